@@ -1,0 +1,317 @@
+"""Working correlations as users name them, and their binding to a data set's times."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax import limits
+from geejax.data import pair_designs
+from geejax.data.basis import checked_basis
+from geejax.data.frames import numbers
+from geejax.data.schedule import Schedule
+from geejax.errors import GeeError, choose, listing, whole
+from geejax.model import dense_structures as dense
+from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence
+from geejax.model.spec import Model
+from geejax.model.structure import Classes, Structure
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A structure, and what it reads of each sorted row or pair."""
+
+    structure: Structure
+    names: Sequence[str] = ()
+    time: np.ndarray | None = None
+    labels: np.ndarray | None = None  # (columns, rows)
+    pairs: np.ndarray | None = None  # (pairs, q), in the order of `Schedule.pairs`
+    counts: np.ndarray | None = None  # the pairs that each moment estimate rests on
+    time_unit: str = ""
+    by_visit: bool = False
+
+
+class WorkingCorrelation:
+    """What the `corr` option becomes."""
+
+    name = "custom"
+
+    def reads(self) -> Sequence[str]:
+        """The columns in which a missing value drops a row."""
+        return ()
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        raise NotImplementedError
+
+
+def _check_pairs(schedule: Schedule, name: str, columns: int = 1) -> None:
+    limits.check_numbers(
+        (schedule.sizes.astype(float) ** 2).sum() * columns,
+        f"The {name} correlation of clusters with up to {schedule.sizes.max():,} rows",
+        "Use exchangeable or ar1, which form no n×n matrix.",
+    )
+
+
+def _check_parameters(count: int, what: str) -> None:
+    if count > limits.CORRELATION_PARAMETERS:
+        raise GeeError(
+            f"{what} would need {count:,} correlation parameters, above the limit of "
+            f"{limits.CORRELATION_PARAMETERS:,}. Use ar1, exchangeable or geejax.m_dependent(m)."
+        )
+
+
+class _Independence(WorkingCorrelation):
+    name = "independence"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        return Binding(Independence())
+
+
+class _Exchangeable(WorkingCorrelation):
+    name = "exchangeable"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        count = (schedule.sizes * (schedule.sizes - 1) // 2).sum(keepdims=True)
+        return Binding(Exchangeable(), ["alpha"], counts=count)
+
+
+class _Autoregressive(WorkingCorrelation):
+    name = "ar1"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        lag, is_whole, unit = schedule.lags("ar1")
+        count = ((np.diff(lag) == 1) & (np.diff(schedule.cluster) == 0)).sum(keepdims=True)
+        return Binding(Autoregressive(whole_lags=is_whole), ["alpha"], lag, counts=count, time_unit=unit)
+
+
+class _Unstructured(WorkingCorrelation):
+    name = "unstructured"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        times = schedule.n_visits
+        _check_parameters(times * (times - 1) // 2, f"unstructured with {times:,} times")
+        schedule.require_distinct("unstructured")
+        seen = np.zeros((len(schedule.labels), times))
+        seen[schedule.cluster, schedule.visit] = 1
+        together, labels = np.triu(seen.T @ seen, 1), schedule.visit_labels()
+        pairs = tuple((int(j), int(k)) for j, k in np.argwhere(together))
+        return Binding(
+            dense.Unstructured(len(pairs), n_visits=times, visit_pairs=pairs),
+            [f"alpha({labels[j]}, {labels[k]})" for j, k in pairs],
+            counts=together[together > 0],
+            by_visit=True,
+        )
+
+
+@dataclass(frozen=True)
+class _Toeplitz(WorkingCorrelation):
+    name: str = "toeplitz"
+    longest: float = np.inf
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        _check_pairs(schedule, self.name)
+        lag, is_whole, unit = schedule.lags(self.name)
+        if not is_whole or min(lag.max(), self.longest) > limits.LONGEST_LAG:
+            raise GeeError(
+                f"{self.name} needs times on a grid of at most {limits.LONGEST_LAG:,} common "
+                "steps. Round the times, or use ar1."
+            )
+        left, right = schedule.pairs()
+        gaps = lag[right] - lag[left]
+        counts = np.bincount(gaps[gaps <= self.longest].astype(int))
+        lags = tuple(int(gap) for gap in np.flatnonzero(counts))
+        _check_parameters(len(lags), f"{self.name} with {len(lags):,} lags")
+        names = [f"lag {gap}" for gap in lags]
+        structure = dense.Toeplitz(len(lags), lags=lags)
+        return Binding(structure, names, lag, counts=counts[counts > 0], time_unit=unit)
+
+
+@dataclass(frozen=True)
+class _Nested(WorkingCorrelation):
+    columns: tuple[str, ...]
+    name = "nested"
+
+    def reads(self) -> Sequence[str]:
+        return self.columns
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        _check_pairs(schedule, self.name)
+        codes = np.stack([pd.factorize(frame[name])[0] for name in self.columns])
+        codes = codes[:, schedule.original(np.arange(len(frame)))]
+        left, right = schedule.pairs()
+        depth = np.cumprod(codes[:, left] == codes[:, right], 0).sum(0)
+        names = ["same cluster", *(f"same {name}" for name in self.columns)]
+        counts = np.bincount(depth, minlength=len(names))
+        if not counts.all():
+            raise GeeError(
+                f"No pair of rows is in the {names[counts.argmin()]} and in different subgroups "
+                "of it, so that correlation cannot be estimated. Leave that level out of nested()."
+            )
+        return Binding(dense.Nested(len(names)), names, labels=codes.astype(float), counts=counts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fixed(WorkingCorrelation):
+    matrix: np.ndarray
+    name = "fixed"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        _check_pairs(schedule, self.name)
+        schedule.require_distinct("a fixed correlation")
+        if len(self.matrix) != schedule.n_visits:
+            raise GeeError(
+                f"The fixed correlation is {len(self.matrix)}×{len(self.matrix)}, but the data "
+                f"have {schedule.n_visits} distinct times: {listing(schedule.visit_labels())}."
+            )
+        left, right = (schedule.visit[rows] for rows in schedule.pairs())
+        return Binding(dense.Fixed(), pairs=self.matrix[left, right, None])
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairs(WorkingCorrelation):
+    source: Any
+    name = "pairs"
+
+    def reads(self) -> Sequence[str]:
+        if not isinstance(self.source, str):
+            return ()
+        return [column for _, column in pair_designs.parse(self.source)[1].values()]
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        _check_pairs(schedule, self.name)
+        if isinstance(self.source, str):
+            design, names = pair_designs.from_formula(self.source, frame, schedule)
+        elif callable(self.source):
+            design, names = pair_designs.from_function(self.source, frame, schedule)
+        else:
+            design, names = pair_designs.from_matrix(self.source, schedule)
+        _check_parameters(len(names), "The pair design")
+        _check_pairs(schedule, self.name, len(names))
+        checked_basis(design, names, "pair design")
+        return Binding(dense.PairRegression(len(names)), names, pairs=design)
+
+
+@dataclass(frozen=True)
+class Correlation(WorkingCorrelation):
+    """A working correlation from a JAX function that gives one cluster's matrix.
+
+    `function(alpha, time, *columns)` gets the parameters, the cluster's times, and its
+    values of the named numeric `columns`. The diagonal of its result is ignored. `start`
+    holds a starting value for each parameter, at which the function has a slope.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    start: Sequence[float]
+    names: Sequence[str] | None = None
+    columns: Sequence[str] = ()
+
+    def reads(self) -> Sequence[str]:
+        return [self.columns] if isinstance(self.columns, str) else self.columns
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        start = tuple(map(float, np.ravel(self.start)))
+        names = list(self.names or (f"alpha{j}" for j in range(len(start))))
+        if not callable(self.function) or not start or len(names) != len(start):
+            raise GeeError("A Correlation needs a function, and one start and name a parameter.")
+        _check_pairs(schedule, self.name, len(start))
+        rows = schedule.original(np.arange(len(frame)))
+        labels = [numbers(frame[name])[rows] for name in self.reads()]
+        return Binding(
+            dense.Custom(len(start), function=self.function, initial=start),
+            names,
+            schedule.time,
+            np.stack(labels) if labels else None,
+            time_unit="" if schedule.clock is None else schedule.clock.unit or "",
+        )
+
+
+def pairs(design: Any) -> WorkingCorrelation:
+    """A regression model for the correlation of each pair of rows.
+
+    `design` is a formula of the helpers `same`, `absdiff`, `both` and `pair`; a matrix
+    with pairs in the order (1,2), (1,3), ..., (2,3), ..., for one cluster or for all of
+    them stacked; or a function of two frames that hold each pair's left and right rows.
+    """
+    if isinstance(design, str):
+        pair_designs.parse(design)
+    return _Pairs(design)
+
+
+def m_dependent(m: int) -> WorkingCorrelation:
+    """One correlation for each lag up to `m`, and none beyond."""
+    return _Toeplitz(f"{whole('m', m)}-dependent", m)
+
+
+def nested(*columns: str) -> WorkingCorrelation:
+    """One correlation for each level of subgroups within a cluster, outermost first."""
+    if not columns or not all(isinstance(name, str) for name in columns):
+        raise GeeError('nested() takes the columns that name the subgroups, as in nested("ward").')
+    return _Nested(columns)
+
+
+def fixed(matrix: Any) -> WorkingCorrelation:
+    """A known correlation matrix, with a row for each distinct time."""
+    return _Fixed(correlation_matrix(matrix))
+
+
+def correlation_matrix(matrix: Any) -> np.ndarray:
+    try:
+        values = np.array(matrix, float)
+    except (ValueError, TypeError) as error:
+        raise GeeError(f"A correlation matrix must hold numbers: {error}") from error
+    square = values.ndim == 2 and values.shape[0] == values.shape[1] > 0
+    if not (square and np.allclose(values, values.T) and np.allclose(np.diag(values), 1)):
+        raise GeeError("A correlation matrix must be square and symmetric, with a unit diagonal.")
+    lowest = np.linalg.eigvalsh(values)[0] if np.isfinite(values).all() else -np.inf
+    if lowest <= 1e-8:
+        bound = values[~np.eye(len(values), dtype=bool)] / (1 - lowest)
+        raise GeeError(
+            f"The correlation matrix is not positive definite (smallest eigenvalue {lowest:.3g}). "
+            f"For this pattern the feasible bound is {bound[np.abs(bound).argmax()]:.3f}."
+        )
+    return values
+
+
+NAMED = {
+    corr.name: corr
+    for corr in (_Independence(), _Exchangeable(), _Autoregressive(), _Unstructured(), _Toeplitz())
+}
+
+
+def resolve(corr: Any) -> WorkingCorrelation:
+    if isinstance(corr, WorkingCorrelation):
+        return corr
+    if isinstance(corr, str):
+        return choose("corr", corr, NAMED)
+    raise GeeError(
+        "corr must be a name or a geejax object: geejax.fixed(matrix) for a known matrix, "
+        "geejax.Correlation(function, start=...) for your own."
+    )
+
+
+def needs_every_column(corr: WorkingCorrelation) -> bool:
+    return isinstance(corr, _Pairs) and callable(corr.source)
+
+
+def bind(
+    model: Model, corr: WorkingCorrelation, schedule: Schedule, frame: pd.DataFrame, p: int
+) -> tuple[Model, Binding]:
+    """The model with its structure set, once the data are known to support it."""
+    binding = corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
+    structure = replace(binding.structure, link=model.structure.link)
+    if model.corr_variance is not None and structure.size:
+        _check_pairs(schedule, "weighted", structure.size)
+    if model.liang_zeger and structure.size:
+        if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
+            raise GeeError(f'A {corr.name} correlation has no moment estimate. Use moments="yan-fine".')
+        if binding.counts.min() <= p:
+            raise GeeError(
+                f"liang-zeger needs more pairs than the {p} coefficients, but "
+                f"{binding.names[binding.counts.argmin()]} has {binding.counts.min():.0f}"
+                f"{' one time unit apart' if isinstance(structure, Autoregressive) else ''}. "
+                'Use moments="yan-fine".'
+            )
+    return replace(model, structure=structure), binding

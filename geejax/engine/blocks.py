@@ -1,0 +1,130 @@
+"""Clusters as padded, masked tensors.
+
+A `Data` has one `Block` for each size bucket. A block's arrays have a leading axis of
+tiles, each small enough for the cache; `Data.map` hands a function one tile at a time.
+On the host, every array has one more leading axis: replicates, or 1 if they share it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from geejax.model.structure import Layout
+
+
+class Block(NamedTuple):
+    y: Float[Array, "n K"]
+    x: Float[Array, "p n K"]  # the design in the working basis
+    layout: Layout
+    offset: Float[Array, "n K"] | None = None
+    precision: Float[Array, "n K"] | None = None
+    z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
+    weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
+
+    @property
+    def weights(self) -> Float[Array, "#n K"]:
+        return jnp.ones((1, self.y.shape[-1])) if self.weight is None else self.weight
+
+    @property
+    def live(self) -> Bool[Array, "n K"]:
+        """The rows that exist and have weight."""
+        live = jnp.ones(self.y.shape, bool) if self.layout.mask is None else self.layout.mask
+        live = live if self.weight is None else live & (self.weight != 0)
+        return jnp.broadcast_to(live, self.y.shape)
+
+    def keep(self, values: Array, fill: Any = 0.0) -> Array:
+        """`values` in the live rows, and `fill` in the others."""
+        if self.layout.mask is None and self.weight is None:
+            return values
+        return jnp.where(jnp.broadcast_to(self.live, values.shape), values, fill)
+
+    def weighted(self, values: Array) -> Array:
+        if self.weight is None:
+            return values
+        return values * jnp.broadcast_to(self.weight, values.shape)
+
+    def each_cluster(self, function: Callable[["Block"], Any]) -> Any:
+        """Call a function on each cluster as a block of one. Clusters come last."""
+        whole = self._replace(layout=self.layout._replace(pattern=None, distinct=None))
+
+        def one(k: Array) -> Any:
+            def take(a: Array) -> Array:
+                return a if a.shape[-1] == 1 else lax.dynamic_slice_in_dim(a, k, 1, a.ndim - 1)
+
+            return function(jax.tree.map(take, whole))
+
+        return jax.vmap(one, out_axes=-1)(jnp.arange(self.y.shape[-1]))
+
+
+class Data(NamedTuple):
+    """The design is held as X·basis, with orthogonal columns of mean square 1.
+
+    So units and near-collinearity, as of calendar years, cost the solver no digits.
+    """
+
+    blocks: tuple[Block, ...]
+    basis: Float[Array, "p p"]  # β = basis · working coefficients
+    cobasis: Float[Array, "p p"]  # its inverse
+    constant: Float[Array, " p"]  # the working coefficients whose predictor is nearest to 1
+    reach: Float[Array, ""]  # the length of the longest row of the working design
+    fixed_scale: Float[Array, ""] | None = None
+
+    def map(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Apply a function to every tile, along with results of earlier maps."""
+
+        def over_tiles(*tiles: Any) -> Any:
+            if len(tiles[0].y) > 1:
+                return lax.map(lambda tile: function(*tile), tiles)
+            result = function(*jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles))
+            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), result)
+
+        return tuple(over_tiles(*tiles) for tiles in zip(self.blocks, *beside, strict=True))
+
+    def total(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
+        """The sum of a function over the tiles."""
+        parts = self.map(function, *beside)
+        return jax.tree.map(lambda *a: reduce(jnp.add, (part.sum(0) for part in a)), *parts)
+
+    def by_cluster(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
+        """Join results with clusters last into arrays with every cluster's slot first."""
+
+        def join(*parts: Array) -> Array:
+            moved = (jnp.moveaxis(a, -1, 1) for a in parts)
+            return jnp.concatenate([a.reshape(math.prod(a.shape[:2]), *a.shape[2:]) for a in moved])
+
+        return jax.tree.map(join, *self.map(function, *beside))
+
+    def reweighted(self, frequency: Float[Array, " slots"]) -> "Data":
+        """The data with each cluster counted `frequency` times."""
+        blocks, start = [], 0
+        for block in self.blocks:
+            tiles, _, clusters = block.y.shape
+            own = frequency[start : start + tiles * clusters].reshape(tiles, 1, clusters)
+            weight = own if block.weight is None else own * block.weight
+            blocks.append(block._replace(weight=weight))
+            start += tiles * clusters
+        return self._replace(blocks=tuple(blocks))
+
+    @property
+    def n_rows(self) -> Float[Array, ""]:
+        """The weighted number of rows."""
+        return self.total(lambda block: block.weighted(block.live.astype(float)).sum())
+
+    @property
+    def exists(self) -> Bool[Array, " slots"]:
+        return self.by_cluster(lambda block: block.live.any(0))
+
+
+class Params(NamedTuple):
+    """θ, with the mean in the working basis. A fixed scale is carried here too."""
+
+    mean: Float[Array, " p"]
+    scale: Float[Array, " r"]
+    corr: Float[Array, " q"]
+    shrink: Float[Array, ""]  # multiplies R's correlations: 0 is independence

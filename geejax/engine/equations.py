@@ -1,0 +1,160 @@
+"""The three estimating equations of Yan and Fine (2004), summed over one block.
+
+A function that takes `at` evaluates the weights DᵀV⁻¹ there and the residuals at θ, so
+that autodiff in θ gives the slope matrix of their Appendix A.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from geejax import linalg
+from geejax.engine.blocks import Block, Data, Params
+from geejax.model.families import interior
+from geejax.model.spec import Model
+from geejax.model.structure import Factor
+
+FIRTH_SCALE_FLOOR = 0.1  # under complete separation φ → 0, which would erase the penalty
+
+
+class Rows(NamedTuple):
+    """What the mean model says of each row. `pearson` and `slope` are 0 in absent rows."""
+
+    mean: Float[Array, "n K"]
+    pearson: Float[Array, "n K"]  # ε = (y − μ)√(w/v); NaN if μ is out of range
+    slope: Float[Array, "n K"]  # √(w/v) ∂μ/∂η
+    root: Float[Array, "n K"]  # √(w/v)
+
+
+def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
+    eta = jnp.tensordot(beta, block.x, 1)
+    eta = eta if block.offset is None else eta + block.offset
+    safe = interior(model.family)
+    mean, slope = model.link.with_slope(block.keep(eta, model.link.forward(jnp.asarray(safe))))
+    variance = model.family.variance(mean)
+    lower, upper = model.mean_range
+    if lower > model.link.range[0] or math.isnan(model.link.range[0]):
+        variance = jnp.where(mean > lower, variance, jnp.nan)
+    if upper < model.link.range[1]:
+        variance = jnp.where(mean < upper, variance, jnp.nan)
+    root = lax.rsqrt(variance if block.precision is None else variance / block.precision)
+    residual = block.keep(block.y, safe) - mean
+    return Rows(mean, block.keep(residual * root), block.keep(slope * root), root)
+
+
+def scale_at(model: Model, block: Block, gamma: Float[Array, " r"]) -> Float[Array, "#n #K"]:
+    """φ: Yan and Fine (3)."""
+    if block.z is None:
+        return model.scale_link.inverse(gamma)[:, None]
+    safe = model.scale_link.forward(jnp.ones(()))
+    return model.scale_link.inverse(block.keep(jnp.tensordot(gamma, block.z, 1), safe))
+
+
+def standardised(model: Model, block: Block, values: Array, gamma: Array) -> Float[Array, "n K"]:
+    return values * lax.rsqrt(scale_at(model, block, gamma))
+
+
+def factor_at(model: Model, block: Block, theta: Params) -> Factor:
+    return model.structure.factor(theta.corr, theta.shrink, block.layout, len(block.y))
+
+
+def scaled_design(model: Model, block: Block, rows: Rows, theta: Params) -> Float[Array, "p n K"]:
+    """S⁻¹D, where V = S R S."""
+    return block.x * standardised(model, block, rows.slope, theta.scale)[None]
+
+
+def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, " p"]:
+    """U₁ = Σ DᵀV⁻¹(y − μ)."""
+    e = standardised(model, block, rows.pearson, at.scale)
+    solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
+    return jnp.tensordot(
+        block.x, block.weighted(solved) * standardised(model, block, rows.slope, at.scale), 2
+    )
+
+
+def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
+    """F = Σ DᵀV⁻¹D."""
+    white = block.keep(factor_at(model, block, at).whiten(scaled_design(model, block, rows, at)))
+    return jnp.einsum("ank,bnk->ab", block.weighted(white), white)
+
+
+def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:
+    """½ tr(B ∂F/∂β), with the scale and the correlation held."""
+
+    def information(beta: Array) -> Array:
+        return data.total(lambda b: mean_information(model, b, rows_at(model, b, beta), at))
+
+    total, pull_back = jax.vjp(information, at.mean)
+    root = linalg.inverse_root(total, 0.0)
+    penalty = pull_back(root.T @ root / 2)[0]
+    if model.scale_is_fixed or not model.family.closed or model.family.lower != 0:
+        return penalty
+    return penalty * jnp.maximum(FIRTH_SCALE_FLOOR / average_scale(model, data, at.scale), 1)
+
+
+def average_scale(model: Model, data: Data, gamma: Array) -> Float[Array, ""]:
+    if data.blocks[0].z is None:
+        return model.scale_link.inverse(gamma[0])
+    total = data.total(lambda b: b.weighted(b.keep(scale_at(model, b, gamma))).sum())
+    return total / data.n_rows
+
+
+def scale_equation(
+    model: Model, block: Block, rows: Rows, gamma: Array, at: Array
+) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
+    """U₂ = Σ D₂ᵀV₂⁻¹(s − φ), and Σ D₂ᵀV₂⁻¹D₂."""
+
+    def scale(coefficients: Array) -> Array:
+        return jnp.broadcast_to(scale_at(model, block, coefficients), block.y.shape)
+
+    phi, slope_of = jax.linearize(scale, at)
+    slope = block.keep(jax.vmap(slope_of)(jnp.eye(len(at))))
+    weighted = block.weighted(slope) / model.scale_variance(phi, rows.mean)[None]
+    return (
+        jnp.tensordot(weighted, rows.pearson**2 - scale(gamma), 2),
+        jnp.einsum("ank,bnk->ab", weighted, slope),
+    )
+
+
+def corr_equation(
+    model: Model, block: Block, rows: Rows, theta: Params, at: Array
+) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
+    """U₃ = Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃."""
+    e = standardised(model, block, rows.pearson, theta.scale)
+    arguments, variance = (at, theta.corr, e, block.layout, block.weights), model.corr_variance
+    if variance is None:
+        return model.structure.equation(*arguments)
+    return model.structure.weighted_equation(
+        *arguments, lambda rho: variance(rho, rows.mean[:, None], rows.mean[None])
+    )
+
+
+def flatten(model: Model, theta: Params) -> Float[Array, " d"]:
+    """The estimated parameters, in the order mean, scale, correlation."""
+    return jnp.concatenate([theta.mean, theta.scale[: n_scale(model, theta)], theta.corr])
+
+
+def unflatten(model: Model, flat: Float[Array, " d"], like: Params) -> Params:
+    p, r = len(like.mean), n_scale(model, like)
+    return Params(flat[:p], flat[p : p + r] if r else like.scale, flat[p + r :], like.shrink)
+
+
+def n_scale(model: Model, theta: Params) -> int:
+    return 0 if model.scale_is_fixed else theta.scale.shape[-1]
+
+
+def stacked_scores(model: Model, block: Block, theta: Params, at: Params) -> Float[Array, " d"]:
+    """(U₁, U₂, U₃): Yan and Fine (6)."""
+    moving, held = rows_at(model, block, theta.mean), rows_at(model, block, at.mean)
+    residual = block.keep(moving.pearson / moving.root * held.root)
+    scores = [mean_score(model, block, held._replace(pearson=residual), at)]
+    rows = held._replace(pearson=moving.pearson)
+    if not model.scale_is_fixed:
+        scores.append(scale_equation(model, block, rows, theta.scale, at.scale)[0])
+    if model.structure.size:
+        scores.append(corr_equation(model, block, rows, theta, at.corr)[0])
+    return jnp.concatenate(scores)

@@ -1,0 +1,133 @@
+"""Solve a batch on the host's schedule: everyone first, then only the stragglers.
+
+A single fit is a batch of one. A jackknife or bootstrap is a batch with cluster weights.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from geejax.engine import updates
+from geejax.engine.blocks import Data, Params
+from geejax.engine.minimise import minimise
+from geejax.engine.runner import Kernel, Plan, run, select, shared
+from geejax.engine.solver import Control, Solution, solve
+from geejax.engine.status import Status, converged
+from geejax.model.spec import Model
+
+EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
+SEARCH_FLOOR = 1e-4  # the floor while a root that needs no shrinking is still sought
+QUORUM = 0.04
+FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`count` data sets under one model."""
+
+    model: Model
+    data: Data
+    count: int = 1
+    tol: float = 1e-8
+    max_iter: int = 100
+    plan: Plan = Plan()
+
+    @property
+    def numbers(self) -> float:
+        """About how many numbers one replicate keeps in play."""
+        total = 0.0
+        for block in self.data.blocks:
+            _, tiles, p, n, clusters = block.x.shape
+            total += tiles * clusters * n * (p + 1)
+            if self.model.structure.dense or self.model.corr_variance is not None:
+                layout = block.layout.distinct or block.layout
+                total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
+        return total
+
+
+def _weighted(data: Data, frequency: Array | None) -> Data:
+    return data if frequency is None else data.reweighted(frequency)
+
+
+def _score(
+    model: Model,
+    damped: bool,
+    data: Data,
+    frequency: Array | None,
+    start: Params | None,
+    control: Control,
+    batched: bool,
+) -> Solution:
+    return solve(model, _weighted(data, frequency), control, start, damped=damped, batched=batched)
+
+
+def _minimise(
+    model: Model, data: Data, frequency: Array | None, start: Params, control: Control
+) -> Solution:
+    return minimise(model, _weighted(data, frequency), control, start)
+
+
+def _sweep(model: Model, data: Data, frequency: Array, start: Params) -> Solution:
+    theta = updates.one_sweep(model, data.reweighted(frequency), start)
+    finite = jnp.isfinite(jnp.concatenate(theta[:3])).all()
+    status = jnp.where(finite, Status.CONVERGED.value, Status.SINGULAR.value)
+    return Solution(theta, status, jnp.int32(1), jnp.zeros(3), theta.mean - start.mean)
+
+
+def sweep_once(problem: Problem, frequency: Any, start: Params) -> Solution:
+    arguments = (problem.data, frequency, start)
+    kernel = Kernel(_sweep, (problem.model,))
+    return run(kernel, arguments, problem.count, problem.plan, problem.numbers)
+
+
+def estimate(problem: Problem, frequency: Any = None, start: Params | None = None) -> Solution:
+    """Solve every replicate, and rescue those that scoring leaves unsolved."""
+    model, everyone = problem.model, np.arange(problem.count)
+    plain, damped = (Kernel(_score, (model, flag), collective=True) for flag in (False, True))
+
+    def attempt(
+        kernel: Kernel, index: np.ndarray, origin: Any, quorum: float = 0.0, **changes: Any
+    ) -> Solution:
+        control = Control(problem.tol, np.int32(problem.max_iter), quorum, EIGENVALUE_FLOOR)  # type: ignore[arg-type]
+        arguments = select((problem.data, frequency, origin), index)
+        numbers = problem.numbers * (1 if kernel is plain else 16)
+        plan = problem.plan if kernel is plain else replace(problem.plan, chunk_size=None)
+        controls = shared(control._replace(**changes))
+        return run(kernel, (*arguments, controls), len(index), plan, numbers)
+
+    solution = attempt(plain, everyone, start, QUORUM)
+    status = solution.status
+
+    def keep(index: np.ndarray, new: Solution, chosen: Any) -> None:
+        for old, fresh in zip(jax.tree.leaves(solution), jax.tree.leaves(new), strict=True):
+            old[index[chosen]] = fresh[chosen]
+
+    def unsolved() -> np.ndarray:
+        stalled = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY))
+        broken = (status == Status.SINGULAR) & (solution.n_iter > 1)
+        stalled &= problem.max_iter >= FEW_ITERATIONS
+        return everyone[stalled | broken | (status == Status.BAD_CORRELATION)]
+
+    if len(index := everyone[status == Status.RUNNING]):
+        keep(index, attempt(plain, index, start), slice(None))
+    if model.structure.size and len(index := unsolved()):
+        new = attempt(damped, index, start, floor=SEARCH_FLOOR)
+        keep(index, new, new.status == Status.RESCUED_DAMPING)
+    if len(index := unsolved()):
+        new = attempt(damped, index, start)
+        keep(index, new, converged(new.status) | (status[index] == Status.BAD_CORRELATION))
+    if len(index := unsolved()) and problem.max_iter >= FEW_ITERATIONS:
+        origin = start
+        if origin is None:  # a few damped steps give a valid point near the independence fit
+            origin = jax.tree.map(np.copy, solution.theta)
+            near = attempt(damped, index, None, max_iter=np.int32(12), tol=1e-2)
+            near.theta.mean[:] -= near.step
+            for whole, part in zip(origin, near.theta, strict=True):
+                whole[index] = part
+        new = attempt(Kernel(_minimise, (model,)), index, origin)
+        keep(index, new, converged(new.status))
+    return solution

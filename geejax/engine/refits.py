@@ -1,0 +1,86 @@
+"""Jackknife and bootstrap refits: one more batch, with cluster frequencies."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geejax import limits
+from geejax.engine import equations
+from geejax.engine.blocks import Data, Params
+from geejax.engine.estimate import Problem, estimate, sweep_once
+from geejax.engine.runner import Lazy, select
+from geejax.engine.solver import Solution
+from geejax.engine.status import converged
+from geejax.errors import GeeError
+
+SLAB = 2**16  # refits whose solver output is held at once
+
+
+def occupied(data: Data) -> np.ndarray:
+    """Which slots hold a cluster: one row for each replicate, or one that they share."""
+    parts = []
+    for block in data.blocks:
+        live = np.ones((1, *block.y.shape[1:]), bool)
+        live = live if block.layout.mask is None else np.asarray(block.layout.mask)
+        live = live if block.weight is None else live & (np.asarray(block.weight) != 0)
+        parts.append(live.any(2).reshape(len(live), -1))
+    return np.hstack(parts)
+
+
+def on_user_scale(problem: Problem, theta: Params) -> np.ndarray:
+    basis = problem.data.basis
+    basis = basis[np.arange(problem.count)] if isinstance(basis, Lazy) else np.asarray(basis)
+    with np.errstate(all="ignore"):
+        mean = (basis @ np.asarray(theta.mean)[..., None])[..., 0]
+    return np.hstack([mean, theta.scale[:, : equations.n_scale(problem.model, theta)], theta.corr])
+
+
+def _deletions(slots: int, deleted: np.ndarray) -> Lazy:
+    return Lazy(lambda rows: (np.arange(slots) != deleted[rows, None]).astype(float))
+
+
+def _resamples(exists: np.ndarray, owner: np.ndarray, draw: np.ndarray, seed: int) -> Lazy:
+    """Draw b depends only on the seed, b and the number of clusters."""
+
+    def counts(rows: np.ndarray) -> np.ndarray:
+        frequency = np.zeros((len(rows), exists.shape[1]))
+        for out, row in zip(frequency, rows, strict=True):
+            slots = np.flatnonzero(exists[owner[row]])
+            chosen = np.random.default_rng([seed, draw[row]]).integers(len(slots), size=len(slots))
+            out[slots] = np.bincount(chosen, minlength=len(slots))
+        return frequency
+
+    return Lazy(counts)
+
+
+def refit(
+    problem: Problem, solution: Solution, kind: str, reps: int = 0, seed: int = 0
+) -> tuple[Any, Any]:
+    """Each replicate's refitted estimates, warm-started from its own, and which succeeded."""
+    exists = occupied(problem.data)
+    exists = np.broadcast_to(exists, (problem.count, exists.shape[1]))
+    wanted = np.ones((problem.count, reps), bool) if kind == "bootstrap" else exists
+    rows = sum(np.prod(block.y.shape[1:], dtype=float) for block in problem.data.blocks)
+    if wanted.sum(1).max() * rows > limits.REFIT_ROWS:
+        raise GeeError(
+            f"{wanted.sum(1).max():,} refits of {rows:,.0f} rows each are above the limit of "
+            f"{limits.REFIT_ROWS:.0e} rows in all. Use ajs or md, which need no refits."
+        )
+    full = on_user_scale(problem, solution.theta)
+    limits.check_numbers(wanted.size * full.shape[1], "The refits", "Fit fewer replicates at once.")
+    estimates, ok = np.repeat(full[:, None], wanted.shape[1], 1), np.zeros(wanted.shape, bool)
+    owners, members = np.nonzero(wanted & converged(np.asarray(solution.status))[:, None])
+    for first in range(0, len(owners), SLAB):
+        owner, member = owners[first : first + SLAB], members[first : first + SLAB]
+        if kind == "bootstrap":
+            frequency = _resamples(exists, owner, member, seed)
+        else:
+            frequency = _deletions(exists.shape[1], member)
+        batch = replace(problem, data=select(problem.data, owner), count=len(owner))
+        solver = sweep_once if kind == "sweep" else estimate
+        new = solver(batch, frequency, select(solution.theta, owner))
+        good = converged(np.asarray(new.status))
+        estimates[owner[good], member[good]] = on_user_scale(batch, new.theta)[good]
+        ok[owner, member] = good
+    return estimates, ok

@@ -1,0 +1,149 @@
+"""Run a function of one replicate over many: in chunks, on all cores and devices.
+
+An argument is a tree of NumPy arrays whose first axis is the replicates, or has length 1
+if they share the array. Nothing else says what is batched.
+"""
+
+import os
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from geejax.engine.solver import BATCH
+
+CACHE_NUMBERS = 2**17  # working numbers in a chunk on a CPU
+LARGEST_CHUNK = {"cpu": 256}
+MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """An array too large to hold, which makes the rows that are asked of it."""
+
+    rows: Callable[[np.ndarray], np.ndarray]
+    shape: tuple[int, ...] = ()
+
+    def __getitem__(self, index: np.ndarray) -> np.ndarray:
+        return self.rows(index)
+
+
+def is_shared(leaf: Any) -> bool:
+    return not isinstance(leaf, Lazy) and len(leaf) == 1
+
+
+def shared(tree: Any) -> Any:
+    """Mark plain values as shared by all replicates."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+
+
+def select(tree: Any, index: np.ndarray) -> Any:
+    """These replicates of a tree, without copying them yet."""
+
+    def chosen(a: Any) -> Any:
+        return a if is_shared(a) else Lazy(lambda rows: a[index[rows]], (len(index), *a.shape[1:]))
+
+    return jax.tree.map(chosen, tree)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where work runs. Each default is chosen for the machine."""
+
+    chunk_size: int | None = None
+    threads: int | None = None
+    device: int | None = None  # an index into JAX's local devices; None: all of them
+
+    def devices(self) -> Sequence[Any]:
+        default = jax.config.jax_default_device
+        if default is not None:
+            return jax.local_devices(backend=default) if isinstance(default, str) else [default]
+        devices = jax.local_devices()
+        return devices if self.device is None else [devices[self.device % len(devices)]]
+
+    def workers(self) -> int:
+        devices = self.devices()
+        on_cpu = devices[0].platform == "cpu"
+        return self.threads or (max(cores(), len(devices)) if on_cpu else 2 * len(devices))
+
+    def chunk(self, numbers: float, count: int) -> int:
+        """Replicates in a chunk: as many as fit a CPU's cache, or an accelerator's memory."""
+        if self.chunk_size is not None:
+            return self.chunk_size
+        device = self.devices()[0]
+        if device.platform == "cpu":
+            fitting = min(CACHE_NUMBERS / numbers, 256)
+        else:
+            memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
+            fitting = min(memory * MEMORY_SHARE / numbers, max(2 * count / len(self.devices()), 256))
+        return 2 ** int(np.log2(max(fitting, 1)))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """`function(*static, *arrays)` for one replicate."""
+
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+    collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
+    serial: bool = False  # calls LAPACK, so it must not be vmapped or run from two threads
+
+
+def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) -> Any:
+    batched = any(leaf is not None for leaf in own)
+    extra = {"batched": batched} if kernel.collective else {}
+
+    def one(own: list[Any]) -> Any:
+        leaves = [a if b is None else b for a, b in zip(common, own, strict=True)]
+        return kernel.function(*kernel.static, *jax.tree.unflatten(layout, leaves), **extra)
+
+    if not batched:
+        return jax.tree.map(lambda a: a[None], one(own))
+    return lax.map(one, own) if kernel.serial else jax.vmap(one, axis_name=BATCH)(own)
+
+
+@cache
+def _jitted(options: tuple[tuple[str, Any], ...]) -> Any:
+    return jax.jit(_over_chunk, static_argnums=(0, 1), compiler_options=dict(options) or None)
+
+
+def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
+    """The kernel's results for `count` replicates, each with about `numbers` working numbers."""
+    leaves, layout = jax.tree.flatten(arguments)
+    common = [a[0] if is_shared(a) else None for a in leaves]
+    size = 1 if all(map(is_shared, leaves)) else plan.chunk(numbers, count)
+    starts = range(0, count, size)
+    devices = plan.devices()[: len(starts)]
+    with jax.enable_x64():
+        placed = [jax.device_put(common, device) for device in devices]
+    compiled = partial(_jitted(OPTIONS), kernel, layout)
+
+    def work(start: int) -> Any:
+        index = np.minimum(np.arange(start, start + size), count - 1)
+        own = [None if is_shared(a) else a[index] for a in leaves]
+        with jax.enable_x64():
+            result = compiled(placed[start // size % len(devices)], own)
+        return jax.tree.map(np.asarray, result)
+
+    workers = 1 if kernel.serial else min(plan.workers(), len(starts))
+    if workers == 1:
+        parts = [work(start) for start in starts]
+    else:
+        pool = ThreadPoolExecutor(workers)
+        try:
+            parts = list(pool.map(work, starts))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+
+
+OPTIONS: tuple[tuple[str, Any], ...] = ()

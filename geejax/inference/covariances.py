@@ -1,0 +1,261 @@
+"""Every covariance estimator, as a function of the per-cluster pieces."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geejax import linalg
+from geejax.errors import GeeError, choose, whole
+from geejax.inference import corrections, pooled
+from geejax.inference.corrections import Correction
+from geejax.inference.pieces import JointPieces, Pieces
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance estimator: a JAX function from `Pieces` to a matrix.
+
+    `refits` asks for `pieces.refits`: "delete" for full refits without each cluster,
+    "sweep" for one sweep without it, or "bootstrap" for `reps` draws from `seed`.
+    """
+
+    function: Callable[[Pieces], Array]
+    _: KW_ONLY
+    name: str | None = None
+    refits: str | None = None
+    reps: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise GeeError("A Covariance is made from a function of the pieces.")
+        if self.refits is not None:
+            choose("refits", self.refits, dict.fromkeys(("delete", "sweep", "bootstrap")))
+        whole("reps", self.reps, 2, 10**6)
+        whole("seed", self.seed, 0)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A `Covariance`, with what the host must know about the built-in ones."""
+
+    name: str = field(compare=False)
+    function: Callable[[Pieces], Array]
+    joint: bool = True  # covers the scale and correlation too
+    correction: Correction = corrections.plain  # the A_i of its degrees of freedom
+    spends: str = ""  # the parameters that its factor subtracts from K: "p" or "all"
+    by_time: bool = False  # pools residuals over clusters by time
+    refits: str | None = None
+    reps: int = 0
+    seed: int = 0
+    built_in: bool = True
+
+
+def _gram(rows: Float[Array, "K d"]) -> Float[Array, "d d"]:
+    return rows.T @ rows
+
+
+def _centred(rows: Float[Array, "K d"], weight: Array) -> Float[Array, "K d"]:
+    """Deviations from the weighted mean, times the root of the weight."""
+    weight = weight.astype(float)[:, None]
+    return (rows - (weight * rows).sum(0, keepdims=True) / weight.sum()) * jnp.sqrt(weight)
+
+
+def _left(pieces: Pieces, spent: int) -> Array:
+    """(K − spent)/K, or NaN if that is not positive."""
+    return jnp.where(pieces.n_clusters > spent, 1 - spent / pieces.n_clusters, jnp.nan)
+
+
+def _corrected(pieces: Pieces, correction: Correction) -> Array:
+    return _gram(pieces._corrected(correction) @ pieces._root.T)
+
+
+def model(pieces: Pieces) -> Array:
+    """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
+    if pieces._data.blocks[0].weight is None:
+        return pieces.bread
+    meat = pieces._total(lambda a: jnp.einsum("ank,bnk->ab", a.block.weighted(a.design), a.design))
+    return pieces._root @ meat @ pieces._root.T
+
+
+def robust(pieces: Pieces) -> Array:
+    """Mancl and DeRouen (2); jointly, Yan and Fine's Appendix A."""
+    return _gram(pieces.influence)
+
+
+def robust_observed(pieces: Pieces) -> Array:
+    return robust(pieces.observed)
+
+
+def df(pieces: Pieces) -> Array:
+    return robust(pieces) / _left(pieces, pieces.p)
+
+
+def cr1(pieces: Pieces) -> Array:
+    return robust(pieces) / _left(pieces, 1)
+
+
+def md(pieces: Pieces) -> Array:
+    """Mancl and DeRouen (6)."""
+    return _gram(pieces.deletion)
+
+
+def lipsitz(pieces: Pieces) -> Array:
+    return _gram(_centred(pieces.deletion, pieces.exists))
+
+
+def kc(pieces: Pieces) -> Array:
+    return _corrected(pieces, corrections.kauermann_carroll)
+
+
+def cr2(pieces: Pieces) -> Array:
+    return _corrected(pieces, corrections.bell_mccaffrey)
+
+
+def fg(pieces: Pieces) -> Array:
+    if not isinstance(pieces, JointPieces):
+        return _corrected(pieces, corrections.fay_graubard)
+    leverage = jnp.einsum("kij,ji->ki", pieces.information, pieces.bread)
+    return _gram((corrections.bounded_inflation(leverage) * pieces.scores) @ pieces.bread.T)
+
+
+def mbn(pieces: Pieces) -> Array:
+    """Morel, Bokossa and Neerchal."""
+    k, n, p = pieces.n_clusters, pieces.n_obs, pieces.p
+    scores = _centred(pieces._corrected(corrections.plain), pieces.exists)
+    meat = (n - 1) / (n - p) * k / (k - 1) * _gram(scores)
+    delta = jnp.where(k > 3 * p, p / (k - p), 0.5)
+    inflation = delta * jnp.maximum(1, jnp.trace(meat) / p)
+    return pieces._root @ (meat + inflation * jnp.eye(p)) @ pieces._root.T
+
+
+def ford_westgate(pieces: Pieces) -> Array:
+    return (kc(pieces) + md(pieces)) / 2
+
+
+def gosho(pieces: Pieces) -> Array:
+    """Gosho, Sato and Takeuchi (7)."""
+    return pooled.pan(pieces) / _left(pieces, pieces.p)
+
+
+def ajs(pieces: Pieces) -> Array:
+    """Yan and Fine (B2)."""
+    return _left(pieces, pieces.p + pieces.r + pieces.q) * md(pieces)
+
+
+def _spread(pieces: Pieces) -> Array:
+    """Σ(θ₋ᵢ − θ̂)(θ₋ᵢ − θ̂)ᵀ, scaled up for the refits that failed."""
+    shifts = jnp.where(pieces.refit_ok[:, None], pieces.refits - pieces.estimate[None], 0)
+    return _gram(shifts) * pieces.n_clusters / _succeeded(pieces)
+
+
+def _succeeded(pieces: Pieces) -> Array:
+    count = pieces.refit_ok.sum().astype(float)
+    return jnp.where(count > 1, count, jnp.nan)
+
+
+def yan_fine_jackknife(pieces: Pieces) -> Array:
+    """Yan and Fine (11)."""
+    return _left(pieces, pieces.p + pieces.r + pieces.q) * _spread(pieces)
+
+
+def paik(pieces: Pieces) -> Array:
+    """Yan and Fine (10)."""
+    return _left(pieces, pieces.p) * _spread(pieces)
+
+
+def _weighted_jackknife(pieces: Pieces, weight: Array) -> Array:
+    total = jnp.where(_succeeded(pieces) > 1, weight.sum(), jnp.nan)
+    return (pieces.n_clusters - 1) * _gram(_centred(pieces.refits, weight)) / total
+
+
+def jackknife(pieces: Pieces) -> Array:
+    """Mancl and DeRouen (8)."""
+    return _weighted_jackknife(pieces, pieces.refit_ok.astype(float))
+
+
+def jackknife_weighted(pieces: Pieces) -> Array:
+    """The same with weights det(F − F_i), scaled to mean 1."""
+    log_det = pieces._each(lambda a: -2 * jnp.log(linalg.diagonal(a.complement_root)).sum(0))
+    log_det = jnp.where(pieces.refit_ok & jnp.isfinite(log_det), log_det, -jnp.inf)
+    return _weighted_jackknife(pieces, jnp.exp(log_det - log_det.max()))
+
+
+def _bootstrap(pieces: Pieces) -> Array:
+    return _gram(_centred(pieces.refits, pieces.refit_ok)) / (_succeeded(pieces) - 1)
+
+
+def bootstrap(*, reps: int = 1000, seed: int = 0) -> Covariance:
+    """The covariance of refits on clusters drawn with replacement. Pass it as `cov`."""
+    return Covariance(_bootstrap, name="bootstrap", refits="bootstrap", reps=reps, seed=seed)
+
+
+def _from(covariance: Covariance) -> Estimator:
+    function = covariance.function
+    return Estimator(
+        covariance.name or getattr(function, "__name__", "custom"),
+        function,
+        refits=covariance.refits,
+        reps=covariance.reps,
+        seed=covariance.seed,
+        built_in=function is _bootstrap,
+    )
+
+
+_MD, _KC = corrections.mancl_derouen, corrections.kauermann_carroll
+_POOLED: dict[str, Any] = {"joint": False, "by_time": True}
+_DELETE: dict[str, Any] = {"correction": _MD, "refits": "delete"}
+ESTIMATORS = {
+    estimator.name: estimator
+    for estimator in (
+        Estimator("model", model, joint=False),
+        Estimator("robust", robust),
+        Estimator("df", df, spends="p"),
+        Estimator("cr1", cr1),
+        Estimator("md", md, correction=_MD),
+        Estimator("lipsitz", lipsitz, correction=_MD),
+        Estimator("kc", kc, joint=False, correction=_KC),
+        Estimator("cr2", cr2, joint=False, correction=corrections.bell_mccaffrey),
+        Estimator("fg", fg, correction=corrections.fay_graubard),
+        Estimator("mbn", mbn, joint=False),
+        Estimator("ford-westgate", ford_westgate, joint=False, correction=_KC),
+        Estimator("pan", pooled.pan, **_POOLED),
+        Estimator("gosho", gosho, spends="p", **_POOLED),
+        Estimator("wang-long", pooled.wang_long, correction=_MD, **_POOLED),
+        Estimator("westgate-burchett", pooled.westgate_burchett, correction=_KC, **_POOLED),
+        Estimator("ajs", ajs, correction=_MD, spends="all"),
+        Estimator("robust-observed", robust_observed),
+        Estimator("j1s", yan_fine_jackknife, correction=_MD, spends="all", refits="sweep"),
+        Estimator("fij", yan_fine_jackknife, spends="all", **_DELETE),
+        Estimator("paik", paik, spends="p", **_DELETE),
+        Estimator("jackknife", jackknife, **_DELETE),
+        Estimator("jackknife-weighted", jackknife_weighted, **_DELETE),
+        _from(bootstrap()),
+    )
+}
+CLOSED_FORM = [name for name, e in ESTIMATORS.items() if not e.refits and name != "robust-observed"]
+
+
+def resolve(cov: Any) -> Estimator:
+    if isinstance(cov, Estimator):
+        return cov
+    if isinstance(cov, Covariance):
+        return _from(cov)
+    return _from(Covariance(cov)) if callable(cov) else choose("cov", cov, ESTIMATORS)
+
+
+def resolve_all(covs: Any) -> list[Estimator]:
+    """One estimator or several, with distinct names."""
+    found: dict[str, Estimator] = {}
+    for estimator in map(resolve, covs if isinstance(covs, list | tuple) else [covs]):
+        name, number = estimator.name, 1
+        while found.get(name, estimator) != estimator:
+            number += 1
+            name = f"{estimator.name}-{number}"
+        found[name] = estimator
+    if not found:
+        raise GeeError("cov must name at least one estimator.")
+    return [replace(estimator, name=name) for name, estimator in found.items()]

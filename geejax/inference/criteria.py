@@ -1,0 +1,84 @@
+"""Criteria for choosing a working correlation or a mean model."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from geejax.engine import equations as eq
+from geejax.inference import corrections
+from geejax.inference.corrections import Local
+from geejax.inference.pieces import Pieces
+from geejax.model.families import interior, unit_deviance
+
+CRITERIA = ("qic", "qicu", "cic", "rj", "gpl")
+TIE = 1e-7  # values closer than this, relative to their size, are tied
+
+
+class Ingredients(NamedTuple):
+    """A pair holds a value at the fit's own scale, and at scale 1."""
+
+    deviance: Any
+    cic: Any
+    c1: Any
+    c2: Any
+    squares: Any  # Σ eᵀV⁻¹e
+    log_det: Any  # Σ log det(2πV)
+    rows: Any
+    scale: Any
+
+
+def ingredients(pieces: Pieces) -> Ingredients:
+    model, theta = pieces._model, pieces._theta
+    scores = pieces._corrected(corrections.plain)
+    meat = scores.T @ scores  # similar to Q of Hin, Carey and Wang (4)
+
+    def sums(local: Local) -> tuple[Array, ...]:
+        block, rows = local.block, local.rows
+        phi = eq.scale_at(model, block, theta.scale)
+        deviance = unit_deviance(model.family, block.keep(block.y, interior(model.family)), rows.mean)
+        deviance = deviance if block.precision is None else deviance * block.precision
+        design = local.scaled_design
+        cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
+
+        def total(values: Array) -> Array:
+            return block.weighted(block.keep(values)).sum()
+
+        log_det = total(jnp.log(2 * math.pi * phi / rows.root**2))
+        return (
+            jnp.stack([total(deviance / phi), total(deviance)]),
+            jnp.stack([total(cic), total(cic * phi)]),
+            (local.residual**2).sum(),
+            log_det + (local.factor.log_det * block.weights[0]).sum(),
+        )
+
+    deviance, cic, squares, log_det = pieces._total(sums)
+    c1, c2 = jnp.trace(meat) / pieces.p, (meat * meat).sum() / pieces.p
+    scale = eq.average_scale(model, pieces._data, theta.scale)
+    return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces._data.n_rows, scale)
+
+
+def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, np.ndarray]:
+    """Hin, Carey and Wang (5) and (7), and their relatives, for each replicate."""
+    if scale is None:
+        deviance, cic, ratio = parts.deviance[:, 0], parts.cic[:, 0], 1.0
+    else:
+        deviance, cic, ratio = parts.deviance[:, 1] / scale, parts.cic[:, 1] / scale, parts.scale / scale
+    c1, c2 = parts.c1 * ratio, parts.c2 * ratio**2
+    return {
+        "qic": deviance + 2 * cic,
+        "qicu": deviance + 2 * p,
+        "cic": cic,
+        "rj": np.hypot(1 - c1, 1 - c2),
+        "c1": c1,
+        "c2": c2,
+        "gpl": parts.squares * ratio + parts.log_det - parts.rows * np.log(ratio) + 2 * (p + q),
+    }
+
+
+def best(values: np.ndarray, tol: float = TIE) -> np.ndarray:
+    """Which candidates, on the last axis, have the lowest value or tie with it."""
+    lowest = np.where(np.isnan(values), np.inf, values).min(-1, keepdims=True)
+    return values <= lowest + tol * np.maximum(np.abs(lowest) / 100, 1)

@@ -1,0 +1,80 @@
+"""Degrees of freedom estimated from the data, for one contrast at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geejax import linalg
+from geejax.errors import between, unknown
+from geejax.inference import corrections
+from geejax.inference.corrections import Correction, Local
+from geejax.inference.pieces import Pieces
+
+Method = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
+
+
+def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
+    """(tr P)²/ΣP², where P is a diagonal minus a matrix of rank p."""
+
+    def terms(local: Local) -> tuple[Array, Array]:
+        pull_back = jax.vjp(lambda r: contrast @ correction(local, r), local.residual)[1]
+        g = pull_back(jnp.ones(local.residual.shape[1]))[0]
+        return (g * g).sum(0), corrections.plain(local, g)
+
+    own, h = pieces._each(terms)
+    lengths = (h * h).sum(1)
+    squares = (own * own - 2 * own * lengths).sum() + ((h.T @ h) ** 2).sum()
+    return (own - lengths).sum() ** 2 / squares
+
+
+def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
+    """Fay and Graubard's d̃ with their bias correction, and at least 1."""
+
+    def terms(local: Local) -> tuple[Array, ...]:
+        a = local.coroot @ (local.fay_graubard_scale * (local.root @ contrast)[:, None])
+        moved = corrections.mancl_derouen(local, jnp.tensordot(contrast, local.design, 1))
+        spread = linalg.apply(jnp.swapaxes(local.design, 0, 1), a)
+        scores = corrections.fay_graubard(local, local.residual)
+        return a, corrections.plain(local, spread), contrast @ moved, scores
+
+    a, t, w, scores = pieces._each(terms)
+    meat = scores.T @ scores
+    own = w * ((a @ meat) * a).sum(1)
+    left = jnp.hstack([w.sum() * t - w[:, None] * a, -t])  # P = diag(own) + left·rightᵀ
+    right = jnp.hstack([t @ meat, w[:, None] * a @ meat])
+    diagonal = (left * right).sum(1)
+    squares = (own * own + 2 * own * diagonal).sum() + ((left.T @ left) * (right.T @ right)).sum()
+    return jnp.maximum((own + diagonal).sum() ** 2 / squares, 1)
+
+
+def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
+    """Twice the squared variance, over the variance of its estimate."""
+    terms, k = (pieces._corrected(correction) @ contrast) ** 2, pieces.n_clusters
+    spread = jnp.where(pieces.exists, terms - terms.sum() / k, 0)
+    return 2 * terms.sum() ** 2 / (k / (k - 1) * (spread * spread).sum())
+
+
+METHODS: dict[str, Method] = {
+    "satterthwaite": satterthwaite,
+    "fay-graubard": fay_graubard,
+    "pan-wall": pan_wall,
+}
+
+
+def estimated(
+    pieces: Pieces, method: str, correction: Correction, contrasts: Float[Array, "m p"]
+) -> Float[Array, " m"]:
+    unit = contrasts @ pieces._root
+    unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
+    return jax.lax.map(lambda c: METHODS[method](pieces, correction, c), unit)
+
+
+def resolve(df: Any) -> str | float:
+    if not isinstance(df, str):
+        return "normal" if isinstance(df, float) and df == float("inf") else between("df", df)
+    if df not in ("normal", "k-p", *METHODS):
+        raise unknown("df", df, ("normal", "k-p", *METHODS))
+    return df

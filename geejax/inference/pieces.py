@@ -1,0 +1,263 @@
+"""The per-cluster pieces from which every covariance estimator is made.
+
+Each piece is computed when it is first read, inside the compiled kernel. The work is
+done in unit coordinates, in which the total slope matrix is the identity and a cluster's
+own slope is its leverage. That keeps every result as accurate as the design allows.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from geejax import linalg
+from geejax.engine import equations as eq
+from geejax.engine import updates
+from geejax.engine.blocks import Block, Data, Params
+from geejax.errors import GeeError
+from geejax.inference.corrections import FULL_LEVERAGE, Correction, Local, mancl_derouen, plain
+from geejax.model.spec import Model
+
+BLOCKS = {"A": (0, 0), "B": (1, 0), "C": (1, 1), "D": (2, 0), "E": (2, 1), "F": (2, 2)}
+
+
+class Refits(NamedTuple):
+    estimates: Float[Array, "m d"]  # of all parameters, on the user's scale
+    ok: Bool[Array, " m"]
+
+
+class Pieces:
+    """One fit's pieces, as JAX arrays with clusters first.
+
+    There may be more slots than clusters: the spare ones hold zeros and are false in
+    `exists`. The pieces cover β; those of `joint` and `observed` cover β, γ and α.
+    """
+
+    def __init__(
+        self, model: Model, data: Data, theta: Params, visits: int = 0, refits: Refits | None = None
+    ) -> None:
+        self._model, self._data, self._theta = model, data, theta
+        self._visits, self._refits = visits, refits
+        self.p: int = len(theta.mean)
+        self.r: int = eq.n_scale(model, theta)
+        self.q: int = len(theta.corr)
+
+    @cached_property
+    def exists(self) -> Bool[Array, " K"]:
+        return self._data.exists
+
+    @cached_property
+    def n_clusters(self) -> Float[Array, ""]:
+        return self.exists.sum().astype(float)
+
+    @cached_property
+    def n_obs(self) -> Float[Array, ""]:
+        return self._data.total(lambda block: block.live.sum()).astype(float)
+
+    @cached_property
+    def estimate(self) -> Float[Array, " d"]:
+        return self._data.basis @ self._theta.mean
+
+    @cached_property
+    def scores(self) -> Float[Array, "K d"]:
+        """U_i = DᵀV⁻¹(y − μ)."""
+        return self._corrected(plain) @ self._coroot
+
+    @cached_property
+    def information(self) -> Float[Array, "K d d"]:
+        """F_i = DᵀV⁻¹D, or in the joint pieces the cluster's slope matrix H_i."""
+        leverage = self._each(lambda local: local.leverage)
+        return jnp.einsum("ai,kab,bj->kij", self._coroot, leverage, self._coroot)
+
+    @cached_property
+    def bread(self) -> Float[Array, "d d"]:
+        """The inverse of the summed information."""
+        return self._root @ self._root.T
+
+    @cached_property
+    def influence(self) -> Float[Array, "K d"]:
+        """bread · U_i."""
+        return self._corrected(plain) @ self._root.T
+
+    @cached_property
+    def deletion(self) -> Float[Array, "K d"]:
+        """(F − F_i)⁻¹U_i: to first order, how far the estimate falls without the cluster."""
+        return self._corrected(mancl_derouen) @ self._root.T
+
+    @cached_property
+    def mask(self) -> Bool[Array, "K n"]:
+        return self._by_row(lambda local: local.block.live)
+
+    @cached_property
+    def residuals(self) -> Float[Array, "K n"]:
+        """Pearson residuals (y − μ)√(w/v), in time order."""
+        return self._by_row(lambda local: local.rows.pearson)
+
+    @cached_property
+    def mean(self) -> Float[Array, "K n"]:
+        return self._by_row(lambda local: local.block.keep(local.rows.mean))
+
+    @cached_property
+    def design(self) -> Float[Array, "K n p"]:
+        """The rows of X."""
+        x = self._by_row(lambda local: local.block.keep(local.block.x))
+        return jnp.swapaxes(x, 1, 2) @ self._data.cobasis
+
+    @property
+    def refits(self) -> Float[Array, "m d"]:
+        """The refitted estimates: by deleted cluster, or by bootstrap draw."""
+        return self._given.estimates[:, : len(self.estimate)]
+
+    @property
+    def refit_ok(self) -> Bool[Array, " m"]:
+        """False for spare slots and failed refits, whose rows of `refits` hold the estimate."""
+        return self._given.ok
+
+    @cached_property
+    def joint(self) -> "Pieces":
+        """The pieces of all three equations, with the slope matrix of Yan and Fine (A4)."""
+        return JointPieces(self, observed=False)
+
+    @cached_property
+    def observed(self) -> "Pieces":
+        """The same with the full observed Jacobian, in which no block is set to zero."""
+        return JointPieces(self, observed=True)
+
+    @cached_property
+    def blocks(self) -> dict[str, Float[Array, "K _ _"]]:
+        """Each cluster's terms of A to F, signed so that H = [[A,0,0], [−B,C,0], [−D,−E,F]]."""
+        ends = (0, self.p, self.p + self.r, self.p + self.r + self.q)
+        slope = self.joint.information
+        return {
+            name: slope[:, ends[i] : ends[i + 1], ends[j] : ends[j + 1]] * (1 if i == j else -1)
+            for name, (i, j) in BLOCKS.items()
+        }
+
+    @staticmethod
+    def solve(a: Float[Array, "*batch d d"], b: Array) -> Array:
+        """a⁻¹b for stacks of matrices, and of vectors or matrices. Safe and quick in a batch."""
+        right = b[..., None] if b.ndim < a.ndim else b
+        batch = jnp.broadcast_shapes(a.shape[:-2], right.shape[:-2])
+        stacks = (jnp.broadcast_to(m, (*batch, *m.shape[-2:])) for m in (a, right))
+        first, second = (jnp.moveaxis(m, (-2, -1), (0, 1)) for m in stacks)
+        solved = jnp.moveaxis(linalg.solve(first, second), (0, 1), (-2, -1))
+        return solved[..., 0] if b.ndim < a.ndim else solved
+
+    @property
+    def _given(self) -> Refits:
+        if self._refits is None:
+            raise GeeError('To read refits, wrap the function: geejax.Covariance(f, refits="delete").')
+        return self._refits
+
+    @cached_property
+    def _rows(self) -> tuple[eq.Rows, ...]:
+        return updates.all_rows(self._model, self._data, self._theta.mean)
+
+    @cached_property
+    def _working_information(self) -> Float[Array, "p p"]:
+        return updates.total_information(self._model, self._data, self._rows, self._theta)
+
+    @cached_property
+    def _whitener(self) -> Float[Array, "p p"]:
+        return updates.inverse_information(self._working_information)
+
+    @cached_property
+    def _root(self) -> Float[Array, "p p"]:
+        """From unit coordinates to the user's."""
+        return self._data.basis @ self._whitener.T
+
+    @cached_property
+    def _coroot(self) -> Float[Array, "p p"]:
+        """The inverse of `_root`."""
+        return self._whitener @ self._working_information @ self._data.cobasis
+
+    def _local(self, block: Block, rows: eq.Rows) -> Local:
+        return Local(self._model, block, rows, self._theta, self._whitener, self._root, self._coroot)
+
+    def _map(self, function: Callable[[Local], Any]) -> tuple[Any, ...]:
+        return self._data.map(lambda *tile: function(self._local(*tile)), self._rows)
+
+    def _each(self, function: Callable[[Local], Any]) -> Any:
+        return self._data.by_cluster(lambda *tile: function(self._local(*tile)), self._rows)
+
+    def _total(self, function: Callable[[Local], Any]) -> Any:
+        return self._data.total(lambda *tile: function(self._local(*tile)), self._rows)
+
+    def _by_row(self, function: Callable[[Local], Array]) -> Array:
+        widest = max(block.y.shape[1] for block in self._data.blocks)
+
+        def widened(local: Local) -> Array:
+            values = function(local)
+            widths = [(0, 0)] * (values.ndim - 2) + [(0, widest - values.shape[-2]), (0, 0)]
+            return jnp.pad(values, widths)
+
+        return self._each(widened)
+
+    def _corrected(self, correction: Correction) -> Float[Array, "K p"]:
+        """The scores of the corrected residuals, in unit coordinates."""
+        return self._each(lambda local: correction(local, local.residual))
+
+
+class JointPieces(Pieces):
+    """Scores and slopes of (β, γ, α), all by autodiff of each cluster's equations."""
+
+    def __init__(self, mean: Pieces, observed: bool) -> None:
+        if mean._model.liang_zeger:
+            raise GeeError(
+                'moments="liang-zeger" has no joint covariance of the scale and correlation. '
+                'Use moments="yan-fine".'
+            )
+        super().__init__(mean._model, mean._data, mean._theta, mean._visits, mean._refits)
+        model, theta = self._model, self._theta
+
+        def cluster(block: Block) -> tuple[Array, Array]:
+            def scores(flat: Array) -> tuple[Array, Array]:
+                moved = eq.unflatten(model, flat, theta)
+                value = eq.stacked_scores(model, block, moved, moved if observed else theta)
+                return -value, value
+
+            return jax.jacfwd(scores, has_aux=True)(eq.flatten(model, theta))
+
+        self._slopes, self._scores = self._data.by_cluster(lambda b: b.each_cluster(cluster))
+        total = self._slopes.sum(0)
+        idle = jnp.diag(total) == 0  # a correlation with no pairs
+        unit = lax.rsqrt(jnp.where(idle, 1, jnp.abs(jnp.diag(total))))
+        scaled = total * jnp.outer(unit, unit) + jnp.diag(idle.astype(float))
+        self._to_unit = linalg.solve(scaled, jnp.diag(unit), 1e-13)
+        self._unit = unit
+        others = jnp.eye(self.r + self.q)
+        self._basis = jax.scipy.linalg.block_diag(self._data.basis, others)
+        self._cobasis = jax.scipy.linalg.block_diag(self._data.cobasis, others)
+        self._from_unit = self._basis * unit[None]
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self._basis @ eq.flatten(self._model, self._theta)
+
+    @cached_property
+    def scores(self) -> Array:
+        return self._scores @ self._cobasis
+
+    @cached_property
+    def information(self) -> Array:
+        return jnp.einsum("ai,kab,bj->kij", self._cobasis, self._slopes, self._cobasis)
+
+    @cached_property
+    def bread(self) -> Array:
+        return self._from_unit @ self._to_unit @ self._basis.T
+
+    @cached_property
+    def influence(self) -> Array:
+        return self._scores @ self._to_unit.T @ self._from_unit.T
+
+    @cached_property
+    def deletion(self) -> Array:
+        """Yan and Fine (B1)."""
+        leverage = jnp.einsum("ia,kab->ibk", self._to_unit, self._slopes) * self._unit[None, :, None]
+        right = (self._to_unit @ self._scores.T)[:, None]
+        solved = linalg.solve(linalg.identity_like(leverage) - leverage, right, FULL_LEVERAGE)
+        return (self._from_unit @ solved[:, 0]).T

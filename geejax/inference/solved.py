@@ -1,0 +1,227 @@
+"""A solved batch, and everything that can be had from it without solving it again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from geejax import limits, linalg
+from geejax.engine import equations, refits
+from geejax.engine.blocks import Data, Params
+from geejax.engine.estimate import Problem, estimate
+from geejax.engine.runner import Kernel, is_shared, run, shared
+from geejax.engine.solver import Solution
+from geejax.engine.status import converged
+from geejax.errors import GeeError, choose, listing
+from geejax.inference import corrections, criteria, degrees
+from geejax.inference.covariances import ESTIMATORS, Estimator
+from geejax.inference.pieces import Pieces, Refits
+from geejax.model.spec import Model
+
+
+@dataclass(frozen=True)
+class Request:
+    """One covariance matrix: of β, or jointly of all parameters."""
+
+    estimator: Estimator
+    joint: bool = False
+
+    def __call__(self, pieces: Pieces) -> Array:
+        d = pieces.p + pieces.r + pieces.q
+        size = d if self.joint else pieces.p
+        matrix = jnp.asarray(self.estimator.function(pieces.joint if self.joint else pieces), float)
+        if matrix.shape not in ((size, size), (d, d)):
+            raise GeeError(
+                f"The estimator {self.estimator.name!r} returned shape {matrix.shape}, but "
+                f"({size}, {size}) is needed{' to cover all parameters' if self.joint else ''}."
+            )
+        return matrix[:size, :size]
+
+
+@dataclass(frozen=True)
+class _Degrees:
+    method: str
+    correction: corrections.Correction
+
+    def __call__(self, pieces: Pieces, contrasts: Array) -> Array:
+        return degrees.estimated(pieces, self.method, self.correction, contrasts)
+
+
+def _evaluate(
+    model: Model,
+    visits: int,
+    functions: tuple[Callable[..., Any], ...],
+    data: Data,
+    theta: Params,
+    refitted: tuple[Refits | None, ...],
+    extra: tuple[Any, ...],
+) -> list[Any]:
+    common = Pieces(model, data, theta, visits)
+    return [
+        function(common if own is None else Pieces(model, data, theta, visits, own), *extra)
+        for function, own in zip(functions, refitted, strict=True)
+    ]
+
+
+@dataclass
+class Solved:
+    """`times` checks that rows can be pooled by time, and returns the number of times."""
+
+    problem: Problem
+    solution: Solution
+    times: Callable[[str], int]
+    _cache: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(problem: Problem, times: Callable[[str], int]) -> "Solved":
+        return Solved(problem, estimate(problem), times)
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
+
+    @property
+    def converged(self) -> np.ndarray:
+        return converged(np.asarray(self.solution.status))
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """p, r and q."""
+        theta = self.solution.theta
+        return theta.mean.shape[1], equations.n_scale(self.model, theta), theta.corr.shape[1]
+
+    def part(self, part: str) -> slice:
+        p, r, q = self.sizes
+        ends = {"mean": (0, p), "scale": (p, p + r), "corr": (p + r, p + r + q), "all": (0, p + r + q)}
+        return slice(*choose("part", part, ends))
+
+    @cached_property
+    def estimates(self) -> np.ndarray:
+        """β, γ and α of each replicate."""
+        return refits.on_user_scale(self.problem, self.solution.theta)
+
+    @cached_property
+    def n_clusters(self) -> np.ndarray:
+        return np.broadcast_to(refits.occupied(self.problem.data).sum(1), self.problem.count)
+
+    def evaluate(
+        self,
+        functions: Sequence[Callable[..., Any]],
+        *extra: Any,
+        visits: int = 0,
+        refitted: Sequence[Refits | None] | None = None,
+        vetted: bool = True,
+        weight: float = 1.0,
+    ) -> list[Any]:
+        """Functions of the pieces, in one kernel. `weight` is their cost beside an iteration's."""
+        problem = self.problem
+        kernel = Kernel(_evaluate, (self.model, visits, tuple(functions)))
+        own = tuple(refitted or [None] * len(functions))
+        arguments = (problem.data, self.solution.theta, own, extra)
+        if not vetted and problem.count > 1:
+            kernel = replace(kernel, serial=_calls_lapack(kernel, arguments))
+        return run(kernel, arguments, problem.count, problem.plan, problem.numbers * weight)
+
+    def check(self, request: Request) -> None:
+        """Refuse an estimator that these data cannot support."""
+        estimator, clusters = request.estimator, int(self.n_clusters.max())
+        p, r, q = self.sizes
+        if request.joint and not estimator.joint:
+            others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
+            raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
+        spent = {"": 0, "p": p, "all": p + r + q}[estimator.spends]
+        if clusters <= spent:
+            raise GeeError(
+                f"{estimator.name} needs more clusters than parameters, but there are {clusters} "
+                f"clusters and {spent} parameters. Use a smaller model, or another cov."
+            )
+        shapes = [block.y.shape[1:] for block in self.problem.data.blocks]
+        if estimator.correction is corrections.bell_mccaffrey:
+            numbers = max(8.0 * n * n * k for _, n, k in shapes)
+            limits.check_numbers(numbers, "cr2", "Use kc, which forms no n×n matrix.")
+        if estimator.by_time and (times := self.times(estimator.name)) > limits.POOLED_TIMES:
+            raise GeeError(
+                f"{estimator.name} pools residuals by time, and would need a {times:,}×{times:,} "
+                f"matrix. The limit is {limits.POOLED_TIMES:,} times. Use md or kc."
+            )
+        if request.joint or estimator.function is ESTIMATORS["robust-observed"].function:
+            numbers = sum(tiles * k for tiles, _, k in shapes) * float(p + r + q) ** 2
+            limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
+
+    def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        """One matrix a replicate for each request. New ones are computed together."""
+        new = [request for request in dict.fromkeys(requests) if request not in self._cache]
+        for request in new:
+            self.check(request)
+        if new:
+            estimators = [request.estimator for request in new]
+            pooling = [e.name for e in estimators if e.by_time]
+            widest = max(block.y.shape[2] for block in self.problem.data.blocks)
+            dense = any(e.correction is corrections.bell_mccaffrey for e in estimators)
+            matrices = self.evaluate(
+                new,
+                visits=self.times(pooling[0]) if pooling else 0,
+                refitted=[self.refits(e) if e.refits else None for e in estimators],
+                vetted=all(e.built_in for e in estimators),
+                weight=max(widest / 4 if dense else 1, 4 if any(r.joint for r in new) else 1),
+            )
+            self._cache.update(zip(new, matrices, strict=True))
+        return [self._cache[request] for request in requests]
+
+    def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
+        span = self.part(part)
+        if part == "mean" and Request(estimator, True) in self._cache:
+            return self._cache[Request(estimator, True)][:, span, span]
+        return self.covariances([Request(estimator, part != "mean")])[0][:, span, span]
+
+    def refits(self, estimator: Estimator) -> Refits:
+        kind = estimator.refits
+        assert kind is not None
+        key = (kind, estimator.reps, estimator.seed) if kind == "bootstrap" else (kind,)
+        if key not in self._cache:
+            self._cache[key] = Refits(*refits.refit(self.problem, self.solution, *key))
+        return self._cache[key]
+
+    def failed_refits(self, estimator: Estimator) -> np.ndarray:
+        """For each converged replicate, which of its deletions or draws failed."""
+        failed = ~np.asarray(self.refits(estimator).ok) & self.converged[:, None]
+        return failed if estimator.refits == "bootstrap" else failed & refits.occupied(self.problem.data)
+
+    def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
+        """The denominator degrees of freedom of each contrast, for each replicate."""
+        p, shape = self.sizes[0], (self.problem.count, len(contrasts))
+        if df == "k-p":
+            if self.n_clusters.max() <= p:
+                raise GeeError(
+                    f'df="k-p" needs more clusters than coefficients, but there are '
+                    f"{self.n_clusters.max()} clusters and {p} coefficients."
+                )
+            return np.broadcast_to(np.where(self.n_clusters > p, self.n_clusters - p, np.nan)[:, None], shape)
+        if df == "normal" or not isinstance(df, str):
+            return np.full(shape, np.inf if df == "normal" else df)
+        if contrasts[:, p:].any():
+            raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
+        self.check(Request(estimator))
+        correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
+        method = _Degrees(df, correction)
+        key = (method, contrasts[:, :p].tobytes())
+        if key not in self._cache:
+            self._cache[key] = self.evaluate([method], shared(contrasts[:, :p]), weight=4)[0]
+        return self._cache[key]
+
+    def criteria(self, scale: Any = None) -> dict[str, np.ndarray]:
+        if "criteria" not in self._cache:
+            self._cache["criteria"] = self.evaluate([criteria.ingredients])[0]
+        with np.errstate(all="ignore"):
+            return criteria.combine(self._cache["criteria"], self.sizes[0], self.sizes[2], scale)
+
+
+def _calls_lapack(kernel: Kernel, arguments: tuple[Any, ...]) -> bool:
+    one = jax.tree.map(lambda a: a[0] if is_shared(a) else a[np.zeros(1, int)][0], arguments)
+    with jax.enable_x64():
+        return linalg.calls_lapack(jax.make_jaxpr(lambda *a: kernel.function(*kernel.static, *a))(*one))

@@ -1,0 +1,19 @@
+"""Size limits, checked before anything of that size is allocated. See docs/limits.md."""
+
+from geejax.errors import GeeError
+
+MEAN_COLUMNS = 2_000
+CORRELATION_PARAMETERS = 1_225  # unstructured with 50 times
+LONGEST_LAG = 100_000  # for toeplitz and m-dependent
+POOLED_TIMES = 1_000
+NUMBERS = 250_000_000  # in any one array of pairs, refits or draws: 2 GB
+DESIGN_NUMBERS = 2_000_000_000
+REFIT_ROWS = 2e11  # refits times rows, for one data set
+
+
+def check_numbers(numbers: float, what: str, cure: str, limit: float = NUMBERS) -> None:
+    if numbers > limit:
+        raise GeeError(
+            f"{what} would need {numbers:,.0f} numbers ({8 * numbers / 1e9:,.1f} GB), "
+            f"above the limit of {limit:,.0f}. {cure}"
+        )

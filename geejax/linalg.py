@@ -1,0 +1,167 @@
+"""Factorisations of stacks of matrices, with the matrix axes first.
+
+Batched LAPACK calls can deadlock XLA's CPU thread pool. So small matrices are factored
+in plain array operations, and large ones go to LAPACK one at a time. A singular matrix
+gives NaN, never a pseudo-inverse.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
+
+SMALL = 12  # the largest order at which array operations beat a LAPACK call
+
+
+def _one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
+    """Map over the trailing axes, and any enclosing vmap: a loop on a CPU, a batch elsewhere."""
+
+    @custom_vmap
+    def mapped(*flat: Array) -> Any:
+        return lax.platform_dependent(
+            *flat,
+            cpu=lambda *all_: lax.map(lambda one: function(*one), all_),
+            default=jax.vmap(function),
+        )
+
+    @mapped.def_vmap
+    def _(size: int, batched: list[bool], *flat: Array) -> Any:
+        full = [
+            a if b else jnp.broadcast_to(a, (size, *a.shape))
+            for a, b in zip(flat, batched, strict=True)
+        ]
+        out = mapped(*(a.reshape(-1, *a.shape[2:]) for a in full))
+        out = jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), out)
+        return out, jax.tree.map(lambda _: True, out)
+
+    batch = stacks[0].shape[2:]
+    out = mapped(*(jnp.moveaxis(a.reshape(*a.shape[:2], math.prod(batch)), -1, 0) for a in stacks))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *batch), out)
+
+
+def _index(like: Array, axis: int) -> Array:
+    return lax.broadcasted_iota(jnp.int32, like.shape, axis)
+
+
+def _take(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, allow_negative_indices=False)
+
+
+def identity_like(a: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    return (_index(a, 0) == _index(a, 1)).astype(a.dtype)
+
+
+def diagonal(a: Float[Array, "n n *batch"]) -> Float[Array, "n *batch"]:
+    return jnp.where(_index(a, 0) == _index(a, 1), a, 0).sum(1)
+
+
+def apply(a: Float[Array, "m n K"], v: Float[Array, "n K"]) -> Float[Array, "m K"]:
+    """Each matrix times its own vector."""
+    return (a * v[None]).sum(1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse_root(a: Float[Array, "n n *batch"], floor: float) -> Float[Array, "n n *batch"]:
+    """L⁻¹, where L Lᵀ = a. It holds NaN if a pivot is not above `floor`."""
+    n = len(a)
+    if n == 0:
+        return a
+    if n > SMALL:
+
+        def lapack(one: Array) -> Array:
+            low = lax.linalg.cholesky(one, symmetrize_input=False)
+            low = jnp.where(jnp.diagonal(low).min() ** 2 > floor, low, jnp.nan)
+            return lax.linalg.triangular_solve(low, jnp.eye(n), left_side=True, lower=True)
+
+        return _one_at_a_time(lapack, a)
+
+    # Elimination in place: column j of `a` is spent just as column j of L⁻¹ is begun.
+    def eliminate(j: Array, work: Array) -> Array:
+        row = _take(work, j)
+        pivot = _take(row, j, 1)
+        scale = lax.rsqrt(jnp.where(pivot > floor, pivot, jnp.nan))
+        down, across = _index(work, 0), _index(work, 1)
+        done = jnp.where(across == j, 1.0, row) * scale
+        below = jnp.where(across == j, 0.0, work) - jnp.swapaxes(row, 0, 1) * scale * done
+        finished = jnp.where(across <= j, done, 0.0)
+        return jnp.where(down > j, below, jnp.where(down == j, finished, work))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, a)
+
+
+@inverse_root.defjvp
+def _(floor: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_root(primals[0], floor)
+    inner = jnp.einsum("ij...,jk...,lk...->il...", root, tangents[0], root)
+    lower = jnp.where(_index(inner, 0) >= _index(inner, 1), inner, 0)
+    return root, -jnp.einsum("ij...,jk...->ik...", lower * (1 - identity_like(inner) / 2), root)
+
+
+def solve_positive(a: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+    """a⁻¹b for a positive definite matrix, whatever the units of its rows."""
+    unit = lax.rsqrt(diagonal(a))
+    root = inverse_root(a * jnp.outer(unit, unit), 1e-13) * unit[None]
+    return (root @ b) @ root
+
+
+def solve(
+    a: Float[Array, "n n *batch"], b: Float[Array, "n m *batch"], floor: float = 0.0
+) -> Float[Array, "n m *batch"]:
+    """a⁻¹b with partial pivoting. It holds NaN if a pivot's size is not above `floor`."""
+    n = len(a)
+    if n > SMALL:
+
+        def lapack(one: Array, right: Array) -> Array:
+            factors = jax.scipy.linalg.lu_factor(one)
+            regular = jnp.abs(jnp.diagonal(factors[0])).min() > floor
+            return jnp.where(regular, jax.scipy.linalg.lu_solve(factors, right), jnp.nan)
+
+        return _one_at_a_time(lapack, a, b)
+
+    def eliminate(j: Array, work: Array) -> Array:
+        down, column = _index(work, 0), _take(work, j, 1)
+        best = jnp.argmax(jnp.where(_index(column, 0) >= j, jnp.abs(column), -1.0), 0)
+        chosen = down == best.astype(jnp.int32)[None]
+        row = jnp.where(chosen, work, 0).sum(0, keepdims=True)
+        pivot = _take(row, j, 1)
+        row = row / jnp.where(jnp.abs(pivot) > floor, pivot, jnp.nan)
+        work = jnp.where(chosen, _take(work, j), work)
+        return jnp.where(down == j, row, work - _take(work, j, 1) * row)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, jnp.concatenate([a, b], 1))[:, n:]
+
+
+def eigen(
+    a: Float[Array, "n n *batch"],
+) -> tuple[Float[Array, "n *batch"], Float[Array, "n n *batch"]]:
+    """Ascending eigenvalues, and eigenvectors as columns. No derivative flows through them."""
+    return _one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a))
+
+
+def matrix_function(
+    function: Callable[[Array], Array], a: Float[Array, "n n K"], v: Float[Array, "n K"]
+) -> Float[Array, "n K"]:
+    """function(a) v for symmetric matrices, where `function` acts on the eigenvalues."""
+    values, vectors = eigen(a)
+    return apply(vectors, function(values) * apply(jnp.swapaxes(vectors, 0, 1), v))
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether traced code reaches LAPACK other than through this module."""
+    names = {"lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf", "schur"}
+    return any(
+        equation.primitive.name in names
+        or any(
+            calls_lapack(inner)
+            for inner in jax.tree.leaves(equation.params)
+            if hasattr(inner, "eqns")
+        )
+        for equation in jaxpr.eqns
+        if equation.primitive.name != "custom_vmap_call"
+    )

@@ -1,0 +1,1 @@
+"""What is estimated: links, families and correlation structures, as immutable values."""

@@ -1,0 +1,111 @@
+"""The whole model as one hashable value, which keys the compiled kernels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtyping import Array
+
+from geejax.errors import GeeError, choose
+from geejax.model.families import BINOMIAL, Family, resolve_family
+from geejax.model.fast_structures import Independence
+from geejax.model.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, ModelLink, resolve_link
+from geejax.model.structure import Structure
+
+EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
+
+
+def twice_scale(scale: Array, mean: Array) -> Array:
+    """V₂ of Yan and Fine."""
+    return 2 * scale
+
+
+def twice_scale_squared(scale: Array, mean: Array) -> Array:
+    """The variance of a squared Gaussian residual."""
+    return 2 * scale * scale
+
+
+def prentice(rho: Array, left: Array, right: Array) -> Array:
+    """The variance of z for a binary pair, kept positive where ρ is past its bounds."""
+    skew = (1 - 2 * left) * (1 - 2 * right) / (left * (1 - left) * right * (1 - right)) ** 0.5
+    return (1 + skew * rho - rho * rho).clip(min=1e-3)
+
+
+SCALE_VARIANCES = {"2phi": twice_scale, "2phi^2": twice_scale_squared}
+CORR_VARIANCES = {"identity": None, "prentice": prentice}
+
+
+@dataclass(frozen=True)
+class Model:
+    family: Family
+    link: ModelLink
+    structure: Structure
+    scale_link: ModelLink
+    scale_is_fixed: bool
+    liang_zeger: bool
+    firth: bool
+    scale_variance: Callable[[Array, Array], Array]
+    corr_variance: Callable[[Array, Array, Array], Array] | None
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The open interval of valid means.
+
+        Where an outcome can sit on a limit that the link can reach, the weights grow
+        without bound and the steps vanish with no root in sight. A margin stops that.
+        """
+        lower, upper = self.family.lower, self.family.upper
+        margin = EDGE if self.family.closed else 0.0
+        return (
+            lower if lower == self.link.range[0] else lower + margin,
+            upper if upper == self.link.range[1] else upper - margin,
+        )
+
+    @property
+    def separable(self) -> bool:
+        """Whether estimates can run to infinity as means approach a limit."""
+        limits = zip((self.family.lower, self.family.upper), self.link.range, strict=True)
+        reached = any(a == b and abs(a) < float("inf") for a, b in limits)
+        return self.family.closed and reached and not self.firth
+
+    @property
+    def separated_step(self) -> float:
+        """Under separation, every scoring step moves some predictor by more than this."""
+        return 0.7 if self.link.name in ("logit", "log") else 0.1
+
+
+def make_model(
+    *,
+    family: Any,
+    link: Any,
+    corr_link: Any,
+    scale_link: Any,
+    fixed_scale: Any,
+    moments: Any,
+    penalty: Any,
+    scale_variance: Any,
+    corr_variance: Any,
+) -> Model:
+    """Check the options. The structure is set later, once the times are known."""
+    family = resolve_family(family)
+    liang_zeger = choose("moments", moments, {"yan-fine": False, "liang-zeger": True})
+    if not callable(scale_variance):
+        scale_variance = choose("scale_variance", scale_variance, SCALE_VARIANCES)
+    if not callable(corr_variance):
+        corr_variance = choose("corr_variance", corr_variance, CORR_VARIANCES)
+    if corr_variance is prentice and family != BINOMIAL:
+        raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
+    if liang_zeger and (corr_variance is not None or scale_variance is not twice_scale):
+        raise GeeError('Working variances belong to the equations of moments="yan-fine".')
+    scale_link = resolve_link("scale_link", scale_link, SCALE_LINKS)
+    return Model(
+        family=family,
+        link=resolve_link("link", family.link if link is None else link, MEAN_LINKS),
+        structure=Independence(link=resolve_link("corr_link", corr_link, CORR_LINKS)),
+        scale_link=scale_link if fixed_scale is None else SCALE_LINKS["identity"],
+        scale_is_fixed=fixed_scale is not None,
+        liang_zeger=liang_zeger,
+        firth=penalty is not None and choose("penalty", penalty, {"firth": True}),
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+    )

@@ -1,0 +1,1 @@
+"""What users hold: fits, batches, tables and plots."""

@@ -1,0 +1,1 @@
+"""Generators, studies and their runner."""
