@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
+FUSED_PRODUCTS, FUSED_ROWS = 25, 32
 
 
 def _one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
@@ -64,6 +65,13 @@ def diagonal(a: Float[Array, "n n *batch"]) -> Float[Array, "n *batch"]:
 def apply(a: Float[Array, "m n K"], v: Float[Array, "n K"]) -> Float[Array, "m K"]:
     """Each matrix times its own vector."""
     return (a * v[None]).sum(1)
+
+
+def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
+    """a bᵀ summed over all rows. For few columns, a fused loop beats a library call."""
+    if len(a) * len(b) > FUSED_PRODUCTS or a.shape[1] > FUSED_ROWS:
+        return jnp.einsum("ink,jnk->ij", a, b)
+    return (a[:, None] * b[None]).sum(2).sum(2)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

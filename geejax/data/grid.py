@@ -70,6 +70,10 @@ class Grid:
         fields = zip(layout[1:5], masks, strict=True)
         return Grid(model, binding, schedule, Layout(None, *(_collapse(*f) for f in fields)))
 
+    def relaid(self, data: Data) -> Data:
+        """Complete clusters that another grid packed, under this one's structure."""
+        return data._replace(blocks=(data.blocks[0]._replace(layout=shared(self.layout)),))
+
     def pack(
         self,
         y: Any,

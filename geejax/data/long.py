@@ -1,6 +1,6 @@
 """A formula and a table, checked and padded into blocks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
 from geejax.engine.runner import shared
 from geejax.errors import GeeError, between, listing
+from geejax.inference.hypotheses import Names
 from geejax.model.spec import Model
 
 
@@ -40,6 +41,10 @@ class Sample:
     buckets: list[Bucket]
     index: pd.Index  # of all the caller's rows
     dropped_clusters: int
+
+    @property
+    def names(self) -> Names:
+        return Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
 
     @cached_property
     def slots(self) -> np.ndarray:
@@ -66,7 +71,7 @@ class Sample:
 
     def padded(self, values: np.ndarray) -> list[np.ndarray]:
         """Values with the used rows last, as each block holds them."""
-        return [values[..., self.schedule.original(bucket.rows)] for bucket in self.buckets]
+        return [values.take(self.schedule.original(b.rows), -1) for b in self.buckets]
 
 
 def _group_columns(table: Table, groups: Any) -> list[pd.Series]:
@@ -105,15 +110,23 @@ def _tiled(design: np.ndarray, rows: np.ndarray, basis: np.ndarray) -> tuple[np.
 
 
 def prepare(
-    model: Model, formula: str, data: Any, options: Mapping[str, Any], scope: Mapping[str, Any]
+    model: Model,
+    formula: str,
+    data: Any,
+    options: Mapping[str, Any],
+    scope: Mapping[str, Any],
+    needs: Sequence[str] = (),
+    has_outcome: bool = True,
 ) -> tuple[Model, Data, Sample]:
-    """`options` are those of `gee`; `scope` holds the names that a formula may use."""
+    """`options` are those of `gee`, and `scope` holds the names that a formula may use.
+
+    A row is also dropped if it lacks a value in one of the columns `needs`.
+    """
     table, corr = Table(data), correlations.resolve(options["corr"])
-    response, terms, offset_terms = formulas.parse(formula, table.names, scope, outcome=True)
+    response, terms, offset_terms = formulas.parse(formula, table.names, scope, has_outcome)
     scale_terms = formulas.parse(options["scale"], table.names, scope)[1]
     if not scale_terms.is_constant and (model.scale_is_fixed or model.liang_zeger):
         raise GeeError('A scale formula needs moments="yan-fine" and no fixed_scale.')
-    assert response is not None
     groups = _group_columns(table, options["groups"])
     given = {
         name: table.option(name, options[name])
@@ -121,7 +134,7 @@ def prepare(
         if options[name] is not None
     }
     parts = (response, terms, offset_terms, scale_terms)
-    used = [name for part in parts if part for name in part.columns] + [*corr.reads()]
+    used = [name for part in parts if part for name in part.columns] + [*corr.reads(), *needs]
     frame = table.frame(dict.fromkeys(used))
     keep = _complete(
         [*(frame[name] for name in frame), *groups, *given.values()],
@@ -138,7 +151,10 @@ def prepare(
     schedule = Schedule.sort([kept(column) for column in groups], clock)
     if len(schedule.labels) < 2:
         raise GeeError("All rows are in one cluster. GEE needs several: check groups.")
-    outcome = roles.read_outcome(model, formulas.outcome_column(response, frame), given.get("trials"))
+    outcome = roles.Outcome("", np.zeros(len(frame)))
+    if response is not None:
+        column = formulas.outcome_column(response, frame)
+        outcome = roles.read_outcome(model, column, given.get("trials"))
     terms, design = terms.build(frame)
     basis = checked_basis(design, terms.names, "design", index)
     if len(design) <= design.shape[1]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from geejax import linalg
 from geejax.model.structure import Layout
 
 
@@ -48,6 +49,18 @@ class Block(NamedTuple):
         if self.weight is None:
             return values
         return values * jnp.broadcast_to(self.weight, values.shape)
+
+    def project(self, values: Float[Array, "n K"]) -> Float[Array, " p"]:
+        """Xᵀv."""
+        return linalg.gram(self.x, values[None])[:, 0]
+
+    def flat(self) -> "Block":
+        """The mean model's arrays, with all rows on the last axis."""
+
+        def merged(a: Array) -> Array:
+            return jnp.broadcast_to(a, (*a.shape[:-2], *self.y.shape)).reshape(*a.shape[:-2], self.y.size)
+
+        return jax.tree.map(merged, self._replace(layout=Layout(self.layout.mask), z=None))
 
     def each_cluster(self, function: Callable[["Block"], Any]) -> Any:
         """Call a function on each cluster as a block of one. Clusters come last."""

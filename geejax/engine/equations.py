@@ -31,6 +31,8 @@ class Rows(NamedTuple):
 
 
 def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
+    shape = block.y.shape
+    block = block.flat()  # one long axis vectorises; two short ones do not
     eta = jnp.tensordot(beta, block.x, 1)
     eta = eta if block.offset is None else eta + block.offset
     safe = interior(model.family)
@@ -41,9 +43,11 @@ def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
         variance = jnp.where(mean > lower, variance, jnp.nan)
     if upper < model.link.range[1]:
         variance = jnp.where(mean < upper, variance, jnp.nan)
-    root = lax.rsqrt(variance if block.precision is None else variance / block.precision)
+    precision = 1.0 if block.precision is None else block.precision
+    root = jnp.sqrt(precision / variance)  # several times quicker than XLA's rsqrt
     residual = block.keep(block.y, safe) - mean
-    return Rows(mean, block.keep(residual * root), block.keep(slope * root), root)
+    rows = (mean, block.keep(residual * root), block.keep(slope * root), root)
+    return Rows(*(values.reshape(shape) for values in rows))
 
 
 def scale_at(model: Model, block: Block, gamma: Float[Array, " r"]) -> Float[Array, "#n #K"]:
@@ -71,15 +75,13 @@ def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Arra
     """U₁ = Σ DᵀV⁻¹(y − μ)."""
     e = standardised(model, block, rows.pearson, at.scale)
     solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
-    return jnp.tensordot(
-        block.x, block.weighted(solved) * standardised(model, block, rows.slope, at.scale), 2
-    )
+    return block.project(block.weighted(solved) * standardised(model, block, rows.slope, at.scale))
 
 
 def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
     """F = Σ DᵀV⁻¹D."""
     white = block.keep(factor_at(model, block, at).whiten(scaled_design(model, block, rows, at)))
-    return jnp.einsum("ank,bnk->ab", block.weighted(white), white)
+    return linalg.gram(block.weighted(white), white)
 
 
 def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:

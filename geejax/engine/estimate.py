@@ -3,6 +3,7 @@
 A single fit is a batch of one. A jackknife or bootstrap is a batch with cluster weights.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,11 +18,13 @@ from geejax.engine.minimise import minimise
 from geejax.engine.runner import Kernel, Plan, run, select, shared
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged
+from geejax.errors import between, whole
 from geejax.model.spec import Model
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
 SEARCH_FLOOR = 1e-4  # the floor while a root that needs no shrinking is still sought
 QUORUM = 0.04
+RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
 
@@ -47,6 +50,15 @@ class Problem:
                 layout = block.layout.distinct or block.layout
                 total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
         return total
+
+    def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
+        """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""
+        plan = self.plan.sized(self.count * self.numbers)
+        return run(kernel, arguments, count, plan, self.numbers * weight)
+
+
+def stopping(options: Mapping[str, Any]) -> tuple[float, int]:
+    return between("tol", options["tol"], 0, 1), whole("max_iter", options["max_iter"], 1, 10**6)
 
 
 def _weighted(data: Data, frequency: Array | None) -> Data:
@@ -80,8 +92,7 @@ def _sweep(model: Model, data: Data, frequency: Array, start: Params) -> Solutio
 
 def sweep_once(problem: Problem, frequency: Any, start: Params) -> Solution:
     arguments = (problem.data, frequency, start)
-    kernel = Kernel(_sweep, (problem.model,))
-    return run(kernel, arguments, problem.count, problem.plan, problem.numbers)
+    return problem.run(Kernel(_sweep, (problem.model,)), arguments, problem.count)
 
 
 def estimate(problem: Problem, frequency: Any = None, start: Params | None = None) -> Solution:
@@ -93,11 +104,14 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         kernel: Kernel, index: np.ndarray, origin: Any, quorum: float = 0.0, **changes: Any
     ) -> Solution:
         control = Control(problem.tol, np.int32(problem.max_iter), quorum, EIGENVALUE_FLOOR)  # type: ignore[arg-type]
-        arguments = select((problem.data, frequency, origin), index)
-        numbers = problem.numbers * (1 if kernel is plain else 16)
-        plan = problem.plan if kernel is plain else replace(problem.plan, chunk_size=None)
-        controls = shared(control._replace(**changes))
-        return run(kernel, (*arguments, controls), len(index), plan, numbers)
+        arguments = (problem.data, frequency, origin)
+        arguments = arguments if index is everyone else select(arguments, index)
+        arguments = (*arguments, shared(control._replace(**changes)))
+        if kernel is plain:
+            return problem.run(kernel, arguments, len(index))
+        plan = replace(problem.plan, chunk_size=None, quick=None)
+        few = replace(problem, count=len(index), plan=plan)
+        return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
     solution = attempt(plain, everyone, start, QUORUM)
     status = solution.status
@@ -126,8 +140,8 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
             origin = jax.tree.map(np.copy, solution.theta)
             near = attempt(damped, index, None, max_iter=np.int32(12), tol=1e-2)
             near.theta.mean[:] -= near.step
-            for whole, part in zip(origin, near.theta, strict=True):
-                whole[index] = part
+            for every, part in zip(origin, near.theta, strict=True):
+                every[index] = part
         new = attempt(Kernel(_minimise, (model,)), index, origin)
         keep(index, new, converged(new.status))
     return solution

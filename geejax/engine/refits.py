@@ -11,7 +11,7 @@ from geejax.engine.blocks import Data, Params
 from geejax.engine.estimate import Problem, estimate, sweep_once
 from geejax.engine.runner import Lazy, select
 from geejax.engine.solver import Solution
-from geejax.engine.status import converged
+from geejax.engine.status import Status, converged
 from geejax.errors import GeeError
 
 SLAB = 2**16  # refits whose solver output is held at once
@@ -56,8 +56,11 @@ def _resamples(exists: np.ndarray, owner: np.ndarray, draw: np.ndarray, seed: in
 
 def refit(
     problem: Problem, solution: Solution, kind: str, reps: int = 0, seed: int = 0
-) -> tuple[Any, Any]:
-    """Each replicate's refitted estimates, warm-started from its own, and which succeeded."""
+) -> tuple[Any, Any, Any]:
+    """Each replicate's refitted estimates, warm-started from its own.
+
+    Also which refits succeeded, and which of those had their correlation shrunk.
+    """
     exists = occupied(problem.data)
     exists = np.broadcast_to(exists, (problem.count, exists.shape[1]))
     wanted = np.ones((problem.count, reps), bool) if kind == "bootstrap" else exists
@@ -70,6 +73,7 @@ def refit(
     full = on_user_scale(problem, solution.theta)
     limits.check_numbers(wanted.size * full.shape[1], "The refits", "Fit fewer replicates at once.")
     estimates, ok = np.repeat(full[:, None], wanted.shape[1], 1), np.zeros(wanted.shape, bool)
+    shrunk = np.zeros_like(ok)
     owners, members = np.nonzero(wanted & converged(np.asarray(solution.status))[:, None])
     for first in range(0, len(owners), SLAB):
         owner, member = owners[first : first + SLAB], members[first : first + SLAB]
@@ -83,4 +87,5 @@ def refit(
         good = converged(np.asarray(new.status))
         estimates[owner[good], member[good]] = on_user_scale(batch, new.theta)[good]
         ok[owner, member] = good
-    return estimates, ok
+        shrunk[owner, member] = new.status == Status.CORRELATION_SHRUNK
+    return estimates, ok, shrunk

@@ -5,9 +5,11 @@ if they share the array. Nothing else says what is batched.
 """
 
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -15,11 +17,22 @@ import jax
 import numpy as np
 from jax import lax
 
+from geejax import linalg
 from geejax.engine.solver import BATCH
+from geejax.errors import whole
 
 CACHE_NUMBERS = 2**17  # working numbers in a chunk on a CPU
-LARGEST_CHUNK = {"cpu": 256}
 MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
+FAST_OPTIONS = {  # on a CPU
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+    "xla_cpu_prefer_vector_width": 512,
+}
+QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slower
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+}
+QUICK_NUMBERS = 2**19  # work below this takes less time to run than to compile
+_SERIAL = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -62,6 +75,19 @@ class Plan:
     chunk_size: int | None = None
     threads: int | None = None
     device: int | None = None  # an index into JAX's local devices; None: all of them
+    quick: bool | None = None  # compile quickly, not well
+
+    def sized(self, numbers: float) -> "Plan":
+        """The plan for a job with this many working numbers in all."""
+        return replace(self, quick=numbers < QUICK_NUMBERS) if self.quick is None else self
+
+    @staticmethod
+    def of(chunk_size: int | None, threads: int | None) -> "Plan":
+        """A plan from a user's options."""
+        return Plan(
+            None if chunk_size is None else whole("chunk_size", chunk_size),
+            None if threads is None else whole("threads", threads, 1, 1024),
+        )
 
     def devices(self) -> Sequence[Any]:
         default = jax.config.jax_default_device
@@ -73,7 +99,7 @@ class Plan:
     def workers(self) -> int:
         devices = self.devices()
         on_cpu = devices[0].platform == "cpu"
-        return self.threads or (max(cores(), len(devices)) if on_cpu else 2 * len(devices))
+        return self.threads or 2 * (max(cores(), len(devices)) if on_cpu else len(devices))
 
     def chunk(self, numbers: float, count: int) -> int:
         """Replicates in a chunk: as many as fit a CPU's cache, or an accelerator's memory."""
@@ -98,6 +124,14 @@ class Kernel:
     serial: bool = False  # calls LAPACK, so it must not be vmapped or run from two threads
 
 
+def guarded(kernel: Kernel, arguments: tuple[Any, ...]) -> Kernel:
+    """A kernel that holds a user's code, made serial if that code calls LAPACK."""
+    one = jax.tree.map(lambda a: a[np.zeros(1, int)][0], arguments)
+    with jax.enable_x64():
+        traced = jax.make_jaxpr(partial(kernel.function, *kernel.static))(*one)
+    return replace(kernel, serial=linalg.calls_lapack(traced))
+
+
 def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) -> Any:
     batched = any(leaf is not None for leaf in own)
     extra = {"batched": batched} if kernel.collective else {}
@@ -112,8 +146,21 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
 
 
 @cache
-def _jitted(options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(_over_chunk, static_argnums=(0, 1), compiler_options=dict(options) or None)
+def _known(option: str, value: Any) -> bool:
+    """Whether this release of XLA has a compiler option."""
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@cache
+def compiler(function: Callable[..., Any], static: int, platform: str, quick: bool) -> Any:
+    """`jax.jit`, with the options that measured best for these kernels."""
+    wanted = {} if platform != "cpu" else QUICK_OPTIONS if quick else FAST_OPTIONS
+    options = {name: value for name, value in wanted.items() if _known(name, value)}
+    return jax.jit(function, static_argnums=range(static), compiler_options=options or None)
 
 
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
@@ -125,14 +172,14 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     devices = plan.devices()[: len(starts)]
     with jax.enable_x64():
         placed = [jax.device_put(common, device) for device in devices]
-    compiled = partial(_jitted(OPTIONS), kernel, layout)
+    compiled = partial(compiler(_over_chunk, 2, devices[0].platform, bool(plan.quick)), kernel, layout)
 
     def work(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)
-        own = [None if is_shared(a) else a[index] for a in leaves]
-        with jax.enable_x64():
-            result = compiled(placed[start // size % len(devices)], own)
-        return jax.tree.map(np.asarray, result)
+        view = slice(start, start + size) if start + size <= count else index
+        own = [None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves]
+        with jax.enable_x64(), _SERIAL if kernel.serial else nullcontext():
+            return jax.tree.map(np.asarray, compiled(placed[start // size % len(devices)], own))
 
     workers = 1 if kernel.serial else min(plan.workers(), len(starts))
     if workers == 1:
@@ -144,6 +191,3 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
         finally:
             pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
-
-
-OPTIONS: tuple[tuple[str, Any], ...] = ()

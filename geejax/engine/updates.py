@@ -37,7 +37,7 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
         eta = jnp.where(jnp.isfinite(eta), eta, 0)
         offset = jnp.zeros_like(eta) if block.offset is None else block.offset
         eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
-        return jnp.tensordot(block.x, eta, 2), offset.sum()
+        return block.project(eta), offset.sum()
 
     moment, offset = data.total(sums)
     z = data.blocks[0].z

@@ -28,6 +28,7 @@ BLOCKS = {"A": (0, 0), "B": (1, 0), "C": (1, 1), "D": (2, 0), "E": (2, 1), "F": 
 class Refits(NamedTuple):
     estimates: Float[Array, "m d"]  # of all parameters, on the user's scale
     ok: Bool[Array, " m"]
+    shrunk: Bool[Array, " m"]
 
 
 class Pieces:

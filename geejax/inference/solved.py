@@ -14,7 +14,7 @@ from geejax import limits, linalg
 from geejax.engine import equations, refits
 from geejax.engine.blocks import Data, Params
 from geejax.engine.estimate import Problem, estimate
-from geejax.engine.runner import Kernel, is_shared, run, shared
+from geejax.engine.runner import Kernel, guarded, shared
 from geejax.engine.solver import Solution
 from geejax.engine.status import converged
 from geejax.errors import GeeError, choose, listing
@@ -78,8 +78,12 @@ class Solved:
     _cache: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(problem: Problem, times: Callable[[str], int]) -> "Solved":
-        return Solved(problem, estimate(problem), times)
+    def of(
+        problem: Problem, times: Callable[[str], int], requests: Sequence[Request] = ()
+    ) -> "Solved":
+        solved = Solved(problem, estimate(problem), times)
+        solved.covariances(requests)
+        return solved
 
     @property
     def model(self) -> Model:
@@ -124,8 +128,8 @@ class Solved:
         own = tuple(refitted or [None] * len(functions))
         arguments = (problem.data, self.solution.theta, own, extra)
         if not vetted and problem.count > 1:
-            kernel = replace(kernel, serial=_calls_lapack(kernel, arguments))
-        return run(kernel, arguments, problem.count, problem.plan, problem.numbers * weight)
+            kernel = guarded(kernel, arguments)
+        return problem.run(kernel, arguments, problem.count, weight)
 
     def check(self, request: Request) -> None:
         """Refuse an estimator that these data cannot support."""
@@ -150,8 +154,12 @@ class Solved:
                 f"matrix. The limit is {limits.POOLED_TIMES:,} times. Use md or kc."
             )
         if request.joint or estimator.function is ESTIMATORS["robust-observed"].function:
-            numbers = sum(tiles * k for tiles, _, k in shapes) * float(p + r + q) ** 2
-            limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
+            self.check_joint()
+
+    def check_joint(self) -> None:
+        slots = sum(block.y.shape[1] * block.y.shape[3] for block in self.problem.data.blocks)
+        numbers = slots * float(sum(self.sizes)) ** 2
+        limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
 
     def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
         """One matrix a replicate for each request. New ones are computed together."""
@@ -214,14 +222,20 @@ class Solved:
             self._cache[key] = self.evaluate([method], shared(contrasts[:, :p]), weight=4)[0]
         return self._cache[key]
 
+    @cached_property
+    def _ingredients(self) -> criteria.Ingredients:
+        return self.evaluate([criteria.ingredients])[0]
+
+    @property
+    def scale(self) -> np.ndarray:
+        """φ, averaged over the rows."""
+        return self._ingredients.scale
+
     def criteria(self, scale: Any = None) -> dict[str, np.ndarray]:
-        if "criteria" not in self._cache:
-            self._cache["criteria"] = self.evaluate([criteria.ingredients])[0]
         with np.errstate(all="ignore"):
-            return criteria.combine(self._cache["criteria"], self.sizes[0], self.sizes[2], scale)
+            return criteria.combine(self._ingredients, self.sizes[0], self.sizes[2], scale)
 
-
-def _calls_lapack(kernel: Kernel, arguments: tuple[Any, ...]) -> bool:
-    one = jax.tree.map(lambda a: a[0] if is_shared(a) else a[np.zeros(1, int)][0], arguments)
-    with jax.enable_x64():
-        return linalg.calls_lapack(jax.make_jaxpr(lambda *a: kernel.function(*kernel.static, *a))(*one))
+    def comparable(self, scale: Any) -> dict[str, np.ndarray]:
+        """QIC and its relatives at a common scale. RJ and the pseudo-likelihood need none."""
+        common = self.criteria(scale)
+        return self.criteria() | {name: common[name] for name in ("qic", "qicu", "cic")}

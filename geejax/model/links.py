@@ -167,6 +167,8 @@ CORR_LINKS = {
 
 
 def resolve_link(option: str, link: Any, table: dict[str, ModelLink]) -> ModelLink:
+    if isinstance(link, ModelLink):
+        return link
     if isinstance(link, Link):
         return ModelLink(link.name, link.inverse, link.link)
     if callable(link):

@@ -1,6 +1,6 @@
 """The whole model as one hashable value, which keys the compiled kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,21 +74,11 @@ class Model:
         return 0.7 if self.link.name in ("logit", "log") else 0.1
 
 
-def make_model(
-    *,
-    family: Any,
-    link: Any,
-    corr_link: Any,
-    scale_link: Any,
-    fixed_scale: Any,
-    moments: Any,
-    penalty: Any,
-    scale_variance: Any,
-    corr_variance: Any,
-) -> Model:
-    """Check the options. The structure is set later, once the times are known."""
-    family = resolve_family(family)
-    liang_zeger = choose("moments", moments, {"yan-fine": False, "liang-zeger": True})
+def make_model(options: Mapping[str, Any]) -> Model:
+    """Check the options of `gee`. The structure is set later, once the times are known."""
+    family, link = resolve_family(options["family"]), options["link"]
+    liang_zeger = choose("moments", options["moments"], {"yan-fine": False, "liang-zeger": True})
+    scale_variance, corr_variance = options["scale_variance"], options["corr_variance"]
     if not callable(scale_variance):
         scale_variance = choose("scale_variance", scale_variance, SCALE_VARIANCES)
     if not callable(corr_variance):
@@ -97,13 +87,14 @@ def make_model(
         raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
     if liang_zeger and (corr_variance is not None or scale_variance is not twice_scale):
         raise GeeError('Working variances belong to the equations of moments="yan-fine".')
-    scale_link = resolve_link("scale_link", scale_link, SCALE_LINKS)
+    scale_link = resolve_link("scale_link", options["scale_link"], SCALE_LINKS)
+    fixed, penalty = options["fixed_scale"] is not None, options["penalty"]
     return Model(
         family=family,
         link=resolve_link("link", family.link if link is None else link, MEAN_LINKS),
-        structure=Independence(link=resolve_link("corr_link", corr_link, CORR_LINKS)),
-        scale_link=scale_link if fixed_scale is None else SCALE_LINKS["identity"],
-        scale_is_fixed=fixed_scale is not None,
+        structure=Independence(link=resolve_link("corr_link", options["corr_link"], CORR_LINKS)),
+        scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
+        scale_is_fixed=fixed,
         liang_zeger=liang_zeger,
         firth=penalty is not None and choose("penalty", penalty, {"firth": True}),
         scale_variance=scale_variance,

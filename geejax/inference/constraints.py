@@ -1,0 +1,36 @@
+"""Fits under a null hypothesis, by the same solver on a smaller design."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geejax.engine.estimate import estimate
+from geejax.errors import GeeError
+from geejax.inference.hypotheses import Hypothesis
+from geejax.inference.solved import Solved
+
+
+def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
+    """The full model, held at the estimates that satisfy the hypothesis."""
+    data, p, m = solved.problem.data, solved.sizes[0], len(hypothesis.matrix)
+    if hypothesis.matrix[:, p:].any():
+        raise GeeError("This needs a hypothesis about the mean. For other parameters use wald.")
+    rows = np.nan_to_num(hypothesis.matrix[:, :p] @ np.asarray(data.basis))
+    length = np.linalg.norm(rows, axis=2, keepdims=True)
+    rows, values = rows / length, hypothesis.values[:, None] / length
+    fixed = (np.linalg.pinv(rows) @ values)[..., 0]
+    free = np.linalg.svd(rows)[2][:, m:]  # orthonormal, so the design stays so
+    blocks = []
+    for block in data.blocks:
+        x = np.asarray(block.x)
+        flat = x.reshape(*x.shape[:3], -1)
+        offset = (fixed[:, None, None] @ flat).reshape(-1, x.shape[1], *x.shape[3:])
+        offset = offset if block.offset is None else offset + np.asarray(block.offset)
+        x = (free[:, None] @ flat).reshape(len(offset[: len(flat)]), x.shape[1], p - m, *x.shape[3:])
+        blocks.append(block._replace(x=x, offset=offset))  # type: ignore[arg-type]
+    identity = np.eye(p - m)[None]
+    constant = (free @ np.asarray(data.constant)[..., None])[..., 0]
+    smaller = data._replace(blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant)  # type: ignore[arg-type]
+    null = estimate(replace(solved.problem, data=smaller))
+    mean = fixed + (np.asarray(null.theta.mean)[:, None] @ free)[:, 0]
+    return Solved(solved.problem, null._replace(theta=null.theta._replace(mean=mean)), solved.times)

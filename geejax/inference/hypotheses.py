@@ -1,0 +1,201 @@
+"""Linear hypotheses, from text such as "arm = 0, t = 2*x" or from a matrix."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geejax.errors import GeeError, choose, unknown
+
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_DEEPEST = 30
+
+Token = str | float | tuple[int, ...]  # an operator, a number, or the parameters of a name
+
+
+@dataclass(frozen=True)
+class Names:
+    """The parameters of the three models, and the mean's coefficients by term."""
+
+    mean: Sequence[str]
+    scale: Sequence[str] = ()
+    corr: Sequence[str] = ()
+    terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+    def of(self, part: str) -> list[str]:
+        every = [*self.mean, *(f"scale:{n}" for n in self.scale), *(f"corr:{n}" for n in self.corr)]
+        parts = {"mean": self.mean, "scale": self.scale, "corr": self.corr, "all": every}
+        return list(choose("part", part, parts))
+
+    def lookup(self, part: str) -> dict[str, tuple[int, ...]]:
+        """Every name that a hypothesis may use. A bare name in `part` wins a clash."""
+        starts = {"scale": len(self.mean), "corr": len(self.mean) + len(self.scale), "mean": 0}
+        found = {name: tuple(index) for name, index in self.terms.items()}
+        found |= {name: (j,) for j, name in enumerate(self.of("all"))}
+        for own in (*starts, *([part] if self.of(part) and part != "all" else [])):
+            found |= {name: (starts[own] + j,) for j, name in enumerate(self.of(own))}
+        return found
+
+
+class Hypothesis(NamedTuple):
+    """matrix · θ = values."""
+
+    matrix: np.ndarray
+    values: np.ndarray
+    labels: list[str]
+
+
+def _tokens(text: str, lookup: Mapping[str, tuple[int, ...]]) -> list[tuple[Token, int]]:
+    """The longest known name wins, so names may hold spaces, brackets and operators."""
+    names, tokens, at = sorted(filter(None, lookup), key=len, reverse=True), [], 0
+
+    def starts_here(name: str) -> bool:
+        after = text[at + len(name) : at + len(name) + 1]
+        return text.startswith(name, at) and not re.match(r"[\w.:\[]", after)
+
+    while at < len(text):
+        token: Token
+        if text[at].isspace():
+            at += 1
+            continue
+        if quoted := re.match(r"`([^`]*)`", text[at:]):
+            token, length = choose("coefficient", quoted[1], lookup), quoted.end()
+        elif name := next(filter(starts_here, names), None):
+            token, length = lookup[name], len(name)
+        elif text[at] in "+-*/=(),;":
+            token, length = text[at].replace(";", ","), 2 if text.startswith("==", at) else 1
+        elif number := _NUMBER.match(text, at):
+            token, length = float(number[0]), len(number[0])
+        else:
+            word = re.match(r"[^\s+\-*/=,;]+", text[at:])
+            raise unknown("coefficient", word[0] if word else text[at:], lookup)
+        tokens.append((token, at))
+        at += length
+    return tokens
+
+
+class _Reader:
+    """Recursive descent. A value has a row for each equation: coefficients, then a constant."""
+
+    def __init__(self, text: str, lookup: Mapping[str, tuple[int, ...]], size: int) -> None:
+        self.text, self.size = text, size
+        self.tokens = [("", len(text)), *reversed(_tokens(text, lookup))]
+
+    def error(self, cause: str) -> GeeError:
+        return GeeError(
+            f"Cannot read the hypothesis {self.text!r}: {cause}. "
+            "It must be linear in the coefficients, as in 'arm = 0, t = 2*x'."
+        )
+
+    def take(self, *operators: str) -> Token | None:
+        return self.tokens.pop()[0] if self.tokens[-1][0] in operators else None
+
+    def atom(self, depth: int) -> np.ndarray:
+        if depth > _DEEPEST:
+            raise self.error("it is nested too deeply")
+        if sign := self.take("+", "-"):
+            return self.atom(depth + 1) * (1 if sign == "+" else -1)
+        if self.take("("):
+            inner = self.sum(depth + 1)
+            if not self.take(")"):
+                raise self.error("a bracket is not closed")
+            return inner
+        token, at = self.tokens[-1]
+        if isinstance(token, str):
+            raise self.error(f"a name or a number is missing at character {at + 1}")
+        self.tokens.pop()
+        columns = [self.size] if isinstance(token, float) else list(token)
+        rows = (np.arange(self.size + 1) == np.array(columns)[:, None]).astype(float)
+        return rows * token if isinstance(token, float) else rows
+
+    def product(self, depth: int) -> np.ndarray:
+        value = self.atom(depth)
+        while operator := self.take("*", "/"):
+            other = self.atom(depth)
+            if operator == "*" and not value[:, :-1].any():
+                value, other = other, value
+            if other[:, :-1].any():
+                raise self.error("it multiplies or divides by a coefficient")
+            value = value * other[0, -1] if operator == "*" else value / other[0, -1]
+        return value
+
+    def add(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if len(left) != len(right) and min(len(left), len(right)) > 1:
+            raise self.error("it joins terms with different numbers of coefficients")
+        return left + right
+
+    def sum(self, depth: int = 0) -> np.ndarray:
+        value = self.product(depth)
+        while operator := self.take("+", "-"):
+            value = self.add(value, self.product(depth) * (1 if operator == "+" else -1))
+        return value
+
+    def equations(self) -> tuple[np.ndarray, list[str]]:
+        rows, labels = [], []
+        while True:
+            begin, sides = self.tokens[-1][1], [self.sum()]
+            while self.take("="):
+                sides.append(self.sum())
+            own = np.vstack([self.add(side, -sides[-1]) for side in sides[:-1]] or sides)
+            rows.append(own)
+            label = self.text[begin : self.tokens[-1][1]].strip()
+            labels += [label] if len(own) == 1 else [f"{label} [{j + 1}]" for j in range(len(own))]
+            if not self.take(","):
+                break
+        if len(self.tokens) > 1:
+            raise self.error(f"an operator is missing at character {self.tokens[-1][1] + 1}")
+        return np.vstack(rows), labels
+
+
+def parse(hypothesis: Any, names: Names, part: str = "mean") -> Hypothesis:
+    """Text, a list of texts, a matrix L, or a pair (L, values). The result covers all of θ."""
+    size = len(names.of("all"))
+    if isinstance(hypothesis, list | tuple) and all(isinstance(h, str) for h in hypothesis):
+        hypothesis = ", ".join(hypothesis)
+    if isinstance(hypothesis, str):
+        with np.errstate(all="ignore"):
+            rows, labels = _Reader(hypothesis, names.lookup(part), size).equations()
+        found = Hypothesis(rows[:, :-1], -rows[:, -1], labels)
+    else:
+        found = _from_matrix(hypothesis, names, part)
+    if not (np.abs(np.c_[found.matrix, found.values]) < 1e100).all():
+        raise GeeError(f"The hypothesis {hypothesis!r} holds a number that is not finite.")
+    if not (np.abs(found.matrix) > 1e-100).any(1).all():
+        raise GeeError(f"Each equation of the hypothesis {hypothesis!r} must hold a coefficient.")
+    return found
+
+
+def _from_matrix(hypothesis: Any, names: Names, part: str) -> Hypothesis:
+    paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
+    given, values = hypothesis if paired else (hypothesis, 0.0)
+    width, size = len(names.of(part)), len(names.of("all"))
+    start = {"scale": len(names.mean), "corr": size - width}.get(part, 0)
+    try:
+        given = np.atleast_2d(np.asarray(given, float))
+        values = np.broadcast_to(np.asarray(values, float), len(given))
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"A hypothesis is text, a matrix, or (matrix, values): {error}") from error
+    if given.ndim != 2 or given.shape[1] != width or not len(given):
+        raise GeeError(f"A hypothesis matrix needs {width} columns, but has shape {given.shape}.")
+    matrix = np.pad(given, [(0, 0), (start, size - start - width)])
+    return Hypothesis(matrix, values, [f"row {j + 1}" for j in range(len(given))])
+
+
+def independent(hypothesis: Hypothesis) -> Hypothesis:
+    """Without the equations that follow from earlier ones."""
+
+    def rank(rows: np.ndarray) -> int:
+        rows = rows / np.abs(rows).max(1, keepdims=True)
+        return int(np.linalg.matrix_rank(rows / np.abs(rows).max(0).clip(min=1e-300), 1e-10))
+
+    matrix, values, labels = hypothesis
+    if len(matrix) == 1 or rank(matrix) == len(matrix):
+        return hypothesis
+    if rank(np.c_[matrix, values]) > rank(matrix):
+        raise GeeError(f"The equations {', '.join(labels)} contradict each other.")
+    kept: list[int] = []
+    for row in range(len(matrix)):
+        kept += [row] if rank(matrix[[*kept, row]]) > len(kept) else []
+    return Hypothesis(matrix[kept], values[kept], [labels[row] for row in kept])

@@ -1,0 +1,89 @@
+"""Test statistics, p-values and intervals, for arrays with replicates first."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from geejax.errors import between
+
+SINGULAR = 1e-11  # the smallest eigenvalue of the contrasts' correlation that can be inverted
+
+
+@dataclass(frozen=True)
+class Test:
+    """A test, with `statistic` on the chi-square scale. In a batch the numbers are arrays.
+
+    If `df_den` is finite, `statistic / df_num` is referred to F(df_num, df_den).
+    """
+
+    __test__ = False
+
+    statistic: Any
+    df_num: int
+    df_den: Any
+
+    @property
+    def p_value(self) -> Any:
+        return p_values(self.statistic, self.df_num, self.df_den)[()]
+
+    def __repr__(self) -> str:
+        if np.ndim(self.statistic):
+            return f"<{len(self.statistic):,} tests on {self.df_num} degrees of freedom>"
+        reference = f"chi2({self.df_num}) = {self.statistic:.4g}"
+        if self.df_den != np.inf:
+            reference = f"F({self.df_num}, {self.df_den:.4g}) = {self.statistic / self.df_num:.4g}"
+        return f"{reference}, p = {self.p_value:.4g}"
+
+
+def p_values(statistic: Any, df_num: int, df_den: Any) -> np.ndarray:
+    statistic, df_den = np.broadcast_arrays(np.asarray(statistic, float), df_den)
+    p, normal = np.empty(statistic.shape), df_den == np.inf
+    if df_num == 1:
+        p[normal] = special.erfc(np.sqrt(statistic[normal] / 2))
+    else:
+        p[normal] = special.chdtrc(df_num, statistic[normal])
+    p[~normal] = special.fdtrc(df_num, df_den[~normal], statistic[~normal] / df_num)
+    return p
+
+
+def critical(df: np.ndarray, level: float) -> np.ndarray:
+    """The two-sided t quantile, computed once for each distinct `df`."""
+    tail = (1 - between("level", level, 0, 1)) / 2
+    distinct, index = np.unique(df, return_inverse=True)
+    finite = special.stdtrit(np.where(distinct == np.inf, 1, distinct), tail)
+    return -np.where(distinct == np.inf, special.ndtri(tail), finite)[index].reshape(df.shape)
+
+
+def root(variance: np.ndarray) -> np.ndarray:
+    """A standard error, or NaN where the variance is negative."""
+    return np.sqrt(np.where(variance >= 0, variance, np.nan))
+
+
+def columns(estimate: Any, error: Any, df: Any, level: float) -> dict[str, np.ndarray]:
+    """The columns of a tidy table."""
+    with np.errstate(all="ignore"):
+        statistic, margin = estimate / error, critical(np.asarray(df), level) * error
+        return {
+            "estimate": estimate,
+            "std_error": error,
+            "statistic": statistic,
+            "df": df,
+            "p_value": p_values(statistic**2, 1, df),
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
+        }
+
+
+def quadratic_form(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """vᵀM⁻¹v for each replicate, or NaN where M is not positive definite."""
+    with np.errstate(all="ignore"):
+        spread = root(np.diagonal(matrices, axis1=1, axis2=2))
+        scaled = vectors / np.where(spread > 0, spread, np.nan)
+        if vectors.shape[1] == 1:
+            return scaled[:, 0] ** 2
+        unit = matrices / spread[:, None] / spread[..., None]
+        values, axes = np.linalg.eigh(np.where(np.isfinite(unit).all((1, 2))[:, None, None], unit, 0))
+        values = np.where(values[:, :1] > SINGULAR, values, np.nan)
+        return ((scaled[:, None] @ axes)[:, 0] ** 2 / values).sum(1)

@@ -1,0 +1,129 @@
+"""Many fitted data sets, as users hold them."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.engine.status import LABELS
+from geejax.errors import GeeError, listing, warn
+from geejax.inference.covariances import Estimator
+from geejax.inference.report import Report
+from geejax.inference.significance import Test
+from geejax.results import tables
+
+
+def tally(status: np.ndarray) -> str:
+    return listing(f"{count:,} {label}" for label, count in Counter(status.tolist()).most_common())
+
+
+class BatchFit:
+    """The result of `geejax.fit_batch`: NumPy arrays with replicates first.
+
+    A replicate that did not converge holds NaN.
+    """
+
+    def __init__(self, report: Report) -> None:
+        self._report, self._solved = report, report.solved
+
+    def __len__(self) -> int:
+        return self._solved.problem.count
+
+    def __repr__(self) -> str:
+        return f"<geejax.BatchFit of {len(self):,} replicates: {tally(self.status)}>"
+
+    def _kept(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+
+    def _estimates(self, part: str) -> np.ndarray:
+        return self._kept(self._solved.estimates[:, self._solved.part(part)])
+
+    def _checked(self, cov: Any) -> Estimator:
+        estimator = self._report.estimator(cov)
+        if estimator.refits and (failed := self._solved.failed_refits(estimator)).any():
+            warn(
+                f"{failed.sum():,} refits for {estimator.name} failed, in {failed.any(1).sum():,} "
+                "replicates, which use their other refits. See failed_refits()."
+            )
+        return estimator
+
+    @property
+    def coef(self) -> np.ndarray:
+        return self._estimates("mean")
+
+    @property
+    def scale_coef(self) -> np.ndarray:
+        return self._estimates("scale")
+
+    @property
+    def corr_coef(self) -> np.ndarray:
+        return self._estimates("corr")
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self._solved.converged
+
+    @property
+    def status(self) -> np.ndarray:
+        return LABELS[self._solved.solution.status]
+
+    @property
+    def n_iter(self) -> np.ndarray:
+        return np.array(self._solved.solution.n_iter)
+
+    @property
+    def n_clusters(self) -> np.ndarray:
+        return np.array(self._solved.n_clusters)
+
+    def vcov(self, cov: Any = None, part: str = "mean") -> np.ndarray:
+        return self._kept(self._solved.covariance(self._checked(cov), part))
+
+    def se(self, cov: Any = None, part: str = "mean") -> np.ndarray:
+        return self._kept(self._report.errors(self._checked(cov), part))
+
+    def tidy(
+        self,
+        cov: Any = None,
+        df: Any = None,
+        part: str = "mean",
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """One row for each replicate and parameter."""
+        table = tables.tidy(self._report, self._checked(cov), df, part, level, exponentiate)
+        replicate = np.repeat(np.arange(len(self)), len(table) // len(self))
+        table.loc[~self.converged[replicate], "estimate":] = np.nan
+        table.insert(0, "replicate", replicate)
+        return table.assign(status=self.status[replicate])
+
+    def wald(self, hypothesis: Any, cov: Any = None, df: Any = None, part: str = "mean") -> Test:
+        """As on a `Fit`. The coefficients are x0, x1, ..., unless `names` was given."""
+        test = self._report.wald(hypothesis, self._checked(cov), df, part)
+        return Test(self._kept(test.statistic), test.df_num, test.df_den)
+
+    def score_test(self, hypothesis: Any, cov: Any = None, df: Any = None) -> Test:
+        return self._report.score(hypothesis, cov, df)
+
+    def criteria(self, scale: Any = None) -> pd.DataFrame:
+        """One row a replicate. `scale` is one number, or one for each replicate."""
+        if scale is not None:
+            scale = np.ravel(np.asarray(scale, float))
+            if len(scale) not in (1, len(self)) or (scale <= 0).any():
+                raise GeeError(f"scale must be one positive number, or {len(self)} of them.")
+        return pd.DataFrame({k: self._kept(v) for k, v in self._solved.criteria(scale).items()})
+
+    def _refitting(self, cov: Any) -> Estimator:
+        estimator = self._report.estimator(cov)
+        if estimator.refits is None:
+            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
+        return estimator
+
+    def refits(self, cov: Any = "fij", part: str = "mean") -> np.ndarray:
+        """The estimates by deleted cluster or bootstrap draw; NaN where one failed."""
+        estimates, ok, _ = map(np.asarray, self._solved.refits(self._refitting(cov)))
+        return np.where(ok[..., None], estimates[..., self._solved.part(part)], np.nan)
+
+    def failed_refits(self, cov: Any = "fij") -> np.ndarray:
+        """True for each deletion or draw that failed, in the replicates that converged."""
+        return self._solved.failed_refits(self._refitting(cov))

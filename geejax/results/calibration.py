@@ -1,0 +1,1 @@
+Calibration=None

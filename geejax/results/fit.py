@@ -1,0 +1,298 @@
+"""One fitted model, as users hold it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.data.long import Sample
+from geejax.engine.status import LABELS
+from geejax.errors import GeeError, between, warn
+from geejax.inference import hypotheses
+from geejax.inference.covariances import Estimator
+from geejax.inference.report import Report
+from geejax.inference.significance import Test
+from geejax.results import calibration, inspection, notes, plots, tables
+from geejax.results.prediction import Predictor
+from geejax.results.summary import Summary
+
+
+class Fit:
+    """The result of `geejax.gee`.
+
+    `cov` and `df` default everywhere to those given at the fit. `part` is "mean", "scale",
+    "corr" or "all".
+    """
+
+    def __init__(self, report: Report, sample: Sample) -> None:
+        self._report, self._sample, self._solved = report, sample, report.solved
+        self._doubts = notes.doubts(report.solved, sample)
+
+    def __repr__(self) -> str:
+        return (
+            f"<geejax.Fit {self._sample.formula!r}: {self.n_obs:,} rows in "
+            f"{self.n_clusters:,} clusters, {self.status}>"
+        )
+
+    def _named(self, values: np.ndarray, part: str, name: str) -> pd.Series:
+        return pd.Series(values, pd.Index(self._report.names.of(part), dtype=str), name=name, copy=True)
+
+    def _estimates(self, part: str) -> pd.Series:
+        return self._named(self._solved.estimates[0, self._solved.part(part)], part, "estimate")
+
+    def _checked(self, cov: Any, part: str = "mean") -> Estimator:
+        """The estimator, after a warning if its matrix is doubtful."""
+        estimator = self._report.estimator(cov)
+        if doubt := notes.covariance_doubt(self._solved, self._sample, estimator, part):
+            warn(doubt)
+        return estimator
+
+    def _predictor(self, cov: Any, df: Any, level: float) -> Predictor:
+        return Predictor(self._report, self._sample, self._checked(cov), df, level)
+
+    @property
+    def coef(self) -> pd.Series:
+        return self._estimates("mean")
+
+    @property
+    def scale_coef(self) -> pd.Series:
+        """γ on the link scale. Empty if the scale is fixed."""
+        return self._estimates("scale")
+
+    @property
+    def corr_coef(self) -> pd.Series:
+        """α on the link scale."""
+        return self._estimates("corr")
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._solved.converged[0])
+
+    @property
+    def status(self) -> str:
+        return str(LABELS[self._solved.solution.status[0]])
+
+    @property
+    def n_iter(self) -> int:
+        return int(self._solved.solution.n_iter[0])
+
+    @property
+    def n_obs(self) -> int:
+        return len(self._sample.frame)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self._sample.schedule.labels)
+
+    def vcov(self, cov: Any = None, part: str = "mean") -> pd.DataFrame:
+        names = self._report.names.of(part)
+        matrix = self._solved.covariance(self._checked(cov, part), part)[0]
+        return pd.DataFrame(matrix, names, names, copy=True)
+
+    def se(self, cov: Any = None, part: str = "mean") -> pd.Series:
+        return self._named(self._report.errors(self._checked(cov, part), part)[0], part, "std_error")
+
+    def tidy(
+        self,
+        cov: Any = None,
+        df: Any = None,
+        part: str = "mean",
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """One row a parameter. `exponentiate` acts on the estimate and the interval only."""
+        return tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
+
+    def summary(
+        self,
+        cov: Any = None,
+        df: Any = None,
+        part: str = "mean",
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> Summary:
+        """`part="all"` adds standard errors for the scale and the correlation."""
+        choices = (self._report.estimator(cov), df, part, level, exponentiate)
+        return tables.summary(self._report, self._sample, self._doubts, *choices)
+
+    def side_by_side(self, cov: Any = None, df: Any = None) -> pd.DataFrame:
+        """Standard errors and p-values under a list of estimators, or all that apply."""
+        return tables.side_by_side(self._report, self._sample, cov, df)
+
+    def _single(self, test: Test, cause: str) -> Test:
+        if self.converged and np.isnan(test.statistic[0]):
+            warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
+        return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]))
+
+    def wald(self, hypothesis: Any, cov: Any = None, df: Any = None, part: str = "mean") -> Test:
+        """Test linear equations such as "arm = 0, t = 2*x", a term's name, or a matrix."""
+        found = self._report.hypothesis(hypothesis, part)
+        joint = found.matrix[:, len(self.coef) :].any()
+        estimator = self._checked(cov, "all" if joint else "mean")
+        return self._single(self._report.wald(found, estimator, df), "")
+
+    def score_test(self, hypothesis: Any, cov: Any = None, df: Any = None) -> Test:
+        """The generalized score test, from a fit under the hypothesis."""
+        test = self._report.score(hypothesis, cov, df)
+        return self._single(test, "the fit under the hypothesis did not converge, or ")
+
+    def anova(
+        self, other: "Fit | None" = None, *, test: str = "wald", cov: Any = None, df: Any = None
+    ) -> pd.DataFrame:
+        """A joint test of each term given the others, or of this fit against a nested one."""
+        if other is None:
+            fit, tested = self, tables.term_hypotheses(self._report)
+        elif isinstance(other, Fit):
+            small, fit = sorted((self, other), key=lambda one: len(one.coef))
+            tested = tables.nested_hypothesis(fit._sample, small._sample)
+        else:
+            raise GeeError("anova compares with another Fit. Pass cov and df by keyword.")
+        return tables.tests({"wald": fit.wald, "score": fit.score_test}, test, tested, cov, df)
+
+    def combination(
+        self, expression: Any, *, cov: Any = None, df: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
+        rows, values, labels = hypotheses.parse(expression, self._report.names)
+        table = self._predictor(cov, df, level).table(rows @ self._solved.estimates[0] - values, rows)
+        table.insert(0, "term", labels)
+        return table
+
+    def criteria(self, scale: float | None = None) -> pd.Series:
+        """QIC, QICu, CIC, RJ with C₁ and C₂, and Gaussian pseudo-likelihood."""
+        values = self._solved.criteria(None if scale is None else between("scale", scale))
+        return pd.Series({name: value[0] for name, value in values.items()}, name="criteria")
+
+    def calibrate(
+        self,
+        term: Any,
+        *,
+        reps: int = 2000,
+        seed: int = 0,
+        cov: Any = None,
+        df: Any = ("normal", "k-p"),
+        alpha: float = 0.05,
+    ) -> calibration.Calibration:
+        """The real size of each test of `term`, by simulation from this fit with it set to zero."""
+        return calibration.calibrate(self._report, self._sample, term, reps, seed, cov, df, alpha)
+
+    @cached_property
+    def _rows(self) -> dict[str, np.ndarray]:
+        return inspection.row_values(self._solved, self._sample)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The mean of each of the caller's rows; NaN in those that were dropped."""
+        return pd.Series(self._sample.in_place(self._rows["mean"]), self._sample.index, name="fitted")
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
+        values = inspection.residuals(self._solved, self._sample, self._rows, kind)
+        return pd.Series(self._sample.in_place(values), self._sample.index, name=kind)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        scale: str = "response",
+        interval: bool = False,
+        level: float = 0.95,
+        cov: Any = None,
+        df: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Means as a Series, or with `interval` a table with confidence limits for them."""
+        estimator = self._checked(cov) if interval else cov
+        predictor = Predictor(self._report, self._sample, estimator, df, level)
+        return predictor.predict(newdata, scale, interval, {"offset": offset, "exposure": exposure})
+
+    def marginal_means(
+        self, at: Any = None, *, cov: Any = None, df: Any = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The average prediction with variables set: `at` is names, or a dict of their values."""
+        return self._predictor(cov, df, level).means(at)
+
+    def contrast(
+        self,
+        variable: str,
+        *,
+        kind: str = "difference",
+        values: Any = None,
+        at: Any = None,
+        cov: Any = None,
+        df: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A "difference", "ratio" or "odds-ratio" of marginal means, against the first value."""
+        return self._predictor(cov, df, level).contrast(variable, kind, values, at)
+
+    def marginal_effects(
+        self,
+        variables: Any = None,
+        *,
+        at: Any = None,
+        cov: Any = None,
+        df: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average slopes of the mean; for factors and 0/1 variables, average differences."""
+        return self._predictor(cov, df, level).effects(variables, at)
+
+    def diagnostics(self, by: str = "cluster") -> pd.DataFrame:
+        """Leverage, and one-step Cook's distance and DFBETA, by "cluster" or by "row"."""
+        return inspection.influence(self._solved, self._sample, by)
+
+    def refits(self, cov: Any = "fij", part: str = "mean") -> pd.DataFrame:
+        """The estimates without each cluster, or of each bootstrap draw; NaN where one failed."""
+        return inspection.refitted(self._report, self._sample, self._report.estimator(cov), part)
+
+    def jackknife_coef(self, part: str = "mean") -> pd.Series:
+        """The bias-corrected estimate: Mancl and DeRouen (7)."""
+        deleted = self.refits(self._checked("jackknife"), part).mean()
+        return self.n_clusters * self._estimates(part) - (self.n_clusters - 1) * deleted
+
+    def blocks(self, by_cluster: bool = False) -> dict[str, np.ndarray]:
+        """Yan and Fine's A to F, signed so that H = [[A, 0, 0], [−B, C, 0], [−D, −E, F]]."""
+        blocks = inspection.cluster_blocks(self._solved, self._sample)
+        return blocks if by_cluster else {name: block.sum(0) for name, block in blocks.items()}
+
+    def jacobian(self, observed: bool = False) -> pd.DataFrame:
+        """The slope matrix H, or with `observed` minus the full Jacobian of the equations."""
+        names = self._report.names.of("all")
+        return pd.DataFrame(inspection.slope_matrix(self._solved, observed), names, names)
+
+    def working_correlation(self, cluster: Any = None) -> pd.DataFrame:
+        """The matrix R of one cluster; by default the largest."""
+        return inspection.working_correlation(self._solved, self._sample, cluster)
+
+    def empirical_correlation(self) -> pd.DataFrame:
+        """The correlation of the standardized residuals, for each pair of times."""
+        return inspection.empirical_correlation(self._solved, self._sample)
+
+    def plot(self, kind: str = "coefficients", **options: Any) -> Any:
+        """A matplotlib figure: "coefficients", "correlation", "influence" or "residuals"."""
+        return plots.of_fit(self, kind, options)
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
+        names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
+        return self.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._sample.outcome.name
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._report.covs[0].name, "clustervar": self._sample.schedule.labels.name}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "n_clusters"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        known = {"N": self.n_obs, "n_clusters": self.n_clusters, "se_type": self._report.covs[0].name}
+        return known.get(key)

@@ -1,0 +1,132 @@
+"""A fit's rows and clusters, as tables in the caller's order and with the caller's labels."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from geejax import limits
+from geejax.data.long import Sample
+from geejax.errors import GeeError, choose, unknown
+from geejax.inference import diagnostics
+from geejax.inference.covariances import Estimator
+from geejax.inference.pieces import Pieces
+from geejax.inference.report import Report
+from geejax.inference.solved import Solved
+from geejax.model.families import unit_deviance
+
+
+def first(tree: Any) -> Any:
+    """The only replicate of a batch of one."""
+    return jax.tree.map(lambda a: a[0], tree)
+
+
+def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
+    """What the model says of each row that was used."""
+    values = sample.by_row(first(solved.evaluate([diagnostics.fitted_rows])[0]))
+    mean, pearson, slope, root, inverse_root_scale = values.T
+    return {
+        "y": sample.outcome.values,
+        "mean": mean,
+        "pearson": pearson,
+        "slope": slope / root,
+        "variance": root**-2,
+        "scale": inverse_root_scale**-2,
+    }
+
+
+def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind: str) -> np.ndarray:
+    raw = rows["y"] - rows["mean"]
+
+    def deviance() -> np.ndarray:
+        with jax.enable_x64():
+            unit = jax.jit(unit_deviance, static_argnums=0)(solved.model.family, rows["y"], rows["mean"])
+        weight = 1 if sample.precision is None else sample.precision
+        return np.sign(raw) * np.sqrt(np.maximum(np.asarray(unit), 0) * weight)
+
+    kinds = {
+        "response": lambda: raw,
+        "pearson": lambda: rows["pearson"],
+        "standardized": lambda: rows["pearson"] / np.sqrt(rows["scale"]),
+        "working": lambda: raw / rows["slope"],
+        "deviance": deviance,
+    }
+    return choose("kind", kind, kinds)()
+
+
+def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
+    names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.terms.names)]
+    if choose("by", by, {"cluster": False, "row": True}):
+        values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
+        return pd.DataFrame(sample.in_place(values), sample.index, names)
+    values = np.column_stack(first(solved.evaluate([diagnostics.by_cluster])[0]))[sample.slots]
+    table = pd.DataFrame(values, sample.schedule.labels, names)
+    table.insert(0, "size", sample.schedule.sizes)
+    return table
+
+
+def refitted(report: Report, sample: Sample, estimator: Estimator, part: str) -> pd.DataFrame:
+    if estimator.refits is None:
+        raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
+    estimates, ok, _ = first(tuple(report.solved.refits(estimator)))
+    values = np.where(ok[:, None], estimates, np.nan)[:, report.solved.part(part)]
+    if estimator.refits == "bootstrap":
+        return pd.DataFrame(values, columns=report.names.of(part)).rename_axis("draw")
+    return pd.DataFrame(values[sample.slots], sample.schedule.labels, report.names.of(part))
+
+
+def _blocks(pieces: Pieces) -> dict[str, Array]:
+    return pieces.blocks
+
+
+def _observed(pieces: Pieces) -> Array:
+    return pieces.observed.information.sum(0)
+
+
+def _expected(pieces: Pieces) -> Array:
+    return pieces.joint.information.sum(0)
+
+
+def cluster_blocks(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
+    solved.check_joint()
+    return {name: a[0, sample.slots] for name, a in solved.evaluate([_blocks])[0].items()}
+
+
+def slope_matrix(solved: Solved, observed: bool) -> np.ndarray:
+    solved.check_joint()
+    return solved.evaluate([_observed if observed else _expected])[0][0]
+
+
+def correlation_matrices(solved: Solved, sample: Sample) -> list[np.ndarray]:
+    """Each block's working correlations, shaped (tiles, n, n, K)."""
+    numbers = sum(float(bucket.rows.size) * bucket.rows.shape[1] for bucket in sample.buckets)
+    limits.check_numbers(numbers, "The correlation matrices", "Read corr_coef instead.")
+    return list(first(solved.evaluate([diagnostics.correlation_matrices])[0]))
+
+
+def cluster_correlations(solved: Solved, sample: Sample) -> dict[int, np.ndarray]:
+    found = {}
+    for bucket, matrices in zip(sample.buckets, correlation_matrices(solved, sample), strict=True):
+        for slot, cluster in enumerate(bucket.clusters):
+            tile, place = divmod(slot, matrices.shape[-1])
+            size = sample.schedule.sizes[cluster]
+            found[int(cluster)] = matrices[tile, :size, :size, place]
+    return found
+
+
+def working_correlation(solved: Solved, sample: Sample, cluster: Any) -> pd.DataFrame:
+    schedule, labels = sample.schedule, list(sample.schedule.labels)
+    if cluster is not None and cluster not in labels:
+        raise unknown("cluster", cluster, labels)
+    index = int(schedule.sizes.argmax()) if cluster is None else labels.index(cluster)
+    times = [schedule.time_label(schedule.starts[index] + j) for j in range(schedule.sizes[index])]
+    return pd.DataFrame(cluster_correlations(solved, sample)[index], times, times)
+
+
+def empirical_correlation(solved: Solved, sample: Sample) -> pd.DataFrame:
+    visits = solved.times("the empirical correlation")
+    limits.check_numbers(visits**2.0, "The empirical correlation", "", limits.POOLED_TIMES**2)
+    matrix = solved.evaluate([diagnostics.empirical_correlation], visits=visits)[0][0]
+    return pd.DataFrame(matrix, sample.schedule.visit_labels(), sample.schedule.visit_labels())

@@ -1,0 +1,159 @@
+"""What a fit must say about itself: doubts, which warn, and notes for its summary."""
+
+import numpy as np
+
+from geejax.data.long import Sample
+from geejax.engine.estimate import EIGENVALUE_FLOOR
+from geejax.engine.status import Status
+from geejax.errors import listing
+from geejax.inference.covariances import Estimator
+from geejax.inference.report import Report
+from geejax.inference.solved import Solved
+
+FEW_CLUSTERS = 40
+_ADVICE = {
+    Status.BOUNDARY: "The fit did not converge: fitted means are pressed against the edge of the "
+    "family's range, and no solution was found inside it. Try the canonical link; for a risk "
+    'ratio, family="poisson" with a sandwich covariance, or fit.contrast(kind="ratio").',
+    Status.SINGULAR: "The fit did not converge: the information matrix became singular. Some rows "
+    "have lost all weight. Remove terms that few rows support, or try another link.",
+    Status.EXACT_FIT: "The model fits the outcome exactly, so the scale is zero and there are no "
+    "standard errors. Check that the outcome varies and is not among the covariates.",
+    Status.INVALID_DATA: "The data hold values that this family cannot fit.",
+    Status.BAD_CORRELATION: "The fit did not converge: no valid working correlation was found. "
+    "Try a structure with fewer parameters, or other starting values.",
+    Status.CORRELATION_SHRUNK: "The estimated working correlation was not positive definite. It was "
+    f"shrunk toward the identity until no eigenvalue was below {EIGENVALUE_FLOOR}, and the mean "
+    "and scale equations are solved at that matrix. Inference on the mean holds; that on the "
+    "correlation does not. A structure with fewer parameters may suit these data better.",
+}
+
+
+def _moving_terms(solved: Solved, names: list[str]) -> str:
+    """The coefficients that carry the last step, each measured by its column's length."""
+    data = solved.problem.data
+    step = np.asarray(data.basis)[0] @ np.asarray(solved.solution.step)[0]
+    size = np.nan_to_num(np.abs(step) * np.linalg.norm(np.asarray(data.cobasis)[0], axis=0))
+    return listing(name for name, s in zip(names, size, strict=True) if s >= 0.02 * size.max())
+
+
+def status_message(solved: Solved, names: list[str]) -> str | None:
+    status = Status(int(solved.solution.status[0]))
+    if status == Status.SEPARATED:
+        return (
+            f"The fit did not converge because of separation: {_moving_terms(solved, names)} can "
+            "predict some outcomes perfectly, so the estimates run to infinity and their standard "
+            'errors mean nothing. Use penalty="firth" for finite estimates, or merge sparse levels.'
+        )
+    if status == Status.MAX_ITER:
+        parts = (f"the coefficients ({_moving_terms(solved, names)})", "the scale", "the correlation")
+        moving = parts[int(np.argmax(np.nan_to_num(solved.solution.change[0], nan=np.inf)))]
+        return (
+            f"The fit did not converge in {solved.problem.max_iter} iterations: {moving} kept "
+            "moving. Raise max_iter, or try a simpler working correlation or the canonical link."
+        )
+    return _ADVICE.get(status)
+
+
+def full_leverage(solved: Solved, sample: Sample) -> list[str]:
+    """The clusters without which the design loses rank. At most p clusters can."""
+    found = []
+    for block, bucket in zip(solved.problem.data.blocks, sample.buckets, strict=True):
+        x, rows = np.asarray(block.x)[0], len(sample.frame)
+        if float(solved.problem.data.reach[0]) ** 2 * x.shape[2] < rows * (1 - 1e-6):
+            continue
+        trace = (np.einsum("tpnk,tpnk->tnk", x, x) * bucket.mask).sum(1)
+        for tile, slot in np.argwhere(trace > rows * (1 - 1e-6)):
+            own = x[tile, :, :, slot] * bucket.mask[tile, :, slot]
+            if np.linalg.norm(own, 2) ** 2 > rows * (1 - 1e-9):
+                found.append(str(sample.schedule.labels[bucket.clusters[tile * x.shape[3] + slot]]))
+    return found
+
+
+def doubts(solved: Solved, sample: Sample) -> list[str]:
+    found = [status_message(solved, sample.terms.names)]
+    clusters, p = int(solved.n_clusters[0]), solved.sizes[0]
+    if clusters <= p:
+        found.append(
+            f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
+            "coefficients, the sandwich is singular and its standard errors are too small. "
+            'Only cov="model" and cov="mbn" still make sense.'
+        )
+    elif alone := full_leverage(solved, sample):
+        found.append(
+            f"Cluster {listing(alone)} has leverage 1: without it some coefficient cannot be "
+            "estimated. So md, kc, cr2 and the jackknives are undefined, and robust understates "
+            'that coefficient\'s variance. cov="model" and cov="mbn" still make sense.'
+        )
+    if sample.corr_name != "independence" and sample.schedule.sizes.max() == 1:
+        found.append(
+            "Every cluster has one row, so no correlation can be estimated and independence "
+            "was used. Check groups."
+        )
+    return [message for message in found if message]
+
+
+def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator) -> str:
+    def which(flags: np.ndarray) -> str:
+        if estimator.refits == "bootstrap":
+            return f"{flags.sum()} of {len(flags)} draws"
+        labels = sample.schedule.labels[flags[sample.slots]]
+        return f"{len(labels)} of {len(sample.slots)} deletions (cluster {listing(labels, 20)})"
+
+    failed, shrunk = solved.failed_refits(estimator)[0], np.asarray(solved.refits(estimator).shrunk)[0]
+    found = []
+    if failed.any():
+        found.append(
+            f"Refits for {estimator.name} failed in {which(failed)}. "
+            "It uses the others, and may be too small."
+        )
+    if shrunk.any():
+        found.append(
+            f"For {estimator.name}, the correlation was not positive definite in {which(shrunk)}. "
+            "It was shrunk there, and those refits are used."
+        )
+    return " ".join(found)
+
+
+def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part: str) -> str | None:
+    matrix, name = solved.covariance(estimator, part)[0], estimator.name
+    if not solved.converged[0] or not matrix.size:
+        return None
+    if estimator.refits and (doubt := _refit_doubt(solved, sample, estimator)):
+        return doubt
+    if not np.isfinite(matrix).all():
+        alone = full_leverage(solved, sample)
+        cause = f"cluster {listing(alone)} has leverage 1" if alone else "a matrix in it is singular"
+        return f'The {name} covariance is undefined: {cause}. Try cov="mbn", "fg" or "model".'
+    spread = np.sqrt(np.abs(np.diag(matrix))).clip(min=1e-150)
+    if np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] < -1e-8:
+        cause = ", as can happen when times are pooled over different clusters" * estimator.by_time
+        return f'The {name} covariance is not positive semi-definite{cause}. Use cov="md" or "kc".'
+    return None
+
+
+def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
+    """What a reader of the summary should know, though nothing is wrong."""
+    found, dropped = [], len(sample.index) - len(sample.frame)
+    status, clusters = report.solved.solution.status[0], int(report.solved.n_clusters[0])
+    if dropped:
+        found.append(
+            f"{dropped:,} of {len(sample.index):,} rows were dropped for missing values or zero "
+            f"weight, and with them {sample.dropped_clusters:,} whole "
+            f"cluster{'' if sample.dropped_clusters == 1 else 's'}."
+        )
+    if sample.outcome.event is not None:
+        found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
+    if references := sample.terms.references:
+        found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")
+    if sample.time_unit:
+        found.append(f"The time unit of the correlation is {sample.time_unit}.")
+    if status in (Status.RESCUED_DAMPING, Status.RESCUED_LBFGS):
+        how = "damped steps" if status == Status.RESCUED_DAMPING else "L-BFGS"
+        found.append(f"Plain scoring failed, and the equations were solved by {how}.")
+    if estimator.name == "robust" and clusters < FEW_CLUSTERS:
+        found.append(
+            f"With few clusters ({clusters}) the plain sandwich tends to be too small. "
+            'Prefer cov="md", df="k-p", or measure the error rates with fit.calibrate.'
+        )
+    return found

@@ -1,0 +1,105 @@
+"""A fit's summary, as text, HTML or LaTeX."""
+
+import html
+import re
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+_WIDTH = 92
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+
+
+def printable(text: Any) -> str:
+    """Text that cannot move a terminal's cursor."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(text))
+
+
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return printable(value)
+    if column == "p_value":
+        return f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
+    if column in ("statistic", "df"):
+        return f"{value:.2f}".removesuffix(".00" if column == "df" else "!")
+    return f"{value:.4f}" if 1e-2 <= abs(value) < 1e5 or value == 0 else f"{value:.3e}"
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    names = [str(name) for name in table.columns]
+    rows = table.itertuples(index=False)
+    return [names, *([_cell(n, v) for n, v in zip(names, row, strict=True)] for row in rows)]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, shows as HTML in a notebook, and exports with `to_html` and `to_latex`."""
+
+    title: str
+    facts: Mapping[str, str]
+    tables: Mapping[str, pd.DataFrame]
+    notes: Sequence[str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.facts)) + 1
+        lines = [printable(self.title), ""]
+        lines += [f"{name + ':':<{width}} {printable(fact)}" for name, fact in self.facts.items()]
+        for name, table in self.tables.items():
+            head, *body = _aligned(_cells(table.rename(columns={"term": name})))
+            lines += ["", head, "-" * len(head), *body]
+        lines += [""] * bool(self.notes)
+        for note in self.notes:  # a no-break space keeps each option whole
+            text = re.sub(r'", (?=\w+=)', '",\xa0', printable(note))
+            wrapped = textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            lines.append(wrapped.replace("\xa0", " "))
+        return "\n".join(lines)
+
+    def to_html(self) -> str:
+        def row(cells: Sequence[str], tag: str = "td") -> str:
+            first, *rest = map(html.escape, cells)
+            others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+            return f'<tr><{tag} style="text-align:left">{first}</{tag}>{others}</tr>'
+
+        facts = "<br>".join(html.escape(f"{name}: {fact}") for name, fact in self.facts.items())
+        parts = [f"<p><b>{html.escape(self.title)}</b></p>", f"<p>{facts}</p>"]
+        for name, table in self.tables.items():
+            head, *body = _cells(table.rename(columns={"term": name}))
+            parts.append(f"<table>{row(head, 'th')}{''.join(map(row, body))}</table>")
+        return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
+
+    _repr_html_ = to_html
+
+    def to_latex(self) -> str:
+        facts = "; ".join(f"{name}: {fact}" for name, fact in self.facts.items())
+        parts = [rf"\textbf{{{_latex(self.title)}}}", _latex(facts)]
+        for name, table in self.tables.items():
+            cells = _cells(table.rename(columns={"term": name}))
+            head, *body = ("{}" + " & ".join(map(_latex, row)) + r" \\" for row in cells)
+            begin = rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}"
+            rule, end = r"\hline", r"\end{tabular}"
+            parts.append("\n".join([begin, rule, head, rule, *body, rule, end]))
+        return "\n\n".join([*parts, *map(_latex, self.notes)])

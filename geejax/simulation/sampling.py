@@ -1,0 +1,153 @@
+"""Draws on the host's schedule, and the reasons why a correlation cannot be drawn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from geejax import limits
+from geejax.data.correlations import correlation_matrix
+from geejax.engine.runner import Kernel, Plan, run, shared
+from geejax.errors import GeeError, between, no_extra, whole
+from geejax.model.families import Family, resolve_family
+from geejax.simulation import generators, margins
+from geejax.simulation.generators import Prepared, Target
+
+
+def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """A kernel on one set of host arrays."""
+    plan = Plan().sized(sum(np.size(a) for a in jax.tree.leaves(arguments)) * 8.0)
+    result = run(Kernel(function, static), shared(arguments), 1, plan, 1)
+    return jax.tree.map(lambda a: a[0], result)
+
+
+def root_key(seed: int, *labels: int) -> np.ndarray:
+    """Key data that depend on nothing but these numbers."""
+    return np.random.SeedSequence([whole("seed", seed, 0), *labels]).generate_state(2)
+
+
+def replicate_key(root: Array, replicate: Array) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), replicate)
+
+
+def _draw(
+    method: str, clusters: int, target: Target, prepared: Prepared, root: Array, replicate: Array
+) -> Array:
+    return generators.draw(method, replicate_key(root, replicate), target, prepared, clusters)
+
+
+def _variance(family: Family, mean: Array) -> Array:
+    return family.variance(mean)
+
+
+def make_target(family: Family, method: str, mean: np.ndarray, corr: np.ndarray, scale: float) -> Target:
+    """`mean` is (n, clusters), and `corr` is (n, n)."""
+    outside = ~((mean > family.lower) & (mean < family.upper))
+    if outside.any():
+        raise GeeError(
+            f"A {family.name} mean must lie strictly between {family.lower:g} and "
+            f"{family.upper:g}, but one is {mean[outside][0]}."
+        )
+    mean = mean[:, :1] if (mean == mean[:, :1]).all() else mean
+    limits.check_numbers(len(mean) * float(mean.size), "The correlations", "Draw fewer clusters.")
+    fields: tuple[Any, ...] = (mean, scale * once(_variance, (family,), mean), corr[..., None])
+    return Target(*fields, margins.gamma_table(1 / scale) if method == "gamma" else None)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Data sets that share their means."""
+
+    method: str
+    target: Target
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        return once(generators.prepare, (self.method,), self.target)
+
+    def weakened(self, factor: Any) -> "Sampler":
+        """With each cluster's correlations multiplied by `factor`."""
+        identity = np.eye(len(self.target.corr))[..., None]
+        corr = identity + (self.target.corr - identity) * factor
+        return Sampler(self.method, self.target._replace(corr=corr))
+
+    def checked(self) -> "Sampler":
+        if not self.prepared.feasible.all():
+            raise GeeError(self.why_infeasible())
+        return self
+
+    def why_infeasible(self) -> str:
+        mean, corr = np.asarray(self.target.mean), np.asarray(self.target.corr)
+        j, k = np.triu_indices(len(mean), 1)
+        low, high = once(generators.pair_bounds, (self.method,), self.target)
+        low, high, goal = np.broadcast_arrays(low, high, corr[j, k])
+        if np.isnan(high).any():
+            return f"These counts spread over more than {margins.LONGEST_WALK:,} values, the limit."
+        excess = np.maximum(goal - high, low - goal)
+        pair, cluster = np.unravel_index(excess.argmax(), excess.shape)
+        if excess.max() > generators.SLACK:
+            rows = (j[pair], k[pair])
+            means = " and ".join(f"{mean[row, cluster % mean.shape[1]]:.4g}" for row in rows)
+            return (
+                f"A correlation of {goal[pair, cluster]:.4g} is impossible between rows {rows[0]} "
+                f"and {rows[1]} of a cluster, whose means are {means}. The feasible bounds are "
+                f"{low[pair, cluster]:.4f} and {high[pair, cluster]:.4f}."
+            )
+        works, fails = 0.0, 1.0
+        for _ in range(14):
+            middle = (works + fails) / 2
+            feasible = self.weakened(middle).prepared.feasible.all()
+            works, fails = (middle, fails) if feasible else (works, middle)
+        largest = goal.ravel()[np.abs(goal).argmax()]
+        other = {"qaqish": "emrich-piedmonte", "emrich-piedmonte": "qaqish"}.get(self.method)
+        return (
+            f"Each pair's correlation is possible, but this method cannot give them all at once. "
+            f"For this pattern the feasible bound is {works * largest:.4f}, against {largest:.4g}."
+            + (f' Or try method="{other}".' if other else "")
+        )
+
+    def draws(self, clusters: int, root: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+        """Shaped (replicates, n, clusters). Each depends only on `root` and its number."""
+        numbers = 4.0 * clusters * len(self.target.mean)
+        arguments = (*shared((self.target, self.prepared, root)), replicates.astype(np.uint32))
+        plan = Plan().sized(numbers * len(replicates))
+        return run(Kernel(_draw, (self.method, clusters)), arguments, len(replicates), plan, numbers)
+
+
+def sample(
+    family: Any,
+    mean: Any,
+    corr: Any,
+    *,
+    size: int = 1,
+    seed: int = 0,
+    scale: float = 1.0,
+    method: str | None = None,
+    **unknown: Any,
+) -> np.ndarray:
+    """Draw `size` data sets, each shaped like `mean`, whose last axis runs within a cluster.
+
+    `corr` is the Pearson correlation matrix of the outcomes, and their variance is
+    `scale` × v(mean). For binary outcomes `method` is "emrich-piedmonte" or "qaqish".
+    """
+    no_extra(unknown, sample)
+    family, corr, scale = resolve_family(family), correlation_matrix(corr), between("scale", scale)
+    method = generators.method_for(family, method, scale)
+    try:
+        mean = np.array(mean, float)
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"mean must be an array of numbers: {error}") from error
+    if mean.shape[-1:] != (len(corr),) or not mean.size:
+        raise GeeError(
+            f"corr is {len(corr)}×{len(corr)}, so the last axis of mean must have length "
+            f"{len(corr)}, but its shape is {mean.shape}."
+        )
+    limits.check_numbers(float(whole("size", size)) * mean.size, "The draws", "Draw them in parts.")
+    columns = mean.reshape(-1, len(corr)).T
+    sampler = Sampler(method, make_target(family, method, columns, corr, scale)).checked()
+    draws = sampler.draws(columns.shape[1], root_key(seed), np.arange(size))
+    return np.ascontiguousarray(draws.swapaxes(1, 2)).reshape(size, *mean.shape)

@@ -1,0 +1,160 @@
+"""A study: designs crossed with analyses."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from geejax import limits
+from geejax.engine.runner import Plan
+from geejax.errors import GeeError, between, whole
+from geejax.simulation import study_files, tasks
+from geejax.simulation.analysis import Analysis
+from geejax.simulation.checkpoint import Checkpoint
+from geejax.simulation.design import Design, Setting, settings, several
+from geejax.simulation.identity import digest
+from geejax.simulation.totals import KEYS, Totals
+
+_ONLY_IF_VARIED = ("family", "link", "scale", "method", "dropout", "coef_")
+
+
+class SampleSize(NamedTuple):
+    clusters: int
+    power: float
+    mc_se: float
+    tried: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Study:
+    """Every analysis sees the same `reps` draws of every setting of the designs."""
+
+    designs: Any
+    analyses: Any = Analysis()
+    _: KW_ONLY
+    reps: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for given, kind in ((self.designs, Design), (self.analyses, Analysis)):
+            if not several(given) or not all(isinstance(one, kind) for one in several(given)):
+                raise GeeError(f"A Study needs a geejax.{kind.__name__}, or a list of them.")
+        whole("reps", self.reps, 1, limits.STUDY_REPS), whole("seed", self.seed, 0)
+        if len(self._analyses()) < len(several(self.analyses)):
+            raise GeeError("The analyses of a study need distinct names.")
+
+    @staticmethod
+    def from_toml(path: str | os.PathLike[str]) -> "Study":
+        """Read a study file. It holds only data, and runs no code."""
+        return Study(**study_files.read(path))
+
+    def _analyses(self) -> dict[str, Analysis]:
+        return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
+
+    def _settings(self) -> list[Setting]:
+        return [setting for design in several(self.designs) for setting in settings(design)]
+
+    def _results(
+        self, function: Any, found: list[Setting], done: list[int], progress: Any, client: Any, plan: Plan
+    ) -> Iterator[tuple[tasks.Task, Any]]:
+        from tqdm.auto import tqdm
+
+        own = (self._analyses(), self.reps, self.seed, plan)
+        jobs = [tasks.Job(uuid.uuid4().hex, setting, *own) for setting in found]
+        results = tasks.in_order(function, tasks.remaining(jobs, done), plan, client)
+        hidden = None if progress is None else not progress
+        bar = tqdm(total=self.reps * len(jobs), initial=sum(done), unit=" replicates", disable=hidden, smoothing=0.02)
+        with bar, closing(results):  # type: ignore[type-var]
+            for task, result in results:
+                yield task, result
+                bar.update(len(task.replicates))
+
+    def _labelled(self, found: list[Setting], table: pd.DataFrame, owners: list[int]) -> pd.DataFrame:
+        labels = pd.DataFrame([setting.columns for setting in found])
+        given = {name for design in several(self.designs) for name in design.labels or ()}
+        same = [name for name in labels if name not in given and labels[name].nunique() < 2]
+        labels = labels.drop(columns=[name for name in same if name.startswith(_ONLY_IF_VARIED)])
+        table = table if len(several(self.analyses)) > 1 else table.drop(columns="analysis")
+        return pd.concat([labels.iloc[owners].reset_index(drop=True), table], axis=1)
+
+    def run(
+        self,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = None,
+        client: Any = None,
+        chunk_size: int | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
+        """The tidy table of results.
+
+        A run with a `checkpoint` file resumes from it. `client` is a Dask client. By default
+        a progress bar shows in a terminal or notebook. None of these changes the table.
+        """
+        found, store = self._settings(), None
+        if checkpoint is not None:
+            own = [several(self.designs), several(self.analyses), self.reps, self.seed]
+            store = Checkpoint(checkpoint, digest(own), len(found))
+        totals = store.totals if store else [Totals() for _ in found]
+        done, plan = [own.done for own in totals], Plan.of(chunk_size, threads)
+        for task, result in self._results(tasks.summarise, found, done, progress, client, plan):
+            totals[task.index].merge(result)
+            if store:
+                store.save_if_due()
+        if store:
+            store.save()
+        rows = [(j, row) for j, own in enumerate(totals) for row in own.rows()]
+        table = pd.DataFrame([row for _, row in rows])
+        counts = sorted(table.columns[len(KEYS) + 5 :])
+        table = table.drop(columns=counts).join(table[counts].fillna(0).astype(int))
+        return self._labelled(found, table, [j for j, _ in rows])
+
+    def replicates(self, *, progress: bool | None = None, client: Any = None) -> pd.DataFrame:
+        """Each replicate's estimates, errors, p-values and criteria. This grows with `reps`."""
+        found = self._settings()
+        limits.check_numbers(
+            100.0 * self.reps * len(found), "The table of replicates", "Use run(), or fewer reps."
+        )
+        results = self._results(tasks.itemise, found, [0] * len(found), progress, client, Plan())
+        parts = sorted(results, key=lambda part: part[0].index)
+        owners = [task.index for task, table in parts for _ in range(len(table))]
+        return self._labelled(found, pd.concat([t for _, t in parts], ignore_index=True), owners)
+
+    def clusters_needed(self, power: float = 0.8, *, most: int = 2000) -> SampleSize:
+        """The smallest even number of clusters with this power, searched from the design's.
+
+        The study must have one setting and one test. A failed fit counts as not rejecting.
+        """
+        between("power", power, 0, 1), whole("most", most, 4)
+        if len(self._settings()) != 1:
+            raise GeeError("clusters_needed takes a study with one setting.")
+        design, tried = several(self.designs)[0], {}
+
+        def enough(clusters: int) -> bool:
+            table = replace(self, designs=replace(design, clusters=clusters)).run(progress=False)
+            tests = table[table["metric"].isin(["power", "rejection"])]
+            if len(tests) != 1:
+                raise GeeError(
+                    f"clusters_needed takes one test of a false hypothesis, not {len(tests)}. "
+                    "Give the analysis one corr, cov, df and hypothesis."
+                )
+            rate = float((tests["value"].fillna(0) * tests["used"]).iloc[0] / self.reps)
+            tried[clusters] = (rate, (rate * (1 - rate) / self.reps) ** 0.5, tests["failed"].iloc[0])
+            return rate >= power
+
+        low = len(design.coef) // 2 * 2
+        high = max(len(self._settings()[0].sizes) // 2 * 2, low + 2)
+        while not enough(high):
+            if high >= most:
+                raise GeeError(f"{high} clusters give a power of {tried[high][0]:.3f}. Raise most=.")
+            low, high = high, min(2 * high, most + most % 2)
+        while high - low > 2:
+            middle = (low + high) // 4 * 2
+            low, high = (low, middle) if enough(middle) else (middle, high)
+        rows = [(clusters, *tried[clusters]) for clusters in sorted(tried)]
+        table = pd.DataFrame(rows, columns=["clusters", "power", "mc_se", "failed"])
+        return SampleSize(high, *tried[high][:2], table)

@@ -1,0 +1,34 @@
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile(
+    "quick", derandomize=True, deadline=None, max_examples=12, suppress_health_check=HealthCheck
+)
+settings.load_profile("quick")
+
+REFERENCE = Path(__file__).parent / "reference"
+
+
+@pytest.fixture(scope="session")
+def _tables():
+    return {path.stem: pd.read_csv(path) for path in REFERENCE.glob("*.csv")}
+
+
+@pytest.fixture
+def visits(_tables):
+    return _tables["visits"].copy()
+
+
+@pytest.fixture
+def trial(_tables):
+    return _tables["trial"].copy()
+
+
+@pytest.fixture
+def indefinite(_tables):
+    return _tables["indefinite"].copy()
