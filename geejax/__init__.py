@@ -1,3 +1,59 @@
+"""Generalized estimating equations on JAX. These names are the whole public interface."""
+
+from geejax.arrays import ArrayFit, fit_arrays
+from geejax.comparison import compare, pool
+from geejax.data.correlations import Correlation, fixed, m_dependent, nested, pairs
+from geejax.datasets import load_dataset
+from geejax.engine.cache import enable_compilation_cache
 from geejax.errors import GeeError, GeeWarning
-from geejax.fitting import gee, fit_batch
-from geejax.data.correlations import pairs
+from geejax.fitting import fit_batch, gee
+from geejax.inference.covariances import Covariance, bootstrap
+from geejax.inference.pieces import Pieces
+from geejax.model.families import Family, negative_binomial, tweedie
+from geejax.model.links import Link
+from geejax.outcomes import gee_outcomes
+from geejax.results.batch import BatchFit
+from geejax.results.checker import check_jacobian
+from geejax.results.fit import Fit
+from geejax.results.plots import plot_study
+from geejax.simulation.analysis import Analysis
+from geejax.simulation.design import Design
+from geejax.simulation.reproduction import reproduce
+from geejax.simulation.sampling import sample
+from geejax.simulation.study import Study
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analysis",
+    "ArrayFit",
+    "BatchFit",
+    "Correlation",
+    "Covariance",
+    "Design",
+    "Family",
+    "Fit",
+    "GeeError",
+    "GeeWarning",
+    "Link",
+    "Pieces",
+    "Study",
+    "bootstrap",
+    "check_jacobian",
+    "compare",
+    "enable_compilation_cache",
+    "fit_arrays",
+    "fit_batch",
+    "fixed",
+    "gee",
+    "gee_outcomes",
+    "load_dataset",
+    "m_dependent",
+    "negative_binomial",
+    "nested",
+    "pairs",
+    "plot_study",
+    "pool",
+    "reproduce",
+    "sample",
+    "tweedie",
+]

@@ -12,6 +12,7 @@ import numpy as np
 
 from geejax.data.correlations import Binding
 from geejax.data.schedule import Schedule
+from geejax.engine.blocks import Block
 from geejax.model.structure import Layout
 
 SMALL_ROWS = 2**13
@@ -128,3 +129,18 @@ def with_patterns(layout: Layout, by_visit: bool, exact: bool) -> Layout:
     distinct = jax.tree.map(lambda a: np.repeat(np.moveaxis(a[first], 0, -1)[None], tiles, 0), flat)
     index: Any = pattern.astype(np.int32).reshape(tiles, per_tile)
     return layout._replace(pattern=index, distinct=distinct)
+
+
+def rows_first(block: Block, xp: Any = np) -> Block:
+    """Move each cluster's rows to the front, in order, so that gaps show only in the times."""
+    mask: Any = block.layout.mask
+    if xp is np and (mask[:, :, 1:] <= mask[:, :, :-1]).all():
+        return block
+    order = xp.argsort(~mask, axis=2, stable=True)
+
+    def moved(values: Any) -> Any:
+        if values.shape[-2] == 1:
+            return values
+        return xp.take_along_axis(values, order if values.ndim == 4 else order[:, :, None], -2)
+
+    return jax.tree.map(moved, block)

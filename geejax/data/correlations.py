@@ -1,6 +1,6 @@
 """Working correlations as users name them, and their binding to a data set's times."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -290,6 +290,19 @@ def resolve(corr: Any) -> WorkingCorrelation:
         "corr must be a name or a geejax object: geejax.fixed(matrix) for a known matrix, "
         "geejax.Correlation(function, start=...) for your own."
     )
+
+
+def named(corr: Any) -> dict[str, WorkingCorrelation]:
+    """One working correlation, a list of them, or a dict that names them."""
+    if isinstance(corr, Mapping):
+        found = {str(name): resolve(own) for name, own in corr.items()}
+    else:
+        listed = [resolve(own) for own in (corr if isinstance(corr, list | tuple) else [corr])]
+        found = {own.name: own for own in listed}
+        found = found if len(found) == len(listed) else {}
+    if not found:
+        raise GeeError("corr needs working correlations with distinct names. Name them in a dict.")
+    return found
 
 
 def needs_every_column(corr: WorkingCorrelation) -> bool:

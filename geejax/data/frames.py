@@ -59,11 +59,15 @@ class Table:
                 f"{option} must name a column or have one value for each of the {len(self)} rows; "
                 f"it has shape {np.shape(value)}."
             )
-        if isinstance(value, pd.Series) and self.index is not None:
-            reordered = not value.index.equals(self.index) and value.index.is_unique
-            if reordered and not isinstance(value.index, pd.RangeIndex) and self.index.isin(value.index).all():
-                value = value.reindex(self.index)
+        value = self.aligned(value) if isinstance(value, pd.Series) else value
         return plain(pd.Series(_vector(value)), option)
+
+    def aligned(self, values: Any) -> Any:
+        """A Series or frame in this table's row order, if it has the same labels in another."""
+        own, other = self.index, values.index
+        if own is None or other.equals(own) or isinstance(other, pd.RangeIndex):
+            return values
+        return values.reindex(own) if other.is_unique and own.isin(other).all() else values
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         columns = {name: self.column(name) for name in names}

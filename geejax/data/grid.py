@@ -12,7 +12,7 @@ import pandas as pd
 from geejax import linalg
 from geejax.data import correlations
 from geejax.data.basis import checked_basis
-from geejax.data.buckets import make_layout, with_patterns
+from geejax.data.buckets import make_layout, rows_first, with_patterns
 from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
@@ -117,13 +117,13 @@ class Grid:
         tiled = {name: _tile(values, xp) for name, values in rows.items()}
         tiled["x"], basis, cobasis, constant, reach = _orthogonalise(tiled["x"], live, xp)
         layout = layout._replace(mask=tiled.pop("mask"))
-        if mask is not None and self.model.structure.ordered:
-            tiled, layout = _rows_first(tiled, layout, xp)
         if mask is not None and len(mask) == 1 and self.model.structure.dense and xp is np:
             single = jax.tree.map(lambda a: a[0], layout)
             layout = shared(with_patterns(single, self.binding.by_visit, exact=True))
         scale = None if fixed_scale is None else xp.full(1, fixed_scale, float)
         block = Block(layout=layout, **tiled)
+        if mask is not None and self.model.structure.ordered:
+            block = rows_first(block, xp)
         return Data((block,), basis, cobasis, constant, xp.where(invalid, -1.0, reach), scale)
 
 
@@ -177,17 +177,3 @@ def _inverse_roots(gram: Any, xp: Any) -> Any:
     if xp is jnp:
         return linalg.inverse_root(gram[0], 0.0)[None]
     return np.linalg.inv(np.linalg.cholesky(np.where(np.isfinite(gram), gram, np.eye(len(gram.T)))))
-
-
-def _rows_first(tiled: dict[str, Any], layout: Any, xp: Any) -> tuple[dict[str, Any], Layout]:
-    """Move each cluster's rows to the front, in order, so that gaps show only in the times."""
-    if xp is np and (layout.mask[:, :, 1:] <= layout.mask[:, :, :-1]).all():
-        return tiled, layout
-    order = xp.argsort(~layout.mask, axis=2, stable=True)
-
-    def moved(values: Any) -> Any:
-        if values.shape[-2] == 1:
-            return values
-        return xp.take_along_axis(values, order if values.ndim == 4 else order[:, :, None], -2)
-
-    return jax.tree.map(moved, (tiled, layout))

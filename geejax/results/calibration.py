@@ -1,1 +1,195 @@
-Calibration=None
+"""The real size of each test, by simulation from a fit with its hypothesis imposed."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from geejax import limits
+from geejax.data.long import Sample
+from geejax.engine.blocks import Block
+from geejax.errors import GeeError, between, whole
+from geejax.inference import covariances, degrees, diagnostics
+from geejax.inference.constraints import under_null
+from geejax.inference.covariances import Estimator
+from geejax.inference.hypotheses import Hypothesis
+from geejax.inference.report import Report
+from geejax.inference.solved import Request, Solved
+from geejax.model.families import BINOMIAL, POISSON, Overdispersed
+from geejax.results import inspection, plots, tables
+from geejax.simulation import margins
+from geejax.simulation.design import several
+from geejax.simulation.generators import Target
+from geejax.simulation.sampling import Sampler, root_key
+
+SLAB_ROWS = 2**23
+PAIRS = 2e7  # over all clusters: each has its own latent correlation
+_ASSUMED = {
+    "normal": "multivariate normal",
+    "emrich-piedmonte": "binary, from thresholded normal draws (Emrich and Piedmonte)",
+    "successes": "binomial, or beta-binomial where the scale is above 1, joined by a Gaussian copula",
+    "counts": "Poisson, or negative binomial where the variance exceeds the mean, joined by a "
+    "Gaussian copula",
+    "gamma": "gamma, joined by a Gaussian copula",
+}
+
+
+class Calibration(pd.DataFrame):
+    """A table with one row a test. It prints what the simulation assumed below it."""
+
+    @property
+    def assumptions(self) -> str:
+        return self.attrs["assumptions"]
+
+    def __repr__(self) -> str:
+        return f"{self.to_string(float_format='{:.4f}'.format)}\n\n{self.assumptions}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html(float_format='{:.4f}'.format)}<p>{self.assumptions}</p>"
+
+    def plot(self) -> Any:  # type: ignore[override]
+        """A matplotlib figure of each test's size beside the nominal level."""
+        return plots.calibration(self, self.attrs["alpha"])
+
+
+def _distribution(solved: Solved, sample: Sample) -> str:
+    family, y, weight = solved.model.family, sample.outcome.values, sample.precision
+    if family == BINOMIAL:
+        if weight is None and not (y % 1).any():
+            return "emrich-piedmonte"
+        if weight is not None and not (weight % 1).any() and np.allclose(y * weight, np.round(y * weight)):
+            return "successes"
+    elif family == POISSON or isinstance(family.variance, Overdispersed):
+        return "gamma" if (y % 1).any() else "counts"
+    elif family.upper == np.inf and family.lower in (0, -np.inf):
+        return "gamma" if family.lower == 0 else "normal"
+    raise GeeError(
+        "calibrate knows no distribution for this outcome. It draws normal, binary, binomial, "
+        "count and positive outcomes. For others, write a geejax.Study with generate=."
+    )
+
+
+def _trimmed(solved: Solved, sample: Sample) -> Solved:
+    """Without the spare slots that let similar data sets share a kernel."""
+
+    def trim(block: Block, count: int) -> Block:
+        if block.y.shape[1] > 1:
+            return block
+        own = block._replace(layout=block.layout._replace(distinct=None))
+        own = jax.tree.map(lambda a: a[..., :count], own)
+        return own._replace(layout=own.layout._replace(distinct=block.layout.distinct))
+
+    data, counts = solved.problem.data, [len(bucket.clusters) for bucket in sample.buckets]
+    problem = replace(solved.problem, data=data._replace(blocks=tuple(map(trim, data.blocks, counts))))
+    return Solved(problem, solved.solution, solved.times)
+
+
+def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
+    """Each block's matrices. A working independence says nothing of the true correlation."""
+    if solved.model.structure.size or solved.model.structure.dense:
+        return list(inspection.first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
+    rows = inspection.first(solved.evaluate([diagnostics.fitted_rows])[0])
+    masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
+    residuals, sizes = [own[:, 1] * own[:, 4] for own in rows], [mask.sum(1) for mask in masks]
+    squares = sum((e**2).sum() for e in residuals)
+    products = sum((e.sum(1) ** 2).sum() for e in residuals) - squares
+    pairs, count = sum((n * (n - 1)).sum() for n in sizes), sum(n.sum() for n in sizes)
+    rho = float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
+    matrices = [
+        np.where(np.eye(m.shape[1], dtype=bool)[..., None], 1, rho * (m[:, :, None] & m[:, None]))
+        for m in masks
+    ]
+    return matrices, f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence"
+
+
+def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], str]:
+    """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
+
+    def columns(values: np.ndarray) -> np.ndarray:
+        """Tiles side by side."""
+        return np.concatenate(list(values), -1)
+
+    held = solved.solution.theta._replace(mean=null.solution.theta.mean)
+    at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
+    rows = inspection.first(at_null.evaluate([diagnostics.fitted_rows])[0])
+    matrices, about = _correlations(solved)
+    samplers, weakened = [], 0
+    for block, own, corr in zip(solved.problem.data.blocks, rows, matrices, strict=True):
+        mean, _, _, root, inverse_root_scale = columns(own)
+        variance = (root * inverse_root_scale) ** -2
+        extra = margins.gamma_table(mean**2 / variance) if kind == "gamma" else None
+        if kind == "successes":
+            extra = columns(np.asarray(block.precision)[0])
+            variance = np.clip(variance, root**-2, np.maximum(0.99 * extra, 1) * root**-2)
+        variance = np.maximum(variance, mean) if kind == "counts" else variance
+        fields: tuple[Any, ...] = (mean, variance, columns(corr), extra)
+        wanted = sampler = Sampler("counts" if kind == "successes" else kind, Target(*fields))
+        factor = np.ones(mean.shape[1])
+        while not sampler.prepared.feasible.all():
+            if factor.min() < 1e-3:
+                raise GeeError(sampler.why_infeasible())
+            factor = np.where(sampler.prepared.feasible, factor, 0.9 * factor)
+            sampler = wanted.weakened(np.where(factor < 1e-3, 0, factor))
+        samplers.append(sampler)
+        weakened += int((factor < 1).sum())
+    if weakened:
+        about += f", weakened in {weakened} clusters whose means do not allow it"
+    return samplers, about
+
+
+def _refitted(report: Report, solved: Solved, samplers: list[Sampler], seed: int, index: np.ndarray, covs: list[Estimator]) -> Report:
+    blocks = []
+    for j, (block, sampler) in enumerate(zip(solved.problem.data.blocks, samplers, strict=True)):
+        _, tiles, n, clusters = block.y.shape
+        y = sampler.draws(tiles * clusters, root_key(seed, j), index)
+        blocks.append(block._replace(y=y.reshape(-1, n, tiles, clusters).swapaxes(1, 2)))  # type: ignore[arg-type]
+    data = solved.problem.data._replace(blocks=tuple(blocks))
+    plan = replace(solved.problem.plan, quick=solved.problem.numbers * len(index) < SLAB_ROWS / 2)
+    problem = replace(solved.problem, data=data, count=len(index), plan=plan)
+    return replace(report, solved=Solved.of(problem, solved.times, [Request(cov) for cov in covs]))
+
+
+def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
+    if not solved.converged[0]:
+        raise GeeError("The fit did not converge, so there is no model to simulate from.")
+    null = under_null(solved, hypothesis)
+    if not null.converged[0]:
+        raise GeeError("The fit under the hypothesis did not converge, so it cannot be simulated.")
+    return null
+
+
+def calibrate(
+    report: Report, sample: Sample, term: Any, reps: int, seed: int, cov: Any, df: Any, alpha: float
+) -> Calibration:
+    whole("reps", reps, 1, limits.STUDY_REPS), between("alpha", alpha, 0, 1), root_key(seed)
+    hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
+    pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
+    limits.check_numbers(pairs, "Drawing these clusters", "Use cov=\"md\", df=\"k-p\".", PAIRS)
+    kind, solved = _distribution(report.solved, sample), _trimmed(report.solved, sample)
+    samplers, about = _samplers(solved, _imposed(solved, hypothesis), kind)
+    if cov is None:
+        covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
+    else:
+        covs = covariances.resolve_all([report.estimator(own) for own in several(cov)])
+    if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
+        references = [reference for reference in references if reference != "k-p"]
+    tests = [(estimator, reference) for estimator in covs for reference in references]
+    rejected, used = np.zeros((2, len(tests)))
+    for index in np.array_split(np.arange(reps), -(-reps * len(sample.frame) // SLAB_ROWS)):
+        batch = _refitted(report, solved, samplers, seed, index, covs)
+        for j, test in enumerate(tests):
+            p = batch.wald(hypothesis, *test).p_value[batch.solved.converged]
+            rejected[j], used[j] = rejected[j] + (p < alpha).sum(), used[j] + np.isfinite(p).sum()
+    size = rejected / np.where(used > 0, used, np.nan)
+    table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
+    table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))
+    table["failed"] = (reps - used).astype(int)
+    table.attrs["alpha"] = alpha
+    table.attrs["assumptions"] = (
+        f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and clusters. "
+        f"Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the hypothesis"
+        f"{'' if kind == 'emrich-piedmonte' else ' and the fitted scale'}. Their correlation is {about}."
+    )
+    return table

@@ -53,7 +53,7 @@ class Analysis:
 
     def __post_init__(self) -> None:
         _model(self, "binomial", None)
-        _working(self), covariances.resolve_all(self.cov), stopping(vars(self))
+        correlations.named(self.corr), covariances.resolve_all(self.cov), stopping(vars(self))
         between("alpha", self.alpha, 0, 1), between("level", self.level, 0, 1)
         Names([]).of(self.part)
         if self.fixed_scale is not None:
@@ -71,18 +71,6 @@ def _model(analysis: Analysis, family: Any, link: Any) -> Model:
     if analysis.family is None:
         options |= {"family": family, "link": analysis.link or link}
     return make_model(options)
-
-
-def _working(analysis: Analysis) -> dict[str, correlations.WorkingCorrelation]:
-    if isinstance(analysis.corr, Mapping):
-        found = {str(name): correlations.resolve(corr) for name, corr in analysis.corr.items()}
-    else:
-        listed = list(map(correlations.resolve, several(analysis.corr)))
-        found = {corr.name: corr for corr in listed}
-        found = found if len(found) == len(listed) else {}
-    if not found:
-        raise GeeError("corr needs working correlations with distinct names. Name them in a dict.")
-    return found
 
 
 def makes_refits(analysis: Analysis) -> bool:
@@ -110,7 +98,7 @@ class Analyst:
         self.model = _model(analysis, setting.family, setting.link)
         self.covs = covariances.resolve_all(analysis.cov)
         self.used = np.arange(shape[0]) < np.pad(setting.sizes, (0, shape[1] - len(setting.sizes)))[:, None]
-        self.grids = {name: self._grid(corr) for name, corr in _working(analysis).items()}
+        self.grids = {name: self._grid(corr) for name, corr in correlations.named(analysis.corr).items()}
 
     def _padded(self, values: Any) -> np.ndarray:
         """(replicates, size, clusters) of the setting, as (replicates, clusters, size) of `shape`."""

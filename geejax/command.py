@@ -1,0 +1,214 @@
+"""The `geejax` command. Tables go to standard output, and all else to standard error."""
+
+import argparse
+import json
+import math
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+import geejax
+from geejax.data import correlations, files
+from geejax.datasets import CITATIONS
+from geejax.errors import GeeError, optional
+from geejax.model import families
+from geejax.results.summary import printable
+from geejax.simulation.reproduction import PAPERS
+
+_COLUMNS = ("time", "offset", "exposure", "trials", "weights", "sampling_weights")
+_CHOICES = {
+    "family": "gaussian, binomial, poisson, gamma, inverse-gaussian, 'negative-binomial(2)' or 'tweedie(1.5)'",
+    "link": "identity, log, logit, probit, cloglog, inverse or sqrt (default: canonical)",
+    "corr": "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
+    "'nested(ward)' or 'pairs(1 + same(side))'",
+    "corr_link": "identity or fisherz",
+    "scale": "the scale model's formula",
+    "scale_link": "identity or log",
+    "moments": "yan-fine or liang-zeger",
+    "penalty": "firth",
+    "cov": "robust, md, kc, cr2, jackknife, ...",
+    "df": "normal, k-p, satterthwaite, fay-graubard, pan-wall or a number",
+}
+_CALLS: dict[str, Any] = {
+    "negative-binomial": lambda text: families.negative_binomial(float(text)),
+    "tweedie": lambda text: families.tweedie(float(text)),
+    "m-dependent": lambda text: correlations.m_dependent(int(text)),
+    "nested": lambda text: correlations.nested(*map(str.strip, text.split(","))),
+    "pairs": correlations.pairs,
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("geejax", description="Generalized estimating equations.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"geejax {geejax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
+    fit.add_argument("file", help=f"CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS; or one of {', '.join(CITATIONS)}")
+    fit.add_argument("formula", help="such as 'y ~ arm + x'")
+    model = fit.add_argument_group("the model")
+    model.add_argument("--groups", required=True, action="append", metavar="COLUMN", help="the cluster; repeat it for several columns")
+    for name in _COLUMNS:
+        model.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN")
+    for name, about in _CHOICES.items():
+        model.add_argument(f"--{name.replace('_', '-')}", help=about)
+    for name, kind in (("--fixed-scale", float), ("--tol", float), ("--max-iter", int)):
+        model.add_argument(name, type=kind)
+    shown = fit.add_argument_group("the table")
+    shown.add_argument("--part", default="mean", help="mean, scale, corr or all")
+    shown.add_argument("--level", type=float, default=0.95)
+    shown.add_argument("--exponentiate", action="store_true")
+    reading = fit.add_argument_group("the file (each is detected unless given)")
+    reading.add_argument("--sep", help="the separator: a character, or the word tab")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    reading.add_argument("--encoding")
+    reading.add_argument("--skip", type=int, help="rows above the header")
+    reading.add_argument("--sheet", help="of a workbook")
+    reading.add_argument("--na", action="append", default=[], help="another code for a missing value")
+    simulate = commands.add_parser("simulate", help="run a study file", allow_abbrev=False)
+    simulate.add_argument("study", help="a TOML file")
+    simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
+    reproduce = commands.add_parser("reproduce", help="rerun a paper's simulations", allow_abbrev=False)
+    reproduce.add_argument("paper", choices=list(PAPERS))
+    for command in (simulate, reproduce):
+        command.add_argument("--reps", type=int)
+        command.add_argument("--seed", type=int)
+        command.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+        command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+        command.add_argument("--progress", action=argparse.BooleanOptionalAction)
+    for command, run in ((fit, _fit), (simulate, _simulate), (reproduce, _reproduce)):
+        command.add_argument("--format", choices=["table", "csv", "json"], default="table")
+        command.add_argument("--cache", action="store_true", help="keep compiled kernels on disk")
+        command.set_defaults(run=run)
+    return parser
+
+
+def _value(option: str, text: Any) -> Any:
+    """Text such as m-dependent(2) as the object that it names."""
+    if option == "df" and re.fullmatch(r"\d+\.?\d*", text):
+        return float(text)
+    call = re.fullmatch(r"([\w-]+)\((.*)\)", text) if option in ("family", "corr") else None
+    if not call or call[1].replace("_", "-") not in _CALLS:
+        return text
+    try:
+        return _CALLS[call[1].replace("_", "-")](call[2])
+    except ValueError as error:
+        raise GeeError(f"Cannot read --{option} {text}: {error}") from error
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value
+
+
+def _show(table: pd.DataFrame, form: str) -> None:
+    if form == "json":
+        rows = [
+            {k: None if pd.isna(v) or v in (math.inf, -math.inf) else v for k, v in row.items()}
+            for row in table.to_dict("records")
+        ]
+        print(json.dumps(rows, indent=1, default=str))
+        return
+    text = [name for name in table if table[name].dtype.kind == "O"]
+    clean = _cell if form == "csv" else lambda v: printable(v) if isinstance(v, str) else v
+    table = table.assign(**{name: table[name].map(clean) for name in text}).rename(columns=clean)
+    if form == "csv":
+        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    else:
+        print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
+def _say(message: Any) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def _fit(args: argparse.Namespace) -> int:
+    names = (*_COLUMNS, *_CHOICES, "fixed_scale", "tol", "max_iter")
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    groups = [*args.groups, *(name.strip() for text in args.groups for name in text.split(","))]
+    if args.file in CITATIONS and not os.path.exists(args.file):
+        data = geejax.load_dataset(args.file)
+    else:
+        wanted = [args.formula, *groups, *(given.get(n, "") for n in (*_COLUMNS, "corr", "scale"))]
+        labels = [name for name in groups if not files.Hints(" ".join(wanted[:1] + wanted[1 + len(groups) :])).uses(name)]
+        flags = (args.sep, args.decimal, args.encoding, args.skip, args.sheet, args.na)
+        data = files.read(args.file, files.Hints(" ".join(wanted), labels, *flags))
+    groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
+    options = {name: _value(name, text) for name, text in given.items()}
+    fit = geejax.gee(args.formula, data, groups=groups, **options)
+    choices = {"part": args.part, "level": args.level, "exponentiate": args.exponentiate}
+    summary = fit.summary(**choices)
+    if args.format == "table":
+        print(summary)
+    else:
+        _show(fit.tidy(**choices), args.format)
+        for note in (note for note in summary.notes if not note.startswith("Warning")):
+            _say(note)
+    return 0 if fit.converged else 1
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        return optional("distributed", "dask").Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise GeeError(f"Cannot use the Dask scheduler at {address}: {error}") from error
+
+
+def _counts(args: argparse.Namespace) -> dict[str, int]:
+    return {name: getattr(args, name) for name in ("reps", "seed") if getattr(args, name) is not None}
+
+
+def _simulate(args: argparse.Namespace) -> int:
+    study = replace(geejax.Study.from_toml(args.study), **_counts(args))
+    if args.per_replicate and args.checkpoint:
+        raise GeeError("A checkpoint holds totals, so it cannot go with --per-replicate.")
+    with _client(args.scheduler) as client:
+        if args.per_replicate:
+            table = study.replicates(progress=args.progress, client=client)
+        else:
+            table = study.run(checkpoint=args.checkpoint, progress=args.progress, client=client)
+    _show(table, args.format)
+    return 0
+
+
+def _reproduce(args: argparse.Namespace) -> int:
+    begun, options = time.monotonic(), {"checkpoint": args.checkpoint, "progress": args.progress}
+    with _client(args.scheduler) as client:
+        table = geejax.reproduce(args.paper, client=client, **options, **_counts(args))
+    _show(table, args.format)
+    agrees = PAPERS[args.paper].agrees(table)
+    _say(f"{agrees.sum()} of {len(agrees)} comparable cells agree, in {time.monotonic() - begun:.0f} s.")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    args = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", geejax.GeeWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            if args.cache:
+                geejax.enable_compilation_cache()
+            return args.run(args)
+        except GeeError as error:
+            _say(f"error: {error}")
+            return 2
+        except KeyboardInterrupt:
+            _say("Interrupted.")
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141

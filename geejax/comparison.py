@@ -1,0 +1,91 @@
+"""Several fits at once: a choice among models, and pooling over imputations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.data.correlations import named
+from geejax.errors import GeeError, listing
+from geejax.fitting import caller_scope, fit_table, with_defaults
+from geejax.inference import criteria, significance
+from geejax.results.fit import Fit
+
+
+def compare(
+    formula: str | Sequence[str],
+    data: Any,
+    *,
+    corr: Any = ("independence", "exchangeable", "ar1"),
+    **options: Any,
+) -> pd.DataFrame:
+    """Criteria for each formula under each working correlation. Other options are `gee`'s.
+
+    All fits use the same rows. QIC, QICu and CIC use the scale of the largest model under
+    independence. `best` names the criteria that a row wins, and marks ties.
+    """
+    options, scope, candidates = with_defaults(options), caller_scope(), named(corr)
+    formulas = [formula] if isinstance(formula, str) else list(formula)
+    if not formulas:
+        raise GeeError("compare needs at least one formula.")
+
+    def fit_all(needs: Sequence[str]) -> dict[tuple[str, str], Fit]:
+        return {
+            (text, name): fit_table(text, data, {**options, "corr": own}, scope, needs)
+            for text in formulas
+            for name, own in candidates.items()
+        }
+
+    fits = fit_all(())
+    samples = [fit._sample for fit in fits.values()]
+    needs = list(dict.fromkeys(name for sample in samples for name in sample.frame))
+    if not all(sample.frame.index.equals(samples[0].frame.index) for sample in samples):
+        fits = fit_all(needs)
+    if len({sample.outcome.name for sample in samples}) > 1:
+        raise GeeError("Criteria compare models of one outcome, but the formulas have several.")
+    largest = max(fits, key=lambda key: len(fits[key].coef))[0]
+    base = fit_table(largest, data, {**options, "corr": "independence"}, scope, needs)
+    if not base.converged:
+        raise GeeError(f"The common scale comes from {largest!r} under independence, which did not converge.")
+    table = pd.DataFrame(list(fits), columns=["formula", "corr"])
+    values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
+    for name in criteria.CRITERIA:
+        own = zip(values, fits.values(), strict=True)
+        table[name] = [found[name][0] if fit.converged else np.nan for found, fit in own]
+    winners = {name: criteria.best(table[name].to_numpy()) for name in criteria.CRITERIA}
+    table["best"] = [
+        ", ".join(name + " (tie)" * int(won.sum() > 1) for name, won in winners.items() if won[row])
+        for row in range(len(table))
+    ]
+    table["status"] = [fit.status for fit in fits.values()]
+    table.attrs["scale"] = float(base._solved.scale[0])
+    return table
+
+
+def pool(
+    fits: Sequence[Fit], *, cov: Any = None, df: Any = None, part: str = "mean", level: float = 0.95
+) -> pd.DataFrame:
+    """Rubin's rules over fits to imputed data sets, as a tidy table.
+
+    `df` gives the complete-data degrees of freedom of Barnard and Rubin (1999).
+    `missing_information` is the share of the variance that is due to the imputation.
+    """
+    fits = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits)
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise GeeError("pool needs a list of at least two fits, one for each imputed data set.")
+    if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
+        raise GeeError(f"Fit {listing(failed)} (counting from 0) did not converge, so cannot be pooled.")
+    tables = [fit.tidy(cov, fits[0]._report.reference(df), part) for fit in fits]
+    terms = tables[0]["term"]
+    for table in (table for table in tables if not table["term"].equals(terms)):
+        raise GeeError(f"The fits have different terms: {listing(terms)}, and {listing(table['term'])}.")
+    estimates, errors, complete = (np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "df"))
+    added = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
+    total, complete = (errors**2).mean(0) + added, complete.mean(0)
+    share = added / total
+    with np.errstate(divide="ignore"):
+        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+        degrees = 1 / (share**2 / (len(fits) - 1) + 1 / observed)
+    columns = significance.columns(estimates.mean(0), np.sqrt(total), degrees, level)
+    return pd.DataFrame({"term": terms, **columns, "missing_information": share})

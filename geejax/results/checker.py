@@ -1,0 +1,87 @@
+"""A hand-derived block of the slope matrix, checked against autodiff."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geejax.errors import GeeError, between, choose
+from geejax.inference.pieces import BLOCKS
+from geejax.results import inspection
+from geejax.results.fit import Fit
+
+
+class Cluster(NamedTuple):
+    """One cluster at the estimates, as NumPy arrays in time order."""
+
+    y: np.ndarray
+    x: np.ndarray  # (n, p)
+    time: np.ndarray
+    mean: np.ndarray
+    slope: np.ndarray  # ∂μ/∂η
+    variance: np.ndarray  # v(μ)/w
+    scale: np.ndarray  # φ
+    correlation: np.ndarray  # (n, n)
+    data: pd.DataFrame  # the columns that the model reads
+
+
+@dataclass(frozen=True, repr=False)
+class JacobianCheck:
+    """True if the block agrees. `table` has one row for each of its entries."""
+
+    block: str
+    table: pd.DataFrame
+
+    def __bool__(self) -> bool:
+        return bool(self.table["agrees"].all())
+
+    def __repr__(self) -> str:
+        wrong = self.table[~self.table["agrees"]].drop(columns="agrees")
+        if wrong.empty:
+            return f"Block {self.block} agrees with autodiff in all {len(self.table)} entries."
+        head = f"Block {self.block} departs from autodiff in {len(wrong)} of {len(self.table)} entries:"
+        return f"{head}\n{wrong.to_string(index=False)}"
+
+
+def _by_cluster(fit: Fit, derivation: Callable[[Cluster], Any], shape: tuple[int, ...]) -> np.ndarray:
+    sample, schedule, values = fit._sample, fit._sample.schedule, fit._rows
+    design, time = sample.terms.rebuild(sample.frame), schedule.time
+    matrices, blocks = inspection.cluster_correlations(fit._solved, sample), []
+    for index, (start, size) in enumerate(zip(schedule.starts, schedule.sizes, strict=True)):
+        rows = schedule.original(np.arange(start, start + size))
+        own = [values[name][rows] for name in ("mean", "slope", "variance", "scale")]
+        head = (values["y"][rows], design[rows], time[start : start + size])
+        block = np.asarray(derivation(Cluster(*head, *own, matrices[index], sample.frame.iloc[rows])), float)  # type: ignore[call-arg]
+        if block.shape != shape and (block.size != np.prod(shape) or block.ndim > 1):
+            raise GeeError(f"The derivation returned shape {block.shape}, but the block is {shape}.")
+        blocks.append(block.reshape(shape))
+    return np.array(blocks)
+
+
+def check_jacobian(fit: Fit, block: str, derived: Any, *, rtol: float = 1e-6) -> JacobianCheck:
+    """Compare your own version of one of the blocks "A" to "F" with `fit.blocks()`.
+
+    `derived` is the summed block, an array with one block for each cluster, or a function
+    that gives a cluster's block. That gets an object with the NumPy arrays `y`, `x`, `time`,
+    `mean`, `slope`, `variance`, `scale` and `correlation`, and the frame `data`.
+    """
+    rows, columns = (fit._report.names.of(("mean", "scale", "corr")[j]) for j in choose("block", block, BLOCKS))
+    exact = fit.blocks(by_cluster=True)[block]
+    given = _by_cluster(fit, derived, exact.shape[1:]) if callable(derived) else np.asarray(derived, float)
+    if given.shape not in (exact.shape, exact.shape[1:]) or not exact.size:
+        raise GeeError(
+            f"Block {block} has shape {exact.shape[1:]}, or {exact.shape} by cluster, "
+            f"but the derived one has {given.shape}."
+        )
+    size = np.abs(exact).sum(0)
+    miss = np.abs(given - exact) if given.ndim == 3 else np.abs(given - exact.sum(0))[None]
+    table = pd.MultiIndex.from_product([rows, columns], names=["row", "column"]).to_frame(index=False)
+    table["autodiff"] = exact.sum(0).ravel()
+    table["derived"] = given.reshape(-1, size.size).sum(0)
+    table["difference"] = table["derived"] - table["autodiff"]
+    if given.ndim == 3:
+        table["worst_cluster"] = list(fit._sample.schedule.labels[miss.argmax(0).ravel()])
+    table["agrees"] = (miss.sum(0) <= between("rtol", rtol) * size + 1e-12 * size.max()).ravel()
+    return JacobianCheck(block, table)
