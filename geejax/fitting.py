@@ -139,8 +139,9 @@ def fit_batch(
     """
     options = dict(locals())
     no_extra(unknown, fit_batch)
-    grid, data, count, found = stacks.prepare(make_model(options), y, X, mask, options)
-    problem = Problem(grid.model, data, count, *stopping(options), Plan.of(chunk_size, threads))
+    plan = Plan.of(chunk_size, threads)
+    grid, data, count, found = stacks.prepare(make_model(options), y, X, mask, options, plan)
+    problem = Problem(grid.model, data, count, *stopping(options), plan)
     batch = BatchFit(solve(problem, grid.schedule.pooled_times, found, options))
     if (batch._solved.solution.status == Status.INVALID_DATA).all():
         raise GeeError(stacks.why_invalid(grid.model, y, mask, options))

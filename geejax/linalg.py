@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
-FUSED_PRODUCTS, FUSED_ROWS = 25, 32
+TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 
 
 def _one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
@@ -67,9 +67,16 @@ def apply(a: Float[Array, "m n K"], v: Float[Array, "n K"]) -> Float[Array, "m K
     return (a * v[None]).sum(1)
 
 
+def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Array, "i n K"]:
+    """The matrix times each row's vector."""
+    if len(values) > TINY or not len(values):
+        return jnp.tensordot(matrix, values, 1)
+    return sum((matrix[:, j, None, None] * values[j : j + 1] for j in range(len(values))), jnp.zeros(()))
+
+
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
     """a bᵀ summed over all rows. For few columns, a fused loop beats a library call."""
-    if len(a) * len(b) > FUSED_PRODUCTS or a.shape[1] > FUSED_ROWS:
+    if len(a) * len(b) > TINY**2:
         return jnp.einsum("ink,jnk->ij", a, b)
     return (a[:, None] * b[None]).sum(2).sum(2)
 

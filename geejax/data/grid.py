@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Bool, Float
 
 from geejax import linalg
 from geejax.data import correlations
@@ -16,7 +17,7 @@ from geejax.data.buckets import make_layout, rows_first, with_patterns
 from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
-from geejax.engine.runner import shared
+from geejax.engine.runner import DEFAULT_PLAN, Kernel, Plan, run, shared
 from geejax.errors import GeeError
 from geejax.model.spec import Model
 from geejax.model.structure import Layout
@@ -70,9 +71,16 @@ class Grid:
         fields = zip(layout[1:5], masks, strict=True)
         return Grid(model, binding, schedule, Layout(None, *(_collapse(*f) for f in fields)))
 
+    @property
+    def _complete(self) -> Layout:
+        """The layout without a mask, where a row's visit is usually its position."""
+        visit = np.asarray(self.layout.visit)
+        in_place = np.array_equal(visit.ravel(), np.arange(visit.shape[1]))
+        return shared(self.layout._replace(visit=None) if in_place else self.layout)
+
     def relaid(self, data: Data) -> Data:
         """Complete clusters that another grid packed, under this one's structure."""
-        return data._replace(blocks=(data.blocks[0]._replace(layout=shared(self.layout)),))
+        return data._replace(blocks=(data.blocks[0]._replace(layout=self._complete),))
 
     def pack(
         self,
@@ -85,13 +93,13 @@ class Grid:
         weight: Any = None,
         fixed_scale: Any = None,
         xp: Any = np,
+        plan: Plan = DEFAULT_PLAN,
     ) -> Data:
         """Every array has a first axis of replicates, of length 1 if they share it.
 
         A replicate with a value that is not finite, or with collinear columns, is marked
         in `reach`, so that the solver gives it a status.
         """
-        layout: Any = shared(self.layout)
         clusters, size = y.shape[1:]
         live = xp.ones((1, clusters, size), bool) if mask is None else mask
         invalid = xp.zeros(1, bool)
@@ -106,17 +114,19 @@ class Grid:
             invalid = invalid | (live & ~good.reshape(*good.shape[:3], -1).all(-1)).any((1, 2))
             return xp.where(good, values, fill)
 
-        x, z, offset = (cleaned(values, 0.0) for values in (x, z, offset))
-        precision = cleaned(precision, 1.0, 0.0)
-        if mask is not None:
-            seen = mask if len(x) == len(mask) or len(mask) == 1 else mask.any(0, keepdims=True)
-            x = xp.where(seen[..., None], x, 0.0)
-            live = live if len(x) > 1 else seen
-        rows = {"y": y, "x": x, "offset": offset, "precision": precision, "z": z, "mask": mask}
-        rows["weight"] = weight
-        tiled = {name: _tile(values, xp) for name, values in rows.items()}
-        tiled["x"], basis, cobasis, constant, reach = _orthogonalise(tiled["x"], live, xp)
-        layout = layout._replace(mask=tiled.pop("mask"))
+        z, offset, precision = cleaned(z, 0.0), cleaned(offset, 0.0), cleaned(precision, 1.0, 0.0)
+        rows = {"y": y, "offset": offset, "precision": precision, "z": z, "mask": mask}
+        tiled = {name: _tile(values, xp) for name, values in {**rows, "weight": weight}.items()}
+        arguments = (_turned(x), _turned(live))
+        if xp is jnp:
+            found = jax.vmap(_own_basis)(*arguments)
+        elif len(x) == 1:
+            found = _common_basis(_turned(cleaned(x, 0.0)), arguments[1].any(0, keepdims=True))
+        else:
+            numbers = x[0].size
+            found = run(Kernel(_own_basis, ()), arguments, len(x), plan.sized(x.size), numbers)
+        tiled["x"], basis, cobasis, constant, reach = found
+        layout = (shared(self.layout) if mask is not None else self._complete)._replace(mask=tiled.pop("mask"))
         if mask is not None and len(mask) == 1 and self.model.structure.dense and xp is np:
             single = jax.tree.map(lambda a: a[0], layout)
             layout = shared(with_patterns(single, self.binding.by_visit, exact=True))
@@ -136,44 +146,43 @@ def _collapse(values: Any, mask: np.ndarray) -> Any:
     return common if ((values == common) | ~mask).all() else values
 
 
+def _turned(values: Any) -> Any:
+    """A view shaped (replicates, 1, [columns,] size, clusters)."""
+    return values.transpose(0, *range(values.ndim - 1, 0, -1))[:, None]
+
+
 def _tile(values: Any, xp: Any) -> Any:
-    """A copy shaped (replicates, 1, [columns,] size, clusters), so later edits cannot reach it."""
-    if values is None:
-        return None
-    moved = values.transpose(0, *range(values.ndim - 1, 0, -1))[:, None]
-    return moved if xp is not np else np.array(moved, bool if values.dtype == bool else float, order="C")
+    """A turned copy, which later edits of the caller's array cannot reach."""
+    if values is None or xp is not np:
+        return values if values is None else _turned(values)
+    return np.array(_turned(values), bool if values.dtype == bool else float, order="C")
 
 
-def _orthogonalise(x: Any, live: Any, xp: Any) -> tuple[Any, ...]:
-    """The working design of each replicate, and the fields of `Data` that describe it."""
-    p = x.shape[2]
-    flat = x.reshape(len(x), p, -1)
-    count = xp.maximum(live.sum((1, 2)), 1)[:, None]
-    if xp is np and len(x) == 1:
-        found = checked_basis(flat[0].T, [f"X[..., {j}]" for j in range(p)], "design")
-        factor = np.sqrt(count[0, 0] / flat.shape[2])
-        inverse, low, singular = found.basis.T[None] * factor, found.cobasis.T[None] / factor, False
-    else:
-        held = flat if xp is np else jax.lax.stop_gradient(flat)
-        gram = held @ held.swapaxes(1, 2) / count[..., None]
-        length = xp.sqrt(xp.diagonal(gram, axis1=1, axis2=2))
-        length = xp.where(length > 0, length, 1.0)
-        gram = gram / length[:, None] / length[..., None] + 1e-13 * xp.eye(p)[None]
-        root = _inverse_roots(gram, xp)
-        singular = ~(xp.diagonal(root, axis1=1, axis2=2).max(1) ** -2 > COLLINEAR * p)
-        inverse, low = root / length[:, None], length[..., None] * (gram @ root.swapaxes(1, 2))
-    working = inverse @ flat
-    reach = xp.einsum("rpn,rpn->rn", working, working).max(1) ** 0.5
+def _common_basis(x: np.ndarray, live: np.ndarray) -> tuple[Any, ...]:
+    """The working design that all replicates share, and the fields of `Data` that describe it."""
+    p, design = x.shape[2], x[0, 0][:, live[0, 0]].T.astype(float)
+    basis, cobasis = checked_basis(design, [f"X[..., {j}]" for j in range(p)], "design")
+    working = np.tensordot(basis.T, np.where(live[0], x[0, 0], 0.0), 1)
+    reach = np.sqrt((working**2).sum(0).max())
+    return shared((working[None], basis, cobasis, working.sum((1, 2)) / len(design), reach))
+
+
+def _own_basis(x: Float[Array, "1 p n K"], live: Bool[Array, "1 n K"]) -> tuple[Array, ...]:
+    """The same for one replicate's design. `reach` is −1 if it is not finite, and ∞ if singular."""
+    design, count = jnp.where(live, x[0].astype(float), 0), live.sum().astype(float)
+    held, p = jax.lax.stop_gradient(design), len(design)
+    gram = linalg.gram(held, held) / count
+    length = jnp.sqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
+    unit = gram / jnp.outer(length, length)
+    root = linalg.inverse_root(unit, COLLINEAR * p)
+    regular = jnp.isfinite(root).all()
+    root, unit = (jnp.where(regular, matrix, jnp.eye(p)) for matrix in (root, unit))
+    working = linalg.mix(root / length[None], design)
+    reach = jnp.where(regular, jnp.sqrt((working * working).sum(0).max()), jnp.inf)
     return (
-        working.reshape(x.shape),
-        inverse.swapaxes(1, 2),
-        low.swapaxes(1, 2),
-        working.sum(2) / count,
-        xp.where(singular, np.inf, reach),
+        working[None],
+        root.T / length[:, None],
+        root @ unit * length[None],
+        working.sum((1, 2)) / count,
+        jnp.where(jnp.isfinite(gram).all(), reach, -1.0),
     )
-
-
-def _inverse_roots(gram: Any, xp: Any) -> Any:
-    if xp is jnp:
-        return linalg.inverse_root(gram[0], 0.0)[None]
-    return np.linalg.inv(np.linalg.cholesky(np.where(np.isfinite(gram), gram, np.eye(len(gram.T)))))

@@ -8,6 +8,7 @@ import numpy as np
 from geejax.data.grid import Grid
 from geejax.data.roles import NUMERIC, range_rule
 from geejax.engine.blocks import Data
+from geejax.engine.runner import Plan
 from geejax.errors import GeeError, between
 from geejax.inference.hypotheses import Names
 from geejax.model.families import admits
@@ -70,7 +71,7 @@ def _sampling(weight: Any, mask: Any, corr_size: int) -> Any:
 
 
 def prepare(
-    model: Model, y: Any, x: Any, mask: Any, options: Mapping[str, Any]
+    model: Model, y: Any, x: Any, mask: Any, options: Mapping[str, Any], plan: Plan
 ) -> tuple[Grid, Data, int, Names]:
     y = _array("y", y)
     if y.ndim != 3 or not y.size:
@@ -100,7 +101,7 @@ def prepare(
         weight = _sampling(weight, mask, grid.model.structure.size or grid.model.structure.dense)
     fixed = options["fixed_scale"]
     fixed = None if fixed is None else between("fixed_scale", fixed)
-    data = grid.pack(y, x, mask, offset, precision, z, weight, fixed)
+    data = grid.pack(y, x, mask, offset, precision, z, weight, fixed, plan=plan)
     mean = [f"x{j}" for j in range(p)] if options["names"] is None else list(options["names"])
     if len(set(mean)) != p or len(mean) != p:
         raise GeeError(f"names must hold {p} distinct names, one for each column of X.")

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from geejax.engine import updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.minimise import minimise
-from geejax.engine.runner import Kernel, Plan, run, select, shared
+from geejax.engine.runner import DEFAULT_PLAN, Kernel, Plan, run, select, shared
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged
 from geejax.errors import between, whole
@@ -37,7 +37,7 @@ class Problem:
     count: int = 1
     tol: float = 1e-8
     max_iter: int = 100
-    plan: Plan = Plan()
+    plan: Plan = DEFAULT_PLAN
 
     @property
     def numbers(self) -> float:

@@ -19,19 +19,23 @@ from jax import lax
 
 from geejax import linalg
 from geejax.engine.solver import BATCH
+from geejax.engine.threads import cores, worker_pool
 from geejax.errors import whole
 
-CACHE_NUMBERS = 2**17  # working numbers in a chunk on a CPU
+CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
 FAST_OPTIONS = {  # on a CPU
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
+    # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it unfuses sums of over 32 terms
     "xla_cpu_prefer_vector_width": 512,
 }
 QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slower
+    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
 }
-QUICK_NUMBERS = 2**19  # work below this takes less time to run than to compile
+QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
 _SERIAL = threading.Lock()
 
 
@@ -62,10 +66,6 @@ def select(tree: Any, index: np.ndarray) -> Any:
         return a if is_shared(a) else Lazy(lambda rows: a[index[rows]], (len(index), *a.shape[1:]))
 
     return jax.tree.map(chosen, tree)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
@@ -107,11 +107,14 @@ class Plan:
             return self.chunk_size
         device = self.devices()[0]
         if device.platform == "cpu":
-            fitting = min(CACHE_NUMBERS / numbers, 256)
+            fitting = min(CACHE_NUMBERS / numbers, 1024)
         else:
             memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
             fitting = min(memory * MEMORY_SHARE / numbers, max(2 * count / len(self.devices()), 256))
         return 2 ** int(np.log2(max(fitting, 1)))
+
+
+DEFAULT_PLAN = Plan()
 
 
 @dataclass(frozen=True)
@@ -185,9 +188,6 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     if workers == 1:
         parts = [work(start) for start in starts]
     else:
-        pool = ThreadPoolExecutor(workers)
-        try:
+        with worker_pool(workers) as pool:
             parts = list(pool.map(work, starts))
-        finally:
-            pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)

@@ -98,6 +98,7 @@ def _advance(
     )
     theta = new.theta._replace(shrink=jnp.where(state.independent, 0.0, new.theta.shrink))
     phi = average_scale(model, data, theta.scale)
+    data = updates.factored(model, data, theta)
     score = phi * updates.total_score(model, data, rows, theta)
 
     def fresh() -> tuple[Array, Array]:

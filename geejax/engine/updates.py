@@ -1,7 +1,9 @@
 """Starting values, and one update of each of the three parameter blocks."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -11,6 +13,7 @@ from geejax.engine import equations as eq
 from geejax.engine.blocks import Block, Data, Params
 from geejax.engine.equations import Rows
 from geejax.model.families import admits, interior
+from geejax.model.links import IDENTITY
 from geejax.model.spec import SCALE_VARIANCES, Model
 from geejax.model.structure import Classes, Layout
 
@@ -31,9 +34,10 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
     centre = data.total(lambda b: b.weighted(b.keep(b.y)).sum()) / count
     centre = jnp.where(jnp.isfinite(model.link.forward(centre)), centre, (9 * centre + safe) / 10)
     level = model.link.forward(centre)
+    pull = 0.0 if model.link == IDENTITY and model.family.lower == -math.inf else 0.25
 
     def sums(block: Block) -> tuple[Array, Array]:
-        eta = model.link.forward((3 * block.keep(block.y, safe) + centre) / 4) - level
+        eta = model.link.forward((1 - pull) * block.keep(block.y, safe) + pull * centre) - level
         eta = jnp.where(jnp.isfinite(eta), eta, 0)
         offset = jnp.zeros_like(eta) if block.offset is None else block.offset
         eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
@@ -62,6 +66,15 @@ def inverse_information(information: Float[Array, "p p"]) -> Float[Array, "p p"]
     return linalg.inverse_root(information / size, SINGULAR) * lax.rsqrt(size)
 
 
+def factored(model: Model, data: Data, theta: Params) -> Data:
+    """The data with R factored at θ, so that the score and the information share that work."""
+    if not model.structure.dense:
+        return data
+    roots = data.map(lambda b: model.structure.root(theta.corr, theta.shrink, b.layout, len(b.y)))
+    layouts = (b.layout._replace(root=root) for b, root in zip(data.blocks, roots, strict=True))
+    return data._replace(blocks=tuple(b._replace(layout=next(layouts)) for b in data.blocks))
+
+
 def total_score(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
     score = data.total(lambda b, r: eq.mean_score(model, b, r, theta), rows)
     return score + eq.firth_penalty(model, data, theta) if model.firth else score
@@ -84,10 +97,23 @@ def scale_step(model: Model, data: Data, rows: tuple[Rows, ...], gamma: Array) -
 
 
 def corr_step(
-    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params
+    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, newton: bool = False
 ) -> tuple[Float[Array, " q"], Float[Array, ""]]:
-    """Yan and Fine (9), and its mean squared change of ρ. Parameters without pairs stay."""
-    score, slope = data.total(lambda b, r: eq.corr_equation(model, b, r, theta, theta.corr), rows)
+    """Yan and Fine (9), and its mean squared change of ρ. Parameters without pairs stay.
+
+    Scoring is slow if the structure is wrong. `newton` takes the observed slope of a lone
+    parameter instead, within a factor of two of the expected one.
+    """
+
+    def equation(alpha: Array) -> tuple[Array, Array]:
+        at = theta._replace(corr=alpha)
+        return data.total(lambda b, r: eq.corr_equation(model, b, r, at, alpha), rows)
+
+    if newton:
+        score, rise, slope = jax.jvp(equation, (theta.corr,), (jnp.ones(1),), has_aux=True)
+        slope = jnp.clip(-rise[None], slope / 2, slope * 2)
+    else:
+        score, slope = equation(theta.corr)
     step = linalg.solve_positive(slope + jnp.diag(jnp.where(jnp.diag(slope) == 0, 1.0, 0)), score)
     return step, step @ score / data.n_rows
 
@@ -146,7 +172,7 @@ def _update_corr(
         return jnp.where(counts > 0, alpha, theta.corr), jnp.zeros(())
     first = structure.first(data.total(lambda b, r: structure.start(*residuals(b, r)), rows))
     alpha = jnp.where(restart, first, theta.corr)
-    step, size = corr_step(model, data, rows, theta._replace(corr=alpha))
+    step, size = corr_step(model, data, rows, theta._replace(corr=alpha), structure.size == 1)
     if structure.linear and model.corr_variance is None:
         return alpha + step, jnp.zeros(())
     return alpha + step / jnp.sqrt(jnp.maximum(size, 1)), size

@@ -25,7 +25,7 @@ FAY_GRAUBARD_BOUND = 0.75
 
 def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j K"]:
     """a bᵀ for each cluster."""
-    if len(a) * len(b) > linalg.SMALL**2 or a.shape[1] > 64:
+    if len(a) * len(b) > linalg.SMALL**2:
         return jnp.einsum("ink,jnk->ijk", a, b)
     return (a[:, None] * b[None]).sum(2)
 
@@ -57,7 +57,7 @@ class Local:
     @cached_property
     def scaled_design(self) -> Float[Array, "p n K"]:
         """S⁻¹D·root."""
-        design = jnp.tensordot(self.whitener, self.block.x, 1)
+        design = linalg.mix(self.whitener, self.block.x)
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property

@@ -53,6 +53,6 @@ def correlation_matrices(pieces: Pieces) -> tuple[Any, ...]:
 
 def empirical_correlation(pieces: Pieces) -> Array:
     """The correlation of the Pearson residuals, for each pair of times."""
-    products = pooled.mean_products(pieces, lambda local: local.scaled(local.rows.pearson))
+    products = pooled.mean_products(pieces, lambda local: local.scaled(local.rows.pearson), jnp.nan)
     spread = jnp.sqrt(jnp.diag(products))
     return products / jnp.outer(spread, spread)

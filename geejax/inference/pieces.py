@@ -176,17 +176,19 @@ class Pieces:
         """The inverse of `_root`."""
         return self._whitener @ self._working_information @ self._data.cobasis
 
-    def _local(self, block: Block, rows: eq.Rows) -> Local:
-        return Local(self._model, block, rows, self._theta, self._whitener, self._root, self._coroot)
+    def _on_tiles(self, function: Callable[[Local], Any]) -> Callable[..., Any]:
+        """The cached pieces are read here, since one first read inside a loop could not leave it."""
+        common = (self._theta, self._whitener, self._root, self._coroot)
+        return lambda block, rows: function(Local(self._model, block, rows, *common))
 
     def _map(self, function: Callable[[Local], Any]) -> tuple[Any, ...]:
-        return self._data.map(lambda *tile: function(self._local(*tile)), self._rows)
+        return self._data.map(self._on_tiles(function), self._rows)
 
     def _each(self, function: Callable[[Local], Any]) -> Any:
-        return self._data.by_cluster(lambda *tile: function(self._local(*tile)), self._rows)
+        return self._data.by_cluster(self._on_tiles(function), self._rows)
 
     def _total(self, function: Callable[[Local], Any]) -> Any:
-        return self._data.total(lambda *tile: function(self._local(*tile)), self._rows)
+        return self._data.total(self._on_tiles(function), self._rows)
 
     def _by_row(self, function: Callable[[Local], Array]) -> Array:
         widest = max(block.y.shape[1] for block in self._data.blocks)

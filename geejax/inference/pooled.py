@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geejax import linalg
 from geejax.inference import corrections
 from geejax.inference.corrections import Local
 from geejax.inference.pieces import Pieces
@@ -12,7 +13,9 @@ from geejax.inference.pieces import Pieces
 
 def _on_times(local: Local, values: Float[Array, "m n K"], visits: int) -> Float[Array, "m T K"]:
     """Move each row to its place among the distinct times."""
-    visit, values = local.block.layout.visits(values.shape[1]), local.block.keep(values)
+    visit, values = local.block.layout.visit, local.block.keep(values)
+    if visit is None:
+        return values[:, :visits]
     if visit.shape[1] == 1:
         places = (jnp.arange(visits)[:, None] == visit.T).astype(float)
         return jnp.einsum("tn,mnk->mtk", places, values)
@@ -20,17 +23,16 @@ def _on_times(local: Local, values: Float[Array, "m n K"], visits: int) -> Float
     return grid.at[:, visit, jnp.arange(values.shape[2])[None]].add(values)
 
 
-def mean_products(pieces: Pieces, residuals: Callable[[Local], Array]) -> Float[Array, "T T"]:
-    """Entry (j, k) is the mean product over the clusters seen at both times; NaN if none is."""
+def mean_products(pieces: Pieces, residuals: Callable[[Local], Array], unseen: float) -> Float[Array, "T T"]:
+    """Entry (j, k) is the mean product over the clusters seen at both times, or `unseen`."""
 
-    def sums(local: Local) -> Array:
-        both = jnp.stack([residuals(local), jnp.ones_like(local.rows.pearson)])
-        grid = _on_times(local, both, pieces._visits)
-        weight = local.block.weights.max(0)[None, None]
-        return jnp.einsum("msk,mtk->mst", grid * weight, grid)
+    def sums(local: Local) -> tuple[Array, ...]:
+        weight = local.block.weights.max(0)[None]
+        grids = (_on_times(local, v[None], pieces._visits)[0] for v in (residuals(local), local.block.live.astype(float)))
+        return tuple((grid * weight) @ grid.T for grid in grids)
 
     products, counts = pieces._total(sums)
-    return products / counts
+    return jnp.where(counts > 0, products / jnp.where(counts > 0, counts, 1), unseen)
 
 
 def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
@@ -42,15 +44,13 @@ def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
         design = jnp.tensordot(local.whitener, local.block.x, 1)
         return local.rows.pearson + local.rows.slope * (design * shift(local)[:, None]).sum(0)
 
-    pooled = mean_products(pieces, residuals)
-    seen = mean_products(pieces, lambda local: jnp.ones_like(local.rows.pearson)) > 0
-    pooled = jnp.where(seen, pooled, 0)
+    pooled = mean_products(pieces, residuals, unseen=0.0)
 
     def meat(local: Local) -> Array:
         solved = local.factor.solve(local.scaled_design)
         weights = local.block.weighted(solved * local.scaled(jnp.ones_like(solved[0]))[None])
         grid = _on_times(local, weights, pieces._visits)
-        return jnp.einsum("ask,bsk->ab", jnp.einsum("st,atk->ask", pooled, grid), grid)
+        return linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
 
     return pieces._root @ pieces._total(meat) @ pieces._root.T
 

@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     pairs: Float[Array, "q n n #K"] | None = None
     pattern: Int[Array, " K"] | None = None  # each cluster's column in `distinct`
     distinct: "Layout | None" = None
+    root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
 
     def present(self, n: int) -> Float[Array, "n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
@@ -55,7 +56,8 @@ def pair_products(
     """Weighted products over the pairs j < k, summed over the clusters if `pooled`."""
     weighted = values * weight
     if pooled:
-        products = (weighted @ jnp.broadcast_to(values, weighted.shape).T)[:, :, None]
+        every = jnp.broadcast_to(values, weighted.shape)
+        products = linalg.gram(weighted[:, None], every[:, None])[:, :, None]
     else:
         products = weighted[:, None] * values[None]
     order = jnp.arange(len(values))
@@ -95,10 +97,13 @@ class Structure:
         off = jnp.where(pair, shrink * self.correlations(alpha, layout, n), 0)
         return jnp.where(jnp.eye(n, dtype=bool)[:, :, None], 1.0, off)
 
-    def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
-        """Factor R once for each pattern of rows."""
+    def root(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
+        """L⁻¹, once for each pattern of rows."""
         matrix = self.matrix(alpha, shrink, layout.distinct or layout, n)
-        root = linalg.inverse_root(matrix, SINGULAR)
+        return linalg.inverse_root(matrix, SINGULAR)
+
+    def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
+        root = self.root(alpha, shrink, layout, n) if layout.root is None else layout.root
         pattern = layout.pattern
 
         def by_cluster(values: Array) -> Array:
@@ -106,9 +111,9 @@ class Structure:
 
         def times(matrices: Array, v: Array) -> Array:
             count = matrices.shape[-1]
-            if count == 1:
+            if count == 1 and n > linalg.TINY:
                 return jnp.einsum("ij,mjk->mik", matrices[..., 0], v)
-            if pattern is not None and count <= FEW_PATTERNS:
+            if pattern is not None and count <= FEW_PATTERNS and n > linalg.TINY:
                 every = jnp.einsum("ijp,mjk->pmik", matrices, v)
                 return lax.select_n(jnp.broadcast_to(pattern, v.shape), *every)
             own = by_cluster(matrices)

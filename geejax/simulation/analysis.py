@@ -134,7 +134,7 @@ class Analyst:
             grids[""] = self._independence
         for name, grid in grids.items():
             if packed is None or arrays[2] is not None:
-                packed = grid.pack(*arrays, fixed_scale=analysis.fixed_scale)
+                packed = grid.pack(*arrays, fixed_scale=analysis.fixed_scale, plan=plan)
             data = packed if arrays[2] is not None else grid.relaid(packed)
             problem = Problem(grid.model, data, len(draws.y), *stopping(vars(analysis)), plan)
             requests = [Request(estimator, joint) for estimator in self.covs if name]

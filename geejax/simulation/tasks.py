@@ -13,6 +13,7 @@ import pandas as pd
 
 from geejax.engine.runner import Plan
 from geejax.engine.status import LABELS
+from geejax.engine.threads import worker_pool
 from geejax.simulation.analysis import Analysis, Analyst, makes_refits
 from geejax.simulation.design import Setting
 from geejax.simulation.source import Source
@@ -124,22 +125,21 @@ def in_order(
     function: Callable[[Task], Any], tasks: Iterable[Task], plan: Plan, client: Any
 ) -> Iterator[tuple[Task, Any]]:
     """Results in the tasks' order, so that sums do not depend on who finishes first."""
-    pool = ThreadPoolExecutor(plan.workers())
-    submit = pool.submit if client is None else partial(client.submit, pure=False)
     pending: deque[tuple[Task, Any]] = deque()
     window = 16 * plan.workers()
-    try:
-        for task in tasks:
-            if client is not None and task.device % 256 == 0:
-                window = max(16 * sum(client.nthreads().values()), 64)
-            pending.append((task, submit(function, task)))
-            while pending and (len(pending) >= window or pending[0][1].done()):
+    with worker_pool(plan.workers()) as pool:
+        submit = pool.submit if client is None else partial(client.submit, pure=False)
+        try:
+            for task in tasks:
+                if client is not None and task.device % 256 == 0:
+                    window = max(16 * sum(client.nthreads().values()), 64)
+                pending.append((task, submit(function, task)))
+                while pending and (len(pending) >= window or pending[0][1].done()):
+                    first, future = pending.popleft()
+                    yield first, future.result()
+            while pending:
                 first, future = pending.popleft()
                 yield first, future.result()
-        while pending:
-            first, future = pending.popleft()
-            yield first, future.result()
-    finally:
-        for _, future in pending:
-            future.cancel()
-        pool.shutdown()
+        finally:
+            for _, future in pending:
+                future.cancel()

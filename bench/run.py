@@ -1,0 +1,60 @@
+"""Print the table of speed and memory ratios, and draw it: python bench/run.py [WORKLOAD ...]."""
+
+import argparse
+import os
+import platform
+import warnings
+
+import jax
+import workloads
+
+import geejax
+
+
+def meets(row):
+    return row.ratio >= row.target if row.measure.startswith("vs") else row.ratio <= row.target
+
+
+def draw(rows, path):
+    import matplotlib.pyplot as plt
+
+    rows = [row for row in rows if row.measure.startswith("vs")]
+    figure, axes = plt.subplots(figsize=(7.5, 1 + 0.3 * len(rows)), layout="constrained")
+    bars = axes.barh(range(len(rows)), [row.ratio - 1 for row in rows], left=1, color="#8db4d6")
+    labels = [f"{row.ratio:,.0f}×" if row.ratio >= 10 else f"{row.ratio:.2g}×" for row in rows]
+    axes.bar_label(bars, labels, padding=3)
+    aims = [(row.target, j) for j, row in enumerate(rows) if row.target]
+    axes.plot([aim for aim, _ in aims], [j for _, j in aims], "k|", markersize=13, label="target")
+    axes.set_yticks(range(len(rows)), [f"{row.workload} {row.measure}" for row in rows])
+    axes.set(xscale="log", xlabel="speed of geejax over the peer's", ylim=(len(rows) - 0.4, -0.6))
+    axes.set_xlim(min(1, *(row.ratio / 8 for row in rows)), 6 * max(row.ratio for row in rows))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def main():
+    known = {function.__name__: function for function in workloads.ALL}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))
+    parser.add_argument("--plot", default="speed.png")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(known):
+        parser.error(f"unknown workload {min(unknown)}")
+    warnings.simplefilter("ignore", geejax.GeeWarning)
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.devices()}\n")
+    print("| Workload | Measure | Ratio | Target | geejax and the other |\n|---|---|---|---|---|")
+    rows = []
+    for name in args.names or known:
+        for row in known[name]():
+            target = f"{row.target:g}{'' if meets(row) else ' (missed)'}" if row.target else ""
+            ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+            print(f"| {row.workload} | {row.measure} | {ratio} | {target} | {row.detail} |", flush=True)
+            rows.append(row)
+    if any(row.measure.startswith("vs") for row in rows):
+        draw(rows, args.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""Worker threads, with BLAS kept to one thread while they run.
+
+Its own threads spin while they wait, which on small matrices halves the speed of the rest.
+"""
+
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+_lock = threading.Lock()
+_limits: list[Any] = []  # one for each open pool, oldest first
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  JAX calls its LAPACK, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    with _lock:
+        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        with _lock:
+            _limits.pop().restore_original_limits()
