@@ -75,7 +75,9 @@ def geepack(problems, limit=0):
             )
         pd.DataFrame(specs).to_csv(folder / "problems.csv", index=False)
         command = ["Rscript", Path(__file__).with_name("geepack.R"), folder, str(limit)]
-        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, timeout=3000, check=True)
+        output = subprocess.run(
+            command, stdout=subprocess.PIPE, text=True, timeout=3000, check=True
+        )
     answers = []
     lines = (line for line in output.stdout.splitlines() if line.startswith("result"))
     for own, line in zip(problems, lines, strict=True):
@@ -106,7 +108,9 @@ def statsmodels(problem, cov="robust", limit=600):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
             family = getattr(sm.families, problem.family.capitalize())(link)
-            model = sm.GEE(problem.y, problem.x, problem.cluster, problem.wave - 1, family, structure)
+            model = sm.GEE(
+                problem.y, problem.x, problem.cluster, problem.wave - 1, family, structure
+            )
             fit = model.fit(maxiter=100, ctol=1e-8, cov_type=cov)
             converged = fit.converged and np.isfinite(fit.params).all()
             nuisance = np.ravel(structure.dep_params)

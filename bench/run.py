@@ -43,14 +43,20 @@ def main():
     if unknown := set(args.names) - set(known):
         parser.error(f"unknown workload {min(unknown)}")
     warnings.simplefilter("ignore", geejax.GeeWarning)
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.devices()}\n")
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{os.cpu_count()} cores, {jax.devices()}\n"
+    )
     print("| Workload | Measure | Ratio | Target | geejax and the other |\n|---|---|---|---|---|")
     rows = []
     for name in args.names or known:
         for row in known[name]():
             target = f"{row.target:g}{'' if meets(row) else ' (missed)'}" if row.target else ""
             ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-            print(f"| {row.workload} | {row.measure} | {ratio} | {target} | {row.detail} |", flush=True)
+            print(
+                f"| {row.workload} | {row.measure} | {ratio} | {target} | {row.detail} |",
+                flush=True,
+            )
             rows.append(row)
     if any(row.measure.startswith("vs") for row in rows):
         draw(rows, args.plot)

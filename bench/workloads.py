@@ -12,7 +12,6 @@ import pandas as pd
 import peers
 from numpy.testing import assert_allclose
 from peers import Problem
-from scipy.special import ndtr
 
 import geejax
 
@@ -76,7 +75,9 @@ def batch_beside_geepack(name, target, y, x, mask, count, options, theirs):
     assert_allclose(batch.coef[own], [a.coef for a in answers], rtol=1e-5, atol=1e-6)
     assert_allclose(batch.se(cov)[own], [a.se for a in answers], rtol=1e-5)
     ours, peer = len(y) / warm, 1 / np.mean([answer.seconds for answer in answers])
-    return Row(name, "vs geepack", ours / peer, target, f"{ours:,.0f} and {peer:,.1f} data sets/s"), ours
+    return Row(
+        name, "vs geepack", ours / peer, target, f"{ours:,.0f} and {peer:,.1f} data sets/s"
+    ), ours
 
 
 def trial():
@@ -84,17 +85,23 @@ def trial():
     options, theirs = {**BINARY, "cov": ("robust", "md")}, {**BINARY, "link": "logit"}
     row, ours = batch_beside_geepack("trial", 200, y, x, None, 1000, options, theirs)
     yield row
-    answers = [peers.statsmodels(Problem.of(own, x, **theirs), "bias_reduced") for own in y[:101]][1:]
+    answers = [peers.statsmodels(Problem.of(own, x, **theirs), "bias_reduced") for own in y[:101]][
+        1:
+    ]
     same = geejax.fit_batch(y[1:101], x, **BINARY, moments="liang-zeger", cov="md")
     assert_allclose(same.se(), [answer.se for answer in answers], rtol=1e-5)
     peer = 1 / np.mean([answer.seconds for answer in answers])
-    yield Row("trial", "vs statsmodels", ours / peer, None, f"{ours:,.0f} and {peer:,.1f} data sets/s")
+    yield Row(
+        "trial", "vs statsmodels", ours / peer, None, f"{ours:,.0f} and {peer:,.1f} data sets/s"
+    )
 
 
 def dental():
     reps, (left, right) = 4096, np.triu_indices(32, 1)
     differ = left ^ right
-    pairs = np.eye(5)[np.select([differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2], range(4), 4)]
+    pairs = np.eye(5)[
+        np.select([differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2], range(4), 4)
+    ]
     rng, x = np.random.default_rng(1), np.ones((reps, 20, 32, 3))
     x[..., 1] = (np.arange(20) % 2)[:, None]
     x[..., 2] = rng.random((reps, 20, 32)) < rng.choice([4, 12, 20, 28], (reps, 20, 1)) / 32
@@ -124,7 +131,9 @@ def missed():
 
 
 def single(formula, data, repeats=3, **options):
-    return timed(lambda: geejax.gee(formula, data, groups="id", **BINARY, **options).tidy(), repeats)
+    return timed(
+        lambda: geejax.gee(formula, data, groups="id", **BINARY, **options).tidy(), repeats
+    )
 
 
 def beside_geepack(formula, data, repeats=3, peer_repeats=1):
@@ -138,7 +147,9 @@ def beside_geepack(formula, data, repeats=3, peer_repeats=1):
 def million():
     first, warm, peer = beside_geepack(*frame([10] * 100_000, 10), 5)
     yield Row("million", "vs geepack", peer / warm, 15, f"{warm:.2f} s and {peer:.1f} s")
-    yield Row("million, compiling", "vs geepack", peer / first, 3, f"{first:.2f} s and {peer:.1f} s")
+    yield Row(
+        "million, compiling", "vs geepack", peer / first, 3, f"{first:.2f} s and {peer:.1f} s"
+    )
 
 
 def wide():
@@ -159,7 +170,13 @@ def columns():
 
 def small():
     first, warm, peer = beside_geepack(*frame([4] * 30, 3), 20, 20)
-    yield Row("one small fit", "vs geepack", peer / warm, None, f"{1e3 * warm:.1f} ms and {1e3 * peer:.1f} ms")
+    yield Row(
+        "one small fit",
+        "vs geepack",
+        peer / warm,
+        None,
+        f"{1e3 * warm:.1f} ms and {1e3 * peer:.1f} ms",
+    )
     yield Row("one small fit, compiling", "vs geepack", peer / first, None, f"{first:.2f} s")
 
 
@@ -172,12 +189,20 @@ def outcomes():
     answers = peers.geepack([base._replace(y=own) for own in y.T[:200]])
     assert_allclose(table["std_error"][:600], np.ravel([a.se for a in answers]), rtol=1e-5)
     ours, peer = y.shape[1] / warm, 1 / np.mean([answer.seconds for answer in answers])
-    yield Row("20,000 outcomes", "vs geepack", ours / peer, None, f"{ours:,.0f} and {peer:,.0f} outcomes/s")
+    yield Row(
+        "20,000 outcomes",
+        "vs geepack",
+        ours / peer,
+        None,
+        f"{ours:,.0f} and {peer:,.0f} outcomes/s",
+    )
 
 
 def _process(code):
     command = [sys.executable, "-c", code]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=900, check=True, cwd=Path(__file__).parent)
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=900, check=True, cwd=Path(__file__).parent
+    )
     return done.stdout
 
 
@@ -190,7 +215,9 @@ model = sm.GEE.from_formula("y ~ arm + x + t", "id", data, family=sm.families.Bi
                             cov_struct=sm.cov_struct.Exchangeable())
 print(model.fit().summary())"""
     own, peer = (timed(lambda code=code: _process(code), 3)[2] for code in (ours, theirs))
-    yield Row("new process", "time over statsmodels'", own / peer, 2.5, f"{own:.2f} s and {peer:.2f} s")
+    yield Row(
+        "new process", "time over statsmodels'", own / peer, 2.5, f"{own:.2f} s and {peer:.2f} s"
+    )
 
 
 def scaling():
@@ -200,9 +227,21 @@ def scaling():
     base = seconds([20] * 10_000)
     for name, sizes in (("clusters", [20] * 100_000), ("cluster size", [200] * 10_000)):
         own = seconds(sizes)
-        yield Row(f"10× the {name}", "time over the base's", own / base, 13, f"{own:.3f} s and {base:.3f} s")
+        yield Row(
+            f"10× the {name}",
+            "time over the base's",
+            own / base,
+            13,
+            f"{own:.3f} s and {base:.3f} s",
+        )
     own = seconds([100_000, *itertools.repeat(2, 50_000)])
-    yield Row("100,000 among pairs", "time over the base's", own / base, 4, f"{own:.3f} s and {base:.3f} s")
+    yield Row(
+        "100,000 among pairs",
+        "time over the base's",
+        own / base,
+        4,
+        f"{own:.3f} s and {base:.3f} s",
+    )
 
 
 def _peak(sizes, p, cov):
@@ -216,9 +255,24 @@ print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in l
 
 def memory():
     peak = _peak("[10] * 10**6", 10, "robust")
-    yield Row("ten million rows", "peak over the design's size", peak / 8e8, 5, f"{peak / 1e9:.2f} GB")
+    yield Row(
+        "ten million rows", "peak over the design's size", peak / 8e8, 5, f"{peak / 1e9:.2f} GB"
+    )
     peak = _peak("[10] * 2000", 4, "fij")
     yield Row("fij, 2,000 × 10", "peak in GiB", peak / 2**30, 2, f"{peak / 1e9:.2f} GB")
 
 
-ALL = [trial, dental, jackknife, million, wide, missed, columns, outcomes, small, cold, scaling, memory]
+ALL = [
+    trial,
+    dental,
+    jackknife,
+    million,
+    wide,
+    missed,
+    columns,
+    outcomes,
+    small,
+    cold,
+    scaling,
+    memory,
+]

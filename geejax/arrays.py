@@ -51,7 +51,12 @@ def _fit(model: Model, request: Request, visits: int, data: Data, control: Contr
     root = lax.custom_root(moved, equations.flatten(model, found), lambda _, flat: flat, tangent)
     theta = equations.unflatten(model, root, found)
     scale = theta.scale[: equations.n_scale(model, theta)]
-    results = (data.basis @ theta.mean, scale, theta.corr, request(Pieces(model, data, theta, visits)))
+    results = (
+        data.basis @ theta.mean,
+        scale,
+        theta.corr,
+        request(Pieces(model, data, theta, visits)),
+    )
     spoiled = jnp.where(converged, 1.0, jnp.nan)
     return ArrayFit(*(values * spoiled for values in results), converged, solution.n_iter)  # type: ignore[call-arg]
 
@@ -90,24 +95,32 @@ def fit_arrays(
     """
     options = dict(locals())
     no_extra(unknown, fit_arrays)
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise GeeError(
             "fit_arrays needs float64. Call it inside `with jax.enable_x64():`, entered outside "
             "any jit, vmap or grad."
         )
     y, x, estimator = jnp.asarray(y, float), jnp.asarray(X, float), covariances.resolve(cov)
     if y.ndim != 2 or x.shape[:-1] != y.shape:
-        raise GeeError(f"y must be (clusters, size) and X (clusters, size, p), not {y.shape} and {x.shape}.")
+        raise GeeError(
+            f"y must be (clusters, size) and X (clusters, size, p), not {y.shape} and {x.shape}."
+        )
     if estimator.refits:
-        raise GeeError(f"{estimator.name} needs refits. Use fit_batch, or vmap over cluster_weights.")
+        raise GeeError(
+            f"{estimator.name} needs refits. Use fit_batch, or vmap over cluster_weights."
+        )
 
     def shaped(name: str, values: Any, shape: tuple[int, ...]) -> Any:
         try:
-            return None if values is None else jnp.broadcast_to(jnp.asarray(values, float), shape)[None]
+            return (
+                None
+                if values is None
+                else jnp.broadcast_to(jnp.asarray(values, float), shape)[None]
+            )
         except (TypeError, ValueError) as error:
             raise GeeError(f"{name} must have shape {shape}: {error}") from error
 
-    grid = Grid.bind(make_model(options), corr, x.shape, time, columns)  # type: ignore[arg-type]
+    grid = Grid.bind(make_model(options), corr, x.shape, time, columns)
     weight = shaped("cluster_weights", cluster_weights, y.shape[:1])
     data = grid.pack(
         y[None],

@@ -25,7 +25,8 @@ from geejax.simulation.reproduction import PAPERS
 
 _COLUMNS = ("time", "offset", "exposure", "trials", "weights", "sampling_weights")
 _CHOICES = {
-    "family": "gaussian, binomial, poisson, gamma, inverse-gaussian, 'negative-binomial(2)' or 'tweedie(1.5)'",
+    "family": "gaussian, binomial, poisson, gamma, inverse-gaussian, "
+    "'negative-binomial(2)' or 'tweedie(1.5)'",
     "link": "identity, log, logit, probit, cloglog, inverse or sqrt (default: canonical)",
     "corr": "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
     "'nested(ward)' or 'pairs(1 + same(side))'",
@@ -47,14 +48,25 @@ _CALLS: dict[str, Any] = {
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("geejax", description="Generalized estimating equations.", allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        "geejax", description="Generalized estimating equations.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"geejax {geejax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
-    fit.add_argument("file", help=f"CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS; or one of {', '.join(CITATIONS)}")
+    fit.add_argument(
+        "file",
+        help=f"CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS; or one of {', '.join(CITATIONS)}",
+    )
     fit.add_argument("formula", help="such as 'y ~ arm + x'")
     model = fit.add_argument_group("the model")
-    model.add_argument("--groups", required=True, action="append", metavar="COLUMN", help="the cluster; repeat it for several columns")
+    model.add_argument(
+        "--groups",
+        required=True,
+        action="append",
+        metavar="COLUMN",
+        help="the cluster; repeat it for several columns",
+    )
     for name in _COLUMNS:
         model.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN")
     for name, about in _CHOICES.items():
@@ -71,16 +83,22 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--encoding")
     reading.add_argument("--skip", type=int, help="rows above the header")
     reading.add_argument("--sheet", help="of a workbook")
-    reading.add_argument("--na", action="append", default=[], help="another code for a missing value")
+    reading.add_argument(
+        "--na", action="append", default=[], help="another code for a missing value"
+    )
     simulate = commands.add_parser("simulate", help="run a study file", allow_abbrev=False)
     simulate.add_argument("study", help="a TOML file")
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
-    reproduce = commands.add_parser("reproduce", help="rerun a paper's simulations", allow_abbrev=False)
+    reproduce = commands.add_parser(
+        "reproduce", help="rerun a paper's simulations", allow_abbrev=False
+    )
     reproduce.add_argument("paper", choices=list(PAPERS))
     for command in (simulate, reproduce):
         command.add_argument("--reps", type=int)
         command.add_argument("--seed", type=int)
-        command.add_argument("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+        command.add_argument(
+            "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
+        )
         command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
         command.add_argument("--progress", action=argparse.BooleanOptionalAction)
     for command, run in ((fit, _fit), (simulate, _simulate), (reproduce, _reproduce)):
@@ -138,7 +156,11 @@ def _fit(args: argparse.Namespace) -> int:
         data = geejax.load_dataset(args.file)
     else:
         wanted = [args.formula, *groups, *(given.get(n, "") for n in (*_COLUMNS, "corr", "scale"))]
-        labels = [name for name in groups if not files.Hints(" ".join(wanted[:1] + wanted[1 + len(groups) :])).uses(name)]
+        labels = [
+            name
+            for name in groups
+            if not files.Hints(" ".join(wanted[:1] + wanted[1 + len(groups) :])).uses(name)
+        ]
         flags = (args.sep, args.decimal, args.encoding, args.skip, args.sheet, args.na)
         data = files.read(args.file, files.Hints(" ".join(wanted), labels, *flags))
     groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
@@ -164,8 +186,10 @@ def _client(address: str | None) -> Any:
         raise GeeError(f"Cannot use the Dask scheduler at {address}: {error}") from error
 
 
-def _counts(args: argparse.Namespace) -> dict[str, int]:
-    return {name: getattr(args, name) for name in ("reps", "seed") if getattr(args, name) is not None}
+def _counts(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        name: getattr(args, name) for name in ("reps", "seed") if getattr(args, name) is not None
+    }
 
 
 def _simulate(args: argparse.Namespace) -> int:
@@ -187,7 +211,10 @@ def _reproduce(args: argparse.Namespace) -> int:
         table = geejax.reproduce(args.paper, client=client, **options, **_counts(args))
     _show(table, args.format)
     agrees = PAPERS[args.paper].agrees(table)
-    _say(f"{agrees.sum()} of {len(agrees)} comparable cells agree, in {time.monotonic() - begun:.0f} s.")
+    _say(
+        f"{agrees.sum()} of {len(agrees)} comparable cells agree, "
+        f"in {time.monotonic() - begun:.0f} s."
+    )
     return 0
 
 

@@ -47,7 +47,9 @@ def compare(
     largest = max(fits, key=lambda key: len(fits[key].coef))[0]
     base = fit_table(largest, data, {**options, "corr": "independence"}, scope, needs)
     if not base.converged:
-        raise GeeError(f"The common scale comes from {largest!r} under independence, which did not converge.")
+        raise GeeError(
+            f"The common scale comes from {largest!r} under independence, which did not converge."
+        )
     table = pd.DataFrame(list(fits), columns=["formula", "corr"])
     values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
     for name in criteria.CRITERIA:
@@ -71,16 +73,24 @@ def pool(
     `df` gives the complete-data degrees of freedom of Barnard and Rubin (1999).
     `missing_information` is the share of the variance that is due to the imputation.
     """
-    fits = list(fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits)
+    fits = list(
+        fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
+    )
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise GeeError("pool needs a list of at least two fits, one for each imputed data set.")
     if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
-        raise GeeError(f"Fit {listing(failed)} (counting from 0) did not converge, so cannot be pooled.")
+        raise GeeError(
+            f"Fit {listing(failed)} (counting from 0) did not converge, so cannot be pooled."
+        )
     tables = [fit.tidy(cov, fits[0]._report.reference(df), part) for fit in fits]
     terms = tables[0]["term"]
     for table in (table for table in tables if not table["term"].equals(terms)):
-        raise GeeError(f"The fits have different terms: {listing(terms)}, and {listing(table['term'])}.")
-    estimates, errors, complete = (np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "df"))
+        raise GeeError(
+            f"The fits have different terms: {listing(terms)}, and {listing(table['term'])}."
+        )
+    estimates, errors, complete = (
+        np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "df")
+    )
     added = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
     total, complete = (errors**2).mean(0) + added, complete.mean(0)
     share = added / total

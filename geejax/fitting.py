@@ -11,7 +11,7 @@ from geejax.data import long, stacks
 from geejax.engine.estimate import Problem, stopping
 from geejax.engine.runner import Plan
 from geejax.engine.status import Status
-from geejax.errors import GeeError, between, no_extra, warn, whole
+from geejax.errors import GeeError, no_extra, warn
 from geejax.inference import covariances, degrees
 from geejax.inference.hypotheses import Names
 from geejax.inference.report import Report

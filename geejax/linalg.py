@@ -58,7 +58,7 @@ def identity_like(a: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
     return (_index(a, 0) == _index(a, 1)).astype(a.dtype)
 
 
-def diagonal(a: Float[Array, "n n *batch"]) -> Float[Array, "n *batch"]:
+def diagonal(a: Float[Array, "n n *batch"]) -> Float[Array, " n *batch"]:
     return jnp.where(_index(a, 0) == _index(a, 1), a, 0).sum(1)
 
 
@@ -71,7 +71,9 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
     """The matrix times each row's vector."""
     if len(values) > TINY or not len(values):
         return jnp.tensordot(matrix, values, 1)
-    return sum((matrix[:, j, None, None] * values[j : j + 1] for j in range(len(values))), jnp.zeros(()))
+    return sum(
+        (matrix[:, j, None, None] * values[j : j + 1] for j in range(len(values))), jnp.zeros(())
+    )
 
 
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
@@ -154,7 +156,7 @@ def solve(
 
 def eigen(
     a: Float[Array, "n n *batch"],
-) -> tuple[Float[Array, "n *batch"], Float[Array, "n n *batch"]]:
+) -> tuple[Float[Array, " n *batch"], Float[Array, "n n *batch"]]:
     """Ascending eigenvalues, and eigenvectors as columns. No derivative flows through them."""
     return _one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a))
 

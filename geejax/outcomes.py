@@ -49,7 +49,10 @@ def _matrix(outcomes: Any, data: Any) -> tuple[pd.Index, np.ndarray]:
     else:
         frame = (own := Table(outcomes)).frame(own.names)
     if len(frame) != len(table) or not frame.shape[1]:
-        raise GeeError(f"outcomes must have {len(table)} rows, and a column for each outcome, not shape {frame.shape}.")
+        raise GeeError(
+            f"outcomes must have {len(table)} rows, and a column for each outcome, "
+            f"not shape {frame.shape}."
+        )
     for name, dtype in frame.dtypes.items():
         if dtype.kind not in "biuf":
             raise GeeError(f"The outcome {name!r} must hold numbers, not {dtype}.")
@@ -66,7 +69,13 @@ def _with_outcomes(block: Block, y: Any, ordered: bool) -> Block:
 
 
 def gee_outcomes(
-    outcomes: Any, formula: str, data: Any, *, adjust: str = "fdr", level: float = 0.95, **options: Any
+    outcomes: Any,
+    formula: str,
+    data: Any,
+    *,
+    adjust: str = "fdr",
+    level: float = 0.95,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit a formula such as "~ arm + x" to each outcome. Other options are `gee`'s.
 
@@ -76,7 +85,9 @@ def gee_outcomes(
     """
     options, method = with_defaults(options), choose("adjust", adjust, ADJUSTMENTS)
     names, values = _matrix(outcomes, data)
-    model, blocks, sample = long.prepare(make_model(options), formula, data, options, caller_scope(), has_outcome=False)
+    model, blocks, sample = long.prepare(
+        make_model(options), formula, data, options, caller_scope(), has_outcome=False
+    )
     trials = 1.0
     if options["trials"] is not None:
         trials = Table(data).option("trials", options["trials"]).to_numpy(float, na_value=np.nan)
@@ -86,7 +97,9 @@ def gee_outcomes(
         own = zip(blocks.blocks, y, strict=True)
         filled = tuple(_with_outcomes(*pair, model.structure.ordered) for pair in own)
         problem = Problem(model, blocks._replace(blocks=filled), len(y[0]), *stopping(options))
-        table = BatchFit(solve(problem, sample.schedule.pooled_times, sample.names, options)).tidy(level=level)
+        table = BatchFit(solve(problem, sample.schedule.pooled_times, sample.names, options)).tidy(
+            level=level
+        )
         table.insert(0, "outcome", names[table.pop("replicate") + first])
         tables.append(table)
     table = pd.concat(tables, ignore_index=True)
@@ -94,5 +107,8 @@ def gee_outcomes(
     table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
     each = table.iloc[:: len(sample.terms.names)]
     if len(failed := each["status"][each["estimate"].isna()]):
-        warn(f"{len(failed):,} of {len(each):,} outcomes were not fitted: {tally(failed.to_numpy())}. See status.")
+        warn(
+            f"{len(failed):,} of {len(each):,} outcomes were not fitted: "
+            f"{tally(failed.to_numpy())}. See status."
+        )
     return table

@@ -83,7 +83,10 @@ class Model:
     shrink: float = 1.0
 
     def __post_init__(self):
-        self.link, self.variance = LINKS.get(self.link, self.link), VARIANCES.get(self.family, self.family)
+        self.link, self.variance = (
+            LINKS.get(self.link, self.link),
+            VARIANCES.get(self.family, self.family),
+        )
         self.pair = self.corr if callable(self.corr) else pair_correlation(self.corr, self.clusters)
         first = self.clusters[0]
         self.p = first.x.shape[1]
@@ -97,7 +100,9 @@ class Model:
 
     def scale(self, own, gamma):
         z = np.ones((len(own.y), 1)) if own.z is None else own.z
-        return self.fixed_scale + 0 * own.y if self.fixed_scale else LINKS[self.scale_link](z @ gamma)
+        return (
+            self.fixed_scale + 0 * own.y if self.fixed_scale else LINKS[self.scale_link](z @ gamma)
+        )
 
     def rho(self, own, alpha):
         j, k = np.triu_indices(len(own.y), 1)
@@ -120,7 +125,9 @@ class Model:
         e, (j, k) = pearson / np.sqrt(phi), np.triu_indices(len(own.y), 1)
         slope, covariance, _ = self.working(own, at)
         second = (pearson**2 - phi) / self.scale_variance(self.scale(own, g))
-        third = (e[j] * e[k] - self.rho(own, alpha)) / self.corr_variance(self.rho(own, a), held[j], held[k])
+        third = (e[j] * e[k] - self.rho(own, alpha)) / self.corr_variance(
+            self.rho(own, a), held[j], held[k]
+        )
         return own.weight * np.concatenate(
             [
                 slope.T @ np.linalg.solve(covariance, own.y - mean),
@@ -134,7 +141,9 @@ class Model:
 
     def slopes(self, theta):
         theta = np.asarray(theta)
-        return -np.array([derivative(lambda v, c=c: self.score(c, v, theta), theta) for c in self.clusters])
+        return -np.array(
+            [derivative(lambda v, c=c: self.score(c, v, theta), theta) for c in self.clusters]
+        )
 
     def residual(self, theta):
         """Each summed score, relative to the root of its clusters' squares."""
@@ -175,13 +184,17 @@ class Model:
 
         def bell_mccaffrey(d, v, e):
             root = linalg.sqrtm(v)
-            return root @ np.linalg.inv(linalg.sqrtm(root @ (v - d @ bread @ d.T) @ root)) @ root @ e
+            return (
+                root @ np.linalg.inv(linalg.sqrtm(root @ (v - d @ bread @ d.T) @ root)) @ root @ e
+            )
 
         def pooled(residuals):
             times = sorted({t for c in self.clusters for t in c.time})
             places = [np.ix_(*[np.searchsorted(times, c.time)] * 2) for c in self.clusters]
             beta, (sums, counts) = self.split(theta)[0], np.zeros((2, len(times), len(times)))
-            roots = [np.sqrt(self.variance(self.mean(c, beta)) / c.precision) for c in self.clusters]
+            roots = [
+                np.sqrt(self.variance(self.mean(c, beta)) / c.precision) for c in self.clusters
+            ]
             for place, e, root in zip(places, residuals, roots, strict=True):
                 sums[place] += np.outer(e / root, e / root)
                 counts[place] += 1

@@ -42,14 +42,14 @@ def checked_basis(
         upper = np.linalg.cholesky(gram).T
     else:  # the Gram matrix has lost half the digits, so factor the design itself
         parts = [design[i : i + _ROWS] / length for i in range(0, len(design), _ROWS)]
-        upper = np.linalg.qr(np.vstack([np.linalg.qr(part, "r") for part in parts]), "r")
+        upper = np.asarray(np.linalg.qr(np.vstack([np.linalg.qr(a, "r") for a in parts]), "r"))
         _refuse_collinear(upper, names, what)
     upper = upper / np.sqrt(len(design))
     return Basis(np.linalg.inv(upper) / length[:, None], upper * length)
 
 
 def _refuse_collinear(upper: np.ndarray, names: Sequence[str], what: str) -> None:
-    for j in np.flatnonzero(np.abs(np.diag(upper)) < COLLINEAR)[:1]:
+    for j in np.flatnonzero(np.abs(np.diag(upper)) < COLLINEAR)[:1].tolist():
         mix = np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j]))
         raise GeeError(
             f"The {what} has collinear columns: {names[j]} is a combination of "

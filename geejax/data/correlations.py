@@ -83,7 +83,9 @@ class _Autoregressive(WorkingCorrelation):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         lag, is_whole, unit = schedule.lags("ar1")
         count = ((np.diff(lag) == 1) & (np.diff(schedule.cluster) == 0)).sum(keepdims=True)
-        return Binding(Autoregressive(whole_lags=is_whole), ["alpha"], lag, counts=count, time_unit=unit)
+        return Binding(
+            Autoregressive(whole_lags=is_whole), ["alpha"], lag, counts=count, time_unit=unit
+        )
 
 
 class _Unstructured(WorkingCorrelation):
@@ -319,11 +321,13 @@ def bind(
         _check_pairs(schedule, "weighted", structure.size)
     if model.liang_zeger and structure.size:
         if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
-            raise GeeError(f'A {corr.name} correlation has no moment estimate. Use moments="yan-fine".')
+            raise GeeError(
+                f'A {corr.name} correlation has no moment estimate. Use moments="yan-fine".'
+            )
         if binding.counts.min() <= p:
             raise GeeError(
                 f"liang-zeger needs more pairs than the {p} coefficients, but "
-                f"{binding.names[binding.counts.argmin()]} has {binding.counts.min():.0f}"
+                f"{binding.names[int(binding.counts.argmin())]} has {binding.counts.min():.0f}"
                 f"{' one time unit apart' if isinstance(structure, Autoregressive) else ''}. "
                 'Use moments="yan-fine".'
             )

@@ -1,4 +1,4 @@
-"""Tables as people save them. Where a file is ambiguous, the error names the flag that settles it."""
+"""Tables as people save them. An error about an ambiguous file names the flag to use."""
 
 import codecs
 import csv
@@ -18,7 +18,11 @@ from geejax.errors import GeeError, listing, optional, unknown
 MISSING = ("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "#N/A", "<NA>")
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _SAMPLE_LINES = 300
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _NUMBER = r"[+-]?(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?|[+-]?[iI]nf"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d+)?"
 _GROUP_MARKS = {".": "[,' \xa0\u202f]", ",": "[.' \xa0\u202f]"}
@@ -66,7 +70,9 @@ def _header_row(rows: Sequence[Sequence[str]], hints: Hints) -> tuple[int, int]:
     if max(named, default=0) < 2:
         widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
         usual = Counter(filter(None, widths)).most_common(1)
-        return next((j for j, width in enumerate(widths) if width >= usual[0][0]), 0) if usual else 0, 0
+        return next(
+            (j for j, width in enumerate(widths) if width >= usual[0][0]), 0
+        ) if usual else 0, 0
     return named.index(max(named)), max(named)
 
 
@@ -75,11 +81,13 @@ def _cells(text: str, sep: str) -> Any:
 
 
 def _delimited(text: str, hints: Hints) -> tuple[pd.DataFrame, str]:
-    head = "".join(io.StringIO(text[: 2**22], newline=None).readlines()[: _SAMPLE_LINES + (hints.skip or 0)])
+    head = "".join(
+        io.StringIO(text[: 2**22], newline=None).readlines()[: _SAMPLE_LINES + (hints.skip or 0)]
+    )
     given = {"tab": "\t", "\\t": "\t"}.get(hints.sep or "", hints.sep)
     if given is not None and len(given) != 1:
         raise GeeError(f"--sep takes one character, or the word tab, not {given!r}.")
-    found = {}
+    found: dict[tuple[float, int, int], tuple[str, int]] = {}
     for sep in [given] if given else _SEPARATORS:
         rows = list(_cells(head, sep))
         header, named = _header_row(rows, hints)
@@ -88,7 +96,11 @@ def _delimited(text: str, hints: Hints) -> tuple[pd.DataFrame, str]:
         found[named if sep != " " else named - 0.5, alike, -len(found)] = (sep, header)
     sep, header = found[max(found)]
     reader = _cells(text, sep)
-    rows = [(reader.line_num, row) for j, row in enumerate(reader) if j >= header and "".join(row).strip()]
+    rows = [
+        (reader.line_num, row)
+        for j, row in enumerate(reader)
+        if j >= header and "".join(row).strip()
+    ]
     if not rows:
         raise GeeError("The file holds no table. If --skip is given, check it.")
     (_, names), *body = rows
@@ -176,7 +188,10 @@ def _typed(cells: pd.DataFrame, hints: Hints, sep: str) -> pd.DataFrame:
         elif hints.uses(name):
             _refuse_stray_text(name, text, distinct.count(), decimal)
     return pd.DataFrame(
-        {name: own.infer_objects().reindex(codes).to_numpy() for name, (codes, own) in columns.items()}
+        {
+            name: own.infer_objects().reindex(codes).to_numpy()
+            for name, (codes, own) in columns.items()
+        }
     )
 
 
@@ -210,7 +225,9 @@ def read(name: str, hints: Hints) -> pd.DataFrame:
     suffix = Path(name).suffix.lower()
     kind = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav"}.get(suffix)
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or suffix in (".pkl", ".pickle", ".rds"):
-        raise GeeError(f"geejax does not read {name}. Unpack it, or save it as CSV, xlsx or Parquet.")
+        raise GeeError(
+            f"geejax does not read {name}. Unpack it, or save it as CSV, xlsx or Parquet."
+        )
     try:
         if kind:
             return _statistical(Path(name), kind, hints)

@@ -32,7 +32,9 @@ def _explained(formula: Any) -> Iterator[None]:
         raise
     except DataMismatchWarning as error:
         level = re.search(r"\{.*\}", str(error))
-        message = f"The new data hold a level that the fit never saw: {level[0] if level else error}."
+        message = (
+            f"The new data hold a level that the fit never saw: {level[0] if level else error}."
+        )
         raise GeeError(message) from error
     except Exception as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).strip().partition("\n")[0]
@@ -86,7 +88,9 @@ class Terms:
     def slices(self) -> dict[str, list[int]]:
         """The columns of each term."""
         found = {str(term): list(index) for term, index in self.spec.term_indices.items()}
-        return {"Intercept" if name == "1" else name: index for name, index in found.items() if index}
+        return {
+            "Intercept" if name == "1" else name: index for name, index in found.items() if index
+        }
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -169,7 +173,8 @@ class Terms:
 
 
 def _terms(text: str, terms: list[Any], known: list[str], scope: Mapping[str, Any]) -> Terms:
-    columns, context = {}, {"offset": _same}
+    columns: dict[str, None] = {}
+    context: dict[str, Any] = {"offset": _same}
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "python":
             for name in re.findall(r"(?<![\w.])([^\W\d]\w*)\s*\(", factor.expr):
@@ -200,7 +205,9 @@ def parse(
         if outcome != (left is not None) or not isinstance(right, SimpleFormula):
             example = "y ~ arm + x" if outcome else "~ arm"
             raise GeeError(f"The formula {text!r} must have the form {example!r}.")
-        if outcome and (not isinstance(left, SimpleFormula) or len(left) != 1 or "cbind" in str(left)):
+        if outcome and (
+            not isinstance(left, SimpleFormula) or len(left) != 1 or "cbind" in str(left)
+        ):
             raise GeeError(
                 f"The formula {text!r} must have one outcome. For successes out of a number "
                 "of trials, put the successes on the left and pass trials=."
@@ -208,7 +215,9 @@ def parse(
         offsets = [term for term in right if _is_offset(term)]
         terms = [term for term in right if not _is_offset(term)]
         if not terms or any("offset(" in str(term) for term in terms) or (offsets and not outcome):
-            raise GeeError(f"The formula {text!r} needs a term, and offset() only as a term of the mean.")
+            raise GeeError(
+                f"The formula {text!r} needs a term, and offset() only as a term of the mean."
+            )
         return (
             None if left is None else _terms(text, list(left), known, scope),
             _terms(text, terms, known, scope),

@@ -87,7 +87,9 @@ def _vector(values: Any) -> Any:
 
 def _from_narwhals(series: Any) -> pd.Series:
     """Convert without PyArrow, which a Polars user may not have."""
-    if series.dtype == nw.Enum or (series.dtype == nw.Categorical and series.implementation.is_pyarrow()):
+    if series.dtype == nw.Enum or (
+        series.dtype == nw.Categorical and series.implementation.is_pyarrow()
+    ):
         levels = series.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(series.to_list(), categories=levels))
     if series.dtype.is_integer() and series.null_count():
@@ -101,19 +103,27 @@ def plain(column: pd.Series, name: str) -> pd.Series:
     """Numbers, booleans, dates or a categorical, by position, whatever type held them."""
     column = column.reset_index(drop=True).rename(name)
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or (isinstance(dtype, np.dtype) and dtype.kind in "biufmM"):
+    if isinstance(dtype, pd.CategoricalDtype) or (
+        isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
+    ):
         return column
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
-        return plain(_from_narwhals(nw.from_native(column.array.__arrow_array__(), series_only=True)), name)
+        return plain(
+            _from_narwhals(nw.from_native(column.array.__arrow_array__(), series_only=True)), name
+        )
     kind = pd.api.types.infer_dtype(column, skipna=True) if dtype.kind == "O" else dtype.kind
     if kind in ("b", "boolean"):
         return column.astype("boolean")
     if kind in ("i", "u", "integer"):
         return column.astype("UInt64" if kind == "u" else "Int64")
     if kind in ("f", "floating", "mixed-integer-float", "decimal", "empty"):
-        return column.astype(object).where(column.notna(), np.nan).astype(float) if dtype.kind == "O" else column.astype(float)
+        return (
+            column.astype(object).where(column.notna(), np.nan).astype(float)
+            if dtype.kind == "O"
+            else column.astype(float)
+        )
     if kind in ("M", "date", "datetime", "datetime64"):
         return pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
     if kind in ("m", "timedelta"):

@@ -38,7 +38,7 @@ class Grid:
     def bind(
         model: Model,
         corr: Any,
-        shape: tuple[int, int, int],
+        shape: tuple[int, ...],
         time: Any = None,
         columns: Mapping[str, Any] | None = None,
         used: np.ndarray | None = None,
@@ -126,7 +126,9 @@ class Grid:
             numbers = x[0].size
             found = run(Kernel(_own_basis, ()), arguments, len(x), plan.sized(x.size), numbers)
         tiled["x"], basis, cobasis, constant, reach = found
-        layout = (shared(self.layout) if mask is not None else self._complete)._replace(mask=tiled.pop("mask"))
+        layout = (shared(self.layout) if mask is not None else self._complete)._replace(
+            mask=tiled.pop("mask")
+        )
         if mask is not None and len(mask) == 1 and self.model.structure.dense and xp is np:
             single = jax.tree.map(lambda a: a[0], layout)
             layout = shared(with_patterns(single, self.binding.by_visit, exact=True))

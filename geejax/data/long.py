@@ -196,12 +196,20 @@ def prepare(
         reach,
         None if fixed is None else between("fixed_scale", fixed),
     )
-    every_cluster = len(schedule.labels) if keep is None else len(pd.concat(groups, axis=1).dropna().drop_duplicates())
+    every_cluster = (
+        len(schedule.labels)
+        if keep is None
+        else len(pd.concat(groups, axis=1).dropna().drop_duplicates())
+    )
     sample = Sample(
         formula=formula,
         terms=terms,
         offset_terms=offset_terms,
-        scale_names=[] if fixed is not None else ["Intercept"] if scale_design is None else scale_terms.names,
+        scale_names=[]
+        if fixed is not None
+        else ["Intercept"]
+        if scale_design is None
+        else scale_terms.names,
         corr_name=corr.name,
         corr_names=list(binding.names),
         time_unit=binding.time_unit,

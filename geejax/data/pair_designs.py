@@ -36,7 +36,9 @@ def _both(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
         return values[left] * values[right]
     codes, levels = pd.factorize(column, sort=True)
     shared = np.where(codes[left] == codes[right], codes[left] + 1, 0)
-    return pd.Categorical.from_codes(shared, ["(differ)", *map(str, levels)]).remove_unused_categories()
+    return pd.Categorical.from_codes(
+        shared, ["(differ)", *map(str, levels)]
+    ).remove_unused_categories()
 
 
 def _pair(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
@@ -69,7 +71,9 @@ def parse(text: str) -> tuple[formulas.Terms, dict[str, tuple[Helper, str]]]:
     return formulas.parse(quoted, list(calls), {})[1], calls
 
 
-def from_formula(text: str, frame: pd.DataFrame, schedule: Schedule) -> tuple[np.ndarray, list[str]]:
+def from_formula(
+    text: str, frame: pd.DataFrame, schedule: Schedule
+) -> tuple[np.ndarray, list[str]]:
     terms, calls = parse(text)
     left, right = map(schedule.original, schedule.pairs())
     columns = {name: helper(frame[column], left, right) for name, (helper, column) in calls.items()}
@@ -79,7 +83,9 @@ def from_formula(text: str, frame: pd.DataFrame, schedule: Schedule) -> tuple[np
 
 def _as_design(design: Any) -> tuple[np.ndarray, list[str]]:
     try:
-        table = pd.DataFrame(design if isinstance(design, dict | pd.DataFrame | pd.Series) else np.asarray(design))
+        table = pd.DataFrame(
+            design if isinstance(design, dict | pd.DataFrame | pd.Series) else np.asarray(design)
+        )
         values = table.to_numpy(float)
     except (ValueError, TypeError) as error:
         raise GeeError(f"A pair design must be a matrix of numbers: {error}") from error
@@ -89,7 +95,9 @@ def _as_design(design: Any) -> tuple[np.ndarray, list[str]]:
 def from_function(
     function: Callable[..., Any], frame: pd.DataFrame, schedule: Schedule
 ) -> tuple[np.ndarray, list[str]]:
-    sides = [frame.iloc[schedule.original(rows)].reset_index(drop=True) for rows in schedule.pairs()]
+    sides = [
+        frame.iloc[schedule.original(rows)].reset_index(drop=True) for rows in schedule.pairs()
+    ]
     result = function(*sides)
     if isinstance(result, list | tuple):
         result = np.column_stack([np.broadcast_to(part, len(sides[0])) for part in result])
@@ -108,7 +116,9 @@ def from_matrix(matrix: Any, schedule: Schedule) -> tuple[np.ndarray, list[str]]
     left, right = schedule.pairs()
     times = schedule.n_visits
     if len(design) == len(left):
-        first_seen = np.minimum.reduceat(schedule.original(np.arange(len(schedule.cluster))), schedule.starts)
+        first_seen = np.minimum.reduceat(
+            schedule.original(np.arange(len(schedule.cluster))), schedule.starts
+        )
         stacked = np.argsort(first_seen[schedule.cluster[left]], kind="stable")
         return design[np.argsort(stacked)], names
     if len(design) != times * (times - 1) // 2:

@@ -29,7 +29,9 @@ def range_rule(family: Family) -> tuple[str, str]:
         rule = f"must lie between {family.lower:g} and {family.upper:g}"
     cure = "Choose a family whose range holds them."
     if family == BINOMIAL:
-        cure = 'For successes out of several trials, pass trials=; for counts, use family="poisson".'
+        cure = (
+            'For successes out of several trials, pass trials=; for counts, use family="poisson".'
+        )
     return f"{rule} for the {family.name} family", cure
 
 
@@ -49,7 +51,11 @@ def read_outcome(model: Model, column: pd.Series, trials: pd.Series | None) -> O
     if trials is not None:
         count = _positive(trials)
         refuse_rows(column, (values < 0) | (values > count), "must lie between 0 and trials=")
-        if values.max() <= 1 and (values % 1).any() and np.allclose(values * count, np.round(values * count)):
+        if (
+            values.max() <= 1
+            and (values % 1).any()
+            and np.allclose(values * count, np.round(values * count))
+        ):
             raise GeeError(
                 f"With trials=, {name!r} must count the successes, but it holds proportions. "
                 "Multiply it by the trials, or pass them as weights=."
@@ -95,8 +101,9 @@ def read_sampling(
     ordered = values[schedule.original(np.arange(len(values)))]
     varies = np.abs(ordered / ordered[schedule.starts[schedule.cluster]] - 1) > 1e-12
     if varies.any() and corr != "independence":
+        cluster = schedule.labels[schedule.cluster[varies.argmax()]]
         raise GeeError(
-            f"The sampling weights vary within cluster {schedule.labels[schedule.cluster[varies.argmax()]]}. "
-            f'Under {corr} they must be constant within a cluster; weights by row need corr="independence".'
+            f"The sampling weights vary within cluster {cluster}. Under {corr} they must be "
+            'constant within a cluster; weights by row need corr="independence".'
         )
     return values / values.mean(), bool(varies.any())

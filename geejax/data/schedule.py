@@ -26,7 +26,9 @@ class Clock:
     def read(column: pd.Series) -> "Clock":
         if column.dtype.kind in "mM":
             ticks = (column - column.min()).to_numpy("timedelta64[ns]").astype(np.int64)
-            unit, size = next((u for u in _DATE_UNITS if not (ticks % int(u[1])).any()), _DATE_UNITS[-1])
+            unit, size = next(
+                (u for u in _DATE_UNITS if not (ticks % int(u[1])).any()), _DATE_UNITS[-1]
+            )
             return Clock(ticks / size, unit, column)
         if not isinstance(column.dtype, pd.CategoricalDtype):
             return Clock(numbers(column), "", column)
@@ -77,7 +79,9 @@ class Schedule:
     def sort(groups: list[pd.Series], clock: Clock | None) -> "Schedule":
         cluster, labels = _cluster_codes(groups)
         rise = np.diff(cluster)
-        if (rise >= 0).all() and (clock is None or ((rise > 0) | (np.diff(clock.values) >= 0)).all()):
+        if (rise >= 0).all() and (
+            clock is None or ((rise > 0) | (np.diff(clock.values) >= 0)).all()
+        ):
             return Schedule(cluster, labels, clock)
         key = cluster
         if clock is not None:

@@ -17,7 +17,9 @@ from geejax.model.spec import Model
 
 def _array(name: str, values: Any) -> np.ndarray:
     try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        )
         return array if array.dtype.kind in "biuf" else array.astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise GeeError(f"{name} must be an array of numbers.") from error
@@ -96,7 +98,9 @@ def prepare(
             mask = _mask((values != 0) & (True if mask is None else mask), y.shape)
     used = None if mask is None else mask.any(0)
     p = x.shape[-1]
-    grid = Grid.bind(model, options["corr"], (*y.shape[1:], p), options["time"], options["columns"], used)
+    grid = Grid.bind(
+        model, options["corr"], (*y.shape[1:], p), options["time"], options["columns"], used
+    )
     if weight is not None:
         weight = _sampling(weight, mask, grid.model.structure.size or grid.model.structure.dense)
     fixed = options["fixed_scale"]

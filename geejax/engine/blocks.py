@@ -58,7 +58,9 @@ class Block(NamedTuple):
         """The mean model's arrays, with all rows on the last axis."""
 
         def merged(a: Array) -> Array:
-            return jnp.broadcast_to(a, (*a.shape[:-2], *self.y.shape)).reshape(*a.shape[:-2], self.y.size)
+            return jnp.broadcast_to(a, (*a.shape[:-2], *self.y.shape)).reshape(
+                *a.shape[:-2], self.y.size
+            )
 
         return jax.tree.map(merged, self._replace(layout=Layout(self.layout.mask), z=None))
 

@@ -24,7 +24,9 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     except OSError as error:
         raise GeeError(f"Cannot make the cache folder {path}: {error.strerror}.") from error
     if hasattr(os, "getuid") and (path.stat().st_uid != os.getuid() or path.stat().st_mode & 0o022):
-        raise GeeError(f"Others can write to {path}, and a cache holds code. Choose a private folder.")
+        raise GeeError(
+            f"Others can write to {path}, and a cache holds code. Choose a private folder."
+        )
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.reset_cache()

@@ -78,7 +78,9 @@ def minimise(model: Model, data: Data, control: Control, start: Params) -> Solut
         status = first_status(
             (done & new.shrunk, Status.CORRELATION_SHRUNK), (done, Status.RESCUED_LBFGS)
         )
-        point = _Point(position, value, direction, memory, Solution(theta, status, count, change, step))
+        point = _Point(
+            position, value, direction, memory, Solution(theta, status, count, change, step)
+        )
         better = (value < best.value) & jnp.isfinite(direction).all()
         return pick(better | done, point, best), jnp.where(better, 1.0, length / 3), count + 1
 

@@ -29,8 +29,8 @@ def occupied(data: Data) -> np.ndarray:
 
 
 def on_user_scale(problem: Problem, theta: Params) -> np.ndarray:
-    basis = problem.data.basis
-    basis = basis[np.arange(problem.count)] if isinstance(basis, Lazy) else np.asarray(basis)
+    stored: Any = problem.data.basis
+    basis = stored[np.arange(problem.count)] if isinstance(stored, Lazy) else stored
     with np.errstate(all="ignore"):
         mean = (basis @ np.asarray(theta.mean)[..., None])[..., 0]
     return np.hstack([mean, theta.scale[:, : equations.n_scale(problem.model, theta)], theta.corr])
@@ -74,7 +74,7 @@ def refit(
     limits.check_numbers(wanted.size * full.shape[1], "The refits", "Fit fewer replicates at once.")
     estimates, ok = np.repeat(full[:, None], wanted.shape[1], 1), np.zeros(wanted.shape, bool)
     shrunk = np.zeros_like(ok)
-    owners, members = np.nonzero(wanted & converged(np.asarray(solution.status))[:, None])
+    owners, members = np.nonzero(wanted & converged(solution.status)[:, None])
     for first in range(0, len(owners), SLAB):
         owner, member = owners[first : first + SLAB], members[first : first + SLAB]
         if kind == "bootstrap":
@@ -84,7 +84,7 @@ def refit(
         batch = replace(problem, data=select(problem.data, owner), count=len(owner))
         solver = sweep_once if kind == "sweep" else estimate
         new = solver(batch, frequency, select(solution.theta, owner))
-        good = converged(np.asarray(new.status))
+        good = converged(new.status)
         estimates[owner[good], member[good]] = on_user_scale(batch, new.theta)[good]
         ok[owner, member] = good
         shrunk[owner, member] = new.status == Status.CORRELATION_SHRUNK

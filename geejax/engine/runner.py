@@ -4,10 +4,8 @@ An argument is a tree of NumPy arrays whose first axis is the replicates, or has
 if they share the array. Nothing else says what is batched.
 """
 
-import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -90,7 +88,7 @@ class Plan:
         )
 
     def devices(self) -> Sequence[Any]:
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         if default is not None:
             return jax.local_devices(backend=default) if isinstance(default, str) else [default]
         devices = jax.local_devices()
@@ -110,7 +108,9 @@ class Plan:
             fitting = min(CACHE_NUMBERS / numbers, 1024)
         else:
             memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
-            fitting = min(memory * MEMORY_SHARE / numbers, max(2 * count / len(self.devices()), 256))
+            fitting = min(
+                memory * MEMORY_SHARE / numbers, max(2 * count / len(self.devices()), 256)
+            )
         return 2 ** int(np.log2(max(fitting, 1)))
 
 
@@ -175,7 +175,9 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     devices = plan.devices()[: len(starts)]
     with jax.enable_x64():
         placed = [jax.device_put(common, device) for device in devices]
-    compiled = partial(compiler(_over_chunk, 2, devices[0].platform, bool(plan.quick)), kernel, layout)
+    compiled = partial(
+        compiler(_over_chunk, 2, devices[0].platform, bool(plan.quick)), kernel, layout
+    )
 
     def work(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)

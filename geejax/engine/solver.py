@@ -135,7 +135,9 @@ def _advance(
     overshot = (size > OVERSHOOT * state.size) & ~settled
     halve = ~new.in_range | overshot | (~finite & state.independent & jnp.isfinite(state.size))
     drifting = model.separable & (weight < SEPARATION) & ~settled
-    exact = (phi <= updates.TINY_SCALE * 2) | (1e3 * ROUNDING * _dot(beta, beta) * trace > phi * data.n_rows)
+    exact = (phi <= updates.TINY_SCALE * 2) | (
+        1e3 * ROUNDING * _dot(beta, beta) * trace > phi * data.n_rows
+    )
     status = first_status(
         (halve, Status.RUNNING),
         (drifting, Status.SEPARATED),
@@ -149,7 +151,9 @@ def _advance(
     slow = size > 0.5 * state.size
     n_iter, edge = last.n_iter + 1, state.edge + (~new.in_range).astype(jnp.int32)
     ahead = _State(
-        Solution(theta._replace(mean=beta + jnp.where(finite, step, 0)), status, n_iter, change, step),
+        Solution(
+            theta._replace(mean=beta + jnp.where(finite, step, 0)), status, n_iter, change, step
+        ),
         score,
         bread,
         secant,

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Status(IntEnum):
@@ -27,5 +28,5 @@ class Status(IntEnum):
 LABELS = np.array([status.label for status in Status])
 
 
-def converged(status: np.ndarray) -> np.ndarray:
-    return status <= Status.CORRELATION_SHRUNK.value
+def converged(status: ArrayLike) -> np.ndarray:
+    return np.asarray(status) <= Status.CORRELATION_SHRUNK.value

@@ -1,6 +1,7 @@
 """Fits under a null hypothesis, by the same solver on a smaller design."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +24,16 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     blocks = []
     for block in data.blocks:
         x = np.asarray(block.x)
-        flat = x.reshape(*x.shape[:3], -1)
-        offset = (fixed[:, None, None] @ flat).reshape(-1, x.shape[1], *x.shape[3:])
+        tiles, rows_shape, flat = x.shape[1], x.shape[3:], x.reshape(*x.shape[:3], -1)
+        offset = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
         offset = offset if block.offset is None else offset + np.asarray(block.offset)
-        x = (free[:, None] @ flat).reshape(len(offset[: len(flat)]), x.shape[1], p - m, *x.shape[3:])
-        blocks.append(block._replace(x=x, offset=offset))  # type: ignore[arg-type]
-    identity = np.eye(p - m)[None]
+        reduced = (free[:, None] @ flat).reshape(len(x), tiles, p - m, *rows_shape)
+        blocks.append(block._replace(x=reduced, offset=offset))
+    identity: Any = np.eye(p - m)[None]
     constant = (free @ np.asarray(data.constant)[..., None])[..., 0]
-    smaller = data._replace(blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant)  # type: ignore[arg-type]
+    smaller = data._replace(
+        blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant
+    )
     null = estimate(replace(solved.problem, data=smaller))
     mean = fixed + (np.asarray(null.theta.mean)[:, None] @ free)[:, 0]
     return Solved(solved.problem, null._replace(theta=null.theta._replace(mean=mean)), solved.times)

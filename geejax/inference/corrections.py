@@ -49,7 +49,9 @@ class Local:
     def weighted(self, values: Array) -> Array:
         """Times the root of the sampling weight."""
         weight = self.block.weight
-        return values if weight is None else values * jnp.broadcast_to(jnp.sqrt(weight), values.shape)
+        return (
+            values if weight is None else values * jnp.broadcast_to(jnp.sqrt(weight), values.shape)
+        )
 
     def scaled(self, values: Float[Array, "n K"]) -> Float[Array, "n K"]:
         return eq.standardised(self.model, self.block, values, self.theta.scale)

@@ -38,7 +38,9 @@ def ingredients(pieces: Pieces) -> Ingredients:
     def sums(local: Local) -> tuple[Array, ...]:
         block, rows = local.block, local.rows
         phi = eq.scale_at(model, block, theta.scale)
-        deviance = unit_deviance(model.family, block.keep(block.y, interior(model.family)), rows.mean)
+        deviance = unit_deviance(
+            model.family, block.keep(block.y, interior(model.family)), rows.mean
+        )
         deviance = deviance if block.precision is None else deviance * block.precision
         design = local.scaled_design
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
@@ -65,7 +67,11 @@ def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, 
     if scale is None:
         deviance, cic, ratio = parts.deviance[:, 0], parts.cic[:, 0], 1.0
     else:
-        deviance, cic, ratio = parts.deviance[:, 1] / scale, parts.cic[:, 1] / scale, parts.scale / scale
+        deviance, cic, ratio = (
+            parts.deviance[:, 1] / scale,
+            parts.cic[:, 1] / scale,
+            parts.scale / scale,
+        )
     c1, c2 = parts.c1 * ratio, parts.c2 * ratio**2
     return {
         "qic": deviance + 2 * cic,

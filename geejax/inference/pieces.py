@@ -151,7 +151,9 @@ class Pieces:
     @property
     def _given(self) -> Refits:
         if self._refits is None:
-            raise GeeError('To read refits, wrap the function: geejax.Covariance(f, refits="delete").')
+            raise GeeError(
+                'To read refits, wrap the function: geejax.Covariance(f, refits="delete").'
+            )
         return self._refits
 
     @cached_property
@@ -177,7 +179,7 @@ class Pieces:
         return self._whitener @ self._working_information @ self._data.cobasis
 
     def _on_tiles(self, function: Callable[[Local], Any]) -> Callable[..., Any]:
-        """The cached pieces are read here, since one first read inside a loop could not leave it."""
+        """Reads the cached pieces now: one first read inside a loop could not leave it."""
         common = (self._theta, self._whitener, self._root, self._coroot)
         return lambda block, rows: function(Local(self._model, block, rows, *common))
 
@@ -260,7 +262,9 @@ class JointPieces(Pieces):
     @cached_property
     def deletion(self) -> Array:
         """Yan and Fine (B1)."""
-        leverage = jnp.einsum("ia,kab->ibk", self._to_unit, self._slopes) * self._unit[None, :, None]
+        leverage = (
+            jnp.einsum("ia,kab->ibk", self._to_unit, self._slopes) * self._unit[None, :, None]
+        )
         right = (self._to_unit @ self._scores.T)[:, None]
         solved = linalg.solve(linalg.identity_like(leverage) - leverage, right, FULL_LEVERAGE)
         return (self._from_unit @ solved[:, 0]).T

@@ -23,12 +23,17 @@ def _on_times(local: Local, values: Float[Array, "m n K"], visits: int) -> Float
     return grid.at[:, visit, jnp.arange(values.shape[2])[None]].add(values)
 
 
-def mean_products(pieces: Pieces, residuals: Callable[[Local], Array], unseen: float) -> Float[Array, "T T"]:
+def mean_products(
+    pieces: Pieces, residuals: Callable[[Local], Array], unseen: float
+) -> Float[Array, "T T"]:
     """Entry (j, k) is the mean product over the clusters seen at both times, or `unseen`."""
 
     def sums(local: Local) -> tuple[Array, ...]:
         weight = local.block.weights.max(0)[None]
-        grids = (_on_times(local, v[None], pieces._visits)[0] for v in (residuals(local), local.block.live.astype(float)))
+        grids = (
+            _on_times(local, v[None], pieces._visits)[0]
+            for v in (residuals(local), local.block.live.astype(float))
+        )
         return tuple((grid * weight) @ grid.T for grid in grids)
 
     products, counts = pieces._total(sums)
@@ -66,4 +71,6 @@ def wang_long(pieces: Pieces) -> Array:
 
 def westgate_burchett(pieces: Pieces) -> Array:
     """(I − H_i)^(−½) = I + g(H_i)H_i, where g = 1/(√(1 − h) + 1 − h)."""
-    return _sandwich(pieces, lambda a: a.spectral(lambda left: 1 / (jnp.sqrt(left) + left), a.residual))
+    return _sandwich(
+        pieces, lambda a: a.spectral(lambda left: 1 / (jnp.sqrt(left) + left), a.residual)
+    )

@@ -81,7 +81,9 @@ class Report:
         """(LBU)ᵀ(L·cov·Lᵀ)⁻¹(LBU) at the null fit; NaN where that did not converge."""
         estimator, found = self.estimator(cov), self.hypothesis(hypothesis)
         if estimator.refits:
-            raise GeeError(f"A score test has no refits, so it cannot use {estimator.name}. Use md.")
+            raise GeeError(
+                f"A score test has no refits, so it cannot use {estimator.name}. Use md."
+            )
         null = Report(under_null(self.solved, found), self.names, self.covs, self.df)
         step = np.where(null.solved.converged[:, None], null.solved.evaluate([_step])[0], np.nan)
         return null._test(step @ found.matrix[:, : step.shape[1]].T, found.matrix, estimator, df)

@@ -84,6 +84,8 @@ def quadratic_form(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         if vectors.shape[1] == 1:
             return scaled[:, 0] ** 2
         unit = matrices / spread[:, None] / spread[..., None]
-        values, axes = np.linalg.eigh(np.where(np.isfinite(unit).all((1, 2))[:, None, None], unit, 0))
+        values, axes = np.linalg.eigh(
+            np.where(np.isfinite(unit).all((1, 2))[:, None, None], unit, 0)
+        )
         values = np.where(values[:, :1] > SINGULAR, values, np.nan)
         return ((scaled[:, None] @ axes)[:, 0] ** 2 / values).sum(1)

@@ -1,16 +1,15 @@
 """A solved batch, and everything that can be had from it without solving it again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax import limits, linalg
+from geejax import limits
 from geejax.engine import equations, refits
 from geejax.engine.blocks import Data, Params
 from geejax.engine.estimate import Problem, estimate
@@ -91,7 +90,7 @@ class Solved:
 
     @property
     def converged(self) -> np.ndarray:
-        return converged(np.asarray(self.solution.status))
+        return converged(self.solution.status)
 
     @property
     def sizes(self) -> tuple[int, int, int]:
@@ -101,7 +100,12 @@ class Solved:
 
     def part(self, part: str) -> slice:
         p, r, q = self.sizes
-        ends = {"mean": (0, p), "scale": (p, p + r), "corr": (p + r, p + r + q), "all": (0, p + r + q)}
+        ends = {
+            "mean": (0, p),
+            "scale": (p, p + r),
+            "corr": (p + r, p + r + q),
+            "all": (0, p + r + q),
+        }
         return slice(*choose("part", part, ends))
 
     @cached_property
@@ -198,7 +202,11 @@ class Solved:
     def failed_refits(self, estimator: Estimator) -> np.ndarray:
         """For each converged replicate, which of its deletions or draws failed."""
         failed = ~np.asarray(self.refits(estimator).ok) & self.converged[:, None]
-        return failed if estimator.refits == "bootstrap" else failed & refits.occupied(self.problem.data)
+        return (
+            failed
+            if estimator.refits == "bootstrap"
+            else failed & refits.occupied(self.problem.data)
+        )
 
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
         """The denominator degrees of freedom of each contrast, for each replicate."""
@@ -209,7 +217,9 @@ class Solved:
                     f'df="k-p" needs more clusters than coefficients, but there are '
                     f"{self.n_clusters.max()} clusters and {p} coefficients."
                 )
-            return np.broadcast_to(np.where(self.n_clusters > p, self.n_clusters - p, np.nan)[:, None], shape)
+            return np.broadcast_to(
+                np.where(self.n_clusters > p, self.n_clusters - p, np.nan)[:, None], shape
+            )
         if df == "normal" or not isinstance(df, str):
             return np.full(shape, np.inf if df == "normal" else df)
         if contrasts[:, p:].any():

@@ -74,7 +74,7 @@ def _next(v: Array) -> Array:
     return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(-1, 1, 0), (0, 0, 0)])
 
 
-def _chain_sum(steps: Float[Array, "n #K"], values: Float[Array, "n #K"]) -> Float[Array, " #K"]:
+def _chain_sum(steps: Float[Array, " n #K"], values: Float[Array, " n #K"]) -> Float[Array, " #K"]:
     """Σ v_j v_k over j < k, each times the product of the steps between them."""
     steps, values = jnp.broadcast_arrays(steps, values)
 
@@ -102,14 +102,14 @@ class Autoregressive(Structure):
             return jnp.where((base < 0) & (lag % 2 == 0), -size, size) * base
         return jnp.where(base > 0, size * base, jnp.nan)
 
-    def _gaps(self, layout: Layout, n: int) -> tuple[Float[Array, "n #K"], Float[Array, "n #K"]]:
+    def _gaps(self, layout: Layout, n: int) -> tuple[Float[Array, " n #K"], Float[Array, " n #K"]]:
         """Each row's lag to its predecessor, and whether it has one."""
         assert layout.time is not None
         present = layout.present(n)
         linked = present * _previous(present)
         return jnp.where(linked > 0, layout.time - _previous(layout.time), 1), linked
 
-    def _steps(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n #K"]:
+    def _steps(self, alpha: Array, layout: Layout, n: int) -> Float[Array, " n #K"]:
         gaps, linked = self._gaps(layout, n)
         return self._power(alpha, gaps) * linked
 

@@ -25,19 +25,19 @@ PairVariance = Callable[[Array], Array]
 class Layout(NamedTuple):
     """Where the rows of a block of clusters lie."""
 
-    mask: Bool[Array, "n #K"] | None = None  # None: every row exists
-    time: Float[Array, "n #K"] | None = None
-    visit: Int[Array, "n #K"] | None = None  # rank among the distinct times; None: the position
+    mask: Bool[Array, " n #K"] | None = None  # None: every row exists
+    time: Float[Array, " n #K"] | None = None
+    visit: Int[Array, " n #K"] | None = None  # rank among the distinct times; None: the position
     labels: Float[Array, "c n #K"] | None = None  # columns that the structure reads
     pairs: Float[Array, "q n n #K"] | None = None
     pattern: Int[Array, " K"] | None = None  # each cluster's column in `distinct`
     distinct: "Layout | None" = None
     root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
 
-    def present(self, n: int) -> Float[Array, "n #K"]:
+    def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
 
-    def visits(self, n: int) -> Int[Array, "n #K"]:
+    def visits(self, n: int) -> Int[Array, " n #K"]:
         return jnp.arange(n, dtype=jnp.int32)[:, None] if self.visit is None else self.visit
 
 
@@ -51,7 +51,7 @@ class Factor(NamedTuple):
 
 
 def pair_products(
-    values: Float[Array, "n #K"], weight: Float[Array, "1 K"], pooled: bool
+    values: Float[Array, " n #K"], weight: Float[Array, "1 K"], pooled: bool
 ) -> Float[Array, "n n #K"]:
     """Weighted products over the pairs j < k, summed over the clusters if `pooled`."""
     weighted = values * weight
@@ -128,9 +128,7 @@ class Structure:
             lambda: by_cluster((root * root).sum(0)),
         )
 
-    def excess(
-        self, alpha: Array, layout: Layout, n: int, floor: Array
-    ) -> Float[Array, " #K"]:
+    def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Float[Array, " #K"]:
         """How far each R is past the floor on its eigenvalues: above 1 means too far."""
         matrix = self.matrix(alpha, jnp.ones(()), layout.distinct or layout, n)
         vector = linalg.eigen(matrix)[1][:, 0]

@@ -29,7 +29,8 @@ PAIRS = 2e7  # over all clusters: each has its own latent correlation
 _ASSUMED = {
     "normal": "multivariate normal",
     "emrich-piedmonte": "binary, from thresholded normal draws (Emrich and Piedmonte)",
-    "successes": "binomial, or beta-binomial where the scale is above 1, joined by a Gaussian copula",
+    "successes": "binomial, or beta-binomial where the scale is above 1, "
+    "joined by a Gaussian copula",
     "counts": "Poisson, or negative binomial where the variance exceeds the mean, joined by a "
     "Gaussian copula",
     "gamma": "gamma, joined by a Gaussian copula",
@@ -49,7 +50,7 @@ class Calibration(pd.DataFrame):
     def _repr_html_(self) -> str:
         return f"{self.to_html(float_format='{:.4f}'.format)}<p>{self.assumptions}</p>"
 
-    def plot(self) -> Any:  # type: ignore[override]
+    def plot(self) -> Any:
         """A matplotlib figure of each test's size beside the nominal level."""
         return plots.calibration(self, self.attrs["alpha"])
 
@@ -59,7 +60,11 @@ def _distribution(solved: Solved, sample: Sample) -> str:
     if family == BINOMIAL:
         if weight is None and not (y % 1).any():
             return "emrich-piedmonte"
-        if weight is not None and not (weight % 1).any() and np.allclose(y * weight, np.round(y * weight)):
+        if (
+            weight is not None
+            and not (weight % 1).any()
+            and np.allclose(y * weight, np.round(y * weight))
+        ):
             return "successes"
     elif family == POISSON or isinstance(family.variance, Overdispersed):
         return "gamma" if (y % 1).any() else "counts"
@@ -82,14 +87,18 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
         return own._replace(layout=own.layout._replace(distinct=block.layout.distinct))
 
     data, counts = solved.problem.data, [len(bucket.clusters) for bucket in sample.buckets]
-    problem = replace(solved.problem, data=data._replace(blocks=tuple(map(trim, data.blocks, counts))))
+    problem = replace(
+        solved.problem, data=data._replace(blocks=tuple(map(trim, data.blocks, counts)))
+    )
     return Solved(problem, solved.solution, solved.times)
 
 
 def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
     """Each block's matrices. A working independence says nothing of the true correlation."""
     if solved.model.structure.size or solved.model.structure.dense:
-        return list(inspection.first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
+        return list(
+            inspection.first(solved.evaluate([diagnostics.correlation_matrices])[0])
+        ), "the fitted one"
     rows = inspection.first(solved.evaluate([diagnostics.fitted_rows])[0])
     masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
     residuals, sizes = [own[:, 1] * own[:, 4] for own in rows], [mask.sum(1) for mask in masks]
@@ -101,7 +110,10 @@ def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
         np.where(np.eye(m.shape[1], dtype=bool)[..., None], 1, rho * (m[:, :, None] & m[:, None]))
         for m in masks
     ]
-    return matrices, f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence"
+    return (
+        matrices,
+        f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence",
+    )
 
 
 def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], str]:
@@ -139,7 +151,14 @@ def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], s
     return samplers, about
 
 
-def _refitted(report: Report, solved: Solved, samplers: list[Sampler], seed: int, index: np.ndarray, covs: list[Estimator]) -> Report:
+def _refitted(
+    report: Report,
+    solved: Solved,
+    samplers: list[Sampler],
+    seed: int,
+    index: np.ndarray,
+    covs: list[Estimator],
+) -> Report:
     blocks = []
     for j, (block, sampler) in enumerate(zip(solved.problem.data.blocks, samplers, strict=True)):
         _, tiles, n, clusters = block.y.shape
@@ -166,7 +185,7 @@ def calibrate(
     whole("reps", reps, 1, limits.STUDY_REPS), between("alpha", alpha, 0, 1), root_key(seed)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
-    limits.check_numbers(pairs, "Drawing these clusters", "Use cov=\"md\", df=\"k-p\".", PAIRS)
+    limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
     kind, solved = _distribution(report.solved, sample), _trimmed(report.solved, sample)
     samplers, about = _samplers(solved, _imposed(solved, hypothesis), kind)
     if cov is None:
@@ -187,9 +206,10 @@ def calibrate(
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))
     table["failed"] = (reps - used).astype(int)
     table.attrs["alpha"] = alpha
+    scale = "" if kind == "emrich-piedmonte" else " and the fitted scale"
     table.attrs["assumptions"] = (
-        f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and clusters. "
-        f"Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the hypothesis"
-        f"{'' if kind == 'emrich-piedmonte' else ' and the fitted scale'}. Their correlation is {about}."
+        f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and "
+        f"clusters. Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the "
+        f"hypothesis{scale}. Their correlation is {about}."
     )
     return table

@@ -41,21 +41,27 @@ class JacobianCheck:
         wrong = self.table[~self.table["agrees"]].drop(columns="agrees")
         if wrong.empty:
             return f"Block {self.block} agrees with autodiff in all {len(self.table)} entries."
-        head = f"Block {self.block} departs from autodiff in {len(wrong)} of {len(self.table)} entries:"
+        count = f"{len(wrong)} of {len(self.table)}"
+        head = f"Block {self.block} departs from autodiff in {count} entries:"
         return f"{head}\n{wrong.to_string(index=False)}"
 
 
-def _by_cluster(fit: Fit, derivation: Callable[[Cluster], Any], shape: tuple[int, ...]) -> np.ndarray:
+def _by_cluster(
+    fit: Fit, derivation: Callable[[Cluster], Any], shape: tuple[int, ...]
+) -> np.ndarray:
     sample, schedule, values = fit._sample, fit._sample.schedule, fit._rows
     design, time = sample.terms.rebuild(sample.frame), schedule.time
     matrices, blocks = inspection.cluster_correlations(fit._solved, sample), []
     for index, (start, size) in enumerate(zip(schedule.starts, schedule.sizes, strict=True)):
         rows = schedule.original(np.arange(start, start + size))
-        own = [values[name][rows] for name in ("mean", "slope", "variance", "scale")]
-        head = (values["y"][rows], design[rows], time[start : start + size])
-        block = np.asarray(derivation(Cluster(*head, *own, matrices[index], sample.frame.iloc[rows])), float)  # type: ignore[call-arg]
+        own = {name: values[name][rows] for name in ("y", "mean", "slope", "variance", "scale")}
+        own |= {"x": design[rows], "time": time[start : start + size]}
+        cluster = Cluster(**own, correlation=matrices[index], data=sample.frame.iloc[rows])
+        block = np.asarray(derivation(cluster), float)
         if block.shape != shape and (block.size != np.prod(shape) or block.ndim > 1):
-            raise GeeError(f"The derivation returned shape {block.shape}, but the block is {shape}.")
+            raise GeeError(
+                f"The derivation returned shape {block.shape}, but the block is {shape}."
+            )
         blocks.append(block.reshape(shape))
     return np.array(blocks)
 
@@ -67,9 +73,15 @@ def check_jacobian(fit: Fit, block: str, derived: Any, *, rtol: float = 1e-6) ->
     that gives a cluster's block. That gets an object with the NumPy arrays `y`, `x`, `time`,
     `mean`, `slope`, `variance`, `scale` and `correlation`, and the frame `data`.
     """
-    rows, columns = (fit._report.names.of(("mean", "scale", "corr")[j]) for j in choose("block", block, BLOCKS))
+    rows, columns = (
+        fit._report.names.of(("mean", "scale", "corr")[j]) for j in choose("block", block, BLOCKS)
+    )
     exact = fit.blocks(by_cluster=True)[block]
-    given = _by_cluster(fit, derived, exact.shape[1:]) if callable(derived) else np.asarray(derived, float)
+    given = (
+        _by_cluster(fit, derived, exact.shape[1:])
+        if callable(derived)
+        else np.asarray(derived, float)
+    )
     if given.shape not in (exact.shape, exact.shape[1:]) or not exact.size:
         raise GeeError(
             f"Block {block} has shape {exact.shape[1:]}, or {exact.shape} by cluster, "
@@ -77,7 +89,9 @@ def check_jacobian(fit: Fit, block: str, derived: Any, *, rtol: float = 1e-6) ->
         )
     size = np.abs(exact).sum(0)
     miss = np.abs(given - exact) if given.ndim == 3 else np.abs(given - exact.sum(0))[None]
-    table = pd.MultiIndex.from_product([rows, columns], names=["row", "column"]).to_frame(index=False)
+    table = pd.MultiIndex.from_product([rows, columns], names=["row", "column"]).to_frame(
+        index=False
+    )
     table["autodiff"] = exact.sum(0).ravel()
     table["derived"] = given.reshape(-1, size.size).sum(0)
     table["difference"] = table["derived"] - table["autodiff"]

@@ -36,7 +36,9 @@ class Fit:
         )
 
     def _named(self, values: np.ndarray, part: str, name: str) -> pd.Series:
-        return pd.Series(values, pd.Index(self._report.names.of(part), dtype=str), name=name, copy=True)
+        return pd.Series(
+            values, pd.Index(self._report.names.of(part), dtype=str), name=name, copy=True
+        )
 
     def _estimates(self, part: str) -> pd.Series:
         return self._named(self._solved.estimates[0, self._solved.part(part)], part, "estimate")
@@ -91,7 +93,9 @@ class Fit:
         return pd.DataFrame(matrix, names, names, copy=True)
 
     def se(self, cov: Any = None, part: str = "mean") -> pd.Series:
-        return self._named(self._report.errors(self._checked(cov, part), part)[0], part, "std_error")
+        return self._named(
+            self._report.errors(self._checked(cov, part), part)[0], part, "std_error"
+        )
 
     def tidy(
         self,
@@ -155,7 +159,9 @@ class Fit:
     ) -> pd.DataFrame:
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
         rows, values, labels = hypotheses.parse(expression, self._report.names)
-        table = self._predictor(cov, df, level).table(rows @ self._solved.estimates[0] - values, rows)
+        table = self._predictor(cov, df, level).table(
+            rows @ self._solved.estimates[0] - values, rows
+        )
         table.insert(0, "term", labels)
         return table
 
@@ -184,7 +190,9 @@ class Fit:
     @property
     def fitted(self) -> pd.Series:
         """The mean of each of the caller's rows; NaN in those that were dropped."""
-        return pd.Series(self._sample.in_place(self._rows["mean"]), self._sample.index, name="fitted")
+        return pd.Series(
+            self._sample.in_place(self._rows["mean"]), self._sample.index, name="fitted"
+        )
 
     def residuals(self, kind: str = "response") -> pd.Series:
         """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
@@ -287,12 +295,19 @@ class Fit:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._report.covs[0].name, "clustervar": self._sample.schedule.labels.name}
+        return {
+            "vcov_type": self._report.covs[0].name,
+            "clustervar": self._sample.schedule.labels.name,
+        }
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "n_clusters"]
 
     def __maketables_stat__(self, key: str) -> Any:
-        known = {"N": self.n_obs, "n_clusters": self.n_clusters, "se_type": self._report.covs[0].name}
+        known = {
+            "N": self.n_obs,
+            "n_clusters": self.n_clusters,
+            "se_type": self._report.covs[0].name,
+        }
         return known.get(key)

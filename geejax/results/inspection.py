@@ -42,7 +42,9 @@ def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind:
 
     def deviance() -> np.ndarray:
         with jax.enable_x64():
-            unit = jax.jit(unit_deviance, static_argnums=0)(solved.model.family, rows["y"], rows["mean"])
+            unit = jax.jit(unit_deviance, static_argnums=0)(
+                solved.model.family, rows["y"], rows["mean"]
+            )
         weight = 1 if sample.precision is None else sample.precision
         return np.sign(raw) * np.sqrt(np.maximum(np.asarray(unit), 0) * weight)
 

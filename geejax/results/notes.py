@@ -22,9 +22,9 @@ _ADVICE = {
     Status.INVALID_DATA: "The data hold values that this family cannot fit.",
     Status.BAD_CORRELATION: "The fit did not converge: no valid working correlation was found. "
     "Try a structure with fewer parameters, or other starting values.",
-    Status.CORRELATION_SHRUNK: "The estimated working correlation was not positive definite. It was "
-    f"shrunk toward the identity until no eigenvalue was below {EIGENVALUE_FLOOR}, and the mean "
-    "and scale equations are solved at that matrix. Inference on the mean holds; that on the "
+    Status.CORRELATION_SHRUNK: "The estimated working correlation was not positive definite. "
+    f"It was shrunk toward the identity until no eigenvalue was below {EIGENVALUE_FLOOR}, and "
+    "the mean and scale equations are solved there. Inference on the mean holds; that on the "
     "correlation does not. A structure with fewer parameters may suit these data better.",
 }
 
@@ -46,7 +46,11 @@ def status_message(solved: Solved, names: list[str]) -> str | None:
             'errors mean nothing. Use penalty="firth" for finite estimates, or merge sparse levels.'
         )
     if status == Status.MAX_ITER:
-        parts = (f"the coefficients ({_moving_terms(solved, names)})", "the scale", "the correlation")
+        parts = (
+            f"the coefficients ({_moving_terms(solved, names)})",
+            "the scale",
+            "the correlation",
+        )
         moving = parts[int(np.argmax(np.nan_to_num(solved.solution.change[0], nan=np.inf)))]
         return (
             f"The fit did not converge in {solved.problem.max_iter} iterations: {moving} kept "
@@ -100,7 +104,10 @@ def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator) -> str:
         labels = sample.schedule.labels[flags[sample.slots]]
         return f"{len(labels)} of {len(sample.slots)} deletions (cluster {listing(labels, 20)})"
 
-    failed, shrunk = solved.failed_refits(estimator)[0], np.asarray(solved.refits(estimator).shrunk)[0]
+    failed, shrunk = (
+        solved.failed_refits(estimator)[0],
+        np.asarray(solved.refits(estimator).shrunk)[0],
+    )
     found = []
     if failed.any():
         found.append(
@@ -123,7 +130,9 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
         return doubt
     if not np.isfinite(matrix).all():
         alone = full_leverage(solved, sample)
-        cause = f"cluster {listing(alone)} has leverage 1" if alone else "a matrix in it is singular"
+        cause = (
+            f"cluster {listing(alone)} has leverage 1" if alone else "a matrix in it is singular"
+        )
         return f'The {name} covariance is undefined: {cause}. Try cov="mbn", "fg" or "model".'
     spread = np.sqrt(np.abs(np.diag(matrix))).clip(min=1e-150)
     if np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] < -1e-8:

@@ -18,7 +18,9 @@ _MOST_PANELS = 48
 
 def _figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
     pyplot = optional("matplotlib.pyplot", "plot")
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False, **options)
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
     for own in axes.ravel():
         own.spines[["top", "right"]].set_visible(False)
     return figure, axes.ravel()
@@ -66,9 +68,18 @@ def _correlation(fit: "Fit", *, cluster: Any = None) -> Any:
         axes.set_xticks(ticks, labels, rotation=45 * (max(map(len, labels)) > 3))
         axes.set_yticks(ticks, labels)
         axes.set(title=title, xlabel="time")
-        for (j, k), value in np.ndenumerate(matrix.to_numpy() if len(matrix) <= 7 else np.empty((0, 0))):
+        for (j, k), value in np.ndenumerate(
+            matrix.to_numpy() if len(matrix) <= 7 else np.empty((0, 0))
+        ):
             colour = "white" if abs(value) > 0.6 else "black"
-            axes.text(k, j, "" if np.isnan(value) else f"{value:.2f}", ha="center", va="center", color=colour)
+            axes.text(
+                k,
+                j,
+                "" if np.isnan(value) else f"{value:.2f}",
+                ha="center",
+                va="center",
+                color=colour,
+            )
     figure.colorbar(image, ax=panels, shrink=0.8)
     return figure
 
@@ -82,12 +93,16 @@ def _influence(fit: "Fit", *, by: str = "cluster", label: int = 3) -> Any:
         axes.annotate(_text(name), place, xytext=(4, 3), textcoords="offset points")
     axes.axvline(table["leverage"].mean(), **_GUIDE)
     axes.margins(0.1)
-    axes.set(xlabel=f"leverage of the {by} (dashed: the mean)", ylabel="Cook's distance", ylim=(0, None))
+    axes.set(
+        xlabel=f"leverage of the {by} (dashed: the mean)", ylabel="Cook's distance", ylim=(0, None)
+    )
     return figure
 
 
 def _residuals(fit: "Fit", *, residuals: str = "standardized") -> Any:
-    table = pd.DataFrame({"x": fit.fitted.to_numpy(), "y": fit.residuals(residuals).to_numpy()}).dropna()
+    table = pd.DataFrame(
+        {"x": fit.fitted.to_numpy(), "y": fit.residuals(residuals).to_numpy()}
+    ).dropna()
     figure, (axes,) = _figure(1, 1, (5.5, 4))
     shown = table.sample(min(len(table), 20_000), random_state=0)
     axes.scatter(shown["x"], shown["y"], s=10, alpha=0.35, linewidths=0)
@@ -118,7 +133,9 @@ def calibration(table: pd.DataFrame, alpha: float) -> Any:
         own = table[table["df"] == reference]
         place = own["cov"].map(covs.index) + 0.5 * (j - (len(references) - 1) / 2) / len(references)
         marker = _MARKERS[j % len(_MARKERS)]
-        axes.errorbar(own["size"], place, xerr=2 * own["mc_se"], fmt=marker, ms=4, label=str(reference))
+        axes.errorbar(
+            own["size"], place, xerr=2 * own["mc_se"], fmt=marker, ms=4, label=str(reference)
+        )
     axes.axvline(alpha, **_GUIDE)
     axes.set_yticks(range(len(covs)), map(_text, covs))
     name = f"real size of the {alpha:g}-level test, ± 2 Monte Carlo errors"
@@ -166,7 +183,9 @@ def plot_study(
     tests = set(metrics) <= {"size", "power", "rejection"}
     panels = _groups(table, _varying(table, others if tests else [*others, "metric"]))
     if len(panels) > _MOST_PANELS:
-        raise GeeError(f"That would make {len(panels)} panels. Select some rows of the table first.")
+        raise GeeError(
+            f"That would make {len(panels)} panels. Select some rows of the table first."
+        )
     across = min(len(panels), 3 if len(panels) % 3 == 0 else 4 if len(panels) > 4 else 2)
     down = -(-len(panels) // across)
     figure, axes = _figure(down, across, (1.8 + 3.4 * across, 0.6 + 2.6 * down), sharey=True)

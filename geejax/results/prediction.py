@@ -62,7 +62,9 @@ class Predictor:
         df = self.report.degrees(rows, self.cov, self.df)[0]
         return pd.DataFrame(significance.columns(np.array(values), error, df, self.level))
 
-    def _new_rows(self, data: Any, given: Mapping[str, Any]) -> tuple[pd.Index, np.ndarray, Any, Any]:
+    def _new_rows(
+        self, data: Any, given: Mapping[str, Any]
+    ) -> tuple[pd.Index, np.ndarray, Any, Any]:
         sample, table = self.sample, Table(data)
         options = {name: value for name, value in given.items() if value is not None}
         for name, column in sample.offset_columns.items():
@@ -110,7 +112,10 @@ class Predictor:
         with jax.enable_x64():
             slope = np.abs(link.with_slope(jax.numpy.asarray(eta))[1])
         ends = np.sort([linked(table["conf_low"]), linked(table["conf_high"])], 0)
-        columns = {"estimate": linked(eta), "std_error": placed(slope * table["std_error"].to_numpy())}
+        columns = {
+            "estimate": linked(eta),
+            "std_error": placed(slope * table["std_error"].to_numpy()),
+        }
         return pd.DataFrame({**columns, "conf_low": ends[0], "conf_high": ends[1]}, index)
 
     def _levels(self, name: str) -> list[Any] | None:
@@ -129,7 +134,7 @@ class Predictor:
 
     def _grid(self, at: Any) -> list[dict[str, Any]]:
         at = [] if at is None else [at] if isinstance(at, str) else at
-        values = {}
+        values: dict[str, Any] = {}
         for name, given in (at if isinstance(at, Mapping) else dict.fromkeys(at)).items():
             levels = self._levels(name)
             if given is None and levels is None:
@@ -155,7 +160,9 @@ class Predictor:
         offset = np.zeros(len(frame)) if sample.offset is None else sample.offset
         arguments = (self.beta, sample.terms.rebuild(frame), offset, weight / weight.sum(), dx)
         with jax.enable_x64():
-            return np.append(*map(np.asarray, _average(self.report.solved.model.link, onto, *arguments)))
+            return np.append(
+                *map(np.asarray, _average(self.report.solved.model.link, onto, *arguments))
+            )
 
     def _labelled(self, labels: list[dict[str, Any]], rows: list[np.ndarray]) -> pd.DataFrame:
         stacked = np.array(rows)
@@ -194,7 +201,9 @@ class Predictor:
                 continue
             grid = self._grid(at)
             labels = [{"term": name, "contrast": "slope", **setting} for setting in grid]
-            tables.append(self._labelled(labels, [self._standardised(s, slope_in=name) for s in grid]))
+            tables.append(
+                self._labelled(labels, [self._standardised(s, slope_in=name) for s in grid])
+            )
         if not tables:
             raise GeeError("The model has no variables, so it has no marginal effects.")
         return pd.concat(tables, ignore_index=True)

@@ -25,10 +25,14 @@ def tidy(
     report: Report, cov: Any, df: Any, part: str, level: float, exponentiate: bool
 ) -> pd.DataFrame:
     """All replicates, one after another."""
-    columns = {name: np.ravel(values) for name, values in report.table(cov, df, part, level).items()}
+    columns = {
+        name: np.ravel(values) for name, values in report.table(cov, df, part, level).items()
+    }
     if exponentiate:
         with np.errstate(over="ignore"):
-            columns |= {name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")}
+            columns |= {
+                name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")
+            }
     terms = pd.Series(report.names.of(part) * report.solved.problem.count, dtype=str)
     return pd.DataFrame({"term": terms, **columns})
 
@@ -48,7 +52,9 @@ def summary(
     solved.part(part)
     titles = {
         "mean": "exp(mean)" if exponentiate else "mean",
-        "scale": "scale" if model.scale_link.name == "identity" else f"{model.scale_link.name} scale",
+        "scale": "scale"
+        if model.scale_link.name == "identity"
+        else f"{model.scale_link.name} scale",
         "corr": "correlation"
         + f" ({model.structure.link.name})" * (model.structure.link.name != "identity"),
     }
@@ -120,7 +126,7 @@ def term_hypotheses(report: Report) -> dict[str, np.ndarray]:
 
 def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
     """The constraints that leave of the larger design just the span of the smaller."""
-    pairs = zip(
+    pairs: Any = zip(
         (large.frame.index, large.outcome.values, large.offset, large.schedule.cluster),
         (small.frame.index, small.outcome.values, small.offset, small.schedule.cluster),
         strict=True,
@@ -137,7 +143,9 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
     outside = np.linalg.norm(narrow - wide @ mix, axis=0) > 1e-7
     if outside.any() or narrow.shape == wide.shape:
         cause = f"{listing(np.array(small.terms.names)[outside])} is not in {large.formula!r}"
-        raise GeeError(f"The models are not nested: {cause if outside.any() else 'they are the same'}.")
+        raise GeeError(
+            f"The models are not nested: {cause if outside.any() else 'they are the same'}."
+        )
     rows = np.linalg.svd(mix)[0][:, narrow.shape[1] :].T * length
     return {f"{large.formula} vs {small.formula}": rows}
 

@@ -90,18 +90,22 @@ class Record(NamedTuple):
 
 
 class Analyst:
-    """An analysis bound to a setting. `shape` may be larger than the setting's, to share kernels."""
+    """An analysis bound to a setting. `shape` may be larger than its own, to share kernels."""
 
     def __init__(self, analysis: Analysis, setting: Setting, shape: tuple[int, int]) -> None:
         self.analysis, self.setting, self.shape = analysis, setting, shape
         self.terms = list(setting.coef) if analysis.terms is None else several(analysis.terms)
         self.model = _model(analysis, setting.family, setting.link)
         self.covs = covariances.resolve_all(analysis.cov)
-        self.used = np.arange(shape[0]) < np.pad(setting.sizes, (0, shape[1] - len(setting.sizes)))[:, None]
-        self.grids = {name: self._grid(corr) for name, corr in correlations.named(analysis.corr).items()}
+        self.used = (
+            np.arange(shape[0]) < np.pad(setting.sizes, (0, shape[1] - len(setting.sizes)))[:, None]
+        )
+        self.grids = {
+            name: self._grid(corr) for name, corr in correlations.named(analysis.corr).items()
+        }
 
     def _padded(self, values: Any) -> np.ndarray:
-        """(replicates, size, clusters) of the setting, as (replicates, clusters, size) of `shape`."""
+        """The setting's (replicates, size, clusters), as (replicates, clusters, size)."""
         values = np.broadcast_to(values, (len(values), *self.setting.shape))
         if self.shape != self.setting.shape:
             spare = zip(self.shape, self.setting.shape, strict=True)
@@ -109,14 +113,18 @@ class Analyst:
         return values.swapaxes(1, 2)
 
     def _grid(self, corr: Any) -> Grid:
-        columns = {name: self._padded(values[None])[0] for name, values in self.setting.fixed.items()}
-        return Grid.bind(self.model, corr, (*self.used.shape, len(self.terms)), None, columns, self.used)
+        columns = {
+            name: self._padded(values[None])[0] for name, values in self.setting.fixed.items()
+        }
+        return Grid.bind(
+            self.model, corr, (*self.used.shape, len(self.terms)), None, columns, self.used
+        )
 
     @cached_property
     def _independence(self) -> Grid:
         return self._grid("independence")
 
-    def _arrays(self, draws: Draws) -> tuple[Any, ...]:
+    def _arrays(self, draws: Draws) -> tuple[Any, Any, Any]:
         values = [term_values(term, draws.covariates) * np.ones((1, 1, 1)) for term in self.terms]
         x = np.empty((max(map(len, values)), len(values), *self.shape)).transpose(0, 3, 2, 1)
         for j, column in enumerate(values):
@@ -127,7 +135,7 @@ class Analyst:
         return self._padded(draws.y), x, mask
 
     def reports(self, draws: Draws, plan: Plan) -> dict[str, Report]:
-        """The fits under each working correlation, and under "" the one that sets a common scale."""
+        """The fits under each working correlation. One under "" only sets a common scale."""
         analysis, arrays, found, packed = self.analysis, self._arrays(draws), {}, None
         grids, joint = dict(self.grids), analysis.part != "mean"
         if several(analysis.criteria) and "independence" not in grids:
@@ -140,7 +148,9 @@ class Analyst:
             requests = [Request(estimator, joint) for estimator in self.covs if name]
             solved = Solved.of(problem, grid.schedule.pooled_times, requests)
             scale = ["Intercept"] * (analysis.fixed_scale is None)
-            found[name] = Report(solved, Names(self.terms, scale, grid.binding.names), self.covs, "normal")
+            found[name] = Report(
+                solved, Names(self.terms, scale, grid.binding.names), self.covs, "normal"
+            )
         return found
 
     def _truth(self, names: Names) -> np.ndarray:
@@ -157,12 +167,18 @@ class Analyst:
 
     def records(self, working: str, report: Report) -> Iterator[Record]:
         analysis, solved = self.analysis, report.solved
-        span, names, truth = solved.part(analysis.part), report.names.of(analysis.part), self._truth(report.names)
+        span, names, truth = (
+            solved.part(analysis.part),
+            report.names.of(analysis.part),
+            self._truth(report.names),
+        )
         kept = np.where(solved.converged, 1.0, np.nan)
         estimates = solved.estimates[:, span] * kept[:, None]
         for j, name in enumerate(names):
             yield Record(working, "", "", name, "estimate", estimates[:, j], truth[span][j])
-        tested = {label: hypotheses.parse(h, report.names) for label, h in self._hypotheses().items()}
+        tested = {
+            label: hypotheses.parse(h, report.names) for label, h in self._hypotheses().items()
+        }
         for cov in self.covs:
             errors = report.errors(cov, analysis.part) * kept[:, None]
             for j, name in enumerate(names):
@@ -171,7 +187,9 @@ class Analyst:
                 label, known = (working, cov.name, str(df)), np.isfinite(truth[span])
                 contrasts = np.eye(len(truth))[span][known]
                 if known.any():
-                    margin = significance.critical(report.degrees(contrasts, cov, df), analysis.level)
+                    margin = significance.critical(
+                        report.degrees(contrasts, cov, df), analysis.level
+                    )
                     slack = margin * errors[:, known] - np.abs(estimates - truth[span])[:, known]
                     for j, name in enumerate(np.array(names)[known].tolist()):
                         yield Record(*label, name, "covered", np.heaviside(slack[:, j], 1))

@@ -21,7 +21,9 @@ class Checkpoint:
         self.save()
 
     def _refusal(self, cause: str) -> GeeError:
-        return GeeError(f"The checkpoint {self.path} {cause}. It is untouched: choose another path.")
+        return GeeError(
+            f"The checkpoint {self.path} {cause}. It is untouched: choose another path."
+        )
 
     def _read(self) -> list[Totals]:
         try:

@@ -25,8 +25,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 class Target(NamedTuple):
-    mean: Float[Array, "n #K"]
-    variance: Float[Array, "n #K"]
+    mean: Float[Array, " n #K"]
+    variance: Float[Array, " n #K"]
     corr: Float[Array, "n n #K"]
     extra: Any = None  # a gamma table, or the numbers of trials
 
@@ -39,7 +39,9 @@ class Prepared(NamedTuple):
 def method_for(family: Family, method: str | None, scale: float) -> str:
     if family == BINOMIAL:
         if scale != 1:
-            raise GeeError(f"A binary outcome's variance is set by its mean, so scale must be 1, not {scale}.")
+            raise GeeError(
+                f"A binary outcome's variance is set by its mean, so scale must be 1, not {scale}."
+            )
         names = ("emrich-piedmonte", "qaqish")
         return choose("method", method or names[0], dict(zip(names, names, strict=True)))
     if method is not None:
@@ -76,7 +78,7 @@ def _invert(function: Callable[[Array], tuple[Array, Array]], goal: Array, start
         return moved, low, high, jnp.abs(moved - x).max(), count + 1
 
     start, one = jnp.clip(start, -0.98, 0.98), jnp.ones_like(start)
-    state = (start, -one, one, jnp.ones(()), jnp.int32(0))
+    state: tuple[Array, ...] = (start, -one, one, jnp.ones(()), jnp.int32(0))
     return lax.while_loop(lambda s: (s[3] > 1e-6) & (s[4] < 50), advance, state)[0]
 
 

@@ -20,9 +20,9 @@ LONGEST_WALK = 100_000  # counts that one draw may step through
 class Counts(NamedTuple):
     """Poisson or negative binomial counts; with `trials`, binomial or beta-binomial ones."""
 
-    mean: Float[Array, "n #K"]
-    variance: Float[Array, "n #K"]
-    trials: Float[Array, "n #K"] | None = None
+    mean: Float[Array, " n #K"]
+    variance: Float[Array, " n #K"]
+    trials: Float[Array, " n #K"] | None = None
 
     def _law(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """The log probability of k, and the ratio of the next probability to it."""
@@ -44,9 +44,13 @@ class Counts(NamedTuple):
             ways = gammaln(m + 1) - gammaln(k + 1) - gammaln(m - k + 1)
             return ways + _log_rising(a, k) + _log_rising(b, m - k) - _log_rising(total, m)
 
-        return log_successes, lambda k: jnp.where(k < m, (m - k) * (k + a) / ((k + 1) * (m - k - 1 + b)), 0)
+        return log_successes, lambda k: jnp.where(
+            k < m, (m - k) * (k + a) / ((k + 1) * (m - k - 1 + b)), 0
+        )
 
-    def _walk(self, visit: Callable[[Any, Array], Any], start: Any, until: Array) -> tuple[Array, Any]:
+    def _walk(
+        self, visit: Callable[[Any, Array], Any], start: Any, until: Array
+    ) -> tuple[Array, Any]:
         """Visit each value of the distribution function up to `until`. Also the first count."""
         log_probability, ratio = self._law()
         first = jnp.maximum(jnp.floor(self.mean - 9 * jnp.sqrt(self.variance)), 0)
@@ -107,14 +111,16 @@ def gamma_table(shape: Any) -> np.ndarray:
     distinct, index = np.unique(shape, return_inverse=True)
     z = np.linspace(-EDGE, EDGE, NODES)[:, None]
     tail = special.ndtr(-np.abs(z))
-    values = np.where(z < 0, special.gammaincinv(distinct, tail), special.gammainccinv(distinct, tail))
+    values = np.where(
+        z < 0, special.gammaincinv(distinct, tail), special.gammainccinv(distinct, tail)
+    )
     table = np.log(np.maximum(values / distinct, 1e-300))
     return table[..., None] if len(distinct) == 1 else table[:, index.reshape(shape.shape)]
 
 
 class Gamma(NamedTuple):
-    mean: Float[Array, "n #K"]
-    table: Float[Array, "G #n #K"]
+    mean: Float[Array, " n #K"]
+    table: Float[Array, " G #n #K"]
 
     def quantile(self, z: Float[Array, "n K"]) -> Float[Array, "n K"]:
         place = (jnp.clip(z, -EDGE, EDGE) + EDGE) * ((NODES - 1) / (2 * EDGE))

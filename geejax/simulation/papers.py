@@ -22,7 +22,9 @@ _DENTAL_CLASSES = ["tooth", "quadrant", "symmetrical", "opposing", "other"]
 def _dental_class(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Site 8·place + 4·jaw + 2·side + surface, so that 16 or 32 sites are the first of 64."""
     differ = left.astype(int) ^ right.astype(int)
-    return np.select([differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2], range(4), 4)
+    return np.select(
+        [differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2], range(4), 4
+    )
 
 
 def _dental_pairs(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
@@ -96,7 +98,9 @@ class _Permuted:
 
     def __call__(self, key: Array, clusters: int, size: int) -> dict[str, Array]:
         points = [
-            np.concatenate([np.linspace(*ends, n) for ends, n in zip(own, (5, 10, 20, 10, 5), strict=True)])
+            np.concatenate(
+                [np.linspace(*ends, n) for ends, n in zip(own, (5, 10, 20, 10, 5), strict=True)]
+            )
             for own in self.intervals
         ]
         return {"x2": jax.random.permutation(key, np.array(points).T, independent=True)}
@@ -125,7 +129,10 @@ def yan_fine() -> list[Study]:
     first = ((0, 1), (1, 3), (3, 6), (6, 8), (8, 9))
     others = (((0, 2), (2, 5), (5, 6), (6, 8), (8, 9)), ((1, 3), (3, 4), (4, 8), (8, 9), (9, 9)))
     continuous = {"constant": _Permuted((first,)), "varying": _Permuted((first, *others))}
-    ones = {"constant": np.repeat([3, 0], [40, 10]), "varying": np.repeat([3, 2, 1, 0], [10, 20, 10, 10])}
+    ones = {
+        "constant": np.repeat([3, 0], [40, 10]),
+        "varying": np.repeat([3, 2, 1, 0], [10, 20, 10, 10]),
+    }
     studies = []
     for corr, alpha in (("exchangeable", (0.7, 0.7, 0.7)), ("unstructured", (0.5, 1.0, 0.7))):
         a, b, c = np.tanh(np.array(alpha) / 2)

@@ -43,7 +43,9 @@ def _yan_fine(published: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     names |= {"corr:alpha(1, 3)": "alpha1", "corr:alpha(2, 3)": "alpha2"}
     table = table[table["target"].isin(names)]
     statistic = table["metric"].map({"mean": "mean", "empirical_se": "empirical_sd"})
-    table = table.assign(parameter=table["target"].map(names), statistic=statistic.fillna(table["cov"]))
+    table = table.assign(
+        parameter=table["target"].map(names), statistic=statistic.fillna(table["cov"])
+    )
     return _joined(published, table)
 
 

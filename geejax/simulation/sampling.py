@@ -44,7 +44,9 @@ def _variance(family: Family, mean: Array) -> Array:
     return family.variance(mean)
 
 
-def make_target(family: Family, method: str, mean: np.ndarray, corr: np.ndarray, scale: float) -> Target:
+def make_target(
+    family: Family, method: str, mean: np.ndarray, corr: np.ndarray, scale: float
+) -> Target:
     """`mean` is (n, clusters), and `corr` is (n, n)."""
     outside = ~((mean > family.lower) & (mean < family.upper))
     if outside.any():
@@ -54,8 +56,10 @@ def make_target(family: Family, method: str, mean: np.ndarray, corr: np.ndarray,
         )
     mean = mean[:, :1] if (mean == mean[:, :1]).all() else mean
     limits.check_numbers(len(mean) * float(mean.size), "The correlations", "Draw fewer clusters.")
-    fields: tuple[Any, ...] = (mean, scale * once(_variance, (family,), mean), corr[..., None])
-    return Target(*fields, margins.gamma_table(1 / scale) if method == "gamma" else None)
+    variance = scale * once(_variance, (family,), mean)
+    extra = margins.gamma_table(1 / scale) if method == "gamma" else None
+    fields: tuple[Any, ...] = (mean, variance, corr[..., None], extra)
+    return Target(*fields)
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,9 @@ class Sampler:
         numbers = 4.0 * clusters * len(self.target.mean)
         arguments = (*shared((self.target, self.prepared, root)), replicates.astype(np.uint32))
         plan = Plan().sized(numbers * len(replicates))
-        return run(Kernel(_draw, (self.method, clusters)), arguments, len(replicates), plan, numbers)
+        return run(
+            Kernel(_draw, (self.method, clusters)), arguments, len(replicates), plan, numbers
+        )
 
 
 def sample(

@@ -66,7 +66,9 @@ def _covariate(random: Random, key: Array, shape: tuple[int, int]) -> Array:
 def _generated(generate: Any, shape: tuple[int, int], key: Array) -> dict[str, Array]:
     given = {} if generate is None else generate(key, shape[1], shape[0])
     if not isinstance(given, Mapping):
-        raise GeeError('generate must return a dict of covariates, with "y" and "mask" if it sets them.')
+        raise GeeError(
+            'generate must return a dict of covariates, with "y" and "mask" if it sets them.'
+        )
     try:
         return {name: jnp.broadcast_to(v, shape[::-1]).T.astype(float) for name, v in given.items()}
     except (TypeError, ValueError) as error:
@@ -86,7 +88,9 @@ def _replicate(recipe: _Recipe, numbers: _Numbers, root: Array, replicate: Array
     drawn |= _generated(recipe.generate, recipe.shape, keys[1])
     y, mask, mean = drawn.pop("y", None), drawn.pop("mask") != 0 if "mask" in drawn else None, None
     if numbers.dropout is not None:
-        stay = jnp.log(jax.random.uniform(keys[2], (1, recipe.shape[1]))) / jnp.log1p(-numbers.dropout)
+        stay = jnp.log(jax.random.uniform(keys[2], (1, recipe.shape[1]))) / jnp.log1p(
+            -numbers.dropout
+        )
         present = jnp.arange(float(recipe.shape[0]))[:, None] <= stay
         mask = present if mask is None else mask & present
     if recipe.method is not None:
@@ -94,7 +98,9 @@ def _replicate(recipe: _Recipe, numbers: _Numbers, root: Array, replicate: Array
         assert target is not None
         if prepared is None:
             values = [term_values(term, numbers.fixed | drawn) for term in recipe.terms]
-            eta = sum((b * x for b, x in zip(numbers.coef, values, strict=True)), jnp.zeros(recipe.shape))
+            eta = sum(
+                (b * x for b, x in zip(numbers.coef, values, strict=True)), jnp.zeros(recipe.shape)
+            )
             mean = recipe.link.function(eta)
             valid = (mean > recipe.family.lower) & (mean < recipe.family.upper)
             variance = numbers.scale * recipe.family.variance(mean)
@@ -114,13 +120,17 @@ class Source:
             key = jax.eval_shape(jax.random.key, 0)
             made = jax.eval_shape(lambda k: _generated(setting.generate, setting.shape, k), key)
         random, family = tuple(setting.random.items()), setting.family
-        method = None if "y" in made else generators.method_for(family, setting.method, setting.scale)
+        method = (
+            None if "y" in made else generators.method_for(family, setting.method, setting.scale)
+        )
         self.recipe = _Recipe(setting.shape, family, setting.link, method, random, setting.generate)
         self.fixed = {name: values for name, values in setting.fixed.items() if name not in made}
         coef = {term: b for term, b in setting.coef.items() if b != 0}
         target = prepared = None
         if method is not None and all(n in self.fixed for term in coef for n in factors(term)):
-            eta = sum((b * term_values(t, self.fixed) for t, b in coef.items()), np.zeros(setting.shape))
+            eta = sum(
+                (b * term_values(t, self.fixed) for t, b in coef.items()), np.zeros(setting.shape)
+            )
             sampler = self.sampler(once(_mean, (setting.link,), eta)).checked()
             target, prepared, coef = sampler.target, sampler.prepared, {}
         elif method is not None:
@@ -136,7 +146,9 @@ class Source:
     def sampler(self, mean: np.ndarray) -> Sampler:
         setting, method = self.setting, self.recipe.method
         assert method is not None
-        return Sampler(method, make_target(setting.family, method, mean, setting.corr, setting.scale))
+        return Sampler(
+            method, make_target(setting.family, method, mean, setting.corr, setting.scale)
+        )
 
     def draws(self, replicates: Sequence[int], plan: Plan) -> Draws:
         size, clusters = self.setting.shape

@@ -59,7 +59,13 @@ class Study:
         return [setting for design in several(self.designs) for setting in settings(design)]
 
     def _results(
-        self, function: Any, found: list[Setting], done: list[int], progress: Any, client: Any, plan: Plan
+        self,
+        function: Any,
+        found: list[Setting],
+        done: list[int],
+        progress: Any,
+        client: Any,
+        plan: Plan,
     ) -> Iterator[tuple[tasks.Task, Any]]:
         from tqdm.auto import tqdm
 
@@ -67,13 +73,21 @@ class Study:
         jobs = [tasks.Job(uuid.uuid4().hex, setting, *own) for setting in found]
         results = tasks.in_order(function, tasks.remaining(jobs, done), plan, client)
         hidden = None if progress is None else not progress
-        bar = tqdm(total=self.reps * len(jobs), initial=sum(done), unit=" replicates", disable=hidden, smoothing=0.02)
+        bar = tqdm(
+            total=self.reps * len(jobs),
+            initial=sum(done),
+            unit=" replicates",
+            disable=hidden,
+            smoothing=0.02,
+        )
         with bar, closing(results):  # type: ignore[type-var]
             for task, result in results:
                 yield task, result
                 bar.update(len(task.replicates))
 
-    def _labelled(self, found: list[Setting], table: pd.DataFrame, owners: list[int]) -> pd.DataFrame:
+    def _labelled(
+        self, found: list[Setting], table: pd.DataFrame, owners: list[int]
+    ) -> pd.DataFrame:
         labels = pd.DataFrame([setting.columns for setting in found])
         given = {name for design in several(self.designs) for name in design.labels or ()}
         same = [name for name in labels if name not in given and labels[name].nunique() < 2]
@@ -102,7 +116,7 @@ class Study:
         totals = store.totals if store else [Totals() for _ in found]
         done, plan = [own.done for own in totals], Plan.of(chunk_size, threads)
         for task, result in self._results(tasks.summarise, found, done, progress, client, plan):
-            totals[task.index].merge(result)
+            totals[task.setting].merge(result)
             if store:
                 store.save_if_due()
         if store:
@@ -120,8 +134,8 @@ class Study:
             100.0 * self.reps * len(found), "The table of replicates", "Use run(), or fewer reps."
         )
         results = self._results(tasks.itemise, found, [0] * len(found), progress, client, Plan())
-        parts = sorted(results, key=lambda part: part[0].index)
-        owners = [task.index for task, table in parts for _ in range(len(table))]
+        parts = sorted(results, key=lambda part: part[0].setting)
+        owners = [task.setting for task, table in parts for _ in range(len(table))]
         return self._labelled(found, pd.concat([t for _, t in parts], ignore_index=True), owners)
 
     def clusters_needed(self, power: float = 0.8, *, most: int = 2000) -> SampleSize:
@@ -143,14 +157,20 @@ class Study:
                     "Give the analysis one corr, cov, df and hypothesis."
                 )
             rate = float((tests["value"].fillna(0) * tests["used"]).iloc[0] / self.reps)
-            tried[clusters] = (rate, (rate * (1 - rate) / self.reps) ** 0.5, tests["failed"].iloc[0])
+            tried[clusters] = (
+                rate,
+                (rate * (1 - rate) / self.reps) ** 0.5,
+                tests["failed"].iloc[0],
+            )
             return rate >= power
 
         low = len(design.coef) // 2 * 2
         high = max(len(self._settings()[0].sizes) // 2 * 2, low + 2)
         while not enough(high):
             if high >= most:
-                raise GeeError(f"{high} clusters give a power of {tried[high][0]:.3f}. Raise most=.")
+                raise GeeError(
+                    f"{high} clusters give a power of {tried[high][0]:.3f}. Raise most=."
+                )
             low, high = high, min(2 * high, most + most % 2)
         while high - low > 2:
             middle = (low + high) // 4 * 2

@@ -3,7 +3,6 @@
 import threading
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,7 +49,7 @@ class Job:
 
 
 class Task(NamedTuple):
-    index: int  # of the setting
+    setting: int  # its place in the study
     job: Job
     replicates: range
     device: int
@@ -89,7 +88,9 @@ def summarise(task: Task) -> Totals:
         for name, analyst, reports in _fitted(task):
             for working in analyst.grids:
                 totals.add_statuses(name, working, reports[working])
-                totals.add_records(name, analyst.analysis.alpha, analyst.records(working, reports[working]))
+                totals.add_records(
+                    name, analyst.analysis.alpha, analyst.records(working, reports[working])
+                )
             if records := list(analyst.criteria(reports)):
                 totals.add_selections(name, records, reports)
     return totals
@@ -102,7 +103,7 @@ def itemise(task: Task) -> pd.DataFrame:
         for name, analyst, reports in _fitted(task):
             records = [r for own in analyst.grids for r in analyst.records(own, reports[own])]
             for record in (*records, *analyst.criteria(reports)):
-                labels = {"replicate": task.replicates, "analysis": name}
+                labels: dict[str, Any] = {"replicate": task.replicates, "analysis": name}
                 labels |= dict(zip(record._fields[:5], record, strict=False))
                 status = LABELS[reports[record.working].solved.solution.status]
                 frames.append(pd.DataFrame({**labels, "value": record.values, "status": status}))

@@ -48,19 +48,23 @@ class Totals:
             if metric == "p_value":
                 metric = "rejection" if np.isnan(truth) else "size" if truth < 1e-12 else "power"
                 values = np.heaviside(alpha - values, 0)
-            self._observe(_key(analysis, *label, _METRICS.get(metric, metric)), values)  # type: ignore[arg-type]
+            self._observe(_key(analysis, *label, _METRICS.get(metric, metric)), values)
             if metric == "estimate" and np.isfinite(truth):
-                self._observe(_key(analysis, *label, "bias"), values - truth)  # type: ignore[arg-type]
+                self._observe(_key(analysis, *label, "bias"), values - truth)
 
     def add_statuses(self, analysis: str, working: str, report: Report) -> None:
         solved = report.solved
         counts = np.bincount(solved.solution.status, minlength=len(LABELS))
-        self.counts[_key(analysis, working)] = dict(zip(LABELS.tolist(), counts.tolist(), strict=True))
+        self.counts[_key(analysis, working)] = dict(
+            zip(LABELS.tolist(), counts.tolist(), strict=True)
+        )
         for cov in (cov for cov in report.covs if cov.refits):
             partial = int(solved.failed_refits(cov).any(1).sum())
             self.counts[_key(analysis, working, cov.name)] = {"with_failed_refits": partial}
 
-    def add_selections(self, analysis: str, records: list[Record], reports: Mapping[str, Report]) -> None:
+    def add_selections(
+        self, analysis: str, records: list[Record], reports: Mapping[str, Report]
+    ) -> None:
         """Count the winners of each criterion, in the replicates where every candidate ran."""
         worst = np.max([report.solved.solution.status for report in reports.values()], 0)
         self.counts[_key(analysis, "")] = Counter(LABELS[worst].tolist())
@@ -79,14 +83,22 @@ class Totals:
         for key, (m, mean, squares) in other.moments.items():
             n, before, earlier = self.moments.get(key, (0, 0.0, 0.0))
             share, shift = m / max(n + m, 1), mean - before
-            self.moments[key] = [n + m, before + shift * share, earlier + squares + shift**2 * n * share]
+            self.moments[key] = [
+                n + m,
+                before + shift * share,
+                earlier + squares + shift**2 * n * share,
+            ]
         for key, counts in other.counts.items():
             own = self.counts.setdefault(key, {})
             own |= {name: own.get(name, 0) + count for name, count in counts.items()}
 
-    def _row(self, key: list[str], value: float, error: float, used: int, fits: str) -> dict[str, Any]:
+    def _row(
+        self, key: list[str], value: float, error: float, used: int, fits: str
+    ) -> dict[str, Any]:
         statuses = self.counts[_key(key[0], fits)]
-        causes = {s.label: statuses.get(s.label, 0) for s in Status if s > Status.CORRELATION_SHRUNK}
+        causes = {
+            s.label: statuses.get(s.label, 0) for s in Status if s > Status.CORRELATION_SHRUNK
+        }
         causes["undefined"] = self.done - used - sum(causes.values())
         return {
             **dict(zip(KEYS, key, strict=True)),

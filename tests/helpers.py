@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import geejax
+
+ROOT = Path(__file__).parents[1]
+TERMS = ["arm", "x", "t"]
+BINARY = {"family": "binomial", "corr": "exchangeable"}
+
+
+def fit(data, formula="y ~ arm + x + t", **options):
+    """By default, the binary exchangeable model, whose kernels most tests share."""
+    return geejax.gee(
+        formula, data, **{"groups": "id", "time": "t", "tol": 1e-10, **BINARY, **options}
+    )
+
+
+def linear(data, formula="score ~ arm + x + t", **options):
+    return fit(data, formula, **{"family": "gaussian", **options})
+
+
+def close(found, wanted, rtol=1e-7, atol=1e-9):
+    assert_allclose(
+        np.asarray(found, float), np.asarray(wanted, float), rtol, atol, equal_nan=False
+    )
+
+
+def same(one, other):
+    close(one.coef, other.coef), close(one.se(), other.se()), close(one.corr_coef, other.corr_coef)
+
+
+def exchangeable(rho, size):
+    return np.where(np.eye(size), 1, rho)
+
+
+def stack(reps, clusters=20, size=4, seed=0, own_design=False):
+    """Binary outcomes and a design with three columns."""
+    rng = np.random.default_rng(seed)
+    x = np.ones((reps if own_design else 1, clusters, size, 3))
+    x[..., 1], x[..., 2] = (np.arange(clusters) % 2)[:, None], rng.normal(size=x.shape[:3])
+    noise = 0.5 * rng.normal(size=(reps, clusters, 1)) + rng.normal(size=(reps, clusters, size))
+    return (noise + 0.2 * x[..., 2] > 0) * 1.0, x if own_design else x[0]
+
+
+def as_frame(y, x, mask=None):
+    cluster, place = np.nonzero(np.ones(y.shape, bool) if mask is None else mask)
+    rows = x[cluster, place]
+    return pd.DataFrame(
+        {"id": cluster, "t": place + 1, "y": y[cluster, place], "arm": rows[:, 1], "x": rows[:, 2]}
+    )
+
+
+def python(code, timeout=200, **environment):
+    command = [sys.executable, "-c", code]
+    options = {"capture_output": True, "text": True, "cwd": ROOT / "tests", "timeout": timeout}
+    done = subprocess.run(command, env={**os.environ, **environment}, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
