@@ -146,9 +146,12 @@ class Model:
         )
 
     def residual(self, theta):
-        """Each summed score, relative to the root of its clusters' squares."""
+        """Each summed score, relative to the root of its clusters' squares.
+
+        That root is itself zero for a parameter that one cluster determines, so it has a floor.
+        """
         scores = self.scores(theta)
-        return np.abs(scores.sum(0)) / np.sqrt((scores**2).sum(0)).clip(min=1e-6)
+        return np.abs(scores.sum(0)) / np.sqrt((scores**2).sum(0)).clip(min=1e-2)
 
     def solve(self, theta):
         theta = np.array(theta, float)

@@ -165,7 +165,7 @@ def _forms(structure, alpha, e, layout):
     results = []
     for kind in (type(structure), Structure):
         factor = kind.factor(structure, alpha, jnp.ones(()), layout, 6)
-        equation = kind.equation(structure, alpha, alpha / 2, e, layout, jnp.ones((1, 3)))
+        equation = kind.equation(structure, alpha, alpha, e, layout, jnp.ones((1, 3)))
         results.append(
             (factor.solve(e[None]), (factor.whiten(e[None]) ** 2).sum(), factor.log_det, *equation)
         )

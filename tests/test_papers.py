@@ -1,7 +1,6 @@
 """The papers' designs, against facts that the papers state. The notebooks run the studies."""
 
 import numpy as np
-from helpers import close
 
 from geejax.simulation import papers
 from geejax.simulation.design import settings
@@ -19,6 +18,6 @@ def test_gosho_has_324_settings_and_32_million_fits():
 def test_dental_correlations_and_sizes_have_the_stated_means():
     for setting in every(papers.mancl_derouen):
         pairs = setting.corr[np.triu_indices(32, 1)]
-        close(pairs.mean(), setting.columns["mean_corr"], 0, 0.005)
+        assert round(pairs.mean(), 1) == setting.columns["mean_corr"]  # printed to one decimal
         assert setting.sizes.mean() == 32
         assert list(np.unique(setting.corr[5, :32], return_counts=True)[1]) == [20, 2, 2, 6, 1, 1]

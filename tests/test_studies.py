@@ -69,7 +69,7 @@ def test_chunks_threads_tasks_and_other_settings_change_nothing(table, monkeypat
 def test_replicates_and_selections_equal_direct_fits():
     rng = np.random.default_rng(0)
     y, x, mask = (
-        rng.normal(size=(12, 3)) + rng.normal(size=(12, 1)),
+        rng.normal(size=(12, 3)) + rng.normal(size=(12, 1)) / 2,
         rng.normal(size=(12, 3)),
         rng.random((12, 3)) < 0.9,
     )

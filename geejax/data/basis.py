@@ -53,5 +53,5 @@ def _refuse_collinear(upper: np.ndarray, names: Sequence[str], what: str) -> Non
         mix = np.abs(np.linalg.solve(upper[:j, :j], upper[:j, j]))
         raise GeeError(
             f"The {what} has collinear columns: {names[j]} is a combination of "
-            f"{listing(names[k] for k in np.flatnonzero(mix > 1e-7))}. Leave one of them out."
+            f"{listing(np.array(names[:j])[mix > 1e-7])}. Leave one of them out."
         )

@@ -22,7 +22,6 @@ from geejax.errors import between, whole
 from geejax.model.spec import Model
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
-SEARCH_FLOOR = 1e-4  # the floor while a root that needs no shrinking is still sought
 QUORUM = 0.04
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
@@ -128,9 +127,6 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
 
     if len(index := everyone[status == Status.RUNNING]):
         keep(index, attempt(plain, index, start), slice(None))
-    if model.structure.size and len(index := unsolved()):
-        new = attempt(damped, index, start, floor=SEARCH_FLOOR)
-        keep(index, new, new.status == Status.RESCUED_DAMPING)
     if len(index := unsolved()):
         new = attempt(damped, index, start)
         keep(index, new, converged(new.status) | (status[index] == Status.BAD_CORRELATION))
@@ -144,4 +140,8 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
                 every[index] = part
         new = attempt(Kernel(_minimise, (model,)), index, origin)
         keep(index, new, converged(new.status))
+    if len(index := everyone[status == Status.CORRELATION_SHRUNK]):
+        # The floor also catches valid correlations near a bound. Let those go free.
+        new = attempt(damped, index, solution.theta, floor=0.0)
+        keep(index, new, new.status == Status.RESCUED_DAMPING)
     return solution

@@ -127,7 +127,10 @@ def _advance(
     settled = change[0] < SETTLED
     if model.separable:
         settled &= length * data.reach**2 < model.separated_step**2
-    quiet = (change[0] < control.tol**2) | (size <= noise)
+    quiet = change[0] < control.tol**2
+    if model.mean_range[1] < model.family.upper:  # a huge weight at that edge would hide a score
+        quiet &= _dot(score, score) < control.tol**2 * 100 * phi * data.n_rows
+    quiet |= size <= noise
     quiet &= (new.change < jnp.maximum(control.tol**2, ROUNDING)).all()
     done = quiet & settled & ~state.independent
 

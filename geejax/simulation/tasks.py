@@ -1,5 +1,6 @@
 """A study's work in pieces of fixed size, which run on threads or on Dask workers."""
 
+import math
 import threading
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -35,12 +36,16 @@ class Job:
     plan: Plan
 
     @property
+    def fits(self) -> int:
+        """Of each model, counting any refits."""
+        refits = any(map(makes_refits, self.analyses.values()))
+        return self.reps * (self.setting.shape[1] if refits else 1)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """A short job is padded to the largest shape in its grid, to share its kernels."""
         own, room = self.setting.shape, self.setting.room
-        refits = any(map(makes_refits, self.analyses.values()))
-        spare = self.reps * (room[0] * room[1] - own[0] * own[1]) * (own[1] if refits else 1)
-        return room if spare < WORTH_COMPILING else own
+        return room if self.fits * (math.prod(room) - math.prod(own)) < WORTH_COMPILING else own
 
     @property
     def task_size(self) -> int:
@@ -75,8 +80,7 @@ def _prepared(job: Job) -> tuple[Source, dict[str, Analyst]]:
 
 def _fitted(task: Task) -> Iterator[tuple[str, Analyst, dict[str, Any]]]:
     source, analysts = _prepared(task.job)
-    size, clusters = task.job.shape
-    quick = task.job.reps * size * clusters < WORTH_COMPILING / 8
+    quick = task.job.fits * math.prod(task.job.shape) < WORTH_COMPILING / 8
     plan = replace(task.job.plan, threads=1, device=task.device, quick=quick)
     draws = source.draws(task.replicates, plan)
     return ((name, analyst, analyst.reports(draws, plan)) for name, analyst in analysts.items())
