@@ -60,6 +60,7 @@ def test_a_collinear_or_infinite_design_fails_alone():
     with pytest.warns(geejax.GeeWarning):
         batch = geejax.fit_batch(y, x, **OPTIONS)
     assert list(batch.status) == ["converged", "singular", "invalid-data", "converged"]
+    assert list(np.isfinite(batch.score_test("x1").statistic)) == [True, False, False, True]
 
 
 def test_options_tests_and_refits_equal_those_of_a_single_fit():

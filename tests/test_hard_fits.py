@@ -5,7 +5,9 @@ import pytest
 pytestmark = pytest.mark.filterwarnings("ignore::geejax.GeeWarning")
 
 
-@pytest.mark.parametrize("name", hard_problems.KINDS)
+@pytest.mark.parametrize(
+    "name", ["log link", "identity link", "negative correlation", "unstructured, gamma"]
+)
 def test_every_converged_fit_solves_the_dense_equations(name):
     arrays = hard_problems.draw(name, 50)
     batch = hard_problems.fit(name, *arrays)

@@ -10,7 +10,7 @@ def every(paper):
     return [own for study in paper() for design in study.designs for own in settings(design)]
 
 
-def test_gosho_has_324_settings_and_32_million_fits():
+def test_gosho_has_32_million_fits():
     (study,) = papers.gosho()
     assert len(every(papers.gosho)) * len(study.analyses.corr) * study.reps == 32_400_000
 

@@ -48,6 +48,13 @@ def test_the_latent_correlation_gives_the_joint_probability(means, rho):
     close(both, means.prod() + rho * np.sqrt((means * (1 - means)).prod()), 1e-4)
 
 
+def test_means_by_replicate_are_drawn_in_slabs(monkeypatch):
+    monkeypatch.setattr(sampling, "SLAB_PAIRS", 9 * 5000)
+    mean = np.random.default_rng(0).normal(size=(1000, 10, 3))
+    e = (geejax.sample("gaussian", mean, CORR)[0] - mean).reshape(2, 5000, 3)
+    close(np.corrcoef(np.hstack(e).T), np.kron(np.eye(2), CORR), 0, 0.05)
+
+
 def test_a_draw_depends_only_on_the_seed_and_its_number():
     few, many, other = (
         geejax.sample("gaussian", [0, 0, 0], CORR, size=n, seed=s)

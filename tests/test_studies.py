@@ -17,7 +17,7 @@ from scipy import stats
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
-from geejax.simulation import tasks
+from geejax.simulation import checkpoint, tasks
 
 STUDY_FILE = REFERENCE / "study-v1.toml"
 STUDY = Study.from_toml(STUDY_FILE)
@@ -144,7 +144,7 @@ def test_clusters_needed_matches_the_t_test():
 
 
 def test_a_killed_run_resumes_to_the_same_table(tmp_path):
-    path, reps = tmp_path / "run.json", 250_000
+    path, reps = tmp_path / "run.json", 100_000
     command = [
         sys.executable,
         "-m",
@@ -204,7 +204,7 @@ def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys
     from geejax.command import main
 
     study, path, merge, merged = (
-        replace(STUDY, reps=400_000),
+        replace(STUDY, reps=160_000),
         tmp_path / "run.json",
         tasks.Totals.merge,
         [],
@@ -223,11 +223,12 @@ def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys
             merged.append(other)
             if len(merged) == 3:
                 os.kill(victim, signal.SIGKILL)
-            if len(merged) == 70:
+            if len(merged) == 30:
                 raise KeyboardInterrupt
             merge(self, other)
 
         monkeypatch.setattr(tasks.Totals, "merge", eventful)
+        monkeypatch.setattr(checkpoint.Checkpoint, "save_if_due", checkpoint.Checkpoint.save)
         with pytest.raises(KeyboardInterrupt):
             study.run(client=client, checkpoint=path)
         assert victim not in client.run(os.getpid).values()
@@ -239,6 +240,6 @@ def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys
             "--format",
             "json",
         ]
-        assert main(["simulate", str(STUDY_FILE), "--reps", "400000", *flags]) == 0
-    assert len(merged) < 70 + 98
+        assert main(["simulate", str(STUDY_FILE), "--reps", "160000", *flags]) == 0
+    assert len(merged) == 40 + 1
     assert [row["value"] for row in json.loads(capsys.readouterr().out)] == list(local["value"])

@@ -174,7 +174,8 @@ def _own_basis(x: Float[Array, "1 p n K"], live: Bool[Array, "1 n K"]) -> tuple[
     design, count = jnp.where(live, x[0].astype(float), 0), live.sum().astype(float)
     held, p = jax.lax.stop_gradient(design), len(design)
     gram = linalg.gram(held, held) / count
-    length = jnp.sqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
+    squares = jnp.diag(gram)
+    length = jnp.sqrt(jnp.where((squares > 0) & (squares < jnp.inf), squares, 1))
     unit = gram / jnp.outer(length, length)
     root = linalg.inverse_root(unit, COLLINEAR * p)
     regular = jnp.isfinite(root).all()

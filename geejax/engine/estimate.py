@@ -53,6 +53,7 @@ class Problem:
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""
         plan = self.plan.sized(self.count * self.numbers)
+        plan = replace(plan, chunk_size=plan.chunk_size and min(plan.chunk_size, self.count))
         return run(kernel, arguments, count, plan, self.numbers * weight)
 
 

@@ -159,11 +159,11 @@ def _known(option: str, value: Any) -> bool:
 
 
 @cache
-def compiler(function: Callable[..., Any], static: int, platform: str, quick: bool) -> Any:
-    """`jax.jit`, with the options that measured best for these kernels."""
+def compiler(platform: str, quick: bool) -> Any:
+    """`_over_chunk` jitted with the options that measured best for these kernels."""
     wanted = {} if platform != "cpu" else QUICK_OPTIONS if quick else FAST_OPTIONS
     options = {name: value for name, value in wanted.items() if _known(name, value)}
-    return jax.jit(function, static_argnums=range(static), compiler_options=options or None)
+    return jax.jit(_over_chunk, static_argnums=(0, 1), compiler_options=options or None)
 
 
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
@@ -175,9 +175,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     devices = plan.devices()[: len(starts)]
     with jax.enable_x64():
         placed = [jax.device_put(common, device) for device in devices]
-    compiled = partial(
-        compiler(_over_chunk, 2, devices[0].platform, bool(plan.quick)), kernel, layout
-    )
+    compiled = partial(compiler(devices[0].platform, bool(plan.quick)), kernel, layout)
 
     def work(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)

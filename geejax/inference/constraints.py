@@ -16,7 +16,7 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     data, p, m = solved.problem.data, solved.sizes[0], len(hypothesis.matrix)
     if hypothesis.matrix[:, p:].any():
         raise GeeError("This needs a hypothesis about the mean. For other parameters use wald.")
-    rows = np.nan_to_num(hypothesis.matrix[:, :p] @ np.asarray(data.basis))
+    rows = hypothesis.matrix[:, :p] @ np.asarray(data.basis)
     length = np.linalg.norm(rows, axis=2, keepdims=True)
     rows, values = rows / length, hypothesis.values[:, None] / length
     fixed = (np.linalg.pinv(rows) @ values)[..., 0]

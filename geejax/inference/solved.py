@@ -84,6 +84,10 @@ class Solved:
         solved.covariances(requests)
         return solved
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The cache is left out, since its keys may be functions that cannot be pickled."""
+        return {**vars(self), "_cache": {}}
+
     @property
     def model(self) -> Model:
         return self.problem.model
@@ -193,7 +197,8 @@ class Solved:
 
     def refits(self, estimator: Estimator) -> Refits:
         kind = estimator.refits
-        assert kind is not None
+        if kind is None:
+            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
         key = (kind, estimator.reps, estimator.seed) if kind == "bootstrap" else (kind,)
         if key not in self._cache:
             self._cache[key] = Refits(*refits.refit(self.problem, self.solution, *key))

@@ -103,6 +103,7 @@ class BatchFit:
         return Test(self._kept(test.statistic), test.df_num, test.df_den)
 
     def score_test(self, hypothesis: Any, cov: Any = None, df: Any = None) -> Test:
+        """NaN where the fit under the hypothesis did not converge."""
         return self._report.score(hypothesis, cov, df)
 
     def criteria(self, scale: Any = None) -> pd.DataFrame:
@@ -113,17 +114,11 @@ class BatchFit:
                 raise GeeError(f"scale must be one positive number, or {len(self)} of them.")
         return pd.DataFrame({k: self._kept(v) for k, v in self._solved.criteria(scale).items()})
 
-    def _refitting(self, cov: Any) -> Estimator:
-        estimator = self._report.estimator(cov)
-        if estimator.refits is None:
-            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
-        return estimator
-
     def refits(self, cov: Any = "fij", part: str = "mean") -> np.ndarray:
         """The estimates by deleted cluster or bootstrap draw; NaN where one failed."""
-        estimates, ok, _ = map(np.asarray, self._solved.refits(self._refitting(cov)))
+        estimates, ok, _ = map(np.asarray, self._solved.refits(self._report.estimator(cov)))
         return np.where(ok[..., None], estimates[..., self._solved.part(part)], np.nan)
 
     def failed_refits(self, cov: Any = "fij") -> np.ndarray:
         """True for each deletion or draw that failed, in the replicates that converged."""
-        return self._solved.failed_refits(self._refitting(cov))
+        return self._solved.failed_refits(self._report.estimator(cov))

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from geejax import limits
 from geejax.data.long import Sample
-from geejax.errors import GeeError, choose, unknown
+from geejax.errors import choose, unknown
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
@@ -70,8 +70,6 @@ def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
 
 
 def refitted(report: Report, sample: Sample, estimator: Estimator, part: str) -> pd.DataFrame:
-    if estimator.refits is None:
-        raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
     estimates, ok, _ = first(tuple(report.solved.refits(estimator)))
     values = np.where(ok[:, None], estimates, np.nan)[:, report.solved.part(part)]
     if estimator.refits == "bootstrap":

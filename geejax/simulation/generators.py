@@ -6,6 +6,7 @@ Clusters are on the last axis, which has length 1 where they share values.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -103,15 +104,16 @@ def _tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
     return 2 * t / (1 + t * t)
 
 
-def _series(left: Array, right: Array, rho: Array) -> tuple[Array, Array]:
+def _series(series: Float[Array, "T n K"], rho: Float[Array, "pairs K"]) -> tuple[Array, Array]:
     """The outcomes' correlation when their normal draws have `rho`, and its slope (Mehler)."""
+    j, k = np.triu_indices(series.shape[1], 1)
 
-    def horner(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, None]:
+    def horner(carry: tuple[Array, Array], term: Array) -> tuple[Any, None]:
         value, slope = carry
-        value = value + pair[0] * pair[1]
+        value = value + term[j] * term[k]
         return (value * rho, slope * rho + value), None
 
-    return lax.scan(horner, (jnp.zeros_like(rho),) * 2, (left, right), reverse=True)[0]
+    return lax.scan(horner, (jnp.zeros_like(rho),) * 2, series, reverse=True)[0]
 
 
 def pair_bounds(method: str, target: Target) -> tuple[Array, Array]:
@@ -122,8 +124,8 @@ def pair_bounds(method: str, target: Target) -> tuple[Array, Array]:
         ratio, product = odds[j] / odds[k], odds[j] * odds[k]
         return -jnp.minimum(product, 1 / product), jnp.minimum(ratio, 1 / ratio)
     series = _margin(method, target).hermite()
-    products = series[:, j] * series[:, k]
-    return products[1::2].sum(0) - products[::2].sum(0), products.sum(0)
+    one = jnp.ones((len(j), series.shape[2]))
+    return _series(series, -one)[0], _series(series, one)[0]
 
 
 def _latent(method: str, target: Target) -> Float[Array, "n n #K"]:
@@ -140,7 +142,7 @@ def _latent(method: str, target: Target) -> Float[Array, "n n #K"]:
         rho = _tetrachoric(*flat).reshape(goal.shape)
     else:
         series = _margin(method, target).hermite()
-        rho = _invert(lambda rho: _series(series[:, j], series[:, k], rho), goal, goal)
+        rho = _invert(partial(_series, series), goal, goal)
     pair = np.full((n, n), len(j))
     pair[j, k] = pair[k, j] = np.arange(len(j))
     return jnp.concatenate([jnp.where(possible, rho, jnp.nan), jnp.ones_like(rho[:1])])[pair]

@@ -17,6 +17,8 @@ from geejax.model.families import Family, resolve_family
 from geejax.simulation import generators, margins
 from geejax.simulation.generators import Prepared, Target
 
+SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
+
 
 def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
     """A kernel on one set of host arrays."""
@@ -153,7 +155,12 @@ def sample(
             f"{len(corr)}, but its shape is {mean.shape}."
         )
     limits.check_numbers(float(whole("size", size)) * mean.size, "The draws", "Draw them in parts.")
-    columns = mean.reshape(-1, len(corr)).T
-    sampler = Sampler(method, make_target(family, method, columns, corr, scale)).checked()
-    draws = sampler.draws(columns.shape[1], root_key(seed), np.arange(size))
-    return np.ascontiguousarray(draws.swapaxes(1, 2)).reshape(size, *mean.shape)
+    clusters, parts = mean.reshape(-1, len(corr)), []
+    alike = (clusters == clusters[:1]).all()
+    slab = len(clusters) if alike else max(SLAB_PAIRS // corr.size, 1)
+    for first in range(0, len(clusters), slab):
+        own = clusters[first : first + slab].T
+        sampler = Sampler(method, make_target(family, method, own, corr, scale)).checked()
+        draws = sampler.draws(own.shape[1], root_key(seed, first), np.arange(size))
+        parts.append(draws.swapaxes(1, 2))
+    return np.concatenate(parts, 1).reshape(size, *mean.shape)
