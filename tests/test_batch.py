@@ -136,7 +136,7 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
     ).se("md", "all")
     with pytest.warns(geejax.GeeWarning):
         fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
-        fit(as_frame(y[0], x[0]), "y ~ arm + x", tol=1e-300, max_iter=20)
+        fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
     geejax.sample("poisson", [1, 2], [[1, 0.3], [0.3, 1]], size=2)
     design = geejax.Design(
         clusters=20, size=3, family="binomial", coef={"x": 0.2}, covariates={"x": "normal"}

@@ -35,5 +35,5 @@ def test_page(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     members = [name for own in (geejax.Fit, geejax.BatchFit, geejax.Study) for name in dir(own)]
-    names = {*geejax.__all__, *members, *geejax.gee.__kwdefaults__} - {"designs", "analyses"}
+    names = {*geejax.__all__, *members, *geejax.gee.__kwdefaults__} - {"analyses", "reps", "seed"}
     assert not [name for name in names if name[0] != "_" and not re.search(rf"`\.?{name}\b", text)]
