@@ -1,4 +1,7 @@
+import functools
+import gc
 import json
+import re
 
 import jax
 import numpy as np
@@ -116,20 +119,16 @@ print(json.dumps([len(used), se.tolist(), list(geejax.Study(design, reps=20).run
 
 
 def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefinite):
-    lowered, compiler = {}, runner.compiler
+    lowered, call = {}, runner.call
 
-    def exporting(*options):
-        def call(kernel, layout, *arrays):
-            if kernel not in lowered:
-                function = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a))
-                lowered[kernel] = jax.export.export(function, platforms=["cuda"])(
-                    *arrays
-                ).mlir_module()
-            return compiler(*options)(kernel, layout, *arrays)
+    def exporting(kernel, layout, platform, quick, *arrays):
+        if kernel not in lowered:
+            function = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a))
+            exported = jax.export.export(function, platforms=["cuda"])(*arrays)
+            lowered[kernel] = exported.mlir_module()
+        return call(kernel, layout, platform, quick, *arrays)
 
-        return call
-
-    monkeypatch.setattr(runner, "compiler", exporting)
+    monkeypatch.setattr(runner, "call", exporting)
     y, x = stack(3, own_design=True)
     geejax.fit_batch(
         y, x, family="binomial", corr="ar1", cov=["kc", "cr2", "pan", "j1s", "fij"]
@@ -153,7 +152,19 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
         "_draw",
         "_replicate",
     }
-    assert not any("callback" in text or "lapack" in text for text in lowered.values())
+    targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
+    assert any(target.startswith("cusolver") for target in targets)
+    assert not [target for target in targets if "callback" in target or "lapack" in target]
+
+
+def test_dropped_kernels_free_their_machine_code(monkeypatch):
+    monkeypatch.setattr(runner, "_jitted", functools.lru_cache(2)(runner._jitted.__wrapped__))
+    live = []
+    for clusters in (21, 22, 23):
+        geejax.fit_batch(*stack(1, clusters))
+        gc.collect()
+        live.append(len(jax.devices()[0].client.live_executables()))
+    assert live[2] <= live[0]
 
 
 def test_import_leaves_jax_alone_and_the_cache_is_opt_in(tmp_path):

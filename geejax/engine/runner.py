@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -34,7 +34,9 @@ QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slow
     "xla_backend_optimization_level": 0,
 }
 QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
-_SERIAL = threading.Lock()
+# A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
+KEPT_KERNELS = 96
+_SERIAL, _LOOKUP = threading.Lock(), threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -158,12 +160,19 @@ def _known(option: str, value: Any) -> bool:
     return True
 
 
-@cache
-def compiler(platform: str, quick: bool) -> Any:
-    """`_over_chunk` jitted with the options that measured best for these kernels."""
+@lru_cache(KEPT_KERNELS)
+def _jitted(kernel: Kernel, layout: Any, platform: str, quick: bool, shapes: Hashable) -> Any:
+    """One function for each set of shapes, so that dropping it frees its machine code."""
     wanted = {} if platform != "cpu" else QUICK_OPTIONS if quick else FAST_OPTIONS
     options = {name: value for name, value in wanted.items() if _known(name, value)}
-    return jax.jit(_over_chunk, static_argnums=(0, 1), compiler_options=options or None)
+    return jax.jit(partial(_over_chunk, kernel, layout), compiler_options=options or None)
+
+
+def call(kernel: Kernel, layout: Any, platform: str, quick: bool, *arrays: list[Any]) -> Any:
+    shapes = tuple(getattr(a, "shape", None) for part in arrays for a in part)
+    with _LOOKUP:
+        function = _jitted(kernel, layout, platform, quick, shapes)
+    return function(*arrays)
 
 
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
@@ -175,7 +184,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     devices = plan.devices()[: len(starts)]
     with jax.enable_x64():
         placed = [jax.device_put(common, device) for device in devices]
-    compiled = partial(compiler(devices[0].platform, bool(plan.quick)), kernel, layout)
+    compiled = partial(call, kernel, layout, devices[0].platform, bool(plan.quick))
 
     def work(start: int) -> Any:
         index = np.minimum(np.arange(start, start + size), count - 1)

@@ -21,7 +21,8 @@ from geejax.simulation.totals import Totals
 
 TASK_ROWS = 2**21
 WORTH_COMPILING = 2**23  # padded rows, over all replicates, that cost as much as new kernels
-REMEMBERED = 512  # settings that a process keeps ready
+SETTINGS_AT_ONCE = 4
+REMEMBERED = 64  # settings that a process keeps ready
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ def itemise(task: Task) -> pd.DataFrame:
 
 
 def remaining(jobs: list[Job], done: list[int]) -> Iterator[Task]:
-    """Settings take turns, so that different kernels compile side by side and errors come early."""
+    """A few settings take turns: some compile while others run, and few kernels are live."""
     turns, count = deque((j, start) for j, start in enumerate(done) if start < jobs[j].reps), 0
     while turns:
         index, start = turns.popleft()
@@ -123,7 +124,7 @@ def remaining(jobs: list[Job], done: list[int]) -> Iterator[Task]:
         yield Task(index, jobs[index], range(start, stop), count)
         count += 1
         if stop < jobs[index].reps:
-            turns.append((index, stop))
+            turns.insert(SETTINGS_AT_ONCE - 1, (index, stop))
 
 
 def in_order(
