@@ -27,7 +27,7 @@ def draw(rows, path):
     axes.plot([aim for aim, _ in aims], [j for _, j in aims], "k|", markersize=13, label="target")
     axes.set_yticks(range(len(rows)), [f"{row.workload} {row.measure}" for row in rows])
     axes.set(xscale="log", xlabel="speed of geejax over the peer's", ylim=(len(rows) - 0.4, -0.6))
-    axes.set_xlim(min(1, *(row.ratio / 8 for row in rows)), 6 * max(row.ratio for row in rows))
+    axes.set_xlim(min(1, *(row.ratio / 20 for row in rows)), 6 * max(row.ratio for row in rows))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="lower right")

@@ -18,11 +18,13 @@ from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
 from geejax.engine.runner import DEFAULT_PLAN, Kernel, Plan, run, shared
+from geejax.engine.threads import cores, worker_pool
 from geejax.errors import GeeError
 from geejax.model.spec import Model
 from geejax.model.structure import Layout
 
 COLLINEAR = 3e-13  # the squared share of a column's length left after the columns before it
+THREADED_COPY = 2**22  # numbers from which a copy is worth sharing among the cores
 
 
 @dataclass(frozen=True)
@@ -157,7 +159,14 @@ def _tile(values: Any, xp: Any) -> Any:
     """A turned copy, which later edits of the caller's array cannot reach."""
     if values is None or xp is not np:
         return values if values is None else _turned(values)
-    return np.array(_turned(values), bool if values.dtype == bool else float, order="C")
+    turned = _turned(values)
+    copy = np.empty(turned.shape, bool if values.dtype == bool else float)
+    if copy.size < THREADED_COPY:
+        np.copyto(copy, turned)
+        return copy
+    with worker_pool(cores()) as pool:
+        list(pool.map(np.copyto, *(np.array_split(a, cores()) for a in (copy, turned))))
+    return copy
 
 
 def _common_basis(x: np.ndarray, live: np.ndarray) -> tuple[Any, ...]:

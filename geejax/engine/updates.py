@@ -12,8 +12,8 @@ from geejax import linalg
 from geejax.engine import equations as eq
 from geejax.engine.blocks import Block, Data, Params
 from geejax.engine.equations import Rows
-from geejax.model.families import admits, interior
-from geejax.model.links import IDENTITY
+from geejax.model.families import BINOMIAL, admits, interior
+from geejax.model.links import IDENTITY, MEAN_LINKS
 from geejax.model.spec import SCALE_VARIANCES, Model
 from geejax.model.structure import Classes, Layout
 
@@ -35,9 +35,12 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
     centre = jnp.where(jnp.isfinite(model.link.forward(centre)), centre, (9 * centre + safe) / 10)
     level = model.link.forward(centre)
     pull = 0.0 if model.link == IDENTITY and model.family.lower == -math.inf else 0.25
+    proportions = model.family == BINOMIAL and model.link in MEAN_LINKS.values()
+    precision = jnp.float32 if proportions else float  # only its logarithm is vectorised
 
     def sums(block: Block) -> tuple[Array, Array]:
-        eta = model.link.forward((1 - pull) * block.keep(block.y, safe) + pull * centre) - level
+        pulled = (1 - pull) * block.keep(block.y, safe) + pull * centre
+        eta = model.link.forward(pulled.astype(precision)).astype(float) - level
         eta = jnp.where(jnp.isfinite(eta), eta, 0)
         offset = jnp.zeros_like(eta) if block.offset is None else block.offset
         eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
