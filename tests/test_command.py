@@ -45,6 +45,7 @@ FILES = {
         above="Trial of y, by arm,,,\n,,,\n", below=",,,,,,,,,,,\n\nSource: the clinic\n"
     ),
     "mac.csv": text(lineterminator="\r"),
+    "typeset.csv": text(float_format=lambda value: str(value).replace("-", "−")),
     "book.xlsx": workbook,
     "table.parquet": lambda d, path: d.to_parquet(path),
     "stata.dta": lambda d, path: d.drop(columns="note").to_stata(path, write_index=False),
@@ -81,6 +82,7 @@ def test_files_as_people_save_them(visits, tmp_path, capsys, name):
             "--na",
         ),
         (b"id,t,y,arm,x,x\n1,1,0,1,2,3\n", "more than one column"),
+        (b"id,t,y,arm,x\n1,1,0,1,2\nTotal,1,0,1,2\n", "last row, with 'Total'"),
         (b"PAR1 and then nothing", "damaged"),
         (b"\x81\x00\x8d" + b"\x90" * 40, "--encoding"),
     ],

@@ -25,6 +25,7 @@ _MARKS = {
 }
 _NUMBER = r"[+-]?(?:\d+{0}?\d*|{0}\d+)(?:[eE][+-]?\d+)?|[+-]?[iI]nf"
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d+)?"
+_TOTAL = re.compile(r"\s*(grand total|totals?|sum|mean|average):?\s*", re.IGNORECASE)
 _GROUP_MARKS = {".": "[,' \xa0\u202f]", ",": "[.' \xa0\u202f]"}
 
 
@@ -169,10 +170,16 @@ def _typed(cells: pd.DataFrame, hints: Hints, sep: str) -> pd.DataFrame:
     cells = cells.set_axis([name.strip() for name in cells.columns], axis=1).reset_index(drop=True)
     if twice := [n for n in cells.columns[cells.columns.duplicated()] if hints.uses(n)]:
         raise GeeError(f"The file has more than one column named {twice[0]!r}. Rename one.")
+    for name, column in cells.items():
+        last = str(column.iloc[-1]) if len(column) else ""
+        if _TOTAL.fullmatch(last) and (column == last).sum() == 1:
+            raise GeeError(f"The last row, with {last!r} under {name!r}, is not data. Remove it.")
     missing, columns, texts = {*MISSING, *hints.missing}, {}, {}
     for name, column in cells.items():
         codes, values = pd.factorize(column)
-        distinct = pd.Series([v.strip() if isinstance(v, str) else v for v in values], dtype=object)
+        distinct = pd.Series(
+            [v.strip().replace("−", "-") if isinstance(v, str) else v for v in values], dtype=object
+        )
         distinct = distinct.mask(distinct.map(str).isin(missing))
         columns[name] = (codes, distinct)
         if name not in hints.labels:
