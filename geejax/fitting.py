@@ -5,8 +5,6 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from geejax.data import long, stacks
 from geejax.engine.estimate import Problem, stopping
 from geejax.engine.runner import Plan
@@ -17,7 +15,8 @@ from geejax.inference.hypotheses import Names
 from geejax.inference.report import Report
 from geejax.inference.solved import Request, Solved
 from geejax.model.spec import make_model
-from geejax.results.batch import BatchFit, tally
+from geejax.results import notes
+from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 
 
@@ -142,17 +141,11 @@ def fit_batch(
     plan = Plan.of(chunk_size, threads)
     grid, data, count, found = stacks.prepare(make_model(options), y, X, mask, options, plan)
     problem = Problem(grid.model, data, count, *stopping(options), plan)
-    batch = BatchFit(solve(problem, grid.schedule.pooled_times, found, options))
-    if (batch._solved.solution.status == Status.INVALID_DATA).all():
+    report = solve(problem, grid.schedule.pooled_times, found, options)
+    status, clusters = report.solved.solution.status, int(report.solved.n_clusters.max())
+    if (status == Status.INVALID_DATA).all():
         raise GeeError(stacks.why_invalid(grid.model, y, mask, options))
-    if not batch.converged.all():
-        warn(
-            f"{(~batch.converged).sum():,} of {count:,} replicates did not converge, and hold NaN: "
-            f"{tally(batch.status[~batch.converged])}. See status."
-        )
-    if batch.n_clusters.max() <= np.shape(X)[-1]:
-        warn(
-            f"There are {batch.n_clusters.max()} clusters and {np.shape(X)[-1]} coefficients, so "
-            'the sandwich is singular. Only cov="model" and cov="mbn" still make sense.'
-        )
-    return batch
+    of_design = notes.design_doubt(clusters, len(found.mean), notes.full_leverage(data))
+    for doubt in notes.batch_doubts(status, "replicates", of_design):
+        warn(doubt)
+    return BatchFit(report)

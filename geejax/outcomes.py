@@ -14,7 +14,8 @@ from geejax.engine.estimate import Problem, stopping
 from geejax.errors import GeeError, choose, warn
 from geejax.fitting import caller_scope, solve, with_defaults
 from geejax.model.spec import make_model
-from geejax.results.batch import BatchFit, tally
+from geejax.results import notes
+from geejax.results.batch import BatchFit
 
 SLAB_NUMBERS = 2**24
 
@@ -91,24 +92,23 @@ def gee_outcomes(
     trials = 1.0
     if options["trials"] is not None:
         trials = Table(data).option("trials", options["trials"]).to_numpy(float, na_value=np.nan)
-    tables, slab = [], max(SLAB_NUMBERS // sum(block.y.size for block in blocks.blocks), 1)
+    tables, statuses = [], []
+    slab = max(SLAB_NUMBERS // sum(block.y.size for block in blocks.blocks), 1)
     for first in range(0, len(values), slab):
         y = sample.padded((values[first : first + slab] / trials)[:, sample.frame.index])
         own = zip(blocks.blocks, y, strict=True)
         filled = tuple(_with_outcomes(*pair, model.structure.ordered) for pair in own)
         problem = Problem(model, blocks._replace(blocks=filled), len(y[0]), *stopping(options))
-        table = BatchFit(solve(problem, sample.schedule.pooled_times, sample.names, options)).tidy(
-            level=level
-        )
+        report = solve(problem, sample.schedule.pooled_times, sample.names, options)
+        statuses.append(report.solved.solution.status)
+        table = BatchFit(report).tidy(level=level)
         table.insert(0, "outcome", names[table.pop("replicate") + first])
         tables.append(table)
     table = pd.concat(tables, ignore_index=True)
     adjusted = table.groupby("term")["p_value"].transform(_adjusted, method)
     table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
-    each = table.iloc[:: len(sample.terms.names)]
-    if len(failed := each["status"][each["estimate"].isna()]):
-        warn(
-            f"{len(failed):,} of {len(each):,} outcomes were not fitted: "
-            f"{tally(failed.to_numpy())}. See status."
-        )
+    sizes = (len(sample.slots), len(sample.terms.names))
+    of_design = notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample))
+    for doubt in notes.batch_doubts(np.concatenate(statuses), "outcomes", of_design):
+        warn(doubt)
     return table

@@ -57,6 +57,7 @@ def test_hopeless_replicates_among_100_000_harm_no_other():
     close(batch.se()[[0, 5, 6, 7]], clean.se()[[0, 5, 6, 7]])
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_collinear_or_infinite_design_fails_alone():
     y, x = stack(4, own_design=True)
     x[1, ..., 2], x[2, 0, 0, 2] = x[1, ..., 1], np.inf
@@ -64,6 +65,26 @@ def test_a_collinear_or_infinite_design_fails_alone():
         batch = geejax.fit_batch(y, x, **OPTIONS)
     assert list(batch.status) == ["converged", "singular", "invalid-data", "converged"]
     assert list(np.isfinite(batch.score_test("x1").statistic)) == [True, False, False, True]
+
+
+def test_a_batch_flags_a_cluster_with_leverage_one():
+    y, x = stack(4, own_design=True)
+    x[1, np.arange(20) != 7, :, 2] = 0
+    with pytest.warns(geejax.GeeWarning, match="Cluster 7 has leverage 1"):
+        geejax.fit_batch(y + x[..., 2], x[1], corr="exchangeable")
+    batch = geejax.fit_batch(y, x, corr="exchangeable")
+    with pytest.warns(geejax.GeeWarning, match="md standard errors are undefined.* 1 of 4"):
+        assert list(np.isnan(batch.se("md")).any(1)) == [False, True, False, False]
+
+
+def test_many_outcomes_flag_what_one_would(indefinite):
+    options = {"groups": "id", "time": "t", "family": "gamma", "link": "log"}
+    with pytest.warns(geejax.GeeWarning, match="1 of 1 outcomes the estimated correlation"):
+        geejax.gee_outcomes("cost", "~ arm + x + t", indefinite, corr="unstructured", **options)
+    last = indefinite["id"].max()
+    data = indefinite.assign(arm=1.0 * (indefinite["id"] == last))
+    with pytest.warns(geejax.GeeWarning, match=f"Cluster {last} has leverage 1"):
+        geejax.gee_outcomes("cost", "~ arm + x + t", data, **options)
 
 
 def test_options_tests_and_refits_equal_those_of_a_single_fit():

@@ -50,6 +50,7 @@ FILES = {
     "table.parquet": lambda d, path: d.to_parquet(path),
     "stata.dta": lambda d, path: d.drop(columns="note").to_stata(path, write_index=False),
     "sas.xpt": lambda d, path: pyreadstat.write_xport(d, str(path)),
+    "spss.sav": lambda d, path: pyreadstat.write_sav(d, str(path)),
 }
 
 

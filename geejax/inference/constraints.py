@@ -11,6 +11,7 @@ from geejax.inference.hypotheses import Hypothesis
 from geejax.inference.solved import Solved
 
 
+@np.errstate(invalid="ignore")  # a replicate with an infinite design already has its status
 def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     """The full model, held at the estimates that satisfy the hypothesis."""
     data, p, m = solved.problem.data, solved.sizes[0], len(hypothesis.matrix)

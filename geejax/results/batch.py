@@ -1,21 +1,16 @@
 """Many fitted data sets, as users hold them."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geejax.engine.status import LABELS
-from geejax.errors import GeeError, listing, warn
+from geejax.errors import GeeError, warn
 from geejax.inference.covariances import Estimator
 from geejax.inference.report import Report
 from geejax.inference.significance import Test
-from geejax.results import tables
-
-
-def tally(status: np.ndarray) -> str:
-    return listing(f"{count:,} {label}" for label, count in Counter(status.tolist()).most_common())
+from geejax.results import notes, tables
 
 
 class BatchFit:
@@ -31,7 +26,8 @@ class BatchFit:
         return self._solved.problem.count
 
     def __repr__(self) -> str:
-        return f"<geejax.BatchFit of {len(self):,} replicates: {tally(self.status)}>"
+        statuses = notes.tally(self._solved.solution.status)
+        return f"<geejax.BatchFit of {len(self):,} replicates: {statuses}>"
 
     def _kept(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
@@ -39,12 +35,20 @@ class BatchFit:
     def _estimates(self, part: str) -> np.ndarray:
         return self._kept(self._solved.estimates[:, self._solved.part(part)])
 
-    def _checked(self, cov: Any) -> Estimator:
+    def _checked(self, cov: Any, part: str = "mean") -> Estimator:
+        """The estimator, after a warning if it is doubtful in some replicates."""
         estimator = self._report.estimator(cov)
         if estimator.refits and (failed := self._solved.failed_refits(estimator)).any():
             warn(
                 f"{failed.sum():,} refits for {estimator.name} failed, in {failed.any(1).sum():,} "
                 "replicates, which use their other refits. See failed_refits()."
+            )
+        undefined = np.isnan(self._report.errors(estimator, part)).any(1) & self.converged
+        if undefined.any():
+            warn(
+                f"The {estimator.name} standard errors are undefined, and NaN, in "
+                f"{undefined.sum():,} of {len(self):,} fits: a cluster has leverage 1, or a "
+                'matrix is singular or indefinite. Try cov="mbn", "fg" or "model".'
             )
         return estimator
 
@@ -77,10 +81,10 @@ class BatchFit:
         return np.array(self._solved.n_clusters)
 
     def vcov(self, cov: Any = None, part: str = "mean") -> np.ndarray:
-        return self._kept(self._solved.covariance(self._checked(cov), part))
+        return self._kept(self._solved.covariance(self._checked(cov, part), part))
 
     def se(self, cov: Any = None, part: str = "mean") -> np.ndarray:
-        return self._kept(self._report.errors(self._checked(cov), part))
+        return self._kept(self._report.errors(self._checked(cov, part), part))
 
     def tidy(
         self,
@@ -91,7 +95,7 @@ class BatchFit:
         exponentiate: bool = False,
     ) -> pd.DataFrame:
         """One row for each replicate and parameter."""
-        table = tables.tidy(self._report, self._checked(cov), df, part, level, exponentiate)
+        table = tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
         replicate = np.repeat(np.arange(len(self)), len(table) // len(self))
         table.loc[~self.converged[replicate], "estimate":] = np.nan
         table.insert(0, "replicate", replicate)

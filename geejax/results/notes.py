@@ -1,10 +1,15 @@
 """What a fit must say about itself: doubts, which warn, and notes for its summary."""
 
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from geejax.data.long import Sample
+from geejax.engine.blocks import Data
 from geejax.engine.estimate import EIGENVALUE_FLOOR
-from geejax.engine.status import Status
+from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
 from geejax.inference.report import Report
@@ -16,7 +21,8 @@ _ADVICE = {
     "family's range, and no solution was found inside it. Try the canonical link; for a risk "
     'ratio, family="poisson" with a sandwich covariance, or fit.contrast(kind="ratio").',
     Status.SINGULAR: "The fit did not converge: the information matrix became singular. Some rows "
-    "have lost all weight. Remove terms that few rows support, or try another link.",
+    "have lost all weight. Remove terms that few rows support, or try a simpler working "
+    "correlation or another link.",
     Status.EXACT_FIT: "The model fits the outcome exactly, so the scale is zero and there are no "
     "standard errors. Check that the outcome varies and is not among the covariates.",
     Status.INVALID_DATA: "The data hold values that this family cannot fit.",
@@ -59,42 +65,81 @@ def status_message(solved: Solved, names: list[str]) -> str | None:
     return _ADVICE.get(status)
 
 
-def full_leverage(solved: Solved, sample: Sample) -> list[str]:
-    """The clusters without which the design loses rank. At most p clusters can."""
-    found = []
-    for block, bucket in zip(solved.problem.data.blocks, sample.buckets, strict=True):
-        x, rows = np.asarray(block.x)[0], len(sample.frame)
-        if float(solved.problem.data.reach[0]) ** 2 * x.shape[2] < rows * (1 - 1e-6):
-            continue
-        trace = (np.einsum("tpnk,tpnk->tnk", x, x) * bucket.mask).sum(1)
-        for tile, slot in np.argwhere(trace > rows * (1 - 1e-6)):
-            own = x[tile, :, :, slot] * bucket.mask[tile, :, slot]
-            if np.linalg.norm(own, 2) ** 2 > rows * (1 - 1e-9):
-                found.append(str(sample.schedule.labels[bucket.clusters[tile * x.shape[3] + slot]]))
+def full_leverage(data: Data) -> list[int]:
+    """The slots of the clusters without which a shared design loses rank. At most p can."""
+    if any(len(block.x) > 1 for block in data.blocks):
+        return []
+    masks = [
+        np.ones(b.y.shape[1:], bool) if b.layout.mask is None else np.any(b.layout.mask, 0)
+        for b in data.blocks
+    ]
+    found, first, rows = [], 0, sum(mask.sum() for mask in masks)
+    for block, mask in zip(data.blocks, masks, strict=True):
+        x, (tiles, size, clusters) = np.asarray(block.x)[0], mask.shape
+        if float(data.reach.max()) ** 2 * size >= rows * (1 - 1e-6):
+            trace = (np.einsum("tpnk,tpnk->tnk", x, x) * mask).sum(1)
+            for tile, slot in np.argwhere(trace > rows * (1 - 1e-6)).tolist():
+                own = x[tile, :, :, slot] * mask[tile, :, slot]
+                if np.linalg.norm(own, 2) ** 2 > rows * (1 - 1e-9):
+                    found.append(first + tile * clusters + slot)
+        first += tiles * clusters
     return found
 
 
-def doubts(solved: Solved, sample: Sample) -> list[str]:
-    found = [status_message(solved, sample.terms.names)]
-    clusters, p = int(solved.n_clusters[0]), solved.sizes[0]
+def lone_clusters(data: Data, sample: Sample) -> list[Any]:
+    """The labels of the clusters with leverage 1."""
+    return list(sample.schedule.labels[np.isin(sample.slots, full_leverage(data))])
+
+
+def design_doubt(clusters: int, p: int, alone: Sequence[Any]) -> str | None:
+    """What is wrong with the sandwich whatever the outcome."""
     if clusters <= p:
-        found.append(
+        return (
             f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
             "coefficients, the sandwich is singular and its standard errors are too small. "
             'Only cov="model" and cov="mbn" still make sense.'
         )
-    elif alone := full_leverage(solved, sample):
-        found.append(
+    if alone:
+        return (
             f"Cluster {listing(alone)} has leverage 1: without it some coefficient cannot be "
             "estimated. So md, kc, cr2 and the jackknives are undefined, and robust understates "
             'that coefficient\'s variance. cov="model" and cov="mbn" still make sense.'
         )
+    return None
+
+
+def doubts(solved: Solved, sample: Sample) -> list[str]:
+    alone = lone_clusters(solved.problem.data, sample)
+    found = [
+        status_message(solved, sample.terms.names),
+        design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
+    ]
     if sample.corr_name != "independence" and sample.schedule.sizes.max() == 1:
         found.append(
             "Every cluster has one row, so no correlation can be estimated and independence "
             "was used. Check groups."
         )
     return [message for message in found if message]
+
+
+def tally(status: Any) -> str:
+    counts = Counter(LABELS[status].tolist()).most_common()
+    return listing(f"{count:,} {label}" for label, count in counts)
+
+
+def batch_doubts(status: Any, noun: str, of_design: str | None) -> list[str]:
+    """The warnings of many fits, which are counts. `noun` says what they are fits of."""
+    found, share = [of_design] if of_design else [], f"of {len(status):,} {noun}"
+    if len(failed := status[~converged(status)]):
+        found.append(
+            f"{len(failed):,} {share} did not converge, and hold NaN: {tally(failed)}. See status."
+        )
+    if shrunk := (status == Status.CORRELATION_SHRUNK).sum():
+        found.append(
+            f"In {shrunk:,} {share} the estimated correlation was not positive definite, and was "
+            "shrunk toward the identity. They count as converged. See status."
+        )
+    return found
 
 
 def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator) -> str:
@@ -129,7 +174,7 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     if estimator.refits and (doubt := _refit_doubt(solved, sample, estimator)):
         return doubt
     if not np.isfinite(matrix).all():
-        alone = full_leverage(solved, sample)
+        alone = lone_clusters(solved.problem.data, sample)
         cause = (
             f"cluster {listing(alone)} has leverage 1" if alone else "a matrix in it is singular"
         )
