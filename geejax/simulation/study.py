@@ -1,7 +1,9 @@
 """A study: designs crossed with analyses."""
 
 import os
+import sys
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, replace
@@ -20,6 +22,18 @@ from geejax.simulation.identity import digest
 from geejax.simulation.totals import KEYS, Totals
 
 _ONLY_IF_VARIED = ("family", "link", "scale", "method", "dropout", "coef_")
+
+
+def _progress_bar(total: int, done: int, shown: bool | None) -> Any:
+    """A notebook without ipywidgets gets the text bar, and no warning about it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    if shown is None and type(sys.stderr).__module__.startswith("ipykernel"):
+        shown = True
+    hidden = None if shown is None else not shown
+    return tqdm(total=total, initial=done, unit=" replicates", disable=hidden, smoothing=0.02)
 
 
 class SampleSize(NamedTuple):
@@ -67,19 +81,10 @@ class Study:
         client: Any,
         plan: Plan,
     ) -> Iterator[tuple[tasks.Task, Any]]:
-        from tqdm.auto import tqdm
-
         own = (self._analyses(), self.reps, self.seed, plan)
         jobs = [tasks.Job(uuid.uuid4().hex, setting, *own) for setting in found]
         results = tasks.in_order(function, tasks.remaining(jobs, done), plan, client)
-        hidden = None if progress is None else not progress
-        bar = tqdm(
-            total=self.reps * len(jobs),
-            initial=sum(done),
-            unit=" replicates",
-            disable=hidden,
-            smoothing=0.02,
-        )
+        bar = _progress_bar(self.reps * len(jobs), sum(done), progress)
         with bar, closing(results):  # type: ignore[type-var]
             for task, result in results:
                 yield task, result
