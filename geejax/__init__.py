@@ -1,10 +1,9 @@
 """Generalized estimating equations on JAX. These names are the whole public interface."""
 
 from geejax.arrays import ArrayFit, fit_arrays
-from geejax.comparison import compare, pool
+from geejax.comparison import compare
 from geejax.data.correlations import Correlation, fixed, m_dependent, nested, pairs
 from geejax.datasets import load_dataset
-from geejax.engine.cache import enable_compilation_cache
 from geejax.errors import GeeError, GeeWarning
 from geejax.fitting import fit_batch, gee
 from geejax.inference.covariances import Covariance, bootstrap
@@ -12,10 +11,12 @@ from geejax.inference.pieces import Pieces
 from geejax.model.families import Family, negative_binomial, tweedie
 from geejax.model.links import Link
 from geejax.outcomes import gee_outcomes
+from geejax.pooling import pool
 from geejax.results.batch import BatchFit
 from geejax.results.checker import check_jacobian
+from geejax.results.figures import plot_study
 from geejax.results.fit import Fit
-from geejax.results.plots import plot_study
+from geejax.runtime.cache import enable_compilation_cache
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design
 from geejax.simulation.reproduction import reproduce

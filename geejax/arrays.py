@@ -10,17 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax import linalg
-from geejax.data.grid import Grid
 from geejax.engine import equations, updates
 from geejax.engine.blocks import Data
-from geejax.engine.estimate import stopping
 from geejax.engine.solver import Control, solve
 from geejax.engine.status import Status
 from geejax.errors import GeeError, between, no_extra
 from geejax.inference import covariances
 from geejax.inference.pieces import Pieces
-from geejax.inference.solved import Request
 from geejax.model.spec import Model, make_model
+from geejax.packing.grid import Grid
+from geejax.runtime.estimate import stopping
+from geejax.runtime.solved import Request
 
 
 class ArrayFit(NamedTuple):

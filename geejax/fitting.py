@@ -5,19 +5,19 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from geejax.data import long, stacks
-from geejax.engine.estimate import Problem, stopping
-from geejax.engine.runner import Plan
 from geejax.engine.status import Status
 from geejax.errors import GeeError, no_extra, warn
 from geejax.inference import covariances, degrees
 from geejax.inference.hypotheses import Names
-from geejax.inference.report import Report
-from geejax.inference.solved import Request, Solved
 from geejax.model.spec import make_model
+from geejax.packing import long, stacks
 from geejax.results import notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
+from geejax.runtime.estimate import Problem, stopping
+from geejax.runtime.report import Report
+from geejax.runtime.runner import Plan
+from geejax.runtime.solved import Request, Solved
 
 
 def caller_scope() -> Mapping[str, Any]:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data import long
-from geejax.data.buckets import rows_first
 from geejax.data.frames import Table
 from geejax.engine.blocks import Block
-from geejax.engine.estimate import Problem, stopping
 from geejax.errors import GeeError, choose, warn
 from geejax.fitting import caller_scope, solve, with_defaults
 from geejax.model.spec import make_model
+from geejax.packing import long
+from geejax.packing.buckets import rows_first
 from geejax.results import notes
 from geejax.results.batch import BatchFit
+from geejax.runtime.estimate import Problem, stopping
 
 SLAB_NUMBERS = 2**24
 

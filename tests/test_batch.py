@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import geejax
-from geejax.engine import runner
+from geejax.runtime import runner
 
 OPTIONS = {**BINARY, "tol": 1e-10}
 
@@ -126,7 +126,7 @@ def test_bad_arrays(change, words):
 def test_several_devices_give_what_one_gives():
     code = """
 import geejax, helpers, jax, json
-from geejax.engine import runner
+from geejax.runtime import runner
 used, put = set(), jax.device_put
 jax.device_put = lambda tree, device: (used.add(device.id), put(tree, device))[1]
 se = geejax.fit_batch(*helpers.stack(12), **helpers.BINARY, chunk_size=2).se()

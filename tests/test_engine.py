@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import geejax
-from geejax.data import buckets
 from geejax.model.fast_structures import Autoregressive, Exchangeable
 from geejax.model.structure import Layout, Structure
+from geejax.packing import buckets
 
 MODELS = {
     "gaussian-toeplitz-weights": ("score", "gaussian", "identity", "toeplitz", {"weights": "w"}),

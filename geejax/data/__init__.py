@@ -1,1 +1,1 @@
-"""From a file, frame or array to checked, padded blocks."""
+"""Files, frames, formulas and times, read for what they mean."""

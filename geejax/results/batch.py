@@ -8,9 +8,9 @@ import pandas as pd
 from geejax.engine.status import LABELS
 from geejax.errors import GeeError, warn
 from geejax.inference.covariances import Estimator
-from geejax.inference.report import Report
 from geejax.inference.significance import Test
 from geejax.results import notes, tables
+from geejax.runtime.report import Report
 
 
 class BatchFit:

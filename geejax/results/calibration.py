@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from geejax import limits
-from geejax.data.long import Sample
 from geejax.engine.blocks import Block
 from geejax.errors import GeeError, between, whole
 from geejax.inference import covariances, degrees, diagnostics
-from geejax.inference.constraints import under_null
 from geejax.inference.covariances import Estimator
 from geejax.inference.hypotheses import Hypothesis
-from geejax.inference.report import Report
-from geejax.inference.solved import Request, Solved
 from geejax.model.families import BINOMIAL, POISSON, Overdispersed
-from geejax.results import inspection, plots, tables
+from geejax.packing.long import Sample
+from geejax.results import figures, inspection, tables
+from geejax.runtime.constraints import under_null
+from geejax.runtime.report import Report
+from geejax.runtime.solved import Request, Solved
 from geejax.simulation import margins
 from geejax.simulation.design import several
 from geejax.simulation.generators import Target
@@ -52,7 +52,7 @@ class Calibration(pd.DataFrame):
 
     def plot(self) -> Any:
         """A matplotlib figure of each test's size beside the nominal level."""
-        return plots.calibration(self, self.attrs["alpha"])
+        return figures.calibration(self, self.attrs["alpha"])
 
 
 def _distribution(solved: Solved, sample: Sample) -> str:

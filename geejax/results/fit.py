@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data.long import Sample
 from geejax.engine.status import LABELS
 from geejax.errors import GeeError, between, warn
 from geejax.inference import hypotheses
 from geejax.inference.covariances import Estimator
-from geejax.inference.report import Report
 from geejax.inference.significance import Test
+from geejax.packing.long import Sample
 from geejax.results import calibration, inspection, notes, plots, tables
 from geejax.results.prediction import Predictor
 from geejax.results.summary import Summary
+from geejax.runtime.report import Report
 
 
 class Fit:

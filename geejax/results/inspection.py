@@ -8,14 +8,14 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax import limits
-from geejax.data.long import Sample
 from geejax.errors import choose, unknown
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
-from geejax.inference.report import Report
-from geejax.inference.solved import Solved
 from geejax.model.families import unit_deviance
+from geejax.packing.long import Sample
+from geejax.runtime.report import Report
+from geejax.runtime.solved import Solved
 
 
 def first(tree: Any) -> Any:

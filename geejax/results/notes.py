@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from geejax.data.long import Sample
 from geejax.engine.blocks import Data
-from geejax.engine.estimate import EIGENVALUE_FLOOR
 from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
-from geejax.inference.report import Report
-from geejax.inference.solved import Solved
+from geejax.packing.long import Sample
+from geejax.runtime.estimate import EIGENVALUE_FLOOR
+from geejax.runtime.report import Report
+from geejax.runtime.solved import Solved
 
 FEW_CLUSTERS = 40
 _ADVICE = {

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from geejax.data import roles
 from geejax.data.frames import Table, numbers, settled
-from geejax.data.long import Sample
 from geejax.errors import GeeError, choose, unknown
 from geejax.inference import significance
-from geejax.inference.report import Report
 from geejax.model.links import IDENTITY, MEAN_LINKS, ModelLink
+from geejax.packing import roles
+from geejax.packing.long import Sample
+from geejax.runtime.report import Report
 
 MOST_VALUES = 20  # a numeric variable with more values has no natural levels
 CONTRASTS = {"difference": IDENTITY, "ratio": MEAN_LINKS["log"], "odds-ratio": MEAN_LINKS["logit"]}

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data.long import Sample
 from geejax.engine.status import LABELS
 from geejax.errors import GeeError, choose, listing, warn
 from geejax.inference import covariances
 from geejax.inference.covariances import Estimator
-from geejax.inference.report import Report
 from geejax.inference.significance import Test
-from geejax.inference.solved import Request, Solved
+from geejax.packing.long import Sample
 from geejax.results import notes
 from geejax.results.summary import Summary
+from geejax.runtime.report import Report
+from geejax.runtime.solved import Request, Solved
 
 QUICK_REFITS = 2e7  # refits times rows, up to which a table includes them unasked
 QUICK_CR2 = 1e9  # the same for the cubed sizes of the clusters

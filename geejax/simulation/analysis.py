@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geejax.data import correlations
-from geejax.data.grid import Grid
-from geejax.engine.estimate import Problem, stopping
-from geejax.engine.runner import Plan
 from geejax.errors import GeeError, between, choose
 from geejax.inference import covariances, criteria, degrees, hypotheses, significance
 from geejax.inference.hypotheses import Names
-from geejax.inference.report import Report
-from geejax.inference.solved import Request, Solved
 from geejax.model.spec import Model, make_model
+from geejax.packing.grid import Grid
+from geejax.runtime.estimate import Problem, stopping
+from geejax.runtime.report import Report
+from geejax.runtime.runner import Plan
+from geejax.runtime.solved import Request, Solved
 from geejax.simulation.design import Setting, factors, several
 from geejax.simulation.source import Draws, term_values
 

@@ -1,6 +1,5 @@
 """Draws on the host's schedule, and the reasons why a correlation cannot be drawn."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,20 +10,13 @@ from jaxtyping import Array
 
 from geejax import limits
 from geejax.data.correlations import correlation_matrix
-from geejax.engine.runner import Kernel, Plan, run, shared
 from geejax.errors import GeeError, between, no_extra, whole
 from geejax.model.families import Family, resolve_family
+from geejax.runtime.runner import Kernel, Plan, once, run, shared
 from geejax.simulation import generators, margins
 from geejax.simulation.generators import Prepared, Target
 
 SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
-
-
-def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
-    """A kernel on one set of host arrays."""
-    plan = Plan().sized(sum(np.size(a) for a in jax.tree.leaves(arguments)) * 8.0)
-    result = run(Kernel(function, static), shared(arguments), 1, plan, 1)
-    return jax.tree.map(lambda a: a[0], result)
 
 
 def root_key(seed: int, *labels: int) -> np.ndarray:

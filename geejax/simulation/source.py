@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax.engine.runner import Kernel, Plan, guarded, run, shared
 from geejax.errors import GeeError, choose
 from geejax.model.families import Family, interior
 from geejax.model.links import ModelLink
+from geejax.runtime.runner import Kernel, Plan, guarded, once, run, shared
 from geejax.simulation import generators
 from geejax.simulation.design import Random, Setting, factors
 from geejax.simulation.generators import Prepared, Target
-from geejax.simulation.sampling import Sampler, make_target, once, replicate_key, root_key
+from geejax.simulation.sampling import Sampler, make_target, replicate_key, root_key
 
 
 class Draws(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from geejax import limits
-from geejax.engine.runner import Plan
 from geejax.errors import GeeError, between, whole
+from geejax.runtime.runner import Plan
 from geejax.simulation import study_files, tasks
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.checkpoint import Checkpoint

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geejax.engine.runner import Plan
 from geejax.engine.status import LABELS
-from geejax.engine.threads import worker_pool
+from geejax.runtime.runner import Plan
+from geejax.runtime.threads import worker_pool
 from geejax.simulation.analysis import Analysis, Analyst, makes_refits
 from geejax.simulation.design import Setting
 from geejax.simulation.source import Source

@@ -14,7 +14,7 @@ import numpy as np
 
 from geejax.engine.status import LABELS, Status
 from geejax.inference import criteria
-from geejax.inference.report import Report
+from geejax.runtime.report import Report
 from geejax.simulation.analysis import Record
 
 _METRICS = {"estimate": "mean", "std_error": "mean_se", "covered": "coverage"}

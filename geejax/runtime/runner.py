@@ -17,8 +17,8 @@ from jax import lax
 
 from geejax import linalg
 from geejax.engine.solver import BATCH
-from geejax.engine.threads import cores, worker_pool
 from geejax.errors import whole
+from geejax.runtime.threads import cores, worker_pool
 
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
@@ -200,3 +200,10 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
         with worker_pool(workers) as pool:
             parts = list(pool.map(work, starts))
     return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+
+
+def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
+    """A kernel on one set of host arrays."""
+    plan = Plan().sized(sum(np.size(a) for a in jax.tree.leaves(arguments)) * 8.0)
+    result = run(Kernel(function, static), shared(arguments), 1, plan, 1)
+    return jax.tree.map(lambda a: a[0], result)

@@ -15,11 +15,11 @@ from jaxtyping import Array
 from geejax.engine import updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.minimise import minimise
-from geejax.engine.runner import DEFAULT_PLAN, Kernel, Plan, run, select, shared
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged
 from geejax.errors import between, whole
 from geejax.model.spec import Model
+from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, run, select, shared
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
 QUORUM = 0.04

@@ -8,11 +8,11 @@ import numpy as np
 from geejax import limits
 from geejax.engine import equations
 from geejax.engine.blocks import Data, Params
-from geejax.engine.estimate import Problem, estimate, sweep_once
-from geejax.engine.runner import Lazy, select
 from geejax.engine.solver import Solution
 from geejax.engine.status import Status, converged
 from geejax.errors import GeeError
+from geejax.runtime.estimate import Problem, estimate, sweep_once
+from geejax.runtime.runner import Lazy, select
 
 SLAB = 2**16  # refits whose solver output is held at once
 

@@ -13,15 +13,15 @@ from jaxtyping import Array, Bool, Float
 from geejax import linalg
 from geejax.data import correlations
 from geejax.data.basis import checked_basis
-from geejax.data.buckets import make_layout, rows_first, with_patterns
 from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
-from geejax.engine.runner import DEFAULT_PLAN, Kernel, Plan, run, shared
-from geejax.engine.threads import cores, worker_pool
 from geejax.errors import GeeError
 from geejax.model.spec import Model
 from geejax.model.structure import Layout
+from geejax.packing.buckets import make_layout, rows_first, with_patterns
+from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, run, shared
+from geejax.runtime.threads import cores, worker_pool
 
 COLLINEAR = 3e-13  # the squared share of a column's length left after the columns before it
 THREADED_COPY = 2**22  # numbers from which a copy is worth sharing among the cores

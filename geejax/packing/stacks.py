@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from geejax.data.grid import Grid
-from geejax.data.roles import NUMERIC, range_rule
 from geejax.engine.blocks import Data
-from geejax.engine.runner import Plan
 from geejax.errors import GeeError, between
 from geejax.inference.hypotheses import Names
 from geejax.model.families import admits
 from geejax.model.spec import Model
+from geejax.packing.grid import Grid
+from geejax.packing.roles import NUMERIC, range_rule
+from geejax.runtime.runner import Plan
 
 
 def _array(name: str, values: Any) -> np.ndarray:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from geejax.engine.estimate import estimate
 from geejax.errors import GeeError
 from geejax.inference.hypotheses import Hypothesis
-from geejax.inference.solved import Solved
+from geejax.runtime.estimate import estimate
+from geejax.runtime.solved import Solved
 
 
 @np.errstate(invalid="ignore")  # a replicate with an infinite design already has its status

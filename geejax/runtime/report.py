@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from geejax.errors import GeeError
 from geejax.inference import covariances, degrees, hypotheses, significance
-from geejax.inference.constraints import under_null
 from geejax.inference.covariances import Estimator
 from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.inference.pieces import Pieces
 from geejax.inference.significance import Test
-from geejax.inference.solved import Solved
+from geejax.runtime.constraints import under_null
+from geejax.runtime.solved import Solved
 
 
 def _step(pieces: Pieces) -> Array:

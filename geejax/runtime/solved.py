@@ -10,10 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from geejax import limits
-from geejax.engine import equations, refits
+from geejax.engine import equations
 from geejax.engine.blocks import Data, Params
-from geejax.engine.estimate import Problem, estimate
-from geejax.engine.runner import Kernel, guarded, shared
 from geejax.engine.solver import Solution
 from geejax.engine.status import converged
 from geejax.errors import GeeError, choose, listing
@@ -21,6 +19,9 @@ from geejax.inference import corrections, criteria, degrees
 from geejax.inference.covariances import ESTIMATORS, Estimator
 from geejax.inference.pieces import Pieces, Refits
 from geejax.model.spec import Model
+from geejax.runtime import refits
+from geejax.runtime.estimate import Problem, estimate
+from geejax.runtime.runner import Kernel, guarded, shared
 
 
 @dataclass(frozen=True)

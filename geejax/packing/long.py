@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data import correlations, formulas, roles
+from geejax.data import correlations, formulas
 from geejax.data.basis import checked_basis
-from geejax.data.buckets import Bucket, aligned, make_buckets, make_layout, with_patterns
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data
-from geejax.engine.runner import shared
 from geejax.errors import GeeError, between, listing
 from geejax.inference.hypotheses import Names
 from geejax.model.spec import Model
+from geejax.packing import roles
+from geejax.packing.buckets import Bucket, aligned, make_buckets, make_layout, with_patterns
+from geejax.runtime.runner import shared
 
 
 @dataclass(frozen=True)

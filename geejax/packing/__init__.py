@@ -1,0 +1,1 @@
+"""Tables, arrays and draws as named columns, and those as padded blocks."""

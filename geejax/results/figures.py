@@ -1,0 +1,110 @@
+"""Figures of calibrations and studies, and the style that all figures share."""
+
+from typing import Any
+
+import pandas as pd
+
+from geejax.errors import GeeError, optional, unknown
+
+GUIDE = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+MARKERS = "os^Dv<>PX"
+_MOST_PANELS = 48
+
+
+def canvas(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
+    pyplot = optional("matplotlib.pyplot", "plot")
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
+    )
+    for own in axes.ravel():
+        own.spines[["top", "right"]].set_visible(False)
+    return figure, axes.ravel()
+
+
+def literal(value: Any) -> str:
+    """Dollar signs would start matplotlib's mathematics."""
+    return str(value).replace("$", r"\$")
+
+
+def calibration(table: pd.DataFrame, alpha: float) -> Any:
+    covs, references = list(dict.fromkeys(table["cov"])), list(dict.fromkeys(table["df"]))
+    figure, (axes,) = canvas(1, 1, (6, 1.2 + 0.28 * len(covs)))
+    for j, reference in enumerate(references):
+        own = table[table["df"] == reference]
+        place = own["cov"].map(covs.index) + 0.5 * (j - (len(references) - 1) / 2) / len(references)
+        marker = MARKERS[j % len(MARKERS)]
+        axes.errorbar(
+            own["size"], place, xerr=2 * own["mc_se"], fmt=marker, ms=4, label=str(reference)
+        )
+    axes.axvline(alpha, **GUIDE)
+    axes.set_yticks(range(len(covs)), map(literal, covs))
+    name = f"real size of the {alpha:g}-level test, ± 2 Monte Carlo errors"
+    axes.set(ylim=(len(covs) - 0.5, -0.5), xlim=(0, None), xlabel=name)
+    figure.legend(title="df", frameon=False, loc="outside right upper")
+    return figure
+
+
+def _varying(table: pd.DataFrame, names: Any) -> list[str]:
+    return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
+
+
+def _groups(table: pd.DataFrame, names: list[str]) -> list[tuple[str, pd.DataFrame]]:
+    if not names:
+        return [("", table)]
+    return [
+        (
+            literal(", ".join(f"{name} = {value}" for name, value in zip(names, key, strict=True))),
+            own,
+        )
+        for key, own in table.groupby(names, sort=False, dropna=False)
+    ]
+
+
+def plot_study(
+    table: pd.DataFrame,
+    *,
+    x: str = "clusters",
+    metric: Any = ("size", "power", "rejection"),
+    lines: Any = ("cov", "df"),
+    nominal: float | None = 0.05,
+) -> Any:
+    """Curves of a study's `metric` against the column `x`, with ± 2 Monte Carlo errors.
+
+    The columns `lines` tell the curves apart. Every other column that varies makes panels.
+    """
+    metrics, lines = ([own] if isinstance(own, str) else list(own) for own in (metric, lines))
+    for name in (x, "value", "mc_se"):
+        if name not in table:
+            raise unknown("column", name, table.columns)
+    if "metric" in table:
+        if not table["metric"].isin(metrics).any():
+            raise unknown("metric", metrics[0], table["metric"].unique())
+        table = table[table["metric"].isin(metrics)]
+        metrics = list(table["metric"].unique())
+    keys = table.columns[: table.columns.get_loc("value")]
+    others = [name for name in keys if name not in (x, *lines, "metric", "published")]
+    tests = set(metrics) <= {"size", "power", "rejection"}
+    panels = _groups(table, _varying(table, others if tests else [*others, "metric"]))
+    if len(panels) > _MOST_PANELS:
+        raise GeeError(
+            f"That would make {len(panels)} panels. Select some rows of the table first."
+        )
+    across = min(len(panels), 3 if len(panels) % 3 == 0 else 4 if len(panels) > 4 else 2)
+    down = -(-len(panels) // across)
+    figure, axes = canvas(down, across, (1.8 + 3.4 * across, 0.6 + 2.6 * down), sharey=True)
+    styles: dict[str, int] = {}
+    for own, (title, rows) in zip(axes, panels, strict=False):
+        for label, line in _groups(rows.sort_values(x, kind="stable"), _varying(table, lines)):
+            new, j = label not in styles, styles.setdefault(label, len(styles))
+            style = {"color": f"C{j}", "marker": MARKERS[j % len(MARKERS)], "ms": 4}
+            own.errorbar(line[x], line["value"], 2 * line["mc_se"], label=label * new, **style)
+        if nominal is not None and tests:
+            own.axhline(nominal, **GUIDE)
+        own.set_title(title if len(title) < 44 else title.replace(", ", "\n", 1), fontsize=9)
+    for own in axes[len(panels) :]:
+        own.set_visible(False)
+    figure.supxlabel(literal(x), fontsize=10)
+    figure.supylabel("rejection rate" if tests else ", ".join(metrics), fontsize=10)
+    if len(styles) > 1:
+        figure.legend(frameon=False, loc="outside right upper", fontsize=9)
+    return figure

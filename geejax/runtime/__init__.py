@@ -1,0 +1,1 @@
+"""The only code that compiles, places, chunks, threads or talks to Dask."""
