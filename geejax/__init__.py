@@ -2,7 +2,8 @@
 
 from geejax.arrays import ArrayFit, fit_arrays
 from geejax.comparison import compare
-from geejax.data.correlations import Correlation, fixed, m_dependent, nested, pairs
+from geejax.data.correlations import Correlation, fixed, m_dependent, pairs
+from geejax.data.subgroups import block_exchangeable, decay, nested, proportional_decay
 from geejax.datasets import load_dataset
 from geejax.errors import GeeError, GeeWarning
 from geejax.fitting import fit_batch, gee
@@ -38,9 +39,11 @@ __all__ = [
     "Link",
     "Pieces",
     "Study",
+    "block_exchangeable",
     "bootstrap",
     "check_jacobian",
     "compare",
+    "decay",
     "enable_compilation_cache",
     "fit_arrays",
     "fit_batch",
@@ -54,6 +57,7 @@ __all__ = [
     "pairs",
     "plot_study",
     "pool",
+    "proportional_decay",
     "reproduce",
     "sample",
     "tweedie",

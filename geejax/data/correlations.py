@@ -10,48 +10,15 @@ import pandas as pd
 from geejax import limits
 from geejax.data import pair_designs
 from geejax.data.basis import checked_basis
+from geejax.data.binding import Binding, WorkingCorrelation, check_pairs
 from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
+from geejax.data.subgroups import nested as nested
 from geejax.errors import GeeError, choose, listing, whole
 from geejax.model import dense_structures as dense
 from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence
 from geejax.model.spec import Model
-from geejax.model.structure import Classes, Structure
-
-
-@dataclass(frozen=True)
-class Binding:
-    """A structure, and what it reads of each sorted row or pair."""
-
-    structure: Structure
-    names: Sequence[str] = ()
-    time: np.ndarray | None = None
-    labels: np.ndarray | None = None  # (columns, rows)
-    pairs: np.ndarray | None = None  # (pairs, q), in the order of `Schedule.pairs`
-    counts: np.ndarray | None = None  # the pairs that each moment estimate rests on
-    time_unit: str = ""
-    by_visit: bool = False
-
-
-class WorkingCorrelation:
-    """What the `corr` option becomes."""
-
-    name = "custom"
-
-    def reads(self) -> Sequence[str]:
-        """The columns in which a missing value drops a row."""
-        return ()
-
-    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        raise NotImplementedError
-
-
-def _check_pairs(schedule: Schedule, name: str, columns: int = 1) -> None:
-    limits.check_numbers(
-        (schedule.sizes.astype(float) ** 2).sum() * columns,
-        f"The {name} correlation of clusters with up to {schedule.sizes.max():,} rows",
-        "Use exchangeable or ar1, which form no n×n matrix.",
-    )
+from geejax.model.structure import Classes
 
 
 def _check_parameters(count: int, what: str) -> None:
@@ -113,7 +80,7 @@ class _Toeplitz(WorkingCorrelation):
     longest: float = np.inf
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        _check_pairs(schedule, self.name)
+        check_pairs(schedule, self.name)
         lag, is_whole, unit = schedule.lags(self.name)
         if not is_whole or min(lag.max(), self.longest) > limits.LONGEST_LAG:
             raise GeeError(
@@ -130,37 +97,13 @@ class _Toeplitz(WorkingCorrelation):
         return Binding(structure, names, lag, counts=counts[counts > 0], time_unit=unit)
 
 
-@dataclass(frozen=True)
-class _Nested(WorkingCorrelation):
-    columns: tuple[str, ...]
-    name = "nested"
-
-    def reads(self) -> Sequence[str]:
-        return self.columns
-
-    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        _check_pairs(schedule, self.name)
-        codes = np.stack([pd.factorize(frame[name])[0] for name in self.columns])
-        codes = codes[:, schedule.original(np.arange(len(frame)))]
-        left, right = schedule.pairs()
-        depth = np.cumprod(codes[:, left] == codes[:, right], 0).sum(0)
-        names = ["same cluster", *(f"same {name}" for name in self.columns)]
-        counts = np.bincount(depth, minlength=len(names))
-        if not counts.all():
-            raise GeeError(
-                f"No pair of rows is in the {names[counts.argmin()]} and in different subgroups "
-                "of it, so that correlation cannot be estimated. Leave that level out of nested()."
-            )
-        return Binding(dense.Nested(len(names)), names, labels=codes.astype(float), counts=counts)
-
-
 @dataclass(frozen=True, eq=False)
 class _Fixed(WorkingCorrelation):
     matrix: np.ndarray
     name = "fixed"
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        _check_pairs(schedule, self.name)
+        check_pairs(schedule, self.name)
         schedule.require_distinct("a fixed correlation")
         if len(self.matrix) != schedule.n_visits:
             raise GeeError(
@@ -182,7 +125,7 @@ class _Pairs(WorkingCorrelation):
         return [column for _, column in pair_designs.parse(self.source)[1].values()]
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        _check_pairs(schedule, self.name)
+        check_pairs(schedule, self.name)
         if isinstance(self.source, str):
             design, names = pair_designs.from_formula(self.source, frame, schedule)
         elif callable(self.source):
@@ -190,7 +133,7 @@ class _Pairs(WorkingCorrelation):
         else:
             design, names = pair_designs.from_matrix(self.source, schedule)
         _check_parameters(len(names), "The pair design")
-        _check_pairs(schedule, self.name, len(names))
+        check_pairs(schedule, self.name, len(names))
         checked_basis(design, names, "pair design")
         return Binding(dense.PairRegression(len(names)), names, pairs=design)
 
@@ -218,7 +161,7 @@ class Correlation(WorkingCorrelation):
         names = list(self.names or (f"alpha{j}" for j in range(len(start))))
         if not callable(self.function) or not start or len(names) != len(start):
             raise GeeError("A Correlation needs a function, and one start and name a parameter.")
-        _check_pairs(schedule, self.name, len(start))
+        check_pairs(schedule, self.name, len(start))
         rows = schedule.original(np.arange(len(frame)))
         labels = [numbers(frame[name])[rows] for name in self.reads()]
         return Binding(
@@ -245,13 +188,6 @@ def pairs(design: Any) -> WorkingCorrelation:
 def m_dependent(m: int) -> WorkingCorrelation:
     """One correlation for each lag up to `m`, and none beyond."""
     return _Toeplitz(f"{whole('m', m)}-dependent", m)
-
-
-def nested(*columns: str) -> WorkingCorrelation:
-    """One correlation for each level of subgroups within a cluster, outermost first."""
-    if not columns or not all(isinstance(name, str) for name in columns):
-        raise GeeError('nested() takes the columns that name the subgroups, as in nested("ward").')
-    return _Nested(columns)
 
 
 def fixed(matrix: Any) -> WorkingCorrelation:
@@ -318,7 +254,7 @@ def bind(
     binding = corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
     structure = replace(binding.structure, link=model.structure.link)
     if model.corr_variance is not None and structure.size:
-        _check_pairs(schedule, "weighted", structure.size)
+        check_pairs(schedule, "weighted", structure.size)
     if model.liang_zeger and structure.size:
         if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
             raise GeeError(

@@ -43,16 +43,6 @@ class Toeplitz(Classes):
 
 
 @dataclass(frozen=True)
-class Nested(Classes):
-    """One parameter for each depth down to which two rows share their subgroups."""
-
-    def classes(self, layout: Layout, n: int) -> Array:
-        assert layout.labels is not None
-        same = layout.labels[:, :, None] == layout.labels[:, None]
-        return jnp.cumprod(same.astype(jnp.int32), 0).sum(0)
-
-
-@dataclass(frozen=True)
 class Fixed(Structure):
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.pairs is not None

@@ -1,0 +1,46 @@
+"""What a working correlation is to users, and what it becomes once the data are known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from geejax import limits
+from geejax.data.schedule import Schedule
+from geejax.model.structure import Structure
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A structure, and what it reads of each sorted row or pair."""
+
+    structure: Structure
+    names: Sequence[str] = ()
+    time: np.ndarray | None = None
+    labels: np.ndarray | None = None  # (columns, rows)
+    pairs: np.ndarray | None = None  # (pairs, q), in the order of `Schedule.pairs`
+    counts: np.ndarray | None = None  # the pairs that each moment estimate rests on
+    time_unit: str = ""
+    by_visit: bool = False
+
+
+class WorkingCorrelation:
+    """What the `corr` option becomes."""
+
+    name = "custom"
+
+    def reads(self) -> Sequence[str]:
+        """The columns in which a missing value drops a row."""
+        return ()
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        raise NotImplementedError
+
+
+def check_pairs(schedule: Schedule, name: str, columns: int = 1) -> None:
+    limits.check_numbers(
+        (schedule.sizes.astype(float) ** 2).sum() * columns,
+        f"The {name} correlation of clusters with up to {schedule.sizes.max():,} rows",
+        "Use exchangeable, ar1 or geejax.nested, which form no n×n matrix.",
+    )

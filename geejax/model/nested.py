@@ -1,0 +1,149 @@
+"""Subgroups within subgroups, at any depth, in time linear in the rows.
+
+The cells' means are whitened by independent contrasts (Felsenstein 1973): the members of
+each subgroup give way to their differences and their weighted mean, from the innermost
+level outward. A mean's variance may be negative on the way, so every positive definite
+R is factored, whatever the order of its correlations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from geejax.model.cells import (
+    CELL,
+    OTHERS,
+    Cells,
+    CellStructure,
+    Factoring,
+    before,
+    positive,
+    times_shrink,
+)
+from geejax.model.groups import Groups
+from geejax.model.structure import SINGULAR, Classes, Factor, Layout
+
+Step = Callable[[Float[Array, "m cells #K"]], Float[Array, "m cells #K"]]
+
+
+def _merge(
+    groups: Groups,
+    variance: Float[Array, " cells #K"],
+    active: Bool[Array, " cells #K"],
+    least: float,
+) -> tuple[Step, Array, Array, Array]:
+    """Contrast each group's active members with the one of least variance, its pivot.
+
+    Gives the map that whitens the contrasts and leaves the group's mean in the pivot's
+    place, the variance of that mean, the pivots, and the contrasts' log determinant.
+    """
+    rank = jnp.where(active, lax.stop_gradient(variance), jnp.inf)
+    place = jnp.arange(len(rank), dtype=float)[:, None]
+    tied = jnp.where(active & (rank == groups.spread(groups.min(rank))), place, jnp.inf)
+    pivot = place == groups.spread(groups.min(tied))
+    others = active & ~pivot
+    own = positive(jnp.where(others, variance, 1), least)
+    precision = jnp.where(others, 1 / own, 0)
+    shared = groups.total(jnp.where(pivot, variance, 0))
+    growth = positive(1 + shared * groups.total(precision))
+
+    def step(v: Array) -> Array:
+        difference = v - groups.total(jnp.where(pivot[None], v, 0))
+        pull = groups.total(precision[None] * difference) * shared[None]
+        white = (difference - pull / (growth + jnp.sqrt(growth))[None]) * lax.rsqrt(own)[None]
+        return jnp.where(others[None], white, v + jnp.where(pivot[None], pull / growth[None], 0))
+
+    log_det = (jnp.log(own) + jnp.log(jnp.where(pivot, growth, 1))).sum(0)
+    return step, shared / growth, pivot, log_det
+
+
+def _of_means(
+    levels: list[Groups],
+    components: Float[Array, " q #K"],
+    filled: Bool[Array, " cells #K"],
+    least: float,
+    variances: Float[Array, " cells #K"],
+) -> Factor:
+    """The factor of the cells' means. `levels` and `components` go from the inside out."""
+
+    def contrasts(variance: Array) -> tuple[Array, list[Step], Array]:
+        steps, active, log_det = [], filled, jnp.zeros(1)
+        for groups, component in zip(levels, components[:-1], strict=True):
+            step, variance, active, part = _merge(groups, variance + component[None], active, least)
+            steps.append(step)
+            log_det = log_det + part
+        last = positive(jnp.where(active, variance + components[-1:], 1), least)
+        return log_det + jnp.log(last).sum(0), steps, lax.rsqrt(last)
+
+    log_det, steps, scale = contrasts(variances)
+
+    def whiten(v: Array) -> Array:
+        for step in steps:
+            v = step(v)
+        return v * scale[None]
+
+    def solve(v: Array) -> Array:
+        white = whiten(v)
+        return jax.linear_transpose(whiten, white)(white)[0]
+
+    def inverse_diagonal() -> Array:
+        """The slope of log det M in its diagonal."""
+        return jax.grad(lambda v: contrasts(v)[0].sum())(jnp.broadcast_to(variances, scale.shape))
+
+    return Factor(whiten, solve, log_det, inverse_diagonal)
+
+
+@dataclass(frozen=True)
+class Nested(CellStructure, Classes):
+    """One parameter for each depth down to which two rows share their subgroups.
+
+    After the cell, the labels hold each wider subgroup's rank within the cluster.
+    """
+
+    def components(self, alpha: Array) -> Float[Array, " q"]:
+        """The variance of each level's shared effect, from the cluster in. Rows add the rest."""
+        return jnp.diff(self.link.inverse(alpha), prepend=0.0)
+
+    def classes(self, layout: Layout, n: int) -> Array:
+        assert layout.labels is not None
+        labels = layout.labels[CELL:]
+        return (labels[:, :, None] == labels[:, None]).sum(0, dtype=jnp.int32)
+
+    def _levels(self, cells: Cells) -> list[Groups]:
+        """The cells by each wider subgroup, and last by the cluster."""
+        count = cells.groups.count
+        wider = [Groups.of(jnp.round(cells.mean(own)), count) for own in cells.labels[OTHERS:]]
+        return [*wider, Groups.of(jnp.zeros((count, 1)), 1)]
+
+    def factoring(self, cells: Cells) -> Factoring:
+        levels, filled, factor_of = self._levels(cells), cells.filled, cells.factoring()
+
+        def factor(alpha: Array, shrink: Array) -> Factor:
+            components = times_shrink(self.components(alpha)[::-1, None], shrink)
+            of_means = partial(_of_means, levels, components, filled, SINGULAR / cells.n)
+            return factor_of(1 - components.sum(0), of_means)
+
+        return factor
+
+    def moments(
+        self, e: Array, layout: Layout, weight: Array, earlier: Array | None = None
+    ) -> tuple[Array, Array]:
+        cells = self.cells(layout, len(e))
+        levels = self._levels(cells)
+
+        def by_depth(values: Array, earlier: Array | None) -> Array:
+            sums = cells.groups.sum(values)
+            first = sums if earlier is None else cells.groups.sum(earlier)
+            # The pairs in different subgroups: of the innermost level, and then of each wider one.
+            apart = [(before(own.sum(first)) * own.sum(sums)).sum(0) for own in levels]
+            apart = [(before(first) * sums).sum(0), *apart]
+            parts = [inner - outer for inner, outer in zip(apart[:-1], apart[1:], strict=True)]
+            parts = [*parts[::-1], cells.inner_products(values, earlier).sum(0)]
+            return jnp.stack([(part * weight[0]).sum() for part in parts])
+
+        return by_depth(e, earlier), by_depth(cells.present, None)
