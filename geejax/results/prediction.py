@@ -129,8 +129,7 @@ class Predictor:
         return values if len(values) <= MOST_VALUES or self._is_factor(name) else None
 
     def _is_factor(self, name: str) -> bool:
-        coded = (key.replace("`", "") for key in self.sample.terms.levels)
-        return any(key == name or key.startswith((f"C({name})", f"C({name},")) for key in coded)
+        return self.sample.terms.is_factor(name)
 
     def _grid(self, at: Any) -> list[dict[str, Any]]:
         at = [] if at is None else [at] if isinstance(at, str) else at

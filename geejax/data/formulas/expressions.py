@@ -1,0 +1,334 @@
+"""The Python inside a formula, as steps that keep whatever they learnt from the rows of the fit.
+
+Each part of an expression is evaluated once, from the leaves up. A part that does not have a
+value for each row, such as `x.mean()` or a variable of the caller's, becomes a constant.
+"""
+
+import ast
+import builtins
+import copy
+import importlib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from types import CodeType, ModuleType
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from geejax.data.formulas import integers, recall
+from geejax.data.formulas.syntax import python_tree
+from geejax.data.formulas.vocabulary import VALUES, VOCABULARY, WRAPPERS, State
+from geejax.errors import unknown, warn
+
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub, ast.Invert)
+_SCOPED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
+_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
+_CONTAINERS = (*_ARRAYS, list, tuple, dict, set)
+# An import from one of these is not meant to replace a formula's function of the same name.
+_LIBRARIES = ("math", "cmath", "numpy", "patsy", "formulaic", "sympy", "logging")
+
+
+class Step(Protocol):
+    def __call__(self, frame: pd.DataFrame) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+
+    def __call__(self, frame: pd.DataFrame) -> pd.Series:
+        return frame[self.name]
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: Any
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        return self.value
+
+    def __reduce__(self) -> tuple[Callable[..., "Constant"], tuple[Any]]:
+        if isinstance(self.value, ModuleType):
+            return _module, (self.value.__name__,)
+        names = [name for name, known in VOCABULARY.items() if known is self.value]
+        return (_known, (names[0],)) if names else (Constant, (self.value,))
+
+
+def _module(name: str) -> Constant:
+    return Constant(importlib.import_module(name))
+
+
+def _known(name: str) -> Constant:
+    return Constant(VOCABULARY[name])
+
+
+@lru_cache(1024)
+def _compiled(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")
+
+
+def _is_in(values: Any, among: Collection[object]) -> Any:
+    return pd.Series(values).isin(among) if np.ndim(values) else values in among
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One operator or call, as code over the names of its parts."""
+
+    code: str
+    parts: Mapping[str, Step]
+    operator: type
+    state: State | None = None
+
+    @property
+    def function(self) -> object:
+        """What it calls, unless that is a method of the data."""
+        return getattr(self.parts["_0"], "value", None) if self.code.startswith("_0(") else None
+
+    def _run(self, operands: integers.Operands) -> Any:
+        return eval(_compiled(self.code), {**operands, "_state": self.state, "_is_in": _is_in})
+
+    def apply(self, operands: integers.Operands) -> Any:
+        if self.state is not None:
+            return self._run(integers.cast(operands, "iu", float))
+        if self.operator in _ARITHMETIC:
+            return integers.arithmetic(self.operator, self._run, operands)
+        if self.operator is ast.Call:
+            return integers.call(self._run, operands)
+        return self._run(operands)
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        return self.apply({name: part(frame) for name, part in self.parts.items()})
+
+
+@dataclass(frozen=True)
+class Opaque:
+    """A call that may look beyond each row, with the rows of the fit and its values there."""
+
+    text: str
+    operation: Operation
+    rows: pd.DataFrame
+    values: Any
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        new, old, count = frame[list(self.rows)], self.rows, len(frame)
+        if count == len(old) and all(recall.agree(new[name], old[name]) for name in old):
+            return recall.take(self.values, slice(None), frame.index)
+        together = self.operation(recall.stacked(new, old))
+        if recall.agree(np.asarray(together)[count:], self.values):
+            return recall.take(together, slice(count), frame.index)
+        if recall.is_symmetric(self.operation, old):
+            varying = [p for p in self.operation.parts.values() if not isinstance(p, Constant)]
+            if (rows := recall.matching_rows(new, old, self.values)) is not None:
+                return recall.take(self.values, rows, frame.index)
+            line = recall.along_line(varying[0](new), varying[0](old), self.values)
+            if len(varying) == 1 and line is not None:
+                return pd.Series(line, frame.index)
+        warn(
+            f"{self.text} depends on the other rows, or has changed since the fit. It was computed "
+            "afresh for these rows, and may not mean what it meant in the fit. Make it a column."
+        )
+        return self.operation(frame)
+
+
+def _bound(node: ast.AST) -> set[str]:
+    """The names that lambdas and comprehensions make for themselves."""
+    inside = list(ast.walk(node))
+    stored = {n.id for n in inside if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {n.arg for n in inside if isinstance(n, ast.arg)}
+
+
+def _dotted(node: ast.AST) -> str:
+    if isinstance(node, ast.Attribute):
+        return f"{_dotted(node.value)}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else "()"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Code whose names have been looked up: as columns, the caller's values, or transforms."""
+
+    code: str
+    leaves: Mapping[ast.AST, Column | Constant] = field(repr=False)
+    tree: ast.expr = field(repr=False)
+
+    @staticmethod
+    def of(code: str, known: Collection[str], scope: Mapping[str, object]) -> "Expression":
+        tree, quoted = python_tree(code)
+        bound = _bound(tree)
+
+        def column(name: str) -> Column:
+            if name not in known:
+                raise unknown("column", name, known)
+            return Column(name)
+
+        def leaves(node: ast.AST, called: bool) -> Iterator[tuple[ast.AST, Column | Constant]]:
+            name = quoted.get(_dotted(node), _dotted(node))
+            if isinstance(node, ast.Call) and _dotted(node.func) == "Q":
+                yield node, column(ast.literal_eval(node.args[0]))
+            elif isinstance(node, ast.Name) and name in bound:
+                return
+            elif isinstance(node, ast.Name) and called:
+                yield node, Constant(_function(name, scope))
+            elif _dotted(node) in quoted or (name in known and not called):
+                yield node, column(name)
+            elif isinstance(node, ast.Name):
+                yield node, Constant(_variable(name, known, scope))
+            else:
+                for child in ast.iter_child_nodes(node):
+                    yield from leaves(child, isinstance(node, ast.Call) and child is node.func)
+
+        return Expression(code, dict(leaves(tree, False)), tree)
+
+    def reads(self, node: ast.AST | None = None) -> list[str]:
+        found = self.leaves.values() if node is None else map(self.leaves.get, ast.walk(node))
+        return list(dict.fromkeys(leaf.name for leaf in found if isinstance(leaf, Column)))
+
+    def _wraps(self, node: ast.expr) -> bool:
+        leaf = self.leaves.get(node.func) if isinstance(node, ast.Call) and node.args else None
+        return isinstance(leaf, Constant) and any(leaf.value is VOCABULARY[n] for n in WRAPPERS)
+
+    def undefined(self, frame: pd.DataFrame, node: ast.expr | None = None) -> np.ndarray:
+        """The rows that have no value, found before a missing one can spoil a mean or a knot."""
+        node = node or self.tree
+        if isinstance(node, ast.Call) and self._wraps(node):
+            return self.undefined(frame, node.args[0])
+        if isinstance(node, ast.Compare):
+            sides = (node.left, *node.comparators)
+            return np.asarray(np.any([self.undefined(frame, side) for side in sides], 0))
+        value = None if node in self.leaves else self.learn(frame, node)[1]
+        if not by_row(value, frame):
+            return np.zeros(len(frame), bool)
+        return np.asarray(pd.isna(value)).reshape(len(frame), -1).any(1)
+
+    def learn(self, frame: pd.DataFrame, node: ast.expr | None = None) -> tuple[Step, Any]:
+        """The step that repeats this expression on other rows, and its value on these."""
+        node = node or self.tree
+        if leaf := self.leaves.get(node):
+            return leaf, leaf(frame)
+        if isinstance(node, ast.Constant):
+            return Constant(node.value), node.value
+        code, children = _outline(node, self.leaves)
+        learnt = {name: self.learn(frame, child) for name, child in children.items()}
+        operation = _operation(node, code, learnt, frame)
+        operands = {name: value for name, (_, value) in learnt.items()}
+        fixed = {n: p.value for n, p in operation.parts.items() if isinstance(p, Constant)}
+        value = operation.apply(operands | fixed)
+        if isinstance(node, ast.Lambda | ast.GeneratorExp) or self._wraps(node):
+            return _detached(operation), value
+        is_data = isinstance(value, _CONTAINERS) or pd.api.types.is_scalar(value)
+        is_statistic = is_data and not by_row(value, frame) and not _holds_rows(value, frame)
+        if operation.state is None and (is_statistic or len(fixed) == len(operands)):
+            return Constant(value), value
+        step = _detached(operation)
+        if by_row(value, frame) and _may_look_around(node, operation) and self.reads(node):
+            return Opaque(self.code, step, frame[self.reads(node)], value), value
+        return step, value
+
+
+def by_row(value: object, frame: pd.DataFrame) -> bool:
+    if isinstance(value, list):
+        return len(value) == len(frame)
+    return isinstance(value, _ARRAYS) and value.shape[:1] == (len(frame),)
+
+
+def borrows(step: Step, frame: pd.DataFrame) -> bool:
+    """Whether it holds a vector of the caller's that has a value for each of these rows."""
+    step = step.operation if isinstance(step, Opaque) else step
+    if isinstance(step, Operation):
+        return ".map(" not in step.code and any(borrows(p, frame) for p in step.parts.values())
+    return isinstance(step, Constant) and by_row(step.value, frame)
+
+
+def _holds_rows(value: object, frame: pd.DataFrame) -> bool:
+    """Whether this is several columns, as a function may return them."""
+    columns = value.values() if isinstance(value, dict) else value
+    return isinstance(value, dict | tuple | list) and any(by_row(c, frame) for c in columns)  # type: ignore[attr-defined]
+
+
+def _may_look_around(node: ast.expr, operation: Operation) -> bool:
+    function = operation.function
+    is_known = any(function is known for known in VOCABULARY.values())
+    safe = isinstance(function, np.ufunc) or is_known or operation.state is not None
+    return isinstance(node, (ast.Call, ast.Subscript, *_SCOPED)) and not safe
+
+
+def _detached(operation: Operation) -> Operation:
+    """With copies of the caller's lists and arrays, which may change later."""
+    copies = {
+        name: Constant(copy.deepcopy(part.value))
+        for name, part in operation.parts.items()
+        if isinstance(part, Constant) and isinstance(part.value, _CONTAINERS)
+    }
+    return replace(operation, parts={**operation.parts, **copies})
+
+
+def _operation(
+    node: ast.expr, code: str, learnt: Mapping[str, tuple[Step, Any]], frame: pd.DataFrame
+) -> Operation:
+    parts = {name: step for name, (step, _) in learnt.items()}
+    if isinstance(node, ast.BinOp | ast.Compare):  # the caller's Series go by position
+        for name, (step, value) in learnt.items():
+            if isinstance(step, Constant) and isinstance(value, pd.Series) and by_row(value, frame):
+                parts[name] = Constant(value.to_numpy())
+    if not code.startswith("_0("):
+        return Operation(code, parts, type(getattr(node, "op", node)))
+    function = learnt["_0"][1]
+    if function is pd.cut or function is pd.qcut:
+        function = VOCABULARY[function.__name__]
+        parts["_0"] = Constant(function)
+    if getattr(function, "__is_stateful_transform__", False):
+        return Operation(f"{code[:-1]}, _state=_state)", parts, ast.Call, {})
+    return Operation(code, parts, ast.Call)
+
+
+def _outline(node: ast.expr, leaves: Mapping[ast.AST, Step]) -> tuple[str, dict[str, ast.expr]]:
+    """A node's code with a name in place of each of its parts, and those parts."""
+    children: dict[str, ast.expr] = {}
+
+    def shell(part: Any) -> Any:
+        if isinstance(part, list):
+            return [hollow(item) for item in part]
+        return hollow(part)
+
+    def hollow(part: Any) -> Any:
+        if not isinstance(part, ast.AST):
+            return part
+        is_method = isinstance(node, ast.Call) and part is node.func and _on_rows(part)
+        stays = is_method or isinstance(part, ast.Starred | ast.Slice) or isinstance(node, _SCOPED)
+        if isinstance(part, ast.expr) and (part in leaves or not (part is node or stays)):
+            children[name := f"_{len(children)}"] = part
+            return ast.Name(name)
+        return type(part)(**{key: shell(value) for key, value in ast.iter_fields(part)})
+
+    def _on_rows(function: ast.AST) -> bool:
+        return isinstance(function, ast.Attribute) and any(
+            isinstance(leaves.get(n), Column) for n in ast.walk(function)
+        )
+
+    outline = hollow(node)
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn):
+        return "_is_in(_0, _1)" + " == False" * isinstance(node.ops[0], ast.NotIn), children
+    return ast.unparse(outline), children
+
+
+def _function(name: str, scope: Mapping[str, object]) -> object:
+    """The caller's own function wins over a transform of the same name."""
+    own = scope.get(name)
+    library = (getattr(own, "__module__", None) or "").partition(".")[0]
+    imported = library in _LIBRARIES or isinstance(own, np.ufunc)
+    if callable(own) and name != "offset" and not (name in VOCABULARY and imported):
+        return own
+    if name not in VOCABULARY and not hasattr(builtins, name):
+        raise unknown("function", name, VOCABULARY)
+    return VOCABULARY.get(name) or getattr(builtins, name)
+
+
+def _variable(name: str, known: Collection[str], scope: Mapping[str, object]) -> object:
+    if name in scope and name not in ("np", "contr"):
+        return _function(name, scope) if callable(scope[name]) else scope[name]
+    if name not in VALUES:
+        raise unknown("column", name, known)
+    return VALUES[name]
