@@ -1,13 +1,15 @@
 """Any table as a pandas frame of plain columns."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from geejax.errors import GeeError, unknown
+from geejax.data import dates, levels
+from geejax.errors import GeeError, listing, unknown, warn
 
 
 class Table:
@@ -16,15 +18,13 @@ class Table:
     def __init__(self, data: Any) -> None:
         self.index: pd.Index | None = None
         if isinstance(data, Mapping):
-            try:
-                data = pd.DataFrame({name: _vector(values) for name, values in data.items()})
-            except (ValueError, TypeError) as error:
-                message = f"The columns of data must be vectors of one length: {error}"
-                raise GeeError(message) from error
-        if isinstance(data, pd.DataFrame):
+            labelled = (values.index for values in data.values() if isinstance(values, pd.Series))
+            self.index = next(labelled, None)
+            data = _joined({name: self._vector(data[name], name) for name in data})
+        elif isinstance(data, pd.DataFrame):
             self.index = data.index
-            levels = [name for name in data.index.names if name and name not in data.columns]
-            data = data.reset_index(level=levels) if levels else data
+            named = [name for name in data.index.names if name and name not in data.columns]
+            data = data.reset_index(level=named) if named else data
         else:
             try:
                 data = nw.from_native(data)
@@ -46,7 +46,11 @@ class Table:
         if self.names.count(name) > 1:
             raise GeeError(f"The data have more than one column named {name!r}. Rename one.")
         values = self._data[name]
-        return plain(values if isinstance(values, pd.Series) else _from_narwhals(values), name)
+        if isinstance(values, pd.Series):
+            return plain(values, name)
+        if values.implementation.is_pyarrow():
+            return plain(_from_arrow(values.to_native(), name, self._data.to_native().schema), name)
+        return plain(_from_narwhals(values), name)
 
     def option(self, option: str, value: Any) -> pd.Series:
         """An option that names a column, or gives its values."""
@@ -59,65 +63,132 @@ class Table:
                 f"{option} must name a column or have one value for each of the {len(self)} rows; "
                 f"it has shape {np.shape(value)}."
             )
-        value = self.aligned(value) if isinstance(value, pd.Series) else value
-        return plain(pd.Series(_vector(value)), option)
+        return plain(pd.Series(self._vector(value, option)), option)
 
-    def aligned(self, values: Any) -> Any:
-        """A Series or frame in this table's row order, if it has the same labels in another."""
+    def aligned(self, values: Any, name: str = "outcomes") -> Any:
+        """A Series or frame in this table's row order: by label, where its labels are the same."""
         own, other = self.index, values.index
-        if own is None or other.equals(own) or isinstance(other, pd.RangeIndex):
+        if own is None or other.equals(own):
             return values
-        return values.reindex(own) if other.is_unique and own.isin(other).all() else values
+        covers = other.is_unique and other.nlevels == own.nlevels and own.isin(other).all()
+        alike, counts = own.names == other.names, _counts_rows(other)
+        if covers and own.is_unique and len(own) == len(other):
+            if counts:
+                warn(
+                    f"The index of {name!r} is 0, 1, 2, ..., and the data have those labels in "
+                    "another order. Rows were matched by label. To match them by position, pass "
+                    "its .to_numpy(); to match by label, make it a column of the data."
+                )
+            return values.reindex(own)
+        if covers and alike and not counts:
+            return values.reindex(own)
+        if alike and len(own) == len(other) and (covers or not (counts or _counts_rows(own))):
+            warn(
+                f"The index of {name!r} is not that of the data, so rows were matched by "
+                "position. If that is meant, pass its .to_numpy()."
+            )
+        return values
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         columns = {name: self.column(name) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
+    def _vector(self, values: Any, name: str) -> Any:
+        """Values from any library, by position in this table."""
+        if isinstance(values, pd.Series):
+            return self.aligned(values, name).reset_index(drop=True)
+        if isinstance(values, list | tuple) and any(value is None for value in values):
+            return pd.Series(values, dtype=object)  # as floats, long ids would collide
+        if isinstance(
+            values, list | tuple | np.ma.MaskedArray | pd.api.extensions.ExtensionArray | pd.Index
+        ):
+            return pd.Series(values)
+        if type(values).__module__.startswith("pyarrow"):
+            return _from_arrow(values, name)
+        series = nw.from_native(values, series_only=True, pass_through=True)
+        return _from_narwhals(series) if isinstance(series, nw.Series) else np.asarray(values)
 
-def _vector(values: Any) -> Any:
-    if isinstance(values, pd.Series):
-        return values.reset_index(drop=True)
-    if isinstance(values, np.ma.MaskedArray):
-        return pd.Series(values)
-    if isinstance(values, list | tuple | pd.api.extensions.ExtensionArray | pd.Index):
-        return pd.Series(values)
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    return _from_narwhals(series) if isinstance(series, nw.Series) else np.asarray(values)
+
+def _counts_rows(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
+
+
+def _joined(columns: dict[str, Any]) -> pd.DataFrame:
+    lengths = {name: len(values) for name, values in columns.items() if values.ndim}
+    try:
+        if len(set(lengths.values())) > 1:
+            raise ValueError(listing(f"{name!r} has {count}" for name, count in lengths.items()))
+        return pd.DataFrame(columns)
+    except (ValueError, TypeError) as error:
+        raise GeeError(f"The columns of data must be vectors of one length: {error}") from error
+
+
+def _from_arrow(array: Any, name: str, schema: Any = None) -> pd.Series:
+    """A dictionary keeps its order, unless that is merely the order in which rows came."""
+    column = array.to_pandas(integer_object_nulls=True)
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
+        return column
+    if schema is not None:
+        from_pandas = (schema.pandas_metadata or {}).get("columns", [])
+        if any(own["name"] == name and own["pandas_type"] == "categorical" for own in from_pandas):
+            return column
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in schema.field(name).metadata or {}):
+            return levels.in_sorted_order(column)
+    return levels.unless_by_appearance(column, name)
 
 
 def _from_narwhals(series: Any) -> pd.Series:
     """Convert without PyArrow, which a Polars user may not have."""
-    if series.dtype == nw.Enum or (
-        series.dtype == nw.Categorical and series.implementation.is_pyarrow()
-    ):
-        levels = series.cat.get_categories().to_list()
-        return pd.Series(pd.Categorical(series.to_list(), categories=levels))
-    if series.dtype.is_integer() and series.null_count():
-        return pd.Series(series.to_list(), dtype="Int64")
-    if series.dtype.is_numeric() or series.dtype.is_temporal():
+    dtype = series.dtype
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), dtype.categories, ordered=True))
+    if dtype == nw.Datetime and dtype.time_zone:
+        universal = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(universal).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype == nw.Int128 or (dtype.is_integer() and series.null_count()):
+        return pd.Series(series.to_list(), dtype=object)
+    if dtype.is_numeric() or dtype.is_temporal():
         return pd.Series(series.to_numpy())
     return pd.Series(series.to_list())
+
+
+def _as_dates(column: pd.Series) -> pd.Series:
+    """Dates keep their time zone, if they have just one."""
+    values = column.astype(object).where(column.notna(), None)
+    universal = pd.to_datetime(values, utc=True)
+    zones = {str(zone): zone for zone in (getattr(v, "tzinfo", None) for v in values.dropna())}
+    if len(zones) <= 1:
+        return universal.dt.tz_convert(next(iter(zones.values()), None))
+    local = pd.DatetimeIndex([pd.Timestamp(value).tz_localize(None) for value in values])
+    chosen = dates.steadier(local, pd.DatetimeIndex(universal).tz_convert(None))
+    return pd.Series(chosen, name=column.name)
+
+
+def _as_integers(column: pd.Series) -> pd.Series:
+    """Integers too long for 64 bits are ids, and would collide as floats."""
+    for dtype in ("UInt64",) if column.dtype.kind == "u" else ("Int64", "UInt64"):
+        with suppress(OverflowError, TypeError):
+            return column.astype(dtype)
+    return column.astype("category")
 
 
 def plain(column: pd.Series, name: str) -> pd.Series:
     """Numbers, booleans, dates or a categorical, by position, whatever type held them."""
     column = column.reset_index(drop=True).rename(name)
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or (
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype) or (
         isinstance(dtype, np.dtype) and dtype.kind in "biufmM"
     ):
         return column
     if isinstance(dtype, pd.SparseDtype):
-        return column.sparse.to_dense()
+        return plain(column.sparse.to_dense(), name)
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
-        return plain(
-            _from_narwhals(nw.from_native(column.array.__arrow_array__(), series_only=True)), name
-        )
+        return plain(_from_arrow(column.array.__arrow_array__(), name), name)
     kind = pd.api.types.infer_dtype(column, skipna=True) if dtype.kind == "O" else dtype.kind
     if kind in ("b", "boolean"):
         return column.astype("boolean")
     if kind in ("i", "u", "integer"):
-        return column.astype("UInt64" if kind == "u" else "Int64")
+        return _as_integers(column)
     if kind in ("f", "floating", "mixed-integer-float", "decimal", "empty"):
         return (
             column.astype(object).where(column.notna(), np.nan).astype(float)
@@ -125,7 +196,7 @@ def plain(column: pd.Series, name: str) -> pd.Series:
             else column.astype(float)
         )
     if kind in ("M", "date", "datetime", "datetime64"):
-        return pd.to_datetime(column.astype(object), utc=True).dt.tz_localize(None)
+        return _as_dates(column)
     if kind in ("m", "timedelta"):
         return pd.to_timedelta(column.astype(object))
     if kind == "complex" or dtype.kind == "c":
@@ -138,7 +209,9 @@ def plain(column: pd.Series, name: str) -> pd.Series:
 def settled(column: pd.Series) -> pd.Series:
     """A column whose missing rows have gone: NumPy types, and only the levels in use."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+        column = column.cat.remove_unused_categories()
+        levels.check_spelling(column.cat.categories, str(column.name))
+        return column
     numpy_dtype = getattr(column.dtype, "numpy_dtype", None)
     return column if numpy_dtype is None else column.astype(numpy_dtype)
 

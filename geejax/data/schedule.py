@@ -1,6 +1,5 @@
 """Which cluster each row is in, and when: the order, the visits and the lags."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,47 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data.frames import numbers
+from geejax.data.clock import Clock, in_units
+from geejax.data.dates import whole_months
 from geejax.errors import GeeError, listing
-
-_DATE_UNITS = (("days", 86_400e9), ("hours", 3_600e9), ("minutes", 60e9), ("seconds", 1e9))
-
-
-@dataclass(frozen=True)
-class Clock:
-    """Times as numbers. `unit` is None for labels that have no distances between them."""
-
-    values: np.ndarray
-    unit: str | None = ""
-    shown: pd.Series | None = None  # the times as the user wrote them
-
-    @staticmethod
-    def read(column: pd.Series) -> "Clock":
-        if column.dtype.kind in "mM":
-            ticks = (column - column.min()).to_numpy("timedelta64[ns]").astype(np.int64)
-            unit, size = next(
-                (u for u in _DATE_UNITS if not (ticks % int(u[1])).any()), _DATE_UNITS[-1]
-            )
-            return Clock(ticks / size, unit, column)
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            return Clock(numbers(column), "", column)
-        levels, codes = column.cat.categories, column.cat.codes.to_numpy()
-        if isinstance(levels, pd.PeriodIndex):
-            return Clock(levels.asi8[codes].astype(float), f"periods of {levels.freqstr}", column)
-        if levels.dtype.kind in "iufmM":
-            return Clock.read(column.astype(levels.dtype))
-        text = [str(level).strip() for level in levels]
-        if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", level) for level in text):
-            dates = pd.to_datetime(text, format="ISO8601", errors="coerce")
-            if not dates.hasnans:
-                return Clock.read(pd.Series(dates[codes], column.index, name=column.name))
-        parts = [re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)", level) for level in text]
-        found = [part for part in parts if part]
-        if len(found) == len(text) and len({(part[1], part[3]) for part in found}) == 1:
-            sign = abs if found[0][1] else float  # the dash of "visit-2" is no minus
-            return Clock(np.array([sign(float(part[2])) for part in found])[codes], "", column)
-        ordered = column.cat.ordered or not levels.is_monotonic_increasing
-        return Clock(codes.astype(float), "levels" if ordered else None, column)
 
 
 def common_step(gaps: np.ndarray) -> float | None:
@@ -92,7 +53,7 @@ class Schedule:
         else:
             order = np.argsort(key, kind="stable")
         if clock is not None:
-            clock = Clock(clock.values[order], clock.unit, clock.shown)
+            clock = clock.take(order)
         return Schedule(cluster[order], labels, clock, order)
 
     def original(self, rows: Any) -> Any:
@@ -149,17 +110,33 @@ class Schedule:
         self.require_distinct(what)
         return self.n_visits
 
+    def _gaps(self, time: np.ndarray) -> np.ndarray:
+        return pd.unique(np.diff(time)[np.diff(self.cluster) == 0])
+
+    def _on_calendar(self, local: np.ndarray, unit: str) -> tuple[np.ndarray, str]:
+        """Dates in months or by the local clock, if that is how the clusters' visits are spaced."""
+        months = whole_months(local, self.starts, self.cluster)
+        if months is not None:
+            return (months, "months") if (self._gaps(months) % 12).any() else (months / 12, "years")
+        by_clock = local - local[self.starts[self.cluster]]
+        gaps = self._gaps(by_clock)
+        if gaps.all() and not (gaps % np.timedelta64(1, "D")).any():
+            return in_units(by_clock)
+        return self.time, unit
+
     def lags(self, what: str) -> tuple[np.ndarray, bool, str]:
         """Each row's lag from its cluster's first, whether lags are whole, and their unit."""
         self.require_distinct(what)
-        unit = "" if self.clock is None else self.clock.unit
+        clock = self.clock or Clock(self.time)
+        time, unit = clock.values, clock.unit
         if unit is None:
             raise GeeError(
                 f"{what} needs the distances between times, but time holds the labels "
-                f"{listing(self.visit_labels())}. Give numbers, dates or an ordered categorical."
+                f"{listing(self.visit_labels())}. {clock.cure}"
             )
-        time = self.time
-        gaps = pd.unique(np.diff(time)[np.diff(self.cluster) == 0])
+        if clock.local is not None:
+            time, unit = self._on_calendar(clock.local, unit)
+        gaps = self._gaps(time)
         step = common_step(gaps) if len(gaps) else 1.0
         elapsed = time - time[self.starts[self.cluster]]
         if step is not None:

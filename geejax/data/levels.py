@@ -1,0 +1,71 @@
+"""A factor's levels: their order, and slips in typing them."""
+
+import re
+import unicodedata
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from geejax.errors import listing, warn
+
+MISSING = ("", ".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "#N/A", "<NA>")
+_NEVER_MEANT = ("", "nan", "NaN", "<NA>", "NaT")
+_CODES = {*MISSING, *_NEVER_MEANT}
+_MOST_LEVELS = 20  # a column with more is taken for an id, whose order means nothing
+_UNSEEN = re.compile(r"[\s\u200b\ufeff\xad]")
+_PADDING = re.compile(r"(?<=\0)0+(?=\d)|\.0+(?=\0)")
+_GENOTYPE = re.compile(r"(?:([a-z])/?\1)+")  # where case matters, as in AA, Aa and aa
+
+
+def in_sorted_order(column: pd.Series) -> pd.Series:
+    return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+
+def unless_by_appearance(column: pd.Series, name: str) -> pd.Series:
+    """Levels that are listed as the rows first show them were not declared, so they are sorted."""
+    levels, codes = column.cat.categories, column.cat.codes.to_numpy()
+    as_shown = np.array_equal(pd.unique(codes[codes >= 0]), np.arange(len(levels)))
+    if levels.is_monotonic_increasing or not as_shown:
+        return column
+    if len(levels) <= _MOST_LEVELS:
+        warn(
+            f"The dictionary of {name!r} is not marked as ordered, and lists {listing(levels)} in "
+            "the order of the rows, so its levels were sorted. To keep their order, mark it as "
+            "ordered; to sort them, cast the column to strings."
+        )
+    return in_sorted_order(column)
+
+
+def _folded(levels: list[str]) -> list[str]:
+    """Without case, spaces, padding zeros, or the several encodings of one letter."""
+    text = unicodedata.normalize(
+        "NFKC", "\0".join(["", *(v.replace("\0", "") for v in levels), ""])
+    )
+    return _PADDING.sub("", _UNSEEN.sub("", text.casefold())).split("\0")[1:-1]
+
+
+def check_spelling(index: pd.Index, name: str) -> None:
+    """Warn of levels that are probably one level, or none."""
+    if index.inferred_type != "string":
+        return
+    levels = index.tolist()
+    keys = _folded(levels)
+    if len(set(keys)) < len(keys):
+        twice = (key for key, n in Counter(keys).items() if n > 1 and not _GENOTYPE.fullmatch(key))
+        if (first := next(twice, None)) is not None:
+            twins = [level for level, key in zip(levels, keys, strict=True) if key == first]
+            warn(
+                f"Column {name!r} has values that differ only in case, spaces, zeros or how a "
+                f"letter is encoded: {listing(map(ascii, twins))}. They were kept apart. If they "
+                "mean the same, spell them alike."
+            )
+    codes = [level for level in levels if level.strip() in _CODES]
+    if not codes:
+        return
+    among_numbers = pd.to_numeric(index.drop(codes), errors="coerce").notna().all()
+    if among_numbers or any(code.strip() in _NEVER_MEANT for code in codes):
+        warn(
+            f"Column {name!r} holds the text {listing(map(repr, codes))}, which counts as a level. "
+            "If it means missing, replace it with a missing value."
+        )
