@@ -1,0 +1,255 @@
+"""A grid of cells as a table: its header, and its columns as numbers, booleans or labels."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.data import dates
+from geejax.data.files.hints import Hints
+from geejax.data.levels import MISSING
+from geejax.errors import GeeError, listing, warn
+
+SAMPLE_ROWS = 300
+_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
+_TOTAL = re.compile(r"\s*(grand total|totals?|sum|mean|average):?\s*", re.IGNORECASE)
+_GROUP_MARKS = {".": ",'’ ", ",": ".'’ "}
+_NUMBERS = {
+    decimal: re.compile(
+        rf"[+-]?(?:(?:\d+[{decimal}]?\d*|[{decimal}]\d+)(?:[eE][+-]?\d+)?|[iI]nf"
+        rf"|[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d+)?)",
+        re.ASCII,
+    )
+    for decimal, marks in _GROUP_MARKS.items()
+}
+_WITH_UNIT = re.compile(r"[^\w\s]{0,2} ?\d+[\d.,]* ?%|[^\w\s]{0,2} ?[\d,]*\d[.,]\d+\D*|[$£€].*\d")
+_PLAIN = str.maketrans("−\xa0\u202f０１２３４５６７８９．", "-  0123456789.")
+
+
+def header_row(rows: Sequence[Sequence[str]], hints: Hints) -> tuple[int, int]:
+    """The first row that names the most used columns, and how many it names."""
+    words = {cell for row in rows for cell in row if cell.strip()[:1] in hints.wanted}
+    known = {cell for cell in words if _may_name(cell, hints)}
+    named = [len(known.intersection(row)) for row in rows]
+    if hints.skip is not None:
+        return hints.skip, sum(named[hints.skip : hints.skip + 1])
+    if max(named, default=0) >= 2:
+        return named.index(max(named)), max(named)
+    widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = max(Counter(filter(None, widths)).items(), key=lambda item: item[1], default=(0, 0))[0]
+    return next((j for j, width in enumerate(widths) if width >= usual), 0), 0
+
+
+def _may_name(cell: str, hints: Hints) -> bool:
+    name = cell.strip() if cell.isascii() else hints.spelled(cell)
+    return name in hints.wanted and hints.names(name)
+
+
+def is_note(row: Sequence[Any]) -> bool:
+    """Whether these cells, which are all that a last row holds, are a note below the table."""
+    return len(row) == 1 and isinstance(row[0], str) and not re.match(r"\s*[\d+-]", row[0])
+
+
+def _reads_as(texts: Iterable[str], decimal: str) -> bool:
+    return all(map(_NUMBERS[decimal].fullmatch, texts))
+
+
+def _tidied(text: str) -> str:
+    text = text.strip()
+    return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
+
+
+def _distinct(column: pd.Series, name: str, hints: Hints) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the column's tidied values, which have None for missing."""
+    codes, found = pd.factorize(column)
+    values = [_tidied(value) if isinstance(value, str) else value for value in found.tolist()]
+    missing = {*MISSING, *_ERRORS, *hints.codes(name)}
+    return codes, [None if value in missing else value for value in values]
+
+
+def _texts(values: Iterable[Any]) -> list[str]:
+    return [value for value in values if isinstance(value, str)]
+
+
+def shown_decimal(columns: Iterable[tuple[str, pd.Series]], hints: Hints) -> str | None:
+    """The decimal mark, if the used columns show it, or else the others agree on it."""
+    shown: dict[str, str] = {}
+    used: dict[str, str] = {}
+    for name, column in columns:
+        if column.dtype.kind == "O" and name not in hints.labels:
+            texts = _texts(_distinct(column, name, hints)[1])
+            marks = [mark for mark in ".," if _reads_as(texts, mark)]
+            if len(marks) == 1:
+                (used if hints.uses(name) else shown)[marks[0]] = name
+    if len(used) > 1:
+        raise GeeError(
+            f"Column {used['.']!r} has decimal points, but {used[',']!r} has decimal commas. "
+            "Save them alike, or say which is meant with --decimal."
+        )
+    return min(used or shown) if used or len(shown) == 1 else None
+
+
+def _refuse_unclear_marks(name: str, texts: list[str], unclear: str) -> None:
+    """1,234 alone can be read either way."""
+    if _reads_as(texts, ".") or _reads_as(texts, ","):
+        for text in texts:
+            if any(mark in text for mark in unclear):
+                raise GeeError(
+                    f"Column {name!r} holds {text}, which may have a decimal mark or a "
+                    "thousands mark. Give the decimal mark with --decimal."
+                )
+
+
+def _check_stray_text(name: str, values: list[Any], decimal: str) -> None:
+    """A few words among numbers would silently turn a covariate into a factor."""
+    texts = _texts(values)
+    stray = [text for text in texts if not _NUMBERS[decimal].fullmatch(text)]
+    count = sum(isinstance(value, int | float | str) for value in values) - len(stray)
+    found = f"Column {name!r} holds numbers, but also {listing(map(repr, stray), 3)}"
+    cure = "If that means missing, pass it with --na; if it is a number, check --decimal."
+    if count > max(len(stray), 5) or _reads_as(texts, "." if decimal == "," else ","):
+        raise GeeError(f"{found}. {cure}")
+    if count > 5 or (count > 1 and not any(map(str.isdigit, "".join(stray)))):
+        warn(f"{found}, so it was read as labels. {cure}")
+    elif len(stray) > 10 and all(map(_WITH_UNIT.fullmatch, stray)):
+        warn(
+            f"Column {name!r} holds text such as {stray[0]!r}, so it was read as labels. "
+            "If these are numbers, save them without units or other signs."
+        )
+
+
+def _numbers(texts: list[str], decimal: str) -> list[Any]:
+    plain = str.maketrans(decimal, ".", _GROUP_MARKS[decimal])
+    return pd.to_numeric("\n".join(texts).translate(plain).split("\n")).tolist()
+
+
+def _dates_among_dates(values: list[Any]) -> list[Any] | None:
+    """The texts of a spreadsheet's column as dates, if its other cells are dates."""
+    if not any(hasattr(value, "year") for value in values):
+        return None
+    readings = dates.readings(_texts(values))
+    return readings[0].tolist() if len(readings) == 1 else None
+
+
+def _converted(name: str, values: list[Any], decimal: str, hints: Hints) -> list[Any]:
+    """Distinct values, with their texts as booleans, numbers or dates if all can be."""
+    texts, found = _texts(values), None
+    if not texts or name in hints.labels:
+        return values
+    if all(text.lower() in ("true", "false") for text in texts):
+        found = [text.lower() == "true" for text in texts]
+    elif _reads_as(texts, decimal):
+        found = _numbers(texts, decimal)
+    elif hints.uses(name) and (found := _dates_among_dates(values)) is None:
+        _check_stray_text(name, values, decimal)
+    if found is None:
+        return values
+    replacements = iter(found)
+    return [next(replacements) if isinstance(value, str) else value for value in values]
+
+
+def _expanded(codes: np.ndarray, values: list[Any]) -> pd.Series:
+    distinct = pd.Series(values, dtype=object)
+    if pd.api.types.infer_dtype(distinct) == "string":
+        levels = pd.Index(sorted(set(values) - {None}))
+        places = np.append(levels.get_indexer(distinct), -1)
+        return pd.Series(pd.Categorical.from_codes(places[codes], levels, validate=False))
+    distinct = distinct.where(distinct.notna(), np.nan).infer_objects()
+    return pd.Series(distinct.reindex(codes).to_numpy())
+
+
+def _number(text: Any) -> float:
+    try:
+        return float(str(text).replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
+    """The column without the codes of --na. A number matches however it is written or stored."""
+    codes = hints.codes(name)
+    if not codes or column.dtype.kind in "bmM":
+        return column
+    exact = np.array([number for code in codes if not np.isnan(number := _number(code))])
+    with np.errstate(over="ignore"):
+        numbers = {*exact, *exact.astype(np.float32).astype(float)}
+    if column.dtype.kind in "iuf":
+        coded = column.isin(numbers)
+    else:
+        values = column.dropna().unique()
+        coded = column.isin([v for v in values if str(v).strip() in codes or _number(v) in numbers])
+    if coded.any() and name in hints.labels and numbers & set(map(_number, hints.missing)):
+        warn(
+            f"--na also matches the id {column[coded].iloc[0]} in {name!r}, whose rows were "
+            "dropped. To give a code for one column alone, write --na COLUMN=CODE."
+        )
+    return column.mask(coded) if coded.any() else column
+
+
+def _data_rows(grid: pd.DataFrame, hints: Hints) -> pd.DataFrame:
+    """Without empty rows, and without the header where it is repeated."""
+    if twice := [name for name in grid.columns[grid.columns.duplicated()] if hints.uses(name)]:
+        raise GeeError(f"The file has more than one column named {twice[0]!r}. Rename one.")
+    if grid.iloc[:, 0].hasnans:
+        grid = grid[grid.notna().any(axis=1)]
+    named = grid.loc[:, grid.columns != ""]
+    if named.shape[1] > 1 and all(dtype.kind == "O" for dtype in named.dtypes):
+        grid = grid[(named.to_numpy() != named.columns.to_numpy()).any(axis=1)]
+    for name, column in grid.items() if len(grid) else ():
+        last = str(column.iloc[-1])
+        if _TOTAL.fullmatch(last) and (column == last).sum() == 1:
+            raise GeeError(f"The last row, with {last!r} under {name!r}, is not data. Remove it.")
+    return grid.reset_index(drop=True)
+
+
+def typed(grid: pd.DataFrame, hints: Hints, decimal: str | None, unclear: str) -> pd.DataFrame:
+    """Columns of cells as numbers, booleans or labels.
+
+    If no decimal mark is known or shown, a number with one of the marks `unclear` is refused.
+    """
+    grid = _data_rows(grid, hints)
+    decimal = decimal or shown_decimal(grid.items(), hints)
+    columns = {}
+    for name, column in grid.items():
+        if column.dtype.kind == "O":
+            is_id = name in hints.labels
+            codes, values = _distinct(column, name, Hints() if is_id else hints)
+            if hints.uses(name) and None in values and (errors := column.isin(_ERRORS)).any():
+                warn(
+                    f"Column {name!r} holds the spreadsheet error {column[errors].iloc[0]} in "
+                    f"{errors.sum()} of its rows, which count as missing."
+                )
+            if decimal is None and hints.uses(name) and not is_id:
+                _refuse_unclear_marks(name, _texts(values), unclear)
+            column = _expanded(codes, _converted(name, values, decimal or ".", hints))
+        columns[name] = without_codes(column, name, hints)
+    return pd.DataFrame(columns, copy=False)
+
+
+def with_dates(table: pd.DataFrame, hints: Hints) -> pd.DataFrame:
+    """Dates in text are put in the order of time, and read by --date-format if it is given."""
+    for name, column in table.items():
+        if not hints.uses(str(name)) or name in hints.labels or column.dtype.kind != "O":
+            continue
+        factor = column.astype("category").cat.remove_unused_categories()
+        levels = factor.cat.categories
+        if factor.cat.ordered or levels.inferred_type != "string":
+            continue
+        readings = dates.readings(levels.tolist())
+        if hints.date_format:
+            given = pd.to_datetime(levels, format=hints.date_format, errors="coerce")
+            if readings and given.hasnans and name == hints.time:
+                raise GeeError(
+                    f"Column {name!r} holds {levels[given.isna()][0]!r}, which does not match "
+                    f"--date-format {hints.date_format}."
+                )
+            if not given.hasnans:
+                table[name] = _expanded(factor.cat.codes.to_numpy(), given.astype(str).tolist())
+                continue
+        if len(readings) == 1:
+            table[name] = factor.cat.reorder_categories(levels[readings[0].argsort()])
+    return table

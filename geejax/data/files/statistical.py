@@ -1,0 +1,149 @@
+"""Stata, SPSS and SAS files, with their value labels and dates."""
+
+import io
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.data.clock import numbered
+from geejax.data.files import cells
+from geejax.data.files.hints import Hints, names_in
+from geejax.errors import listing, optional, warn
+
+Labels = Mapping[Any, str]
+
+_SUFFIXES = {
+    ".dta": "dta",
+    ".sav": "sav",
+    ".zsav": "sav",
+    ".por": "por",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
+}
+_SIGNATURES = {
+    "dta": rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00",
+    "sav": rb"\$FL[23]",
+    "por": rb"(?s).{400,500}SPSSPORT",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
+# The date formats that pyreadstat leaves as numbers, and what those count from when.
+_SPSS_DATES = (r"MOYR|QYR|WKYR|[AEJS]?DATE", "s", "1582-10-14")
+_SAS_DATES = (r"MONYY|YYMON|YYMM|MMYY|DDMMYY|MMDDYY|YYQ|WORDDAT|WEEKDAT|DATE(?!TIME)", "D", "1960")
+_CALL = re.compile(r"[\w.]+\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)|\{[^}]*\}")
+_DENIALS = ("no", "none", "never", "false", "absent", "negative")
+
+
+def kind_of(raw: bytes, suffix: str) -> str | None:
+    signed = (kind for kind, signature in _SIGNATURES.items() if re.match(signature, raw))
+    return next(signed, _SUFFIXES.get(suffix))
+
+
+def _stata(raw: bytes) -> tuple[pd.DataFrame, dict[str, Labels]]:
+    """By pandas, which needs no extra. It has no public way to a column's labels or format."""
+    with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
+        table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        labels = {name: sets.get(own, {}) for name, own in zip(table, reader._lbllist, strict=True)}
+        formats = dict(zip(table, reader._fmtlist, strict=True))
+    counts = [name for name in table if formats[name].startswith(("%tw", "%ty"))]
+    if counts:  # Stata's weeks are unequal in days, and its years are plain numbers
+        options = {"convert_dates": False, "convert_categoricals": False}
+        table[counts] = pd.read_stata(io.BytesIO(raw), columns=counts, **options)
+    return table, labels
+
+
+def _spss_or_sas(raw: bytes, kind: str, hints: Hints) -> tuple[pd.DataFrame, dict[str, Labels]]:
+    reader = getattr(optional("pyreadstat", "files"), f"read_{kind}")
+    options = {} if kind == "por" else {"encoding": hints.encoding}
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "table")).write_bytes(raw)
+        table, about = reader(str(path), **options)
+    pattern, unit, origin = _SPSS_DATES if kind in ("sav", "por") else _SAS_DATES
+    for name, spelling in about.original_variable_types.items():
+        if re.match(pattern, spelling or "") and table[name].dtype.kind == "f":
+            elapsed = table[name].to_numpy().astype(f"timedelta64[{unit}]")
+            table[name] = np.datetime64(origin, "s") + elapsed
+    typed = {name: _as_typed(name, hints) for name in table}
+    labels = {typed[name]: own for name, own in about.variable_value_labels.items()}
+    return table.rename(columns=typed), labels
+
+
+def _as_typed(name: str, hints: Hints) -> str:
+    """Names in SPSS and SAS have no case, and portable files store them in capitals."""
+    pattern = rf"(?<![\w.'\"]){re.escape(name)}(?![\w.(])"
+    typed = re.search(pattern, hints.wanted, re.IGNORECASE)
+    return typed[0] if typed and not hints.names(name) else name
+
+
+def _computes_with(name: str, text: str) -> bool:
+    """Whether a formula needs the column's codes, as np.log(dose) and I(dose == 2) do."""
+    return any(
+        (not call.startswith("C(") or re.search(r"[\[(=,]\s*-?\d", call))
+        for call in _CALL.findall(text)
+        if names_in(call, name) and not re.search("['\"]", call)
+    )
+
+
+def _labels_give_times(codes: list[float], labels: Labels) -> bool:
+    """Codes 0, 4 and 12 are times themselves. Codes 1, 2 and 3 only put their labels in order."""
+
+    def even(values: list[float]) -> bool:
+        return len(set(np.diff(values))) <= 1
+
+    declared = sorted(code for code in labels if codes[0] <= code <= codes[-1])
+    return even(codes) or (even(declared) and numbered([labels[c] for c in codes]) is not None)
+
+
+def _labelled(column: pd.Series, name: str, labels: Labels, hints: Hints) -> pd.Series:
+    """A factor in the order of its codes, if every value has a label and the model can take one."""
+    codes = sorted(column.dropna().unique().tolist())
+    known = [code for code in codes if code in labels]
+    if not known:
+        return column
+    if len(known) < len(codes):
+        warn(
+            f"Column {name!r} has a label on only some values "
+            f"({listing((f'{code:g} = {labels[code]!r}' for code in known), 3)}), so it was read "
+            f"as numbers. For a factor write C({name}); for a missing value, --na {name}=CODE."
+        )
+        return column
+    terms = hints.wanted if hints.factors is None else hints.factors
+    is_term, is_time = Hints(terms).uses(name), name == hints.time
+    if _computes_with(name, terms) or not (is_term or is_time):
+        return column
+    if is_time and not _labels_give_times(codes, labels):
+        return column.convert_dtypes().astype("category") if is_term else column
+    uses = Counter(labels[code] for code in codes)
+    levels = [labels[c] if uses[labels[c]] == 1 else f"{labels[c]} ({c:g})" for c in codes]
+    is_outcome = names_in(hints.wanted.partition("~")[0], name)
+    if is_outcome and len(codes) == 2 and codes != [0, 1] and levels[1].lower() in _DENIALS:
+        warn(
+            f"The event is {name} = {levels[1]!r}, the label of the higher code. To model "
+            f"{levels[0]!r}, write the outcome as I({name} == {codes[0]:g})."
+        )
+    places = pd.Index(codes).get_indexer(column)
+    return pd.Series(pd.Categorical.from_codes(places, levels, ordered=True))
+
+
+def _unless_blank(value: Any) -> Any:
+    return (value.strip() or None) if isinstance(value, str) else value
+
+
+def read(raw: bytes, kind: str, hints: Hints) -> pd.DataFrame:
+    table, labels = _stata(raw) if kind == "dta" else _spss_or_sas(raw, kind, hints)
+    for name in filter(hints.uses, table.columns):
+        column, own = table[name], labels.get(name, {})
+        if column.dtype.kind == "O":
+            column = column.map(_unless_blank)
+        column = cells.without_codes(column, name, hints)
+        column = column.mask(column.isin([c for c in own if own[c] in hints.codes(name)]))
+        if own and column.dtype.kind in "iuf" and name not in hints.labels:
+            column = _labelled(column, name, own, hints)
+        table[name] = column
+    return table
