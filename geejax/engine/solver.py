@@ -9,10 +9,11 @@ and corrects the inverse by Broyden's secant update. The damped loop forms F eve
 relaxes its steps by Aitken's rule, and shrinks an indefinite R.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -21,6 +22,8 @@ from geejax.engine.blocks import Data, Params
 from geejax.engine.equations import average_scale
 from geejax.engine.status import Status
 from geejax.model.spec import Model
+
+Tree = TypeVar("Tree")
 
 BATCH = "replicate"  # the name of the vmapped axis
 SETTLED = 0.1  # a mean squared standardised score per cluster below which F is kept
@@ -34,6 +37,11 @@ class Control(NamedTuple):
     max_iter: Int[Array, ""]
     quorum: Float[Array, ""]  # a chunk stops once no more than this share of it is running
     floor: Float[Array, ""]  # on R's eigenvalues, in the damped loop
+
+    @staticmethod
+    def of(tol: float, max_iter: int, quorum: float = 0.0, floor: float = 0.0) -> "Control":
+        numbers = (np.float64(tol), np.int32(max_iter), np.float64(quorum), np.float64(floor))
+        return Control._make(numbers)
 
 
 class Solution(NamedTuple):
@@ -56,7 +64,37 @@ class _State(NamedTuple):
     edge: Int[Array, ""]  # how many proposals have left the mean's range
 
 
-def pick(condition: Array, chosen: Any, other: Any) -> Any:
+class _Point(NamedTuple):
+    """The equations at the current β."""
+
+    theta: Params  # with γ and α updated there
+    nuisance: updates.Nuisance
+    phi: Float[Array, ""]  # the average scale, of which the rest is free
+    score: Float[Array, " p"]
+    bread: Float[Array, "p p"]
+    trace: Float[Array, ""]  # of F, where it was formed
+    size: Float[Array, ""]  # scoreᵀ·bread·score
+
+
+class _Proposal(NamedTuple):
+    step: Float[Array, " p"]
+    secant: Float[Array, "p p"]
+    relax: Float[Array, ""]
+
+
+class _Progress(NamedTuple):
+    change: Float[Array, "3"]
+    weight: Float[Array, ""]  # the mean weight of the rows that the step moves
+    settled: Bool[Array, ""]  # near enough to keep F, and to switch the correlation on
+    done: Bool[Array, ""]
+
+
+class _Counts(NamedTuple):
+    clusters: Float[Array, ""]
+    rows: Float[Array, ""]
+
+
+def pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
@@ -87,15 +125,36 @@ def _aitken(state: _State, bread: Array, score: Array) -> Array:
     return jnp.where(length > 0, jnp.clip(length, 0.02, 1.0), 0.5)
 
 
-def _advance(
-    model: Model, data: Data, control: Control, state: _State, damped: bool, refresh: Array
-) -> _State:
-    last, clusters = state.solution, data.exists.sum().astype(float)
-    beta = last.theta.mean
-    rows = updates.all_rows(model, data, beta)
-    new = updates.update_nuisance(
-        model, data, rows, last.theta, state.independent, control.floor if damped else None
+def _init(model: Model, data: Data, start: Params | None) -> _State:
+    if start is None:
+        theta, constant = updates.starting_values(model, data)
+        step = theta.mean - constant
+        status = first_status(
+            (~updates.outcomes_valid(model, data), Status.INVALID_DATA),
+            (~jnp.isfinite(data.reach), Status.SINGULAR),
+        )
+    else:
+        theta, step, status = start, jnp.zeros_like(start.mean), first_status()
+    square, change = jnp.zeros((len(step), len(step))), jnp.full(3, jnp.inf, float)
+    return _State(
+        solution=Solution(theta, status, n_iter=jnp.int32(0), change=change, step=step),
+        score=jnp.zeros_like(step),
+        bread=square,
+        secant=square,
+        size=jnp.full((), jnp.inf, float),
+        relax=jnp.ones(()),
+        independent=jnp.full((), start is None, bool),
+        stale=jnp.ones((), bool),
+        edge=jnp.int32(0),
     )
+
+
+def _evaluate(
+    model: Model, data: Data, state: _State, floor: Array | None, refresh: Bool[Array, ""]
+) -> _Point:
+    """F is formed if `refresh`, which a whole chunk shares, and used if this fit's is stale."""
+    rows = updates.all_rows(model, data, state.solution.theta.mean)
+    new = updates.update_nuisance(model, data, rows, state.solution.theta, state.independent, floor)
     theta = new.theta._replace(shrink=jnp.where(state.independent, 0.0, new.theta.shrink))
     phi = average_scale(model, data, theta.scale)
     data = updates.factored(model, data, theta)
@@ -109,72 +168,101 @@ def _advance(
     formed, trace = lax.cond(refresh, fresh, lambda: (state.bread, jnp.zeros(())))
     bread = jnp.where(state.stale, formed, state.bread)
     size = _dot(score, _dot(bread, score))
+    return _Point(theta, new, phi=phi, score=score, bread=bread, trace=trace, size=size)
+
+
+def _propose(state: _State, point: _Point, damped: bool) -> _Proposal:
+    """The step in β."""
     if damped:
-        relax = jnp.where(jnp.isfinite(state.size), _aitken(state, bread, score), 0.5)
-        secant = relax * bread
+        relax = jnp.where(jnp.isfinite(state.size), _aitken(state, point.bread, point.score), 0.5)
+        secant = relax * point.bread
     else:
         relax = state.relax
-        secant = jnp.where(
-            state.stale, bread, _broyden(state.secant, last.step, state.score - score)
-        )
-    step = _dot(secant, score)
+        corrected = _broyden(state.secant, state.solution.step, state.score - point.score)
+        secant = jnp.where(state.stale, point.bread, corrected)
+    return _Proposal(step=_dot(secant, point.score), secant=secant, relax=relax)
 
-    # In the working basis, a vector's squared length is the mean square of its predictor.
-    length = _dot(step, step) / relax**2
-    weight = size / (length * data.n_rows)
-    noise = ROUNDING * _dot(beta, beta) * weight * data.n_rows
-    change = jnp.append(size / (phi * clusters), new.change)
+
+def _terminate(
+    model: Model, counts: _Counts, reach: Array, tol: Array, point: _Point, proposal: _Proposal
+) -> _Progress:
+    """The stopping rule. In the working basis, a squared length is a predictor's mean square."""
+    beta = point.theta.mean
+    length = _dot(proposal.step, proposal.step) / proposal.relax**2
+    weight = point.size / (length * counts.rows)
+    change = jnp.append(point.size / (point.phi * counts.clusters), point.nuisance.change)
     settled = change[0] < SETTLED
     if model.separable:
-        settled &= length * data.reach**2 < model.separated_step**2
-    quiet = change[0] < control.tol**2
+        settled &= length * reach**2 < model.separated_step**2
+    quiet = change[0] < tol**2
     if model.mean_range[1] < model.family.upper:  # a huge weight at that edge would hide a score
-        quiet &= _dot(score, score) < control.tol**2 * 100 * phi * data.n_rows
-    quiet |= size <= noise
-    quiet &= (new.change < jnp.maximum(control.tol**2, ROUNDING)).all()
-    done = quiet & settled & ~state.independent
+        quiet &= _dot(point.score, point.score) < tol**2 * 100 * point.phi * counts.rows
+    quiet |= point.size <= ROUNDING * _dot(beta, beta) * weight * counts.rows
+    quiet &= (point.nuisance.change < jnp.maximum(tol**2, ROUNDING)).all()
+    return _Progress(change=change, weight=weight, settled=settled, done=quiet & settled)
 
-    finite = jnp.isfinite(size)
-    overshot = (size > OVERSHOOT * state.size) & ~settled
-    halve = ~new.in_range | overshot | (~finite & state.independent & jnp.isfinite(state.size))
-    drifting = model.separable & (weight < SEPARATION) & ~settled
-    exact = (phi <= updates.TINY_SCALE * 2) | (
-        1e3 * ROUNDING * _dot(beta, beta) * trace > phi * data.n_rows
-    )
-    status = first_status(
-        (halve, Status.RUNNING),
+
+def _rejected(state: _State, point: _Point, progress: _Progress) -> Bool[Array, ""]:
+    """Whether the last step left the mean's range, overshot, or lost the information."""
+    overshot = (point.size > OVERSHOOT * state.size) & ~progress.settled
+    lost = ~jnp.isfinite(point.size) & state.independent & jnp.isfinite(state.size)
+    return ~point.nuisance.in_range | overshot | lost
+
+
+def _diagnose(
+    model: Model, counts: _Counts, state: _State, point: _Point, progress: _Progress, damped: bool
+) -> Int[Array, ""]:
+    """The status of an accepted point."""
+    beta, finite = point.theta.mean, jnp.isfinite(point.size)
+    drifting = model.separable & (progress.weight < SEPARATION) & ~progress.settled
+    rounding = 1e3 * ROUNDING * _dot(beta, beta) * point.trace > point.phi * counts.rows
+    exact = (point.phi <= updates.TINY_SCALE * 2) | rounding
+    done = progress.done & ~state.independent
+    return first_status(
         (drifting, Status.SEPARATED),
         (exact & finite & state.stale & (not model.scale_is_fixed), Status.EXACT_FIT),
-        (~jnp.isfinite(score).all() & ~state.independent, Status.BAD_CORRELATION),
+        (~jnp.isfinite(point.score).all() & ~state.independent, Status.BAD_CORRELATION),
         (~finite, Status.SINGULAR),
-        (done & new.shrunk, Status.CORRELATION_SHRUNK),
+        (done & point.nuisance.shrunk, Status.CORRELATION_SHRUNK),
         (done, Status.RESCUED_DAMPING if damped else Status.CONVERGED),
     )
-    switch = state.independent & settled
-    slow = size > 0.5 * state.size
-    n_iter, edge = last.n_iter + 1, state.edge + (~new.in_range).astype(jnp.int32)
-    ahead = _State(
-        Solution(
-            theta._replace(mean=beta + jnp.where(finite, step, 0)), status, n_iter, change, step
-        ),
-        score,
-        bread,
-        secant,
-        jnp.where(switch, jnp.inf, size),
-        relax,
-        state.independent & ~switch,
-        damped | state.independent | ~settled | slow,
-        edge,
+
+
+def _forward(
+    state: _State, point: _Point, proposal: _Proposal, progress: _Progress, status: Array
+) -> _State:
+    switch = state.independent & progress.settled
+    slow = point.size > 0.5 * state.size
+    beta = point.theta.mean + jnp.where(jnp.isfinite(point.size), proposal.step, 0)
+    solution = Solution(
+        theta=point.theta._replace(mean=beta),
+        status=status,
+        n_iter=state.solution.n_iter + 1,
+        change=progress.change,
+        step=proposal.step,
     )
-    back = state._replace(
-        solution=last._replace(
-            theta=last.theta._replace(mean=beta - last.step / 2), n_iter=n_iter, step=last.step / 2
-        ),
+    return _State(
+        solution=solution,
+        score=point.score,
+        bread=point.bread,
+        secant=proposal.secant,
+        size=jnp.where(switch, jnp.inf, point.size),
+        relax=proposal.relax,
+        independent=state.independent & ~switch,
+        stale=state.independent | ~progress.settled | slow,
+        edge=state.edge,
+    )
+
+
+def _halfway_back(state: _State, point: _Point, damped: bool) -> _State:
+    last = state.solution
+    theta = last.theta._replace(mean=last.theta.mean - last.step / 2)
+    return state._replace(
+        solution=last._replace(theta=theta, n_iter=last.n_iter + 1, step=last.step / 2),
         relax=state.relax / 2 if damped else state.relax,
         stale=jnp.ones((), bool),
-        edge=edge,
+        edge=state.edge + (~point.nuisance.in_range).astype(jnp.int32),
     )
-    return pick(halve, back, ahead)
 
 
 def solve(
@@ -191,42 +279,29 @@ def solve(
     With `batched`, this runs under a vmap named `BATCH`. A member's path never depends on
     the others, but it may be left `RUNNING` when the chunk stops at its quorum.
     """
-    if start is None:
-        theta, constant = updates.starting_values(model, data)
-        step = theta.mean - constant
-        status = first_status(
-            (~updates.outcomes_valid(model, data), Status.INVALID_DATA),
-            (~jnp.isfinite(data.reach), Status.SINGULAR),
-        )
-    else:
-        theta, step, status = start, jnp.zeros_like(start.mean), first_status()
-    square, zero = jnp.zeros((len(step), len(step))), jnp.int32(0)
-    state = _State(
-        Solution(theta, status, zero, jnp.full(3, jnp.inf, float), step),
-        jnp.zeros_like(step),
-        square,
-        square,
-        jnp.full((), jnp.inf, float),
-        jnp.ones(()),
-        jnp.full((), start is None, bool),
-        jnp.ones((), bool),
-        zero,
-    )
+    counts = _Counts(clusters=data.exists.sum().astype(float), rows=data.n_rows)
 
-    def running(state: _State) -> Array:
+    def running(state: _State) -> Bool[Array, ""]:
         solution = state.solution
         return (solution.status == Status.RUNNING.value) & (solution.n_iter < control.max_iter)
 
-    def share(flag: Array) -> Array:
+    def share(flag: Array) -> Float[Array, ""]:
         return lax.pmean(flag.astype(float), BATCH) if batched else flag.astype(float)
 
-    def body(state: _State) -> _State:
+    def step(state: _State) -> _State:
         active = running(state)
         refresh = jnp.ones((), bool) if damped else share(active & state.stale) > 0
-        new = _advance(model, data, control, state, damped, refresh)
+        point = _evaluate(model, data, state, control.floor if damped else None, refresh)
+        proposal = _propose(state, point, damped)
+        progress = _terminate(model, counts, data.reach, control.tol, point, proposal)
+        status = _diagnose(model, counts, state, point, progress, damped)
+        ahead = _forward(state, point, proposal, progress, status)
+        ahead = ahead._replace(stale=ahead.stale | damped)
+        new = pick(_rejected(state, point, progress), _halfway_back(state, point, damped), ahead)
         return pick(active, new, state) if batched else new
 
-    state = lax.while_loop(lambda s: share(running(s)) > control.quorum, body, state)
+    state = _init(model, data, start)
+    state = lax.while_loop(lambda state: share(running(state)) > control.quorum, step, state)
     spent = (state.solution.status == Status.RUNNING.value) & ~running(state)
     verdict = first_status(
         (5 * state.edge > jnp.maximum(control.max_iter, 20), Status.BOUNDARY),
