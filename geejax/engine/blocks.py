@@ -3,6 +3,9 @@
 A `Data` has one `Block` for each size bucket. A block's arrays have a leading axis of
 tiles, each small enough for the cache; `Data.map` hands a function one tile at a time.
 On the host, every array has one more leading axis: replicates, or 1 if they share it.
+
+Where each tile holds clusters of one design, that design is held once: its last axis has
+length 1, and so has that of all that follows from it, such as the means and the information.
 """
 
 import math
@@ -13,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from geejax import linalg
 from geejax.model.structure import Layout
@@ -21,10 +24,10 @@ from geejax.model.structure import Layout
 
 class Block(NamedTuple):
     y: Float[Array, "n K"]
-    x: Float[Array, "p n K"]  # the design in the working basis
+    x: Float[Array, "p n #K"]  # the design in the working basis
     layout: Layout
-    offset: Float[Array, "n K"] | None = None
-    precision: Float[Array, "n K"] | None = None
+    offset: Float[Array, " n #K"] | None = None
+    precision: Float[Array, " n #K"] | None = None
     z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
     weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
 
@@ -39,30 +42,45 @@ class Block(NamedTuple):
         live = live if self.weight is None else live & (self.weight != 0)
         return jnp.broadcast_to(live, self.y.shape)
 
-    def keep(self, values: Array, fill: Any = 0.0) -> Array:
+    @property
+    def alike(self) -> bool:
+        """Whether the clusters differ in nothing but their outcomes and their own weights."""
+        shared = all(a.shape[-1] == 1 for a in jax.tree.leaves((self.x, self.z, self.layout)))
+        return shared and self.y.shape[-1] > 1 and len(self.weights) == 1
+
+    def keep(self, values: Float[Array, "*m #n #K"], fill: Array | float = 0.0) -> Array:
         """`values` in the live rows, and `fill` in the others."""
         if self.layout.mask is None and self.weight is None:
             return values
-        return jnp.where(jnp.broadcast_to(self.live, values.shape), values, fill)
+        live = self.live
+        if self.alike and values.shape[-1] == 1:
+            live = live.any(-1, keepdims=True)
+        shape = jnp.broadcast_shapes(live.shape, values.shape)
+        return jnp.where(jnp.broadcast_to(live, shape), jnp.broadcast_to(values, shape), fill)
 
-    def weighted(self, values: Array) -> Array:
+    def spread(self, values: Float[Array, "*m #K"]) -> Float[Array, "*m K"]:
+        """With a copy for each cluster of what they share."""
+        return jnp.broadcast_to(values, (*values.shape[:-1], self.y.shape[-1]))
+
+    def weighted(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n K"]:
+        values = self.spread(values)
         if self.weight is None:
             return values
         return values * jnp.broadcast_to(self.weight, values.shape)
 
-    def project(self, values: Float[Array, "n K"]) -> Float[Array, " p"]:
+    def pooled(self, values: Float[Array, "*m n #K"]) -> Float[Array, "*m n #K"]:
+        """`weighted`, and summed over the clusters at once if they are alike."""
+        if not self.alike:
+            return self.weighted(values)
+        if values.shape[-1] == 1:
+            return values * self.weights.sum()
+        return self.weighted(values).sum(-1, keepdims=True)
+
+    def project(self, values: Float[Array, " n #K"]) -> Float[Array, " p"]:
         """Xᵀv."""
+        if self.x.shape[-1] < values.shape[-1]:
+            values = values.sum(-1, keepdims=True)
         return linalg.gram(self.x, values[None])[:, 0]
-
-    def flat(self) -> "Block":
-        """The mean model's arrays, with all rows on the last axis."""
-
-        def merged(a: Array) -> Array:
-            return jnp.broadcast_to(a, (*a.shape[:-2], *self.y.shape)).reshape(
-                *a.shape[:-2], self.y.size
-            )
-
-        return jax.tree.map(merged, self._replace(layout=Layout(self.layout.mask), z=None))
 
     def each_cluster(self, function: Callable[["Block"], Any]) -> Any:
         """Call a function on each cluster as a block of one. Clusters come last."""
@@ -89,11 +107,14 @@ class Data(NamedTuple):
     constant: Float[Array, " p"]  # the working coefficients whose predictor is nearest to 1
     reach: Float[Array, ""]  # the length of the longest row of the working design
     fixed_scale: Float[Array, ""] | None = None
+    slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
 
     def map(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> tuple[Any, ...]:
         """Apply a function to every tile, along with results of earlier maps."""
 
         def over_tiles(*tiles: Any) -> Any:
+            if len(tiles[0].y) > 1 and self.slots is not None:
+                return jax.vmap(function)(*tiles)
             if len(tiles[0].y) > 1:
                 return lax.map(lambda tile: function(*tile), tiles)
             result = function(*jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles))
@@ -111,13 +132,18 @@ class Data(NamedTuple):
 
         def join(*parts: Array) -> Array:
             moved = (jnp.moveaxis(a, -1, 1) for a in parts)
-            return jnp.concatenate([a.reshape(math.prod(a.shape[:2]), *a.shape[2:]) for a in moved])
+            joined = jnp.concatenate(
+                [a.reshape(math.prod(a.shape[:2]), *a.shape[2:]) for a in moved]
+            )
+            return joined if self.slots is None else jnp.take(joined, self.slots, 0, mode="clip")
 
         return jax.tree.map(join, *self.map(function, *beside))
 
     def reweighted(self, frequency: Float[Array, " slots"]) -> "Data":
         """The data with each cluster counted `frequency` times."""
         blocks, start = [], 0
+        if self.slots is not None:
+            frequency = jnp.zeros(self.blocks[0].y[:, 0].size).at[self.slots].set(frequency)
         for block in self.blocks:
             tiles, _, clusters = block.y.shape
             own = frequency[start : start + tiles * clusters].reshape(tiles, 1, clusters)

@@ -24,30 +24,36 @@ FIRTH_SCALE_FLOOR = 0.1  # under complete separation φ → 0, which would erase
 class Rows(NamedTuple):
     """What the mean model says of each row. `pearson` and `slope` are 0 in absent rows."""
 
-    mean: Float[Array, "n K"]
+    mean: Float[Array, " n #K"]
     pearson: Float[Array, "n K"]  # ε = (y − μ)√(w/v); NaN if μ is out of range
-    slope: Float[Array, "n K"]  # √(w/v) ∂μ/∂η
-    root: Float[Array, "n K"]  # √(w/v)
+    slope: Float[Array, " n #K"]  # √(w/v) ∂μ/∂η
+    root: Float[Array, " n #K"]  # √(w/v)
 
 
 def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
-    shape = block.y.shape
-    block = block.flat()  # one long axis vectorises; two short ones do not
-    eta = jnp.tensordot(beta, block.x, 1)
-    eta = eta if block.offset is None else eta + block.offset
+    shape, size = block.x.shape[1:], math.prod(block.x.shape[1:])
+
+    def flat(values: Array) -> Array:  # one long axis vectorises; two short ones do not
+        return jnp.broadcast_to(values, shape).reshape(size)
+
+    eta = jnp.tensordot(beta, block.x.reshape(len(beta), size), 1)
+    eta = eta if block.offset is None else eta + flat(block.offset)
     safe = interior(model.family)
-    mean, slope = model.link.with_slope(block.keep(eta, model.link.forward(jnp.asarray(safe))))
+    if block.layout.mask is not None or block.weight is not None:
+        live = block.live if shape == block.y.shape else block.live.any(-1, keepdims=True)
+        eta = jnp.where(flat(live), eta, model.link.forward(jnp.asarray(safe)))
+    mean, slope = model.link.with_slope(eta)
     variance = model.family.variance(mean)
     lower, upper = model.mean_range
     if lower > model.link.range[0] or math.isnan(model.link.range[0]):
         variance = jnp.where(mean > lower, variance, jnp.nan)
     if upper < model.link.range[1]:
         variance = jnp.where(mean < upper, variance, jnp.nan)
-    precision = 1.0 if block.precision is None else block.precision
+    precision = 1.0 if block.precision is None else flat(block.precision)
     root = jnp.sqrt(precision / variance)  # several times quicker than XLA's rsqrt
-    residual = block.keep(block.y, safe) - mean
-    rows = (mean, block.keep(residual * root), block.keep(slope * root), root)
-    return Rows(*(values.reshape(shape) for values in rows))
+    mean, slope, root = (values.reshape(shape) for values in (mean, slope * root, root))
+    pearson = block.keep((block.keep(block.y, safe) - mean) * root)
+    return Rows(mean=mean, pearson=pearson, slope=block.keep(slope), root=root)
 
 
 def scale_at(model: Model, block: Block, gamma: Float[Array, " r"]) -> Float[Array, "#n #K"]:
@@ -73,15 +79,15 @@ def scaled_design(model: Model, block: Block, rows: Rows, theta: Params) -> Floa
 
 def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, " p"]:
     """U₁ = Σ DᵀV⁻¹(y − μ)."""
-    e = standardised(model, block, rows.pearson, at.scale)
+    e = standardised(model, block, block.pooled(rows.pearson), at.scale)
     solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
-    return block.project(block.weighted(solved) * standardised(model, block, rows.slope, at.scale))
+    return block.project(solved * standardised(model, block, rows.slope, at.scale))
 
 
 def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
     """F = Σ DᵀV⁻¹D."""
     white = block.keep(factor_at(model, block, at).whiten(scaled_design(model, block, rows, at)))
-    return linalg.gram(block.weighted(white), white)
+    return linalg.gram(block.pooled(white), white if block.alike else block.spread(white))
 
 
 def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:

@@ -42,7 +42,7 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
         pulled = (1 - pull) * block.keep(block.y, safe) + pull * centre
         eta = model.link.forward(pulled.astype(precision)).astype(float) - level
         eta = jnp.where(jnp.isfinite(eta), eta, 0)
-        offset = jnp.zeros_like(eta) if block.offset is None else block.offset
+        offset = jnp.zeros_like(eta) if block.offset is None else block.spread(block.offset)
         eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
         return block.project(eta), offset.sum()
 

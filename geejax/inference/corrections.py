@@ -32,7 +32,7 @@ def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array,
 
 @dataclass
 class Local:
-    """One tile of clusters at the estimates."""
+    """One tile of clusters at the estimates. Those given to a correction may share arrays."""
 
     model: Model
     block: Block
@@ -49,9 +49,10 @@ class Local:
     def weighted(self, values: Array) -> Array:
         """Times the root of the sampling weight."""
         weight = self.block.weight
-        return (
-            values if weight is None else values * jnp.broadcast_to(jnp.sqrt(weight), values.shape)
-        )
+        if weight is None:
+            return values
+        values = self.block.spread(values)
+        return values * jnp.broadcast_to(jnp.sqrt(weight), values.shape)
 
     def scaled(self, values: Float[Array, "n K"]) -> Float[Array, "n K"]:
         return eq.standardised(self.model, self.block, values, self.theta.scale)

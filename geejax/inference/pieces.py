@@ -7,7 +7,7 @@ own slope is its leverage. That keeps every result as accurate as the design all
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,8 @@ from geejax.engine.blocks import Block, Data, Params
 from geejax.errors import GeeError
 from geejax.inference.corrections import FULL_LEVERAGE, Correction, Local, mancl_derouen, plain
 from geejax.model.spec import Model
+
+Result = TypeVar("Result")
 
 BLOCKS = {"A": (0, 0), "B": (1, 0), "C": (1, 1), "D": (2, 0), "E": (2, 1), "F": (2, 2)}
 
@@ -178,19 +180,31 @@ class Pieces:
         """The inverse of `_root`."""
         return self._whitener @ self._working_information @ self._data.cobasis
 
-    def _on_tiles(self, function: Callable[[Local], Any]) -> Callable[..., Any]:
-        """Reads the cached pieces now: one first read inside a loop could not leave it."""
-        common = (self._theta, self._whitener, self._root, self._coroot)
-        return lambda block, rows: function(Local(self._model, block, rows, *common))
+    def _on_tiles(
+        self, function: Callable[[Local], Result], shared: bool = False
+    ) -> Callable[[Block, eq.Rows], Result]:
+        """Unless the function can use what clusters share, it gets a copy for each.
 
-    def _map(self, function: Callable[[Local], Any]) -> tuple[Any, ...]:
+        This reads the cached pieces now: one first read inside a loop could not leave it.
+        """
+        common = (self._theta, self._whitener, self._root, self._coroot)
+
+        def on_tile(block: Block, rows: eq.Rows) -> Result:
+            if not shared:
+                block = block._replace(x=block.spread(block.x))
+                rows = jax.tree.map(block.spread, rows)
+            return function(Local(self._model, block, rows, *common))
+
+        return on_tile
+
+    def _map(self, function: Callable[[Local], Result]) -> tuple[Result, ...]:
         return self._data.map(self._on_tiles(function), self._rows)
 
-    def _each(self, function: Callable[[Local], Any]) -> Any:
-        return self._data.by_cluster(self._on_tiles(function), self._rows)
+    def _each(self, function: Callable[[Local], Result], shared: bool = False) -> Result:
+        return self._data.by_cluster(self._on_tiles(function, shared), self._rows)
 
-    def _total(self, function: Callable[[Local], Any]) -> Any:
-        return self._data.total(self._on_tiles(function), self._rows)
+    def _total(self, function: Callable[[Local], Result], shared: bool = False) -> Result:
+        return self._data.total(self._on_tiles(function, shared), self._rows)
 
     def _by_row(self, function: Callable[[Local], Array]) -> Array:
         widest = max(block.y.shape[1] for block in self._data.blocks)
@@ -204,7 +218,7 @@ class Pieces:
 
     def _corrected(self, correction: Correction) -> Float[Array, "K p"]:
         """The scores of the corrected residuals, in unit coordinates."""
-        return self._each(lambda local: correction(local, local.residual))
+        return self._each(lambda local: correction(local, local.residual), shared=True)
 
 
 class JointPieces(Pieces):

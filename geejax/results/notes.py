@@ -12,6 +12,7 @@ from geejax.errors import listing
 from geejax.inference.covariances import Estimator
 from geejax.packing.long import Sample
 from geejax.runtime.estimate import EIGENVALUE_FLOOR
+from geejax.runtime.refits import live_rows
 from geejax.runtime.report import Report
 from geejax.runtime.solved import Solved
 
@@ -69,13 +70,11 @@ def full_leverage(data: Data) -> list[int]:
     """The slots of the clusters without which a shared design loses rank. At most p can."""
     if any(len(block.x) > 1 for block in data.blocks):
         return []
-    masks = [
-        np.ones(b.y.shape[1:], bool) if b.layout.mask is None else np.any(b.layout.mask, 0)
-        for b in data.blocks
-    ]
+    masks = [np.asarray(live_rows(block).any(0)) for block in data.blocks]
     found, first, rows = [], 0, sum(mask.sum() for mask in masks)
     for block, mask in zip(data.blocks, masks, strict=True):
-        x, (tiles, size, clusters) = np.asarray(block.x)[0], mask.shape
+        tiles, size, clusters = mask.shape
+        x = np.broadcast_to(block.x[0], (*block.x.shape[1:-1], clusters))
         if float(data.reach.max()) ** 2 * size >= rows * (1 - 1e-6):
             trace = (np.einsum("tpnk,tpnk->tnk", x, x) * mask).sum(1)
             for tile, slot in np.argwhere(trace > rows * (1 - 1e-6)).tolist():
@@ -83,7 +82,7 @@ def full_leverage(data: Data) -> list[int]:
                 if np.linalg.norm(own, 2) ** 2 > rows * (1 - 1e-9):
                     found.append(first + tile * clusters + slot)
         first += tiles * clusters
-    return found
+    return found if data.slots is None else np.flatnonzero(np.isin(data.slots[0], found)).tolist()
 
 
 def lone_clusters(data: Data, sample: Sample) -> list[Any]:

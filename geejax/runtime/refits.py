@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from geejax import limits
 from geejax.engine import equations
-from geejax.engine.blocks import Data, Params
+from geejax.engine.blocks import Block, Data, Params
 from geejax.engine.solver import Solution
 from geejax.engine.status import Status, converged
 from geejax.errors import GeeError
@@ -17,15 +18,18 @@ from geejax.runtime.runner import Lazy, select
 SLAB = 2**16  # refits whose solver output is held at once
 
 
+def live_rows(block: Block) -> Bool[np.ndarray, "#R tiles n K"]:
+    """`Block.live`, on the host."""
+    live = np.ones((1, *block.y.shape[1:]), bool)
+    live = live if block.layout.mask is None else live & np.asarray(block.layout.mask)
+    return live if block.weight is None else live & (np.asarray(block.weight) != 0)
+
+
 def occupied(data: Data) -> np.ndarray:
-    """Which slots hold a cluster: one row for each replicate, or one that they share."""
-    parts = []
-    for block in data.blocks:
-        live = np.ones((1, *block.y.shape[1:]), bool)
-        live = live if block.layout.mask is None else np.asarray(block.layout.mask)
-        live = live if block.weight is None else live & (np.asarray(block.weight) != 0)
-        parts.append(live.any(2).reshape(len(live), -1))
-    return np.hstack(parts)
+    """Which clusters have rows: one row for each replicate, or one that they share."""
+    parts = (np.asarray(live_rows(block).any(2)) for block in data.blocks)
+    filled = np.hstack([part.reshape(len(part), -1) for part in parts])
+    return filled if data.slots is None else filled[:, np.asarray(data.slots)[0]]
 
 
 def on_user_scale(problem: Problem, theta: Params) -> np.ndarray:
