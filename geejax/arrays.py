@@ -1,25 +1,32 @@
 """A fit on JAX arrays, which composes with `jax.jit`, `jax.vmap` and `jax.grad`."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from geejax import linalg
 from geejax.engine import equations, updates
 from geejax.engine.blocks import Data
 from geejax.engine.solver import Control, solve
 from geejax.engine.status import Status
-from geejax.errors import GeeError, between, no_extra
-from geejax.inference import covariances
+from geejax.errors import GeeError, no_extra
+from geejax.inference.covariances import Cov
 from geejax.inference.pieces import Pieces
-from geejax.model.spec import Model, make_model
-from geejax.packing.grid import Grid
-from geejax.runtime.estimate import stopping
+from geejax.model.families import FamilyLike
+from geejax.model.links import LinkLike
+from geejax.model.spec import CorrVariance, Model, ScaleVariance
+from geejax.options import Corr, Options
+from geejax.packing import stacks
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer, pack_traced
+from geejax.packing.seating import Seating
+from geejax.runtime.runner import Kernel, composable, first
 from geejax.runtime.solved import Request
 
 
@@ -34,8 +41,7 @@ class ArrayFit(NamedTuple):
     n_iter: Int[Array, ""]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _fit(model: Model, request: Request, visits: int, data: Data, control: Control) -> ArrayFit:
+def _solve(model: Model, request: Request, visits: int, data: Data, control: Control) -> ArrayFit:
     """Derivatives come from the implicit function theorem, not from the iterations."""
     solution = solve(model, lax.stop_gradient(data), control)
     converged, found = solution.status == Status.CONVERGED.value, solution.theta
@@ -44,7 +50,7 @@ def _fit(model: Model, request: Request, visits: int, data: Data, control: Contr
         theta = equations.unflatten(model, flat, found)
         return equations.flatten(model, updates.displacement(model, data, theta, None).theta) - flat
 
-    def tangent(linear: Any, right: Array) -> Array:
+    def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
         slope = jax.jacfwd(linear)(right)
         return linalg.solve(slope, jnp.eye(len(right))) @ right
 
@@ -61,31 +67,56 @@ def _fit(model: Model, request: Request, visits: int, data: Data, control: Contr
     return ArrayFit(*(values * spoiled for values in results), converged, solution.n_iter)  # type: ignore[call-arg]
 
 
+def _fit(
+    model: Model,
+    request: Request,
+    visits: int,
+    seating: Seating,
+    columns: Columns,
+    cluster_weights: Float[Array, " K"] | None,
+    fixed_scale: Float[Array, ""] | None,
+    control: Control,
+) -> ArrayFit:
+    data = pack_traced(model, seating, columns, None, fixed_scale)
+    data = data if cluster_weights is None else data.reweighted(cluster_weights.astype(float))
+    return _solve(model, request, visits, data, control)
+
+
+def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    try:
+        return jnp.broadcast_to(stacks.array(name, values), shape)
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"{name} must have shape {shape}: {error}") from error
+
+
 def fit_arrays(
-    y: Any,
-    X: Any,
-    mask: Any = None,
+    y: ArrayLike,
+    X: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
-    cluster_weights: Any = None,
-    offset: Any = None,
-    weights: Any = None,
-    scale: Any = None,
-    time: Any = None,
-    columns: Mapping[str, Any] | None = None,
-    family: Any = "gaussian",
-    link: Any = None,
-    corr: Any = "independence",
-    corr_link: Any = "identity",
+    cluster_weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    columns: Mapping[str, ArrayLike] | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    corr_link: LinkLike = "identity",
     fixed_scale: float | None = None,
-    scale_link: Any = "identity",
+    scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
     penalty: str | None = None,
-    scale_variance: Any = "2phi",
-    corr_variance: Any = "identity",
-    cov: Any = "robust",
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov = "robust",
     tol: float = 1e-8,
     max_iter: int = 100,
-    **unknown: Any,
+    **unknown: object,
 ) -> ArrayFit:
     """Fit one data set: `y` is (clusters, size) and `X` is (clusters, size, p).
 
@@ -93,47 +124,57 @@ def fit_arrays(
     cluster's weight multiplies its terms in all three equations. There is no rescue of a
     stalled fit, and `cov` cannot need refits. Call it inside `with jax.enable_x64():`.
     """
-    options = dict(locals())
     no_extra(unknown, fit_arrays)
     if not jax.enable_x64.value:
         raise GeeError(
             "fit_arrays needs float64. Call it inside `with jax.enable_x64():`, entered outside "
             "any jit, vmap or grad."
         )
-    y, x, estimator = jnp.asarray(y, float), jnp.asarray(X, float), covariances.resolve(cov)
+    y, x = stacks.array("y", y), stacks.array("X", X)
     if y.ndim != 2 or x.shape[:-1] != y.shape:
         raise GeeError(
             f"y must be (clusters, size) and X (clusters, size, p), not {y.shape} and {x.shape}."
         )
+    if scale is not None and not isinstance(scale, str):
+        scale = _broadcast("scale", scale, (*y.shape, *stacks.array("scale", scale).shape[-1:]))
+    if cluster_weights is not None:
+        cluster_weights = _broadcast("cluster_weights", cluster_weights, y.shape[:1])
+    options = Options(
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    estimator, *others = options.estimators
+    if others:
+        raise GeeError("fit_arrays gives one covariance, so cov cannot list several.")
     if estimator.refits:
         raise GeeError(
             f"{estimator.name} needs refits. Use fit_batch, or vmap over cluster_weights."
         )
-
-    def shaped(name: str, values: Any, shape: tuple[int, ...]) -> Any:
-        try:
-            return (
-                None
-                if values is None
-                else jnp.broadcast_to(jnp.asarray(values, float), shape)[None]
-            )
-        except (TypeError, ValueError) as error:
-            raise GeeError(f"{name} must have shape {shape}: {error}") from error
-
-    grid = Grid.bind(make_model(options), corr, x.shape, time, columns)
-    weight = shaped("cluster_weights", cluster_weights, y.shape[:1])
-    data = grid.pack(
-        y[None],
-        x[None],
-        None if mask is None else shaped("mask", mask, y.shape) != 0,
-        shaped("offset", offset, y.shape),
-        shaped("weights", weights, y.shape),
-        shaped("scale", scale, (*y.shape, *jnp.shape(0 if scale is None else scale)[-1:])),
-        None if weight is None else weight[..., None],
-        None if fixed_scale is None else between("fixed_scale", fixed_scale),
-        jnp,
+    given = stacks.read(
+        options, y[None], x, None if mask is None else stacks.array("mask", mask) != 0
     )
-    tolerance, most = stopping(options)
-    control = Control(*map(jnp.asarray, (tolerance, jnp.int32(most), 0.0, 0.0)))
-    visits = grid.schedule.pooled_times(estimator.name) if estimator.by_time else 0
-    return _fit(grid.model, Request(estimator), visits, jax.tree.map(lambda a: a[0], data), control)
+    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, x.shape[2])
+    stacks.check_sampling(packer, given, (1, *y.shape))
+    visits = packer.schedule.pooled_times(estimator.name) if estimator.by_time else 0
+    fit = composable(Kernel(_fit, (packer.model, Request(estimator), visits)))
+    return fit(
+        packer.seating, first(given), cluster_weights, fixed_scale, Control.of(tol, max_iter)
+    )

@@ -4,46 +4,32 @@ import argparse
 import json
 import math
 import os
-import re
 import sys
 import time
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
 import geejax
-from geejax.data import correlations, files
+from geejax import spelling
+from geejax.data import files
 from geejax.datasets import CITATIONS
 from geejax.errors import GeeError, optional
-from geejax.model import families
+from geejax.options import Options
 from geejax.results.summary import printable
 from geejax.simulation.reproduction import PAPERS
 
-_COLUMNS = ("time", "offset", "exposure", "trials", "weights", "sampling_weights")
-_CHOICES = {
-    "family": "gaussian, binomial, poisson, gamma, inverse-gaussian, "
-    "'negative-binomial(2)' or 'tweedie(1.5)'",
-    "link": "identity, log, logit, probit, cloglog, inverse or sqrt (default: canonical)",
-    "corr": "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
-    "'nested(ward)' or 'pairs(1 + same(side))'",
-    "corr_link": "identity or fisherz",
-    "scale": "the scale model's formula",
-    "scale_link": "identity or log",
-    "moments": "yan-fine or liang-zeger",
-    "penalty": "firth",
-    "cov": "robust, md, kc, cr2, jackknife, ...",
-    "df": "normal, k-p, satterthwaite, fay-graubard, pan-wall or a number",
-}
-_CALLS: dict[str, Any] = {
-    "negative-binomial": lambda text: families.negative_binomial(float(text)),
-    "tweedie": lambda text: families.tweedie(float(text)),
-    "m-dependent": lambda text: correlations.m_dependent(int(text)),
-    "nested": lambda text: correlations.nested(*map(str.strip, text.split(","))),
-    "pairs": correlations.pairs,
+_OPTIONS = {option.name: option.metadata for option in fields(Options)}
+_FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
+    "text": {},
+    "column": {"metavar": "COLUMN"},
+    "columns": {"metavar": "COLUMN", "action": "append", "required": True},
+    "number": {"type": float},
+    "count": {"type": int},
 }
 
 
@@ -60,19 +46,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("formula", help="such as 'y ~ arm + x'")
     model = fit.add_argument_group("the model")
-    model.add_argument(
-        "--groups",
-        required=True,
-        action="append",
-        metavar="COLUMN",
-        help="the cluster; repeat it for several columns",
-    )
-    for name in _COLUMNS:
-        model.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN")
-    for name, about in _CHOICES.items():
-        model.add_argument(f"--{name.replace('_', '-')}", help=about)
-    for name, kind in (("--fixed-scale", float), ("--tol", float), ("--max-iter", int)):
-        model.add_argument(name, type=kind)
+    for name, option in _OPTIONS.items():
+        flag = f"--{name.replace('_', '-')}"
+        model.add_argument(flag, help=option["about"], **_FLAGS[option["kind"]])
     shown = fit.add_argument_group("the table")
     shown.add_argument("--part", default="mean", help="mean, scale, corr or all")
     shown.add_argument("--level", type=float, default=0.95)
@@ -108,19 +84,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _value(option: str, text: Any) -> Any:
-    """Text such as m-dependent(2) as the object that it names."""
-    if option == "df" and re.fullmatch(r"\d+\.?\d*", text):
-        return float(text)
-    call = re.fullmatch(r"([\w-]+)\((.*)\)", text) if option in ("family", "corr") else None
-    if not call or call[1].replace("_", "-") not in _CALLS:
-        return text
-    try:
-        return _CALLS[call[1].replace("_", "-")](call[2])
-    except ValueError as error:
-        raise GeeError(f"Cannot read --{option} {text}: {error}") from error
-
-
 def _cell(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -149,13 +112,16 @@ def _say(message: Any) -> None:
 
 
 def _fit(args: argparse.Namespace) -> int:
-    names = (*_COLUMNS, *_CHOICES, "fixed_scale", "tol", "max_iter")
-    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given: dict[str, Any] = {
+        name: value for name in _OPTIONS if (value := getattr(args, name)) is not None
+    }
+    texts = {name: text for name, text in given.items() if isinstance(text, str)}
     groups = [*args.groups, *(name.strip() for text in args.groups for name in text.split(","))]
     if args.file in CITATIONS and not os.path.exists(args.file):
         data = geejax.load_dataset(args.file)
     else:
-        wanted = [args.formula, *groups, *(given.get(n, "") for n in (*_COLUMNS, "corr", "scale"))]
+        naming = [n for n in texts if _OPTIONS[n]["kind"] == "column" or n in ("corr", "scale")]
+        wanted = [args.formula, *groups, *(texts[name] for name in naming)]
         labels = [
             name
             for name in groups
@@ -164,8 +130,9 @@ def _fit(args: argparse.Namespace) -> int:
         flags = (args.sep, args.decimal, args.encoding, args.skip, args.sheet, args.na)
         data = files.read(args.file, files.Hints(" ".join(wanted), labels, *flags))
     groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
-    options = {name: _value(name, text) for name, text in given.items()}
-    fit = geejax.gee(args.formula, data, groups=groups, **options)
+    given |= {name: spelling.from_text(name, text) for name, text in texts.items()}
+    given["groups"] = groups
+    fit = geejax.gee(args.formula, data, **given)
     choices = {"part": args.part, "level": args.level, "exponentiate": args.exponentiate}
     summary = fit.summary(**choices)
     if args.format == "table":

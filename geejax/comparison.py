@@ -1,23 +1,26 @@
 """A choice among mean models and working correlations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geejax.data.correlations import named
+from geejax.data.frames import Table
 from geejax.errors import GeeError
-from geejax.fitting import caller_scope, fit_table, with_defaults
+from geejax.fitting import caller_scope, fit_table
 from geejax.inference import criteria
+from geejax.options import Corr, Options
 from geejax.results.fit import Fit
 
 
 def compare(
     formula: str | Sequence[str],
-    data: Any,
+    data: object,
     *,
-    corr: Any = ("independence", "exchangeable", "ar1"),
+    corr: Corr | Sequence[Corr] | Mapping[str, Corr] = ("independence", "exchangeable", "ar1"),
     **options: Any,
 ) -> pd.DataFrame:
     """Criteria for each formula under each working correlation. Other options are `gee`'s.
@@ -25,14 +28,15 @@ def compare(
     All fits use the same rows. QIC, QICu and CIC use the scale of the largest model under
     independence. `best` names the criteria that a row wins, and marks ties.
     """
-    options, scope, candidates = with_defaults(options), caller_scope(), named(corr)
+    common, scope, candidates = Options.of(**options), caller_scope(), named(corr)
+    source = Table(data)
     formulas = [formula] if isinstance(formula, str) else list(formula)
     if not formulas:
         raise GeeError("compare needs at least one formula.")
 
     def fit_all(needs: Sequence[str]) -> dict[tuple[str, str], Fit]:
         return {
-            (text, name): fit_table(text, data, {**options, "corr": own}, scope, needs)
+            (text, name): fit_table(replace(common, corr=own), text, source, scope, needs)
             for text in formulas
             for name, own in candidates.items()
         }
@@ -45,7 +49,7 @@ def compare(
     if len({sample.outcome.name for sample in samples}) > 1:
         raise GeeError("Criteria compare models of one outcome, but the formulas have several.")
     largest = max(fits, key=lambda key: len(fits[key].coef))[0]
-    base = fit_table(largest, data, {**options, "corr": "independence"}, scope, needs)
+    base = fit_table(common, largest, source, scope, needs)
     if not base.converged:
         raise GeeError(
             f"The common scale comes from {largest!r} under independence, which did not converge."

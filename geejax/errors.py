@@ -11,6 +11,8 @@ from collections.abc import Iterable, Mapping
 from types import FrameType, ModuleType
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -73,6 +75,12 @@ def between(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> 
     if not (real and low < value < high and abs(value) < 1e300):
         raise GeeError(f"{name} must be a number between {low:g} and {high:g}, not {value!r}.")
     return float(value)
+
+
+def several(value: Any) -> list[Any]:
+    """The values of a field that may hold a list of them."""
+    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+    return (value.tolist() if isinstance(value, np.ndarray) else list(value)) if listed else [value]
 
 
 def optional(module: str, extra: str) -> ModuleType:

@@ -5,18 +5,27 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from geejax.data.frames import Table
+from geejax.engine.blocks import Data
 from geejax.engine.status import Status
 from geejax.errors import GeeError, no_extra, warn
-from geejax.inference import covariances, degrees
+from geejax.inference.covariances import Cov
 from geejax.inference.hypotheses import Names
-from geejax.model.spec import make_model
+from geejax.model.families import FamilyLike
+from geejax.model.links import LinkLike
+from geejax.model.spec import CorrVariance, ScaleVariance
+from geejax.options import Column, Corr, Df, Options
 from geejax.packing import long, stacks
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
 from geejax.results import notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
-from geejax.runtime.estimate import Problem, stopping
+from geejax.runtime.estimate import Problem
 from geejax.runtime.report import Report
-from geejax.runtime.runner import Plan
+from geejax.runtime.runner import DEFAULT_PLAN, Plan
 from geejax.runtime.solved import Request, Solved
 
 
@@ -28,31 +37,31 @@ def caller_scope() -> Mapping[str, Any]:
 
 def gee(
     formula: str,
-    data: Any,
+    data: object,
     *,
-    groups: Any = None,
-    time: Any = None,
-    family: Any = "gaussian",
-    link: Any = None,
-    corr: Any = "independence",
-    corr_link: Any = "identity",
+    groups: Column | Sequence[Column] | None = None,
+    time: Column | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    corr_link: LinkLike = "identity",
     scale: str = "~ 1",
     fixed_scale: float | None = None,
-    scale_link: Any = "identity",
+    scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    trials: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     penalty: str | None = None,
-    scale_variance: Any = "2phi",
-    corr_variance: Any = "identity",
-    cov: Any = "robust",
-    df: Any = "normal",
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov | Sequence[Cov] = "robust",
+    df: Df = "normal",
     tol: float = 1e-8,
     max_iter: int = 100,
-    **unknown: Any,
+    **unknown: object,
 ) -> Fit:
     """Fit a marginal model to clustered data. docs/reference.md describes each option.
 
@@ -60,74 +69,92 @@ def gee(
     the cluster, and `time` the visit. An option that names a column also takes an array.
     Bad input raises `GeeError`; a doubtful fit has its `status` set and warns.
     """
-    options = dict(locals())
     no_extra(unknown, gee)
-    return fit_table(formula, data, options, caller_scope())
-
-
-def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `gee`, for a function that passes them on."""
-    defaults = gee.__kwdefaults__ or {}
-    no_extra({name: None for name in options if name not in defaults}, gee)
-    return {**defaults, **options}
+    options = Options(
+        groups=groups,
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        df=df,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    return fit_table(options, formula, Table(data), caller_scope())
 
 
 def fit_table(
+    options: Options,
     formula: str,
-    data: Any,
-    options: Mapping[str, Any],
+    table: Table,
     scope: Mapping[str, Any],
     needs: Sequence[str] = (),
 ) -> Fit:
-    model, blocks, sample = long.prepare(make_model(options), formula, data, options, scope, needs)
-    problem = Problem(model, blocks, 1, *stopping(options))
-    report = solve(problem, sample.schedule.pooled_times, sample.names, options)
-    fit = Fit(report, sample)
+    packer, columns, sample = long.read(options, formula, table, scope, needs)
+    data = packer.pack(columns, packer.design(columns, sample.terms.names, sample.frame.index))
+    del columns  # a large design is not held twice while it is solved
+    fit = Fit(solve(packer, data, sample.names), sample)
     for doubt in fit._doubts:
         warn(doubt)
-    if report.covs[0].refits or report.covs[0].by_time:
+    if (default := options.estimators[0]).refits or default.by_time:
         fit.vcov()
     return fit
 
 
-def solve(problem: Problem, times: Any, names: Names, options: Mapping[str, Any]) -> Report:
+def solve(packer: Packer, data: Data, names: Names, plan: Plan = DEFAULT_PLAN) -> Report:
     """Solve, and compute the covariances that were asked for."""
-    covs, df = covariances.resolve_all(options["cov"]), degrees.resolve(options["df"])
-    solved = Solved.of(problem, times, [Request(estimator) for estimator in covs])
-    return Report(solved, names, covs, df)
+    options, count = packer.options, len(data.blocks[0].y)
+    problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
+    covs = options.estimators
+    solved = Solved.of(problem, packer.schedule.pooled_times, [Request(cov) for cov in covs])
+    return Report(solved, names, covs, options.reference)
 
 
 def fit_batch(
-    y: Any,
-    X: Any,
-    mask: Any = None,
+    y: ArrayLike,
+    X: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
-    time: Any = None,
-    family: Any = "gaussian",
-    link: Any = None,
-    corr: Any = "independence",
-    corr_link: Any = "identity",
-    scale: Any = None,
+    time: ArrayLike | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    corr_link: LinkLike = "identity",
+    scale: ArrayLike | None = None,
     fixed_scale: float | None = None,
-    scale_link: Any = "identity",
+    scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
-    offset: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
     penalty: str | None = None,
-    scale_variance: Any = "2phi",
-    corr_variance: Any = "identity",
-    cov: Any = "robust",
-    df: Any = "normal",
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov | Sequence[Cov] = "robust",
+    df: Df = "normal",
     tol: float = 1e-8,
     max_iter: int = 100,
     names: Sequence[str] | None = None,
-    columns: Mapping[str, Any] | None = None,
+    columns: Mapping[str, ArrayLike] | None = None,
     chunk_size: int | None = None,
     threads: int | None = None,
-    **unknown: Any,
+    **unknown: object,
 ) -> BatchFit:
     """Fit one model to many data sets, on all cores and devices.
 
@@ -136,16 +163,52 @@ def fit_batch(
     of column names, and a design array as `scale`. `cov` may list several estimators.
     `names` names the columns of X, and `columns` holds what the correlation reads.
     """
-    options = dict(locals())
     no_extra(unknown, fit_batch)
-    plan = Plan.of(chunk_size, threads)
-    grid, data, count, found = stacks.prepare(make_model(options), y, X, mask, options, plan)
-    problem = Problem(grid.model, data, count, *stopping(options), plan)
-    report = solve(problem, grid.schedule.pooled_times, found, options)
+    options = Options(
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        df=df,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    plan, y = Plan.of(chunk_size, threads), stacks.array("y", y)
+    if y.ndim != 3 or not y.size:
+        raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
+    given = stacks.read(options, y, X, mask)
+    packer, packed = stacks.bind(options, given, y.shape, columns)
+    packer, parameters = packer.sharing(packed), _names(packer, packed, names)
+    positions = [f"X[..., {j}]" for j in range(len(parameters.mean))]
+    data = packer.pack(packed, packer.design(packed, positions, plan=plan))
+    report = solve(packer, data, parameters, plan)
     status, clusters = report.solved.solution.status, int(report.solved.n_clusters.max())
     if (status == Status.INVALID_DATA).all():
-        raise GeeError(stacks.why_invalid(grid.model, y, mask, options))
-    of_design = notes.design_doubt(clusters, len(found.mean), notes.full_leverage(data))
+        raise GeeError(stacks.why_invalid(options, given, y.shape))
+    of_design = notes.design_doubt(clusters, len(positions), notes.full_leverage(data))
     for doubt in notes.batch_doubts(status, "replicates", of_design):
         warn(doubt)
     return BatchFit(report)
+
+
+def _names(packer: Packer, columns: Columns, given: Sequence[str] | None) -> Names:
+    p = columns.x.shape[2]
+    mean = [f"x{j}" for j in range(p)] if given is None else list(given)
+    if len(set(mean)) != p or len(mean) != p:
+        raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
+    scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
+    return Names(mean, long.scale_names(packer.options, scale), packer.binding.names)

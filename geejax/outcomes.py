@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 
 from geejax.data.frames import Table
-from geejax.engine.blocks import Block
 from geejax.errors import GeeError, choose, warn
-from geejax.fitting import caller_scope, solve, with_defaults
-from geejax.model.spec import make_model
+from geejax.fitting import caller_scope, solve
+from geejax.options import Options
 from geejax.packing import long
-from geejax.packing.buckets import rows_first
 from geejax.results import notes
 from geejax.results.batch import BatchFit
-from geejax.runtime.estimate import Problem, stopping
 
 SLAB_NUMBERS = 2**24
 
@@ -36,9 +33,8 @@ def _adjusted(p: pd.Series, method: Callable[[np.ndarray], np.ndarray]) -> pd.Se
     return pd.Series(np.minimum(method(ordered.to_numpy()), 1), ordered.index).reindex(p.index)
 
 
-def _matrix(outcomes: Any, data: Any) -> tuple[pd.Index, np.ndarray]:
+def _matrix(outcomes: Any, table: Table) -> tuple[pd.Index, np.ndarray]:
     """The outcomes' names, and their values with one outcome a row."""
-    table = Table(data)
     if isinstance(outcomes, str):
         outcomes = [outcomes]
     if np.ndim(outcomes) == 1:
@@ -60,19 +56,10 @@ def _matrix(outcomes: Any, data: Any) -> tuple[pd.Index, np.ndarray]:
     return frame.columns, frame.to_numpy(float, na_value=np.nan).T
 
 
-def _with_outcomes(block: Block, y: Any, ordered: bool) -> Block:
-    """An outcome's missing values drop rows for that outcome alone."""
-    block, missing = block._replace(y=y), np.isnan(y)
-    if not missing.any():
-        return block
-    layout = block.layout._replace(mask=block.layout.mask & ~missing, pattern=None, distinct=None)
-    return rows_first(block._replace(layout=layout)) if ordered else block._replace(layout=layout)
-
-
 def gee_outcomes(
     outcomes: Any,
     formula: str,
-    data: Any,
+    data: object,
     *,
     adjust: str = "fdr",
     level: float = 0.95,
@@ -84,22 +71,20 @@ def gee_outcomes(
     table has a `status` for each outcome. `p_adjusted` corrects over the outcomes, term by
     term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
     """
-    options, method = with_defaults(options), choose("adjust", adjust, ADJUSTMENTS)
-    names, values = _matrix(outcomes, data)
-    model, blocks, sample = long.prepare(
-        make_model(options), formula, data, options, caller_scope(), has_outcome=False
-    )
-    trials = 1.0
-    if options["trials"] is not None:
-        trials = Table(data).option("trials", options["trials"]).to_numpy(float, na_value=np.nan)
+    common, method = Options.of(**options), choose("adjust", adjust, ADJUSTMENTS)
+    source = Table(data)
+    names, values = _matrix(outcomes, source)
+    packer, columns, sample = long.read(common, formula, source, caller_scope(), has_outcome=False)
+    design = packer.design(columns, sample.terms.names, sample.frame.index)
     tables, statuses = [], []
-    slab = max(SLAB_NUMBERS // sum(block.y.size for block in blocks.blocks), 1)
+    slab = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.seating.blocks), 1)
     for first in range(0, len(values), slab):
-        y = sample.padded((values[first : first + slab] / trials)[:, sample.frame.index])
-        own = zip(blocks.blocks, y, strict=True)
-        filled = tuple(_with_outcomes(*pair, model.structure.ordered) for pair in own)
-        problem = Problem(model, blocks._replace(blocks=filled), len(y[0]), *stopping(options))
-        report = solve(problem, sample.schedule.pooled_times, sample.names, options)
+        y = values[first : first + slab, sample.frame.index]
+        missing = np.isnan(y)
+        blocks = packer.pack(
+            columns._replace(y=y, mask=~missing if missing.any() else None), design
+        )
+        report = solve(packer, blocks, sample.names)
         statuses.append(report.solved.solution.status)
         table = BatchFit(report).tidy(level=level)
         table.insert(0, "outcome", names[table.pop("replicate") + first])

@@ -168,7 +168,7 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
         "_minimise",
         "_sweep",
         "_evaluate",
-        "_own_basis",
+        "own",
         "prepare",
         "_draw",
         "_replicate",

@@ -1,6 +1,6 @@
 """Every covariance estimator, as a function of the per-cluster pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from geejax import linalg
-from geejax.errors import GeeError, choose, whole
+from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import JointPieces, Pieces
@@ -52,6 +52,9 @@ class Estimator:
     reps: int = 0
     seed: int = 0
     built_in: bool = True
+
+
+Cov = str | Covariance | Estimator | Callable[[Pieces], Array]
 
 
 def _gram(rows: Float[Array, "K d"]) -> Float[Array, "d d"]:
@@ -239,7 +242,7 @@ ESTIMATORS = {
 CLOSED_FORM = [name for name, e in ESTIMATORS.items() if not e.refits and name != "robust-observed"]
 
 
-def resolve(cov: Any) -> Estimator:
+def resolve(cov: Cov) -> Estimator:
     if isinstance(cov, Estimator):
         return cov
     if isinstance(cov, Covariance):
@@ -247,10 +250,10 @@ def resolve(cov: Any) -> Estimator:
     return _from(Covariance(cov)) if callable(cov) else choose("cov", cov, ESTIMATORS)
 
 
-def resolve_all(covs: Any) -> list[Estimator]:
+def resolve_all(covs: Cov | Sequence[Cov]) -> list[Estimator]:
     """One estimator or several, with distinct names."""
     found: dict[str, Estimator] = {}
-    for estimator in map(resolve, covs if isinstance(covs, list | tuple) else [covs]):
+    for estimator in map(resolve, several(covs)):
         name, number = estimator.name, 1
         while found.get(name, estimator) != estimator:
             number += 1

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,11 @@ class Family:
             raise GeeError("A Family needs a variance function, and lower below upper.")
 
 
-def admits(family: Family, y: Any) -> Any:
+Numbers = TypeVar("Numbers", np.ndarray, Array)
+FamilyLike = str | Family
+
+
+def admits(family: Family, y: Numbers) -> Numbers:
     """Whether each outcome, in a NumPy or JAX array, is finite and in the family's range."""
     if family.closed:
         return (y >= family.lower) & (y <= family.upper) & (abs(y) < math.inf)
@@ -150,11 +154,11 @@ FAMILIES = {
 }
 
 
-def resolve_family(family: Any) -> Family:
+def resolve_family(family: FamilyLike) -> Family:
     if isinstance(family, Family):
         return family
     if callable(family):
         raise GeeError("Give a variance function as geejax.Family(variance, link=...).")
-    if family in ("negative-binomial", "tweedie"):
+    if isinstance(family, str) and family in ("negative-binomial", "tweedie"):
         raise GeeError(f"This family needs its parameter: geejax.{family.replace('-', '_')}(1.5).")
     return choose("family", family, FAMILIES)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +76,9 @@ class ModelLink:
         with jax.ensure_compile_time_eval():
             ends = [float(self.function(jnp.asarray(end))) for end in (-1e30, 1e30)]
         return (round(min(ends), 6), round(max(ends), 6))
+
+
+LinkLike = str | Link | ModelLink
 
 
 def _identity(x: Array) -> Array:
@@ -166,7 +168,7 @@ CORR_LINKS = {
 }
 
 
-def resolve_link(option: str, link: Any, table: dict[str, ModelLink]) -> ModelLink:
+def resolve_link(option: str, link: LinkLike, table: dict[str, ModelLink]) -> ModelLink:
     if isinstance(link, ModelLink):
         return link
     if isinstance(link, Link):

@@ -1,16 +1,16 @@
 """The whole model as one hashable value, which keys the compiled kernels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from jaxtyping import Array
 
-from geejax.errors import GeeError, choose
-from geejax.model.families import BINOMIAL, Family, resolve_family
-from geejax.model.fast_structures import Independence
-from geejax.model.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, ModelLink, resolve_link
+from geejax.model.families import Family
+from geejax.model.links import ModelLink
 from geejax.model.structure import Structure
+
+ScaleVariance = Callable[[Array, Array], Array]  # of the scale and the mean
+CorrVariance = Callable[[Array, Array, Array], Array]  # of a pair's correlation and its means
 
 EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
 
@@ -44,8 +44,8 @@ class Model:
     scale_is_fixed: bool
     liang_zeger: bool
     firth: bool
-    scale_variance: Callable[[Array, Array], Array]
-    corr_variance: Callable[[Array, Array, Array], Array] | None
+    scale_variance: ScaleVariance
+    corr_variance: CorrVariance | None
 
     @property
     def mean_range(self) -> tuple[float, float]:
@@ -72,31 +72,3 @@ class Model:
     def separated_step(self) -> float:
         """Under separation, every scoring step moves some predictor by more than this."""
         return 0.7 if self.link.name in ("logit", "log") else 0.1
-
-
-def make_model(options: Mapping[str, Any]) -> Model:
-    """Check the options of `gee`. The structure is set later, once the times are known."""
-    family, link = resolve_family(options["family"]), options["link"]
-    liang_zeger = choose("moments", options["moments"], {"yan-fine": False, "liang-zeger": True})
-    scale_variance, corr_variance = options["scale_variance"], options["corr_variance"]
-    if not callable(scale_variance):
-        scale_variance = choose("scale_variance", scale_variance, SCALE_VARIANCES)
-    if not callable(corr_variance):
-        corr_variance = choose("corr_variance", corr_variance, CORR_VARIANCES)
-    if corr_variance is prentice and family != BINOMIAL:
-        raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
-    if liang_zeger and (corr_variance is not None or scale_variance is not twice_scale):
-        raise GeeError('Working variances belong to the equations of moments="yan-fine".')
-    scale_link = resolve_link("scale_link", options["scale_link"], SCALE_LINKS)
-    fixed, penalty = options["fixed_scale"] is not None, options["penalty"]
-    return Model(
-        family=family,
-        link=resolve_link("link", family.link if link is None else link, MEAN_LINKS),
-        structure=Independence(link=resolve_link("corr_link", options["corr_link"], CORR_LINKS)),
-        scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
-        scale_is_fixed=fixed,
-        liang_zeger=liang_zeger,
-        firth=penalty is not None and choose("penalty", penalty, {"firth": True}),
-        scale_variance=scale_variance,
-        corr_variance=corr_variance,
-    )

@@ -86,6 +86,11 @@ class Structure:
         return jnp.zeros(self.size)
 
     @property
+    def correlated(self) -> bool:
+        """Whether R can differ from the identity."""
+        return self.size > 0 or self.dense
+
+    @property
     def linear(self) -> bool:
         """Whether one scoring step solves the correlation equation."""
         return False

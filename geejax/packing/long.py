@@ -1,9 +1,9 @@
-"""A formula and a table, checked and padded into blocks."""
+"""A formula and a table, checked and read into columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from geejax.data import correlations, formulas
 from geejax.data.basis import checked_basis
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Clock, Schedule
-from geejax.engine.blocks import Block, Data
-from geejax.errors import GeeError, between, listing
+from geejax.errors import GeeError, listing
 from geejax.inference.hypotheses import Names
-from geejax.model.spec import Model
+from geejax.options import Column, Options
 from geejax.packing import roles
-from geejax.packing.buckets import Bucket, aligned, make_buckets, make_layout, with_patterns
-from geejax.runtime.runner import shared
+from geejax.packing.buckets import Bucket
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
+from geejax.runtime.runner import first, shared
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Sample:
     corr_names: list[str]
     time_unit: str
     frame: pd.DataFrame  # indexed by the rows' positions in the caller's table
-    outcome: roles.Outcome
+    outcome: roles.Outcome  # a proportion, if there are trials
     offset: np.ndarray | None
     precision: np.ndarray | None
     sampling: np.ndarray | None
@@ -70,12 +71,8 @@ class Sample:
         full[self.frame.index] = values
         return full
 
-    def padded(self, values: np.ndarray) -> list[np.ndarray]:
-        """Values with the used rows last, as each block holds them."""
-        return [values.take(self.schedule.original(b.rows), -1) for b in self.buckets]
 
-
-def _group_columns(table: Table, groups: Any) -> list[pd.Series]:
+def _group_columns(table: Table, groups: Column | Sequence[Column] | None) -> list[pd.Series]:
     if groups is None:
         raise GeeError("groups is required: the column that says which cluster a row is in.")
     if isinstance(groups, list | tuple) and len(groups):
@@ -100,133 +97,133 @@ def _complete(columns: list[pd.Series], weights: list[pd.Series]) -> np.ndarray 
     return None if keep.all() else keep
 
 
-def _tiled(design: np.ndarray, rows: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
-    """The working design of a bucket, a tile at a time, and its longest row."""
-    tiled, longest = aligned((len(rows), basis.shape[1], *rows.shape[1:])), 0.0
-    for tile, index in zip(tiled, rows, strict=True):
-        flat = tile.reshape(len(tile), -1)
-        np.matmul(basis.T, design.take(index.ravel(), 0).T, out=flat)
-        longest = max(longest, np.einsum("pr,pr->r", flat, flat).max())
-    return tiled, np.sqrt(longest)
+class _Formulas(NamedTuple):
+    response: formulas.Terms | None
+    mean: formulas.Terms
+    offset: formulas.Terms | None
+    scale: formulas.Terms
 
 
-def prepare(
-    model: Model,
-    formula: str,
-    data: Any,
-    options: Mapping[str, Any],
-    scope: Mapping[str, Any],
-    needs: Sequence[str] = (),
-    has_outcome: bool = True,
-) -> tuple[Model, Data, Sample]:
-    """`options` are those of `gee`, and `scope` holds the names that a formula may use.
+class _Rows(NamedTuple):
+    """The complete rows of the columns in use, indexed by their positions in the table."""
 
-    A row is also dropped if it lacks a value in one of the columns `needs`.
-    """
-    table, corr = Table(data), correlations.resolve(options["corr"])
-    response, terms, offset_terms = formulas.parse(formula, table.names, scope, has_outcome)
-    scale_terms = formulas.parse(options["scale"], table.names, scope)[1]
-    if not scale_terms.is_constant and (model.scale_is_fixed or model.liang_zeger):
-        raise GeeError('A scale formula needs moments="yan-fine" and no fixed_scale.')
-    groups = _group_columns(table, options["groups"])
-    given = {
-        name: table.option(name, options[name])
-        for name in ("time", *roles.NUMERIC)
-        if options[name] is not None
-    }
-    parts = (response, terms, offset_terms, scale_terms)
-    used = [name for part in parts if part for name in part.columns] + [*corr.reads(), *needs]
-    frame = table.frame(dict.fromkeys(used))
+    frame: pd.DataFrame
+    roles: dict[str, pd.Series]
+    schedule: Schedule
+    dropped_clusters: int
+
+
+def _select(table: Table, options: Options, names: Sequence[str]) -> _Rows:
+    groups = _group_columns(table, options.groups)
+    given = {name: table.option(name, value) for name, value in options.roles.items()}
+    time = [] if options.time is None else [table.option("time", options.time)]
+    frame = table.frame(dict.fromkeys(names))
     keep = _complete(
-        [*(frame[name] for name in frame), *groups, *given.values()],
+        [*(frame[name] for name in frame), *groups, *time, *given.values()],
         [given[name] for name in ("trials", "weights", "sampling_weights") if name in given],
     )
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
 
-    index = pd.RangeIndex(len(table)) if keep is None else pd.Index(np.flatnonzero(keep))
-    frame = pd.DataFrame({name: kept(frame[name]) for name in frame}, index=index, copy=False)
-    given = {name: kept(column) for name, column in given.items()}
-    clock = Clock.read(given["time"]) if "time" in given else None
+    clock = Clock.read(kept(time[0])) if time else None
     schedule = Schedule.sort([kept(column) for column in groups], clock)
     if len(schedule.labels) < 2:
         raise GeeError("All rows are in one cluster. GEE needs several: check groups.")
-    outcome = roles.Outcome("", np.zeros(len(frame)))
-    if response is not None:
-        column = formulas.outcome_column(response, frame)
-        outcome = roles.read_outcome(model, column, given.get("trials"))
-    terms, design = terms.build(frame)
-    basis = checked_basis(design, terms.names, "design", index)
-    if len(design) <= design.shape[1]:
-        raise GeeError(f"There are {design.shape[1]} coefficients but only {len(design)} rows.")
-    offset = None
-    if offset_terms is not None:
-        offset_terms, offset = offset_terms.build(frame)
-    offset = roles.read_offset(given, offset, index)
-    precision = roles.read_precision(given)
-    scale_design = None
-    if not scale_terms.is_constant:
-        scale_terms, scale_design = scale_terms.build(frame)
-        checked_basis(scale_design, scale_terms.names, "scale design", index)
-    every = table.frame(table.names).loc[index] if correlations.needs_every_column(corr) else frame
-    model, binding = correlations.bind(model, corr, schedule, every, design.shape[1])
-    sampling, by_row = roles.read_sampling(given.get("sampling_weights"), schedule, corr.name)
-
-    dense = model.structure.dense or model.corr_variance is not None
-    buckets, blocks, reach = make_buckets(schedule, design.shape[1], dense), [], 0.0
-    for bucket in buckets:
-        rows = schedule.original(bucket.rows)
-        x, longest = _tiled(design, rows, basis.basis)
-        layout = make_layout(binding, schedule, bucket.rows, bucket.mask)
-        if model.structure.dense:
-            layout = with_patterns(layout, binding.by_visit, exact=False)
-        fields: dict[str, Any] = {
-            "y": outcome.values[rows],
-            "x": x,
-            "offset": None if offset is None else offset[rows],
-            "precision": None if precision is None else precision[rows],
-            "z": None if scale_design is None else np.moveaxis(scale_design[rows], -1, 1),
-            "weight": None if sampling is None else sampling[rows if by_row else rows[:, :1]],
-        }
-        blocks.append(Block(layout=layout, **fields))
-        reach = max(reach, longest)
-    fixed = options["fixed_scale"]
-    summary: tuple[Any, ...] = (
-        np.ones(len(design)) @ design @ basis.basis / len(design),
-        reach,
-        None if fixed is None else between("fixed_scale", fixed),
+    index, dropped = pd.RangeIndex(len(table)), 0
+    if keep is not None:
+        index = pd.Index(np.flatnonzero(keep))
+        dropped = len(pd.concat(groups, axis=1).dropna().drop_duplicates()) - len(schedule.labels)
+    return _Rows(
+        frame=pd.DataFrame({name: kept(frame[name]) for name in frame}, index=index, copy=False),
+        roles={name: kept(column) for name, column in given.items()},
+        schedule=schedule,
+        dropped_clusters=dropped,
     )
-    every_cluster = (
-        len(schedule.labels)
-        if keep is None
-        else len(pd.concat(groups, axis=1).dropna().drop_duplicates())
+
+
+def _outcome(options: Options, response: formulas.Terms | None, rows: _Rows) -> roles.Outcome:
+    if response is None:
+        return roles.Outcome("", np.zeros(len(rows.frame)))
+    column = formulas.outcome_column(response, rows.frame)
+    return roles.read_outcome(options.model, column, rows.roles.get("trials"))
+
+
+def _evaluate(parsed: _Formulas, rows: _Rows, y: np.ndarray) -> tuple[_Formulas, Columns]:
+    """The formulas with their levels and knots, and the columns that they give."""
+    frame, offset, scale, in_formula, z = rows.frame, parsed.offset, parsed.scale, None, None
+    mean, x = parsed.mean.build(frame)
+    if offset is not None:
+        offset, in_formula = offset.build(frame)
+    if not scale.is_constant:
+        scale, z = scale.build(frame)
+        checked_basis(z, scale.names, "scale design", frame.index)
+    columns = Columns(y=y, x=x, z=z, **roles.read(rows.roles, in_formula, frame.index))
+    return _Formulas(parsed.response, mean, offset, scale), shared(columns)
+
+
+def scale_names(options: Options, of_design: Sequence[str] | None) -> list[str]:
+    if options.fixed_scale is not None:
+        return []
+    return ["Intercept"] if of_design is None else list(of_design)
+
+
+def read(
+    options: Options,
+    formula: str,
+    table: Table,
+    scope: Mapping[str, Any],
+    needs: Sequence[str] = (),
+    has_outcome: bool = True,
+) -> tuple[Packer, Columns, Sample]:
+    """`scope` holds the names that a formula may use.
+
+    A row is also dropped if it lacks a value in one of the columns `needs`.
+    """
+    corr, scale = options.working, "~ 1" if options.scale is None else options.scale
+    if not isinstance(scale, str):
+        raise GeeError('With a table, scale is a formula, as in "~ arm".')
+    parsed = _Formulas(
+        *formulas.parse(formula, table.names, scope, has_outcome),
+        formulas.parse(scale, table.names, scope)[1],
+    )
+    names = [name for part in parsed if part for name in part.columns]
+    rows = _select(table, options, [*names, *corr.reads(), *needs])
+    outcome = _outcome(options, parsed.response, rows)
+    built, columns = _evaluate(parsed, rows, outcome.values)
+    _, count, p = columns.x.shape
+    if count <= p:
+        raise GeeError(f"There are {p} coefficients but only {count} rows.")
+    if columns.sampling_weights is not None:
+        roles.require_even(columns.sampling_weights[0], rows.schedule, corr.name)
+    for_corr = rows.frame
+    if correlations.needs_every_column(corr):
+        for_corr = table.frame(table.names).loc[rows.frame.index]
+    packer = Packer.of_table(options, rows.schedule, for_corr, p)
+    y, offset, precision, sampling = first(
+        (columns.outcome(), columns.total_offset(), columns.precision(), columns.sampling())
     )
     sample = Sample(
         formula=formula,
-        terms=terms,
-        offset_terms=offset_terms,
-        scale_names=[]
-        if fixed is not None
-        else ["Intercept"]
-        if scale_design is None
-        else scale_terms.names,
+        terms=built.mean,
+        offset_terms=built.offset,
+        scale_names=scale_names(options, None if columns.z is None else built.scale.names),
         corr_name=corr.name,
-        corr_names=list(binding.names),
-        time_unit=binding.time_unit,
-        frame=frame,
-        outcome=outcome,
+        corr_names=list(packer.binding.names),
+        time_unit=packer.binding.time_unit,
+        frame=rows.frame,
+        outcome=outcome._replace(values=y),
         offset=offset,
         precision=precision,
         sampling=sampling,
         offset_columns={
-            name: options[name] if isinstance(options[name], str) else None
-            for name in ("offset", "exposure")
-            if name in given
+            name: given if isinstance(given, str) else None
+            for name, given in options.roles.items()
+            if name in ("offset", "exposure")
         },
-        schedule=schedule,
-        buckets=buckets,
+        schedule=rows.schedule,
+        buckets=list(packer.buckets),
         index=pd.RangeIndex(len(table)) if table.index is None else table.index,
-        dropped_clusters=every_cluster - len(schedule.labels),
+        dropped_clusters=rows.dropped_clusters,
     )
-    return model, shared(Data(tuple(blocks), *basis, *summary)), sample
+    return packer, columns, sample

@@ -11,13 +11,12 @@ from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, listing
 from geejax.model.families import BINOMIAL, Family, admits
 from geejax.model.spec import Model
-
-NUMERIC = ("offset", "exposure", "trials", "weights", "sampling_weights")
+from geejax.packing.columns import total_offset
 
 
 class Outcome(NamedTuple):
     name: str
-    values: np.ndarray  # a proportion, if there are trials
+    values: np.ndarray
     event: str | None = None
 
 
@@ -37,8 +36,6 @@ def range_rule(family: Family) -> tuple[str, str]:
 
 def read_outcome(model: Model, column: pd.Series, trials: pd.Series | None) -> Outcome:
     name, binary = str(column.name), (model.family.lower, model.family.upper) == (0, 1)
-    if trials is not None and not binary:
-        raise GeeError('trials= is for family="binomial". For counts over time, use exposure=.')
     if isinstance(column.dtype, pd.CategoricalDtype) and binary and trials is None:
         levels = column.cat.categories
         if len(levels) != 2:
@@ -60,7 +57,7 @@ def read_outcome(model: Model, column: pd.Series, trials: pd.Series | None) -> O
                 f"With trials=, {name!r} must count the successes, but it holds proportions. "
                 "Multiply it by the trials, or pass them as weights=."
             )
-        return Outcome(name, values / count)
+        return Outcome(name, values)
     refuse_rows(column, ~admits(model.family, values), *range_rule(model.family))
     return Outcome(name, values, ("True" if column.dtype.kind == "b" else "1") if binary else None)
 
@@ -71,34 +68,33 @@ def _positive(column: pd.Series, cure: str = "") -> np.ndarray:
     return values
 
 
+def read(
+    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
+) -> dict[str, np.ndarray]:
+    """The checked values of each role. The formula's offset() terms join the offset."""
+    cure = "Weights cannot be negative; a zero drops its row."
+    cures = {"exposure": "Drop the rows with no exposure."}
+    values = {
+        name: numbers(column) if name == "offset" else _positive(column, cures.get(name, cure))
+        for name, column in given.items()
+    }
+    if in_formula is not None:
+        terms = numbers(pd.Series(in_formula.sum(1), index, name="offset()"))
+        values["offset"] = terms + values.get("offset", 0)
+    return values
+
+
 def read_offset(
     given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
 ) -> np.ndarray | None:
     """The sum of the offset, the log exposure and the formula's offset() terms."""
-    parts = []
-    if in_formula is not None:
-        parts.append(numbers(pd.Series(in_formula.sum(1), index, name="offset()")))
-    if "offset" in given:
-        parts.append(numbers(given["offset"]))
-    if "exposure" in given:
-        parts.append(np.log(_positive(given["exposure"], "Drop the rows with no exposure.")))
-    return np.sum(parts, 0) if parts else None
+    values = read(given, in_formula, index)
+    return total_offset(values.get("offset"), values.get("exposure"))
 
 
-def read_precision(given: Mapping[str, pd.Series]) -> np.ndarray | None:
-    cure = "Weights cannot be negative; a zero drops its row."
-    parts = [_positive(given[name], cure) for name in ("trials", "weights") if name in given]
-    return np.prod(parts, 0) if parts else None
-
-
-def read_sampling(
-    column: pd.Series | None, schedule: Schedule, corr: str
-) -> tuple[np.ndarray | None, bool]:
-    """Sampling weights scaled to mean 1, and whether they vary within clusters."""
-    if column is None:
-        return None, False
-    values = _positive(column)
-    ordered = values[schedule.original(np.arange(len(values)))]
+def require_even(sampling: np.ndarray, schedule: Schedule, corr: str) -> None:
+    """Under a working correlation, a cluster has one sampling weight."""
+    ordered = sampling[schedule.original(np.arange(len(sampling)))]
     varies = np.abs(ordered / ordered[schedule.starts[schedule.cluster]] - 1) > 1e-12
     if varies.any() and corr != "independence":
         cluster = schedule.labels[schedule.cluster[varies.argmax()]]
@@ -106,4 +102,3 @@ def read_sampling(
             f"The sampling weights vary within cluster {cluster}. Under {corr} they must be "
             'constant within a cluster; weights by row need corr="independence".'
         )
-    return values / values.mean(), bool(varies.any())

@@ -3,7 +3,7 @@
 A single fit is a batch of one. A jackknife or bootstrap is a batch with cluster weights.
 """
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,6 @@ from geejax.engine.blocks import Data, Params
 from geejax.engine.minimise import minimise
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged
-from geejax.errors import between, whole
 from geejax.model.spec import Model
 from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, run, select, shared
 
@@ -43,8 +42,8 @@ class Problem:
         """About how many numbers one replicate keeps in play."""
         total = 0.0
         for block in self.data.blocks:
-            _, tiles, p, n, clusters = block.x.shape
-            total += tiles * clusters * n * (p + 1)
+            n = block.y.shape[2]
+            total += math.prod(block.x.shape[1:]) + math.prod(block.y.shape[1:])
             if self.model.structure.dense or self.model.corr_variance is not None:
                 layout = block.layout.distinct or block.layout
                 total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
@@ -55,10 +54,6 @@ class Problem:
         plan = self.plan.sized(self.count * self.numbers)
         plan = replace(plan, chunk_size=plan.chunk_size and min(plan.chunk_size, self.count))
         return run(kernel, arguments, count, plan, self.numbers * weight)
-
-
-def stopping(options: Mapping[str, Any]) -> tuple[float, int]:
-    return between("tol", options["tol"], 0, 1), whole("max_iter", options["max_iter"], 1, 10**6)
 
 
 def _weighted(data: Data, frequency: Array | None) -> Data:
@@ -103,10 +98,10 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
     def attempt(
         kernel: Kernel, index: np.ndarray, origin: Any, quorum: float = 0.0, **changes: Any
     ) -> Solution:
-        control = Control(problem.tol, np.int32(problem.max_iter), quorum, EIGENVALUE_FLOOR)  # type: ignore[arg-type]
-        arguments = (problem.data, frequency, origin)
-        arguments = arguments if index is everyone else select(arguments, index)
-        arguments = (*arguments, shared(control._replace(**changes)))
+        control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
+        whole_batch = (problem.data, frequency, origin)
+        chosen = whole_batch if index is everyone else select(whole_batch, index)
+        arguments = (*chosen, shared(control._replace(**changes)))
         if kernel is plain:
             return problem.run(kernel, arguments, len(index))
         plan = replace(problem.plan, chunk_size=None, quick=None)

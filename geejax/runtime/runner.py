@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from geejax import linalg
 from geejax.engine.solver import BATCH
 from geejax.errors import whole
 from geejax.runtime.threads import cores, worker_pool
+
+Tree = TypeVar("Tree")
 
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
@@ -54,9 +56,21 @@ def is_shared(leaf: Any) -> bool:
     return not isinstance(leaf, Lazy) and len(leaf) == 1
 
 
-def shared(tree: Any) -> Any:
+def shared(tree: Tree) -> Tree:
     """Mark plain values as shared by all replicates."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+    return jax.tree.map(lambda a: (a if isinstance(a, jax.Array) else np.asarray(a))[None], tree)
+
+
+def first(tree: Tree) -> Tree:
+    """The only replicate of a batch of one."""
+    return jax.tree.map(lambda a: a[0], tree)
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array that a CPU device can use without copying it."""
+    raw = np.empty(int(np.prod(shape)) + 8)
+    skip = -raw.ctypes.data % 64 // 8
+    return raw[skip : skip + len(raw) - 8].reshape(shape)
 
 
 def select(tree: Any, index: np.ndarray) -> Any:
@@ -206,4 +220,10 @@ def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any)
     """A kernel on one set of host arrays."""
     plan = Plan().sized(sum(np.size(a) for a in jax.tree.leaves(arguments)) * 8.0)
     result = run(Kernel(function, static), shared(arguments), 1, plan, 1)
-    return jax.tree.map(lambda a: a[0], result)
+    return first(result)
+
+
+@lru_cache(KEPT_KERNELS)
+def composable(kernel: Kernel) -> Callable[..., Any]:
+    """A kernel of one replicate, compiled so that a user's jit, vmap and grad can hold it."""
+    return jax.jit(partial(kernel.function, *kernel.static))

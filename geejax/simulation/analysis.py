@@ -11,9 +11,10 @@ from geejax.data import correlations
 from geejax.errors import GeeError, between, choose
 from geejax.inference import covariances, criteria, degrees, hypotheses, significance
 from geejax.inference.hypotheses import Names
-from geejax.model.spec import Model, make_model
-from geejax.packing.grid import Grid
-from geejax.runtime.estimate import Problem, stopping
+from geejax.options import Options
+from geejax.packing import stacks
+from geejax.packing.packer import Packer
+from geejax.runtime.estimate import Problem
 from geejax.runtime.report import Report
 from geejax.runtime.runner import Plan
 from geejax.runtime.solved import Request, Solved
@@ -52,8 +53,8 @@ class Analysis:
     max_iter: int = 100
 
     def __post_init__(self) -> None:
-        _model(self, "binomial", None)
-        correlations.named(self.corr), covariances.resolve_all(self.cov), stopping(vars(self))
+        for corr in correlations.named(self.corr).values():
+            _options(self, corr, "binomial", None)
         between("alpha", self.alpha, 0, 1), between("level", self.level, 0, 1)
         Names([]).of(self.part)
         if self.fixed_scale is not None:
@@ -66,11 +67,13 @@ class Analysis:
             factors(term)
 
 
-def _model(analysis: Analysis, family: Any, link: Any) -> Model:
-    options = {field.name: getattr(analysis, field.name) for field in fields(analysis)}
+def _options(analysis: Analysis, corr: Any, family: Any, link: Any) -> Options:
+    given = {
+        f.name: getattr(analysis, f.name) for f in fields(Options) if hasattr(analysis, f.name)
+    }
     if analysis.family is None:
-        options |= {"family": family, "link": analysis.link or link}
-    return make_model(options)
+        given |= {"family": family, "link": analysis.link or link}
+    return Options.of(**given | {"corr": corr, "df": "normal"})
 
 
 def makes_refits(analysis: Analysis) -> bool:
@@ -95,7 +98,7 @@ class Analyst:
     def __init__(self, analysis: Analysis, setting: Setting, shape: tuple[int, int]) -> None:
         self.analysis, self.setting, self.shape = analysis, setting, shape
         self.terms = list(setting.coef) if analysis.terms is None else several(analysis.terms)
-        self.model = _model(analysis, setting.family, setting.link)
+        self.model = _options(analysis, "independence", setting.family, setting.link).model
         self.covs = covariances.resolve_all(analysis.cov)
         self.used = (
             np.arange(shape[0]) < np.pad(setting.sizes, (0, shape[1] - len(setting.sizes)))[:, None]
@@ -112,16 +115,15 @@ class Analyst:
             values = np.pad(values, [(0, 0), *((0, room - own) for room, own in spare)])
         return values.swapaxes(1, 2)
 
-    def _grid(self, corr: Any) -> Grid:
+    def _grid(self, corr: Any) -> Packer:
         columns = {
             name: self._padded(values[None])[0] for name, values in self.setting.fixed.items()
         }
-        return Grid.bind(
-            self.model, corr, (*self.used.shape, len(self.terms)), None, columns, self.used
-        )
+        options = _options(self.analysis, corr, self.setting.family, self.setting.link)
+        return Packer.of_grid(options, self.used, columns, len(self.terms))
 
     @cached_property
-    def _independence(self) -> Grid:
+    def _independence(self) -> Packer:
         return self._grid("independence")
 
     def _arrays(self, draws: Draws) -> tuple[Any, Any, Any]:
@@ -129,22 +131,21 @@ class Analyst:
         x = np.empty((max(map(len, values)), len(values), *self.shape)).transpose(0, 3, 2, 1)
         for j, column in enumerate(values):
             x[..., j] = self._padded(column)
-        mask = None if self.used.all() else self.used[None]
+        mask = None
         if draws.mask is not None:
             mask = self._padded(draws.mask) & self.used
         return self._padded(draws.y), x, mask
 
     def reports(self, draws: Draws, plan: Plan) -> dict[str, Report]:
         """The fits under each working correlation. One under "" only sets a common scale."""
-        analysis, arrays, found, packed = self.analysis, self._arrays(draws), {}, None
+        analysis, arrays, found = self.analysis, self._arrays(draws), {}
         grids, joint = dict(self.grids), analysis.part != "mean"
         if several(analysis.criteria) and "independence" not in grids:
             grids[""] = self._independence
         for name, grid in grids.items():
-            if packed is None or arrays[2] is not None:
-                packed = grid.pack(*arrays, fixed_scale=analysis.fixed_scale, plan=plan)
-            data = packed if arrays[2] is not None else grid.relaid(packed)
-            problem = Problem(grid.model, data, len(draws.y), *stopping(vars(analysis)), plan)
+            columns = stacks.read(grid.options, *arrays)
+            data = grid.pack(columns, grid.design(columns, self.terms, plan=plan))
+            problem = Problem(grid.model, data, len(draws.y), analysis.tol, analysis.max_iter, plan)
             requests = [Request(estimator, joint) for estimator in self.covs if name]
             solved = Solved.of(problem, grid.schedule.pooled_times, requests)
             scale = ["Intercept"] * (analysis.fixed_scale is None)

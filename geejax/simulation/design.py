@@ -11,7 +11,7 @@ import numpy as np
 
 from geejax import limits
 from geejax.data.correlations import correlation_matrix
-from geejax.errors import GeeError, between, choose, whole
+from geejax.errors import GeeError, between, choose, several, whole
 from geejax.model.families import Family, resolve_family
 from geejax.model.links import MEAN_LINKS, ModelLink, resolve_link
 from geejax.simulation.identity import digest
@@ -185,12 +185,6 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any], room: 
         random=random,
         generate=design.generate,
     )
-
-
-def several(value: Any) -> list[Any]:
-    """The values of a field that may hold a list of them."""
-    listed = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
-    return (value.tolist() if isinstance(value, np.ndarray) else list(value)) if listed else [value]
 
 
 def settings(design: Design) -> list[Setting]:

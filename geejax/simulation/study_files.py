@@ -2,37 +2,17 @@
 
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
-from geejax.data import correlations
+from geejax import spelling
 from geejax.errors import GeeError, choose, listing
-from geejax.model import families
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design, several
 
 VERSION = 1
-_OBJECTS: dict[str, dict[str, Callable[[Any], Any]]] = {
-    "family": {"negative_binomial": families.negative_binomial, "tweedie": families.tweedie},
-    "corr": {
-        "pairs": correlations.pairs,
-        "m_dependent": correlations.m_dependent,
-        "fixed": correlations.fixed,
-        "nested": lambda columns: correlations.nested(*several(columns)),
-    },
-}
-
-
-def _object(key: str, value: Any) -> Any:
-    """A one-entry table such as {m_dependent = 2} stands for the call m_dependent(2)."""
-    if isinstance(value, list):
-        return [_object(key, item) for item in value]
-    if not isinstance(value, Mapping) or len(value) != 1:
-        return value
-    ((name, argument),) = value.items()
-    return choose(key, name, _OBJECTS[key])(argument)
 
 
 def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
@@ -43,7 +23,8 @@ def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
         choose(f"{name} key", key, {field.name: None for field in fields(kind)})
     if absent := [f.name for f in fields(kind) if f.default is MISSING and f.name not in table]:
         raise GeeError(f"A {name} needs {listing(absent)}.")
-    return kind(**{key: _object(key, v) if key in objects else v for key, v in table.items()})
+    made = {key: spelling.from_table(key, table[key]) for key in objects if key in table}
+    return kind(**{**table, **made})
 
 
 def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +38,7 @@ def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
     designs, analyses = several(stored.get("design", {})), several(stored.get("analysis", {}))
     return {
         "designs": [_build(Design, table, ("family",)) for table in designs],
-        "analyses": [_build(Analysis, table, ("family", "corr")) for table in analyses],
+        "analyses": [_build(Analysis, table, tuple(spelling.MAKERS)) for table in analyses],
         **{key: stored[key] for key in ("reps", "seed") if key in stored},
     }
 

@@ -1,0 +1,147 @@
+"""The options of a model: one record, checked once, that every door fills in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from geejax.data import correlations
+from geejax.data.correlations import WorkingCorrelation
+from geejax.errors import GeeError, between, choose, unknown, whole
+from geejax.inference import covariances, degrees
+from geejax.inference.covariances import Cov, Estimator
+from geejax.model import spec
+from geejax.model.families import BINOMIAL, FamilyLike, resolve_family
+from geejax.model.fast_structures import Independence
+from geejax.model.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, LinkLike, resolve_link
+from geejax.model.spec import CorrVariance, Model, ScaleVariance
+
+Column: TypeAlias = str | ArrayLike  # a column's name, or its values
+Corr: TypeAlias = str | WorkingCorrelation
+Df: TypeAlias = str | float
+
+ROLES = ("offset", "exposure", "trials", "weights", "sampling_weights")  # numbers for each row
+
+
+def _option(default: object, about: str, kind: str = "text") -> Any:
+    """`about` is the command's help. `kind` says how its flag is read."""
+    return field(default=default, metadata={"about": about, "kind": kind})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """The fields are as the user gave them, and the properties are what they mean."""
+
+    groups: Column | Sequence[Column] | None = _option(
+        None, "the cluster; repeat it for several columns", "columns"
+    )
+    time: Column | None = _option(None, "the visit (default: the row order)", "column")
+    family: FamilyLike = _option(
+        "gaussian",
+        "gaussian, binomial, poisson, gamma, inverse-gaussian, "
+        "'negative-binomial(2)' or 'tweedie(1.5)'",
+    )
+    link: LinkLike | None = _option(
+        None, "identity, log, logit, probit, cloglog, inverse or sqrt (default: canonical)"
+    )
+    corr: Corr = _option(
+        "independence",
+        "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
+        "'nested(ward)' or 'pairs(1 + same(side))'",
+    )
+    corr_link: LinkLike = _option("identity", "identity or fisherz")
+    scale: str | ArrayLike | None = _option("~ 1", "the scale model's formula")
+    fixed_scale: float | None = _option(None, "a scale to use instead of an estimate", "number")
+    scale_link: LinkLike = _option("identity", "identity or log")
+    moments: str = _option("yan-fine", "yan-fine or liang-zeger")
+    offset: Column | None = _option(None, "added to the linear predictor", "column")
+    exposure: Column | None = _option(None, "the time or size that counts are of", "column")
+    trials: Column | None = _option(None, "the number that successes are out of", "column")
+    weights: Column | None = _option(None, "precisions, which divide the variance", "column")
+    sampling_weights: Column | None = _option(None, "inverse chances of being seen", "column")
+    penalty: str | None = _option(None, "firth")
+    scale_variance: str | ScaleVariance = _option("2phi", "2phi or 2phi^2")
+    corr_variance: str | CorrVariance = _option("identity", "identity or prentice")
+    cov: Cov | Sequence[Cov] = _option(
+        "robust", "robust, md, kc, cr2, jackknife, 'bootstrap(reps=500)', ..."
+    )
+    df: Df = _option("normal", "normal, k-p, satterthwaite, fay-graubard, pan-wall or a number")
+    tol: float = _option(1e-8, "the standardised score at which to stop", "number")
+    max_iter: int = _option(100, "the most iterations", "count")
+
+    def __post_init__(self) -> None:
+        between("tol", self.tol, 0, 1)
+        whole("max_iter", self.max_iter, 1, 10**6)
+        if self.fixed_scale is not None:
+            between("fixed_scale", self.fixed_scale)
+        correlations.resolve(self.corr)
+        covariances.resolve_all(self.cov)
+        degrees.resolve(self.df)
+        self._check_together(self.model)
+
+    def _check_together(self, model: Model) -> None:
+        if model.corr_variance is spec.prentice and model.family != BINOMIAL:
+            raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
+        usual_variances = model.corr_variance is None and model.scale_variance is spec.twice_scale
+        if model.liang_zeger and not usual_variances:
+            raise GeeError('Working variances belong to the equations of moments="yan-fine".')
+        if self.has_scale_model and (model.scale_is_fixed or model.liang_zeger):
+            raise GeeError('A scale formula or design needs moments="yan-fine" and no fixed_scale.')
+        if self.trials is not None and (model.family.lower, model.family.upper) != (0, 1):
+            raise GeeError('trials= is for family="binomial". For counts over time, use exposure=.')
+
+    @staticmethod
+    def of(**keywords: Any) -> "Options":
+        """The record, for a door that passes on the keywords that it was given."""
+        known = [option.name for option in fields(Options)]
+        for name in keywords:
+            if name not in known:
+                raise unknown("option", name, known)
+        return Options(**keywords)
+
+    @cached_property
+    def model(self) -> Model:
+        """Its structure is independence until the packer has seen the times."""
+        family, fixed = resolve_family(self.family), self.fixed_scale is not None
+        scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
+        scale_variance, corr_variance = self.scale_variance, self.corr_variance
+        return Model(
+            family=family,
+            link=resolve_link("link", family.link if self.link is None else self.link, MEAN_LINKS),
+            structure=Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS)),
+            scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
+            scale_is_fixed=fixed,
+            liang_zeger=choose("moments", self.moments, {"yan-fine": False, "liang-zeger": True}),
+            firth=self.penalty is not None and choose("penalty", self.penalty, {"firth": True}),
+            scale_variance=scale_variance
+            if callable(scale_variance)
+            else choose("scale_variance", scale_variance, spec.SCALE_VARIANCES),
+            corr_variance=corr_variance
+            if callable(corr_variance)
+            else choose("corr_variance", corr_variance, spec.CORR_VARIANCES),
+        )
+
+    @property
+    def has_scale_model(self) -> bool:
+        if isinstance(self.scale, str):
+            return "".join(self.scale.split()).strip("~+()") not in ("1", "", "1+1", "0+1")
+        return self.scale is not None
+
+    @property
+    def working(self) -> WorkingCorrelation:
+        return correlations.resolve(self.corr)
+
+    @property
+    def estimators(self) -> list[Estimator]:
+        return covariances.resolve_all(self.cov)
+
+    @property
+    def reference(self) -> Df:
+        return degrees.resolve(self.df)
+
+    @property
+    def roles(self) -> dict[str, Column]:
+        """Those of `ROLES` that were given."""
+        return {name: given for name in ROLES if (given := getattr(self, name)) is not None}

@@ -1,0 +1,72 @@
+"""The record of named columns that tables, arrays and draws all become, and what it means."""
+
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+Values: TypeAlias = Any  # a NumPy array on the host, or a JAX array under a trace
+
+
+class Columns(NamedTuple):
+    """Each has a first axis of replicates, of length 1 if they share it, and then the rows."""
+
+    y: Float[Values, "#R N"]  # with `trials`, the successes
+    x: Float[Values, "#R N p"]
+    z: Float[Values, "#R N r"] | None = None  # the scale's design
+    mask: Bool[Values, "#R N"] | None = None  # false in the rows that a replicate lacks
+    offset: Float[Values, "#R N"] | None = None
+    exposure: Float[Values, "#R N"] | None = None
+    trials: Float[Values, "#R N"] | None = None
+    weights: Float[Values, "#R N"] | None = None
+    sampling_weights: Float[Values, "#R N"] | None = None
+
+    @property
+    def xp(self) -> ModuleType:
+        return library(self)
+
+    @np.errstate(all="ignore")
+    def outcome(self) -> Float[Values, "#R N"]:
+        return self.y if self.trials is None else self.y / self.trials
+
+    def total_offset(self) -> Float[Values, "#R N"] | None:
+        return total_offset(self.offset, self.exposure)
+
+    def precision(self) -> Float[Values, "#R N"] | None:
+        if self.trials is None or self.weights is None:
+            return self.weights if self.trials is None else self.trials
+        return 1.0 * self.trials * self.weights
+
+    def present(self) -> Bool[Values, "#R N"] | None:
+        """The mask, less the rows with no weight. None stands for all rows."""
+        present = self.mask
+        for weight in (self.trials, self.weights, self.sampling_weights):
+            if weight is not None and not (isinstance(weight, np.ndarray) and weight.all()):
+                present = weight != 0 if present is None else present & (weight != 0)
+        return present
+
+    @np.errstate(all="ignore")
+    def sampling(self, live: Bool[Values, "#R N"] | None = None) -> Float[Values, "#R N"] | None:
+        """The sampling weights, scaled to mean 1 over the `live` rows and 0 in the others."""
+        if self.sampling_weights is None:
+            return None
+        xp, weight = library((self, live)), self.sampling_weights
+        weight = weight if live is None else xp.where(live, weight, 0.0)
+        weight = xp.where(weight < 0, np.nan, weight)
+        return weight * ((weight > 0).sum(1, keepdims=True) / weight.sum(1, keepdims=True))
+
+
+def library(tree: object) -> ModuleType:
+    """NumPy for host arrays, and JAX's version of it if any is on a device or traced."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+@np.errstate(all="ignore")
+def total_offset(offset: Values | None, exposure: Values | None) -> Values | None:
+    if exposure is None:
+        return offset
+    logarithm = library(exposure).log(exposure.astype(float))
+    return logarithm if offset is None else offset + logarithm

@@ -1,0 +1,241 @@
+"""The one packer: named columns into blocks, on the host or under a JAX trace."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from geejax.data import correlations
+from geejax.data.frames import Table
+from geejax.data.schedule import Clock, Schedule
+from geejax.engine.blocks import Block, Data
+from geejax.errors import GeeError
+from geejax.model.spec import Model
+from geejax.options import Options
+from geejax.packing import bases, seating
+from geejax.packing.bases import WorkingDesign
+from geejax.packing.buckets import Bucket, make_buckets
+from geejax.packing.columns import Columns, Values, library
+from geejax.packing.seating import Seating
+from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, first, run, shared
+
+
+@dataclass(frozen=True)
+class Packer:
+    """A model bound to clusters and times. It packs any number of data sets that have them."""
+
+    options: Options
+    model: Model
+    binding: correlations.Binding
+    schedule: Schedule
+    seating: Seating
+    buckets: Sequence[Bucket] = ()  # of a table
+
+    @staticmethod
+    def of_table(options: Options, schedule: Schedule, frame: pd.DataFrame, p: int) -> "Packer":
+        """`frame` holds what the working correlation reads."""
+        model, binding = correlations.bind(options.model, options.working, schedule, frame, p)
+        dense = model.structure.dense or model.corr_variance is not None
+        buckets = make_buckets(schedule, p, dense)
+        seats = seating.in_buckets(binding, schedule, buckets)
+        return Packer(options, model, binding, schedule, seats, buckets)
+
+    @staticmethod
+    def of_grid(
+        options: Options, used: Bool[np.ndarray, "K n"], read: Mapping[str, ArrayLike], p: int
+    ) -> "Packer":
+        """For columns whose rows are those of a (clusters, size) array, one cluster after another.
+
+        `used` marks the places that some replicate fills, and `read` holds what the working
+        correlation reads.
+        """
+        size = used.shape[1]
+        given = {"time": np.arange(size) if options.time is None else options.time, **read}
+        named = {}
+        for name, values in given.items():
+            try:
+                named[name] = np.broadcast_to(np.asarray(values), used.shape)[used]
+            except ValueError as error:
+                raise GeeError(f"{name} must have shape ({size},) or {used.shape}.") from error
+        table = Table({"t": named["time"], **named})
+        frame = table.frame([*table.names, *options.working.reads()])
+        clock = Clock(named["time"] + 1.0) if options.time is None else Clock.read(frame["time"])
+        filled = used.any(1)
+        cluster = (np.cumsum(filled) - 1)[np.nonzero(used)[0]]
+        if ((np.diff(clock.values) < 0) & (np.diff(cluster) == 0)).any():
+            raise GeeError("In a batch, time must rise along the size axis.")
+        schedule = Schedule(cluster, pd.Index(np.flatnonzero(filled)), clock)
+        places = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
+        return Packer.of_places(options, schedule, frame, places, used.ravel(), p)
+
+    @staticmethod
+    def of_places(
+        options: Options,
+        schedule: Schedule,
+        frame: pd.DataFrame,
+        places: Int[np.ndarray, "K n"],
+        used: Bool[np.ndarray, " N"],
+        p: int,
+    ) -> "Packer":
+        """`schedule` and `frame` cover the `used` rows. `places` holds sorted rows, or −1."""
+        model, binding = correlations.bind(options.model, options.working, schedule, frame, p)
+        (seats,) = seating.in_grid(binding, schedule, places).blocks
+        rows = np.flatnonzero(used).astype(np.int32)[seats.rows]
+        seats = seats._replace(rows=rows, design_rows=rows)
+        return Packer(
+            options, model, binding, schedule, Seating((seats,), None if used.all() else used)
+        )
+
+    def sharing(self, columns: Columns) -> "Packer":
+        """With the clusters of one design together, if all replicates have these designs."""
+        design = jax.tree.leaves([columns.x, columns.total_offset(), columns.precision()])
+        if any(len(column) > 1 for column in design):
+            return self
+        return replace(self, seating=seating.by_design(self.seating, [a[0] for a in design]))
+
+    def design(
+        self,
+        columns: Columns,
+        names: Sequence[str],
+        labels: Sequence[int] | None = None,
+        plan: Plan = DEFAULT_PLAN,
+    ) -> WorkingDesign:
+        """A design that all replicates share is checked, in the terms of `names` and `labels`."""
+        live = live_rows(self.seating, columns)
+        if len(columns.x) == 1:
+            return bases.common(self.seating, columns.x[0], live, names, labels)
+        arguments = (shared(self.seating), columns.x, live)
+        plan = plan.sized(columns.x.size)
+        return run(Kernel(bases.own, ()), arguments, len(columns.x), plan, columns.x[0].size)
+
+    def pack(self, columns: Columns, design: WorkingDesign) -> Data:
+        return pack(self.model, self.seating, columns, design, self.options.fixed_scale)
+
+
+def live_rows(seats: Seating, columns: Columns) -> Bool[Values, "#R N"] | None:
+    present = columns.present()
+    if seats.used is None:
+        return present
+    return seats.used[None] if present is None else present & seats.used[None]
+
+
+def pack(
+    model: Model,
+    seats: Seating,
+    columns: Columns,
+    design: WorkingDesign,
+    fixed_scale: float | Values | None,
+    gaps: bool = True,
+) -> Data:
+    """The blocks, with replicates first. Without `gaps`, a mask only cuts clusters short.
+
+    A replicate with a value that cannot be fitted is marked in `reach`, so that the solver
+    gives it a status.
+    """
+    xp, live = library((seats, columns, design)), live_rows(seats, columns)
+    invalid = xp.zeros(1, bool)
+
+    def cleaned(values: Values | None, fill: float, least: float = -np.inf) -> Values | None:
+        nonlocal invalid
+        if values is None:
+            return None
+        good = (values > least) & (values < np.inf)
+        if isinstance(good, np.ndarray) and good.all():
+            return values
+        bad = ~good.reshape(*good.shape[:2], -1).all(2)
+        invalid = invalid | (bad if live is None else bad & live).any(1)
+        return xp.where(good, values, fill)
+
+    y, present, z = columns.outcome(), columns.present(), cleaned(columns.z, 0.0)
+    offset, precision = cleaned(columns.total_offset(), 0.0), cleaned(columns.precision(), 1.0, 0.0)
+    sampling = cleaned(columns.sampling(live), 0.0)
+
+    blocks = []
+    for own, x in zip(seats.blocks, design.x, strict=True):
+        layout = jax.tree.map(lambda a: a[None], own.layout)
+        if present is not None:
+            mask = xp.take(present, own.rows, 1)
+            mask = mask if layout.mask is None else mask & layout.mask
+            layout = layout._replace(mask=mask, pattern=None, distinct=None)
+        block = Block(
+            y=_placed(y, own.rows, xp),
+            x=x,
+            layout=layout,
+            offset=_placed(offset, own.design_rows, xp),
+            precision=_placed(precision, own.design_rows, xp),
+            z=None if z is None else xp.moveaxis(_placed(z, own.rows, xp), -1, 2),
+            weight=None if own.weight is None else own.weight[None],
+        )
+        if sampling is not None:
+            block, uneven = _weighted(model, block, _placed(sampling, own.rows, xp), xp)
+            invalid = invalid | uneven
+        if present is not None and gaps and model.structure.ordered:
+            block = _rows_first(block, xp)
+        blocks.append(block)
+    return Data(
+        blocks=tuple(blocks),
+        basis=design.basis,
+        cobasis=design.cobasis,
+        constant=design.constant,
+        reach=xp.where(invalid, -1.0, design.reach),
+        fixed_scale=None if fixed_scale is None else xp.full(1, fixed_scale, float),
+        slots=None if seats.slots is None else seats.slots[None],
+    )
+
+
+def pack_traced(
+    model: Model,
+    seats: Seating,
+    columns: Columns,
+    design: WorkingDesign | None,
+    fixed_scale: Values | None,
+    gaps: bool = True,
+) -> Data:
+    """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
+    batch = shared(columns)
+    if design is None:
+        design = bases.own(seats, columns.x, first(live_rows(seats, batch)))
+    return first(pack(model, seats, batch, shared(design), fixed_scale, gaps))
+
+
+def _placed(values: Values | None, rows: Values, xp: ModuleType) -> Values:
+    """A copy, which later edits of the caller's array cannot reach."""
+    if values is None:
+        return None
+    return xp.take(values, rows, 1, mode="clip").astype(float, copy=False)
+
+
+def _weighted(
+    model: Model, block: Block, weight: Float[Values, "#R tiles n K"], xp: ModuleType
+) -> tuple[Block, Bool[Values, " #R"]]:
+    """The block with sampling weights, and whether they vary where a cluster must have one."""
+    live = True if block.layout.mask is None else block.layout.mask
+    weight = xp.where(live, weight, 0.0)
+    largest = weight.max(2, keepdims=True)
+    uneven = (live & (weight < largest * (1 - 1e-12))).any((1, 2, 3))
+    by_row = not model.structure.correlated and (xp is not np or uneven.any())
+    weight = weight if by_row else largest
+    weight = weight if block.weight is None else weight * block.weight
+    return block._replace(weight=weight), uneven & (not by_row)
+
+
+def _rows_first(block: Block, xp: ModuleType) -> Block:
+    """Move each cluster's rows to the front, in order, so that gaps show only in the times."""
+    mask: Values = block.layout.mask
+    if xp is np and (mask[:, :, 1:] <= mask[:, :, :-1]).all():
+        return block
+    order = xp.argsort(~mask, axis=2, stable=True)
+
+    def moved(values: Values) -> Values:
+        if values.shape[-2] == 1:
+            return values
+        return xp.take_along_axis(values, order if values.ndim == 4 else order[:, :, None], -2)
+
+    visit = block.layout.visit
+    block = jax.tree.map(moved, block)
+    return block if visit is not None else block._replace(layout=block.layout._replace(visit=order))
