@@ -78,7 +78,7 @@ def readings(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
     if all(map(_ISO.fullmatch, texts)):
         dates = pd.to_datetime(list(texts), format="ISO8601", errors="coerce")
         return [] if dates.hasnans else [dates]
-    if len(texts) > 1 and not readings(texts[:1]):
+    if not re.search(r"\d\D*\d", texts[0]) or (len(texts) > 1 and not readings(texts[:1])):
         return []
     parts = pd.Series(texts, dtype=object).str.lower().str.extract(f"^{_MOMENT.pattern}$")
     if parts["day"].hasnans:

@@ -159,6 +159,17 @@ def test_a_late_fault_is_refused(read_text, last, words):
         read_text("id,y,x\n" + MANY + last)
 
 
+@pytest.mark.parametrize("last", ["007", "7.0", "1.10", "p7"])
+def test_ids_are_numbers_only_if_that_joins_none(read_text, last):
+    assert values(read_text("id,y,x\n" + MANY + " 7 ,1,2\n,1,2")["id"]) == [*range(400), 7, None]
+    assert values(read_text(f"id,y,x\n{MANY}{last},1,2")["id"]) == [*map(str, range(400)), last]
+
+
+def test_a_column_has_one_type_however_long_the_file(read_text):
+    found = read_text("id,y,x\n" + "1,2.5,01\n" * 700_000 + "1,2.5,1a\n")
+    assert list(found["x"].cat.categories) == ["01", "1a"] and len(found) == 700_001
+
+
 @pytest.mark.parametrize("sep", [",", ";", "\t", "|", " ", "§"])
 def test_quotes_hold_separators_and_line_ends(read_text, sep):
     data = pd.DataFrame({"id": ["007", "7.10"], "y": [1.5, 2], "x": [f'a{sep}"b"', "c\nd"]})
@@ -218,7 +229,7 @@ def test_missing_codes_in_every_file_type(tmp_path, name):
 
 def test_a_missing_code_that_is_also_an_id_is_named(read_text):
     with pytest.warns(GeeWarning, match="id 99.*COLUMN=CODE"):
-        assert values(read_text("id,y,x\n99,1,2\n1,2,99\n", missing=["99"])["id"]) == [None, "1"]
+        assert values(read_text("id,y,x\n99,1,2\n1,2,99\n", missing=["99"])["id"]) == [None, 1]
 
 
 def sheet(path, rows, *merged):

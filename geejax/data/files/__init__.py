@@ -43,7 +43,7 @@ def read(name: str, hints: Hints) -> pd.DataFrame:
         elif raw.startswith(b"PK\x03\x04"):
             table = workbooks.read(raw, hints)
         else:
-            table = delimited.read(raw, hints)
+            table = delimited.read(raw, Path(name), hints)
     except (GeeError, Warning):
         raise
     except Exception as error:  # each reader has its own errors for a damaged file

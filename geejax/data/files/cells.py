@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,13 +27,13 @@ _NUMBERS = {
     for decimal, marks in _GROUP_MARKS.items()
 }
 _WITH_UNIT = re.compile(r"[^\w\s]{0,2} ?\d+[\d.,]* ?%|[^\w\s]{0,2} ?[\d,]*\d[.,]\d+\D*|[$£€].*\d")
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _PLAIN = str.maketrans("−\xa0\u202f０１２３４５６７８９．", "-  0123456789.")
 
 
 def header_row(rows: Sequence[Sequence[str]], hints: Hints) -> tuple[int, int]:
     """The first row that names the most used columns, and how many it names."""
-    words = {cell for row in rows for cell in row if cell.strip()[:1] in hints.wanted}
-    known = {cell for cell in words if _may_name(cell, hints)}
+    known = {cell for cell in set().union(*rows) if _may_name(cell, hints)}
     named = [len(known.intersection(row)) for row in rows]
     if hints.skip is not None:
         return hints.skip, sum(named[hints.skip : hints.skip + 1])
@@ -63,34 +63,50 @@ def _tidied(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text).translate(_PLAIN)
 
 
-def _distinct(column: pd.Series, name: str, hints: Hints) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the column's tidied values, which have None for missing."""
-    codes, found = pd.factorize(column)
-    values = [_tidied(value) if isinstance(value, str) else value for value in found.tolist()]
-    missing = {*MISSING, *_ERRORS, *hints.codes(name)}
-    return codes, [None if value in missing else value for value in values]
+def _tidy(values: Iterable[Any], codes: Iterable[str]) -> list[Any]:
+    """Texts without spaces around them, in one encoding, and None where they mean missing."""
+    missing = {*MISSING, *_ERRORS, *codes}
+    tidied = (_tidied(value) if isinstance(value, str) else value for value in values)
+    return [None if value in missing else value for value in tidied]
+
+
+def _is_tidy(column: pd.Series) -> bool:
+    """A quick proof that `_tidy` would change nothing, for ids, which have many values."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return False
+    values = column.dropna().unique().tolist()
+    joined = "".join(values)
+    plain = joined.isascii() and joined.isprintable() and " " not in joined
+    return plain and {*MISSING, *_ERRORS}.isdisjoint(values)
 
 
 def _texts(values: Iterable[Any]) -> list[str]:
     return [value for value in values if isinstance(value, str)]
 
 
-def shown_decimal(columns: Iterable[tuple[str, pd.Series]], hints: Hints) -> str | None:
+def shown_decimal(columns: Mapping[str, Any], hints: Hints) -> str | None:
     """The decimal mark, if the used columns show it, or else the others agree on it."""
-    shown: dict[str, str] = {}
-    used: dict[str, str] = {}
-    for name, column in columns:
-        if column.dtype.kind == "O" and name not in hints.labels:
-            texts = _texts(_distinct(column, name, hints)[1])
+
+    def shown(names: Iterable[str]) -> dict[str, str]:
+        found = {}
+        for name in names:
+            cells = columns[name]
+            distinct = cells.unique().tolist() if isinstance(cells, pd.Series) else set(cells)
+            texts = _texts(_tidy(distinct, hints.codes(name)))
             marks = [mark for mark in ".," if _reads_as(texts, mark)]
             if len(marks) == 1:
-                (used if hints.uses(name) else shown)[marks[0]] = name
+                found[marks[0]] = name
+        return found
+
+    names = [name for name in columns if name not in hints.labels]
+    used = shown(filter(hints.uses, names))
     if len(used) > 1:
         raise GeeError(
             f"Column {used['.']!r} has decimal points, but {used[',']!r} has decimal commas. "
             "Save them alike, or say which is meant with --decimal."
         )
-    return min(used or shown) if used or len(shown) == 1 else None
+    marks = used or shown(names)
+    return min(marks) if len(marks) == 1 else None
 
 
 def _refuse_unclear_marks(name: str, texts: list[str], unclear: str) -> None:
@@ -135,16 +151,16 @@ def _dates_among_dates(values: list[Any]) -> list[Any] | None:
     return readings[0].tolist() if len(readings) == 1 else None
 
 
-def _converted(name: str, values: list[Any], decimal: str, hints: Hints) -> list[Any]:
+def _converted(name: str, values: list[Any], decimal: str) -> list[Any]:
     """Distinct values, with their texts as booleans, numbers or dates if all can be."""
     texts, found = _texts(values), None
-    if not texts or name in hints.labels:
+    if not texts:
         return values
     if all(text.lower() in ("true", "false") for text in texts):
         found = [text.lower() == "true" for text in texts]
     elif _reads_as(texts, decimal):
         found = _numbers(texts, decimal)
-    elif hints.uses(name) and (found := _dates_among_dates(values)) is None:
+    elif (found := _dates_among_dates(values)) is None:
         _check_stray_text(name, values, decimal)
     if found is None:
         return values
@@ -187,7 +203,11 @@ def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
             f"--na also matches the id {column[coded].iloc[0]} in {name!r}, whose rows were "
             "dropped. To give a code for one column alone, write --na COLUMN=CODE."
         )
-    return column.mask(coded) if coded.any() else column
+    if not coded.any():
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(column[coded].unique())
+    return (column.convert_dtypes() if name in hints.labels else column).mask(coded)
 
 
 def _data_rows(grid: pd.DataFrame, hints: Hints) -> pd.DataFrame:
@@ -196,46 +216,75 @@ def _data_rows(grid: pd.DataFrame, hints: Hints) -> pd.DataFrame:
         raise GeeError(f"The file has more than one column named {twice[0]!r}. Rename one.")
     if grid.iloc[:, 0].hasnans:
         grid = grid[grid.notna().any(axis=1)]
-    named = grid.loc[:, grid.columns != ""]
-    if named.shape[1] > 1 and all(dtype.kind == "O" for dtype in named.dtypes):
-        grid = grid[(named.to_numpy() != named.columns.to_numpy()).any(axis=1)]
-    for name, column in grid.items() if len(grid) else ():
-        last = str(column.iloc[-1])
-        if _TOTAL.fullmatch(last) and (column == last).sum() == 1:
+    grid = grid.loc[:, ~grid.columns.duplicated()] if grid.columns.has_duplicates else grid
+    texts = [name for name, dtype in grid.dtypes.items() if dtype.kind == "O"]
+    named = [name for name in grid.columns if name]
+    if len(named) > 1 and set(named) <= set(texts):
+        grid = grid[np.any([grid[name] != name for name in named], axis=0)]
+    for name in texts if len(grid) else ():
+        last = str(grid[name].iloc[-1])
+        if _TOTAL.fullmatch(last) and (grid[name] == last).sum() == 1:
             raise GeeError(f"The last row, with {last!r} under {name!r}, is not data. Remove it.")
     return grid.reset_index(drop=True)
 
 
+def are_whole(texts: Iterable[Any]) -> bool:
+    """Whether all are whole numbers in their one plain spelling, unlike 007 or 7.0."""
+    return all(_WHOLE.fullmatch(str(text)) for text in texts)
+
+
+def _ids(column: pd.Series) -> pd.Series:
+    """Ids are numbers only if that joins none of them: 1.1 is not 1.10, nor 7 007."""
+    if _is_tidy(column) and not are_whole(column.dropna()):
+        return column
+    codes, found = pd.factorize(column)
+    values = _tidy(found.tolist(), ())
+    if are_whole(value for value in values if value is not None):
+        whole = pd.array([None if value is None else int(value) for value in values], "Int64")
+        return pd.Series(whole.take(codes, allow_fill=True))
+    return _expanded(codes, values)
+
+
+def _variable(
+    column: pd.Series, name: str, hints: Hints, decimal: str | None, unclear: str
+) -> pd.Series:
+    codes, found = pd.factorize(column)
+    if errors := [error for error in _ERRORS if error in found]:
+        warn(
+            f"Column {name!r} holds the spreadsheet error {errors[0]} in "
+            f"{column.isin(errors).sum()} of its rows, which count as missing."
+        )
+    values = _tidy(found.tolist(), hints.codes(name))
+    if decimal is None:
+        _refuse_unclear_marks(name, _texts(values), unclear)
+    return _expanded(codes, _converted(name, values, decimal or "."))
+
+
 def typed(grid: pd.DataFrame, hints: Hints, decimal: str | None, unclear: str) -> pd.DataFrame:
-    """Columns of cells as numbers, booleans or labels.
+    """The grid with its used columns as numbers, booleans or labels.
 
     If no decimal mark is known or shown, a number with one of the marks `unclear` is refused.
     """
     grid = _data_rows(grid, hints)
-    decimal = decimal or shown_decimal(grid.items(), hints)
-    columns = {}
-    for name, column in grid.items():
-        if column.dtype.kind == "O":
-            is_id = name in hints.labels
-            codes, values = _distinct(column, name, Hints() if is_id else hints)
-            if hints.uses(name) and None in values and (errors := column.isin(_ERRORS)).any():
-                warn(
-                    f"Column {name!r} holds the spreadsheet error {column[errors].iloc[0]} in "
-                    f"{errors.sum()} of its rows, which count as missing."
-                )
-            if decimal is None and hints.uses(name) and not is_id:
-                _refuse_unclear_marks(name, _texts(values), unclear)
-            column = _expanded(codes, _converted(name, values, decimal or ".", hints))
-        columns[name] = without_codes(column, name, hints)
-    return pd.DataFrame(columns, copy=False)
+    texts = [name for name, dtype in grid.dtypes.items() if dtype.kind == "O"]
+    if decimal is None:
+        decimal = shown_decimal({name: grid[name] for name in texts}, hints)
+    for name in filter(hints.uses, grid.columns):
+        column = grid[name]
+        if name in texts and name in hints.labels:
+            column = _ids(column)
+        elif name in texts:
+            column = _variable(column, name, hints, decimal, unclear)
+        grid[name] = without_codes(column, name, hints)
+    return grid
 
 
 def with_dates(table: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     """Dates in text are put in the order of time, and read by --date-format if it is given."""
-    for name, column in table.items():
-        if not hints.uses(str(name)) or name in hints.labels or column.dtype.kind != "O":
+    for name, dtype in table.dtypes.items():
+        if dtype.kind != "O" or not hints.uses(str(name)) or name in hints.labels:
             continue
-        factor = column.astype("category").cat.remove_unused_categories()
+        factor = table[name].astype("category")
         levels = factor.cat.categories
         if factor.cat.ordered or levels.inferred_type != "string":
             continue

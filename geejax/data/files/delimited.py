@@ -3,11 +3,15 @@
 import codecs
 import csv
 import io
-import re
+import warnings
+from functools import partial
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from geejax.data.files import cells
 from geejax.data.files.hints import Hints
@@ -21,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _GUESS = "cp1252"
+_PIECE = 2**17  # bytes that stay in the processor's cache
 _NO_MARK = "\x01"  # as the decimal mark, it leaves all but whole numbers as text
 
 
@@ -29,10 +34,13 @@ class _Layout(NamedTuple):
     fields: int  # in the header
     names: list[str]  # without the empty ones at its end
     lines: int  # up to the header's last
+    sample: dict[str, tuple[str, ...]]  # the first cells of each column
 
 
-def _decoded(raw: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text with one kind of line end, and its encoding."""
+def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """The text with one kind of line end, and the encoding that it had."""
+    if not encoding and raw.isascii() and not any(byte in raw for byte in b"\x00\r\x1a"):
+        return raw, "utf-8"
     marked = [name for mark, name in _MARKS.items() if raw.startswith(mark)]
     if not marked and raw[:400].count(0) > len(raw[:400]) / 4:
         marked = ["utf-16-le" if raw[1] == 0 else "utf-16-be"]
@@ -42,8 +50,8 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, str]:
         except (UnicodeError, LookupError):
             continue
         if text.count("\x00") <= len(text) / 100:  # a few are the padding of fixed-width fields
-            text = text.replace("\x00", "")
-            return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text, name
+            text = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n")
+            return text.encode(), name
     raise GeeError(
         f"The file is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. "
         "Name its encoding with --encoding, or save it as CSV, xlsx or Parquet."
@@ -54,13 +62,16 @@ def _rows(text: str, sep: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
 
 
-def _layout(text: str, hints: Hints) -> _Layout:
+def _layout(text: bytes, hints: Hints) -> _Layout:
     """The separator under which a row names the most used columns, and most rows are as wide."""
     given = {"tab": "\t", "\\t": "\t"}.get(hints.sep or "", hints.sep)
     if given is not None and len(given) != 1:
         raise GeeError(f"--sep takes one character, or the word tab, not {given!r}.")
     count = cells.SAMPLE_ROWS + (hints.skip or 0)
-    head = "\n".join(text[: 2**22].split("\n", count)[:count])
+    lines = text[: 2**22].split(b"\n", count)[:count]
+    if sum(map(len, lines)) > 2**17:  # of a wide table, fewer rows will do
+        lines = lines[: count - cells.SAMPLE_ROWS * 4 // 5]
+    head = b"\n".join(lines).decode(errors="ignore")
     found: dict[tuple[float, int, int], tuple[str, int]] = {}
     for sep in [given] if given else [sep for sep in _SEPARATORS if sep in head] or [","]:
         rows = list(_rows(head, sep))
@@ -73,31 +84,35 @@ def _layout(text: str, hints: Hints) -> _Layout:
     for row in islice(reader, header, None):
         if "".join(row).strip():
             width = max(j + 1 for j, name in enumerate(row) if name.strip())
-            return _Layout(sep, len(row), list(map(hints.spelled, row[:width])), reader.line_num)
+            names, lines_above = list(map(hints.spelled, row[:width])), reader.line_num
+            columns = zip(*(own for own in reader if len(own) >= width), strict=False)
+            return _Layout(
+                sep, len(row), names, lines_above, dict(zip(names, columns, strict=False))
+            )
     raise GeeError("The file holds no table. If --skip is given, check it.")
 
 
-def _body(text: str, layout: _Layout) -> str:
+def _body(text: bytes, layout: _Layout) -> slice:
     """The lines below the header, without blank lines and notes at the end."""
     start = 0
     for _ in range(layout.lines):
-        start = text.find("\n", start) + 1 or len(text)
+        start = text.find(b"\n", start) + 1 or len(text)
     end = len(text)
     while end > start:
-        first = max(text.rfind("\n", start, end) + 1, start)
-        line = text[first:end]
+        first = max(text.rfind(b"\n", start, end) + 1, start)
+        line = text[first:end].decode()
         row: list[str] = next(_rows(line, layout.sep), [])
         note = len(layout.names) > 1 and cells.is_note(row)
         if ("".join(row).strip() and not note) or line.count('"') % 2:
             break
         end = first - 1
-    return text[start:end]
+    return slice(start, max(start, end))
 
 
 def _is_rectangular(body: bytes, sep: str, fields: int) -> bool:
     """A quick proof, from the separators and line ends outside quotes."""
     others = bytes(set(range(256)) - set(f'{sep}\n"'.encode()))
-    skeleton = re.sub(b'"[^"]*"', b"", body.translate(None, others).replace(b'""', b"")) + b"\n"
+    skeleton = b"".join(body.translate(None, others).split(b'"')[::2]) + b"\n"
     line = f"{sep * (fields - 1)}\n".encode()
     return skeleton == line * (len(skeleton) // len(line))
 
@@ -114,29 +129,63 @@ def _refuse_ragged(body: str, layout: _Layout) -> None:
             )
 
 
-def _for_pandas(text: str, layout: _Layout) -> tuple[bytes, str]:
-    """Checked rows under the header c0, c1, ..., and their separator, which is one byte."""
-    sep, body = layout.sep, text.encode()
-    if sep == " " or not sep.isascii() or not _is_rectangular(body, sep, layout.fields):
-        _refuse_ragged(text, layout)
-    if not sep.isascii():
-        csv.writer(rewritten := io.StringIO()).writerows(_rows(text, sep))
-        sep, body = ",", rewritten.getvalue().encode()
-    return sep.join(f"c{j}" for j in range(len(layout.names))).encode() + b"\n" + body, sep
+def _has_padded_number(body: bytes, sep: str) -> bool:
+    """Whether some field may start with a zero that a number would lose."""
+    chars, zero = np.frombuffer(body, np.uint8), ord("0")
+    for start in range(0, len(chars), _PIECE):
+        piece = chars[start : start + _PIECE + 2]
+        opens = (piece[:-2] == ord(sep)) | (piece[:-2] <= ord("+"))  # a line end, space or quote
+        if (opens & (piece[1:-1] == zero) & (piece[2:] - zero <= 9)).any():
+            return True
+    return False
 
 
-def _grid(body: bytes, sep: str, names: list[str], **options: Any) -> pd.DataFrame:
-    grid = pd.read_csv(
-        io.BytesIO(body),
-        sep=sep,
-        usecols=range(len(names)),
-        index_col=False,
-        skipinitialspace=True,
-        keep_default_na=False,
-        low_memory=False,
-        **options,
-    )
-    return grid.set_axis(names, axis=1)
+def _parsed(source: Path | bytes, layout: _Layout, **options: Any) -> pd.DataFrame:
+    """Columns by number, from a whole file or from checked rows. A file is read on many cores."""
+    if isinstance(source, bytes):
+        source = layout.sep.join("c" * layout.fields).encode() + b"\n" + source
+        options.setdefault("usecols", range(len(layout.names)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again
+        return pd.read_csv(
+            io.BytesIO(source) if isinstance(source, bytes) else source,
+            sep=layout.sep,
+            header=0,
+            names=range(layout.fields),
+            index_col=False,
+            compression=None,
+            skipinitialspace=True,
+            keep_default_na=False,
+            **options,
+        )
+
+
+def _grid(
+    body: bytes, file: Path | None, layout: _Layout, hints: Hints, decimal: str | None
+) -> pd.DataFrame:
+    """Each used column as numbers or as text. Ids are numbers only if that loses nothing."""
+    names = dict(enumerate(layout.names))
+    ids = [j for j in names if names[j] in hints.labels]
+    samples = {j: layout.sample.get(names[j], ()) for j in ids}
+    whole = [j for j in ids if samples[j] and cells.are_whole(samples[j])]
+    if whole and _has_padded_number(body, layout.sep):
+        whole = []
+    lettered = [j for j in ids if any(cell[:1].isalpha() for cell in samples[j])]
+    codes = {j: [*MISSING, *([] if j in ids else hints.codes(names[j]))] for j in names}
+    missing = codes if hints.missing else MISSING
+    parse = partial(_parsed, file or body, layout, na_values=missing, decimal=decimal or _NO_MARK)
+    grid = parse(dtype={j: str for j in ids if j not in whole + lettered})
+
+    def is_sound(j: int) -> bool:
+        kind = infer_dtype(grid[j])
+        if j in ids:
+            return kind == "string" or (kind == "integer" and j in whole)
+        return not kind.startswith("mixed")
+
+    again = [j for j in names if hints.uses(names[j]) and not is_sound(j)]
+    if again:
+        grid[again] = parse(dtype=str, usecols=again)
+    return grid.iloc[:, : len(names)].set_axis(layout.names, axis=1)
 
 
 def _warn_of_guess(table: pd.DataFrame, hints: Hints) -> None:
@@ -150,19 +199,22 @@ def _warn_of_guess(table: pd.DataFrame, hints: Hints) -> None:
         )
 
 
-def read(raw: bytes, hints: Hints) -> pd.DataFrame:
-    text, encoding = _decoded(raw, hints.encoding)
+def read(raw: bytes, path: Path, hints: Hints) -> pd.DataFrame:
+    text, encoding = _as_utf8(raw, hints.encoding)
     layout = _layout(text, hints)
-    body, sep = _for_pandas(_body(text, layout), layout)
-    names = layout.names
-    sample = _grid(body, sep, names, dtype=object, na_values=[""], nrows=cells.SAMPLE_ROWS)
-    decimal = hints.decimal or cells.shown_decimal(sample.items(), hints)
-    ids = {f"c{j}": object for j, name in enumerate(names) if name in hints.labels}
-    missing = {
-        f"c{j}": [*MISSING, *([] if name in hints.labels else hints.codes(name))]
-        for j, name in enumerate(names)
-    }
-    grid = _grid(body, sep, names, dtype=ids, na_values=missing, decimal=decimal or _NO_MARK)
+    rows, sep = _body(text, layout), layout.sep
+    body = text[rows]
+    regular = sep != " " and sep.isascii() and _is_rectangular(body, sep, layout.fields)
+    if not regular:
+        _refuse_ragged(body.decode(), layout)
+    if not sep.isascii():  # pandas splits at one byte
+        csv.writer(rewritten := io.StringIO()).writerows(_rows(body.decode(), sep))
+        body, layout = rewritten.getvalue().encode(), layout._replace(sep=",")
+    only_table = regular and layout.lines == 1 and not text[rows.stop :].strip(b"\n")
+    only_text = encoding == "utf-8" and b"\x00" not in raw and not raw.endswith(b"\x1a")
+    file = path.resolve() if only_table and only_text and path.suffix and path.is_file() else None
+    decimal = hints.decimal or cells.shown_decimal(layout.sample, hints)
+    grid = _grid(body, file, layout, hints, decimal)
     table = cells.typed(grid, hints, decimal, ".," if sep == ";" else ",")
     if encoding == _GUESS and not hints.encoding:
         _warn_of_guess(table, hints)

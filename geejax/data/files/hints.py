@@ -12,7 +12,9 @@ _EVERY_COLUMN = re.compile(r"[~+(]\s*\.(?![\w.])")
 
 def names_in(text: str, name: str) -> bool:
     """Whether the text has the column's name as a word."""
-    return bool(name) and bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
+    if not name or name not in text:
+        return False
+    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
 
 
 @dataclass(frozen=True)
