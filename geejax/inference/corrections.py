@@ -21,6 +21,7 @@ from geejax.model.structure import Factor
 
 FULL_LEVERAGE = 1e-9  # 1 − leverage below this is taken as 0
 FAY_GRAUBARD_BOUND = 0.75
+NULL = 1e-10  # under a leverage of 1, an eigenvalue below this is taken as 0
 
 
 def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j K"]:
@@ -41,6 +42,7 @@ class Local:
     whitener: Float[Array, "p p"]  # working basis to unit coordinates
     root: Float[Array, "p p"]
     coroot: Float[Array, "p p"]
+    meat: Float[Array, "p p"] | None = None  # with sampling weights w, ΣQᵀwQ over all clusters
 
     @cached_property
     def factor(self) -> Factor:
@@ -64,8 +66,12 @@ class Local:
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property
+    def unweighted_design(self) -> Float[Array, "p n K"]:
+        return self.factor.whiten(self.scaled_design)
+
+    @cached_property
     def design(self) -> Float[Array, "p n K"]:
-        return self.weighted(self.factor.whiten(self.scaled_design))
+        return self.weighted(self.unweighted_design)
 
     @cached_property
     def residual(self) -> Float[Array, "n K"]:
@@ -137,10 +143,11 @@ def fay_graubard(local: Local, r: Array) -> Array:
 
 
 def bell_mccaffrey(local: Local, r: Array) -> Array:
-    """The symmetric A with A(V − D B Dᵀ)A = V.
+    """The symmetric A with AΩA = V, where Ω is the residuals' covariance under the working model.
 
-    That is A = L(LᵀΩL)^(−½)Lᵀ with Ω = V − D B Dᵀ. With the `metric` G = LᵀL, it takes the
-    whitened residual to (G(I − QQᵀ)G)^(−½)G r.
+    That is A = L(LᵀΩL)^(−½)Lᵀ. Without sampling weights Ω = V − D B Dᵀ, so with the `metric`
+    G = LᵀL it takes the whitened residual to (G(I − QQᵀ)G)^(−½)G r. Where a cluster has leverage
+    1, the root is that of the Moore–Penrose inverse (Pustejovsky and Tipton 2018).
     """
     block, n = local.block, len(r)
     spread = 1 / local.scaled(local.rows.root)
@@ -150,9 +157,28 @@ def bell_mccaffrey(local: Local, r: Array) -> Array:
     low = local.factor.whiten(columns) * block.keep(spread)[:, None]  # L, as L⁻¹R = Lᵀ
     flipped = jnp.swapaxes(low, 0, 1)
     metric = products(flipped, flipped)
-    lifted = jnp.swapaxes(products(local.design, metric), 0, 1)
     absent = linalg.identity_like(metric) * (linalg.diagonal(metric) == 0)[None].astype(float)
-    inner = products(metric, metric) - products(lifted, lifted) + absent
+    inner = products(metric, metric) - _explained(local, metric) + absent
     regular = linalg.diagonal(local.complement_root).sum(0, keepdims=True) > 0
-    solved = linalg.matrix_function(lax.rsqrt, inner, linalg.apply(metric, r))
-    return plain(local, solved * jnp.where(regular, 1.0, jnp.nan))
+
+    def inverse_root(values: Array) -> Array:
+        return jnp.where(regular | ~(values < NULL), lax.rsqrt(values), 0)
+
+    weight = local.weighted(jnp.ones_like(r))
+    unweighted = r / jnp.where(weight > 0, weight, 1)
+    solved = linalg.matrix_function(inverse_root, inner, linalg.apply(metric, unweighted))
+    return plain(local, local.weighted(solved))
+
+
+def _explained(local: Local, metric: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
+    """What fitting takes from the covariance of the whitened residuals, between two metrics."""
+
+    def lifted(design: Array) -> Array:
+        return jnp.swapaxes(products(design, metric), 0, 1)
+
+    own = lifted(local.unweighted_design)
+    if local.meat is None:
+        return products(own, own)
+    fitted = linalg.mix(local.meat, local.unweighted_design)
+    half = products(own, lifted(local.weighted(local.design) - fitted / 2))
+    return half + jnp.swapaxes(half, 0, 1)

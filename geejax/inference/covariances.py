@@ -78,10 +78,8 @@ def _corrected(pieces: Pieces, correction: Correction) -> Array:
 
 def model(pieces: Pieces) -> Array:
     """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
-    if pieces._data.blocks[0].weight is None:
-        return pieces.bread
-    meat = pieces._total(lambda a: jnp.einsum("ank,bnk->ab", a.block.weighted(a.design), a.design))
-    return pieces._root @ meat @ pieces._root.T
+    meat = pieces._weighted_meat
+    return pieces.bread if meat is None else pieces._root @ meat @ pieces._root.T
 
 
 def robust(pieces: Pieces) -> Array:

@@ -1,7 +1,7 @@
 """Degrees of freedom estimated from the data, for one contrast at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,30 @@ from geejax.inference import corrections
 from geejax.inference.corrections import Correction, Local
 from geejax.inference.pieces import Pieces
 
+Df: TypeAlias = str | float
 Method = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
 
 
-def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
-    """(tr P)²/ΣP², where P is a diagonal minus a matrix of rank p."""
+def _moment_match(own: Float[Array, " K"], left: Float[Array, "K m"], right: Array) -> Array:
+    """(tr P)²/ΣP² for P = diag(own) + left·rightᵀ, with no K×K matrix."""
+    diagonal = (left * right).sum(1)
+    squares = (own * own + 2 * own * diagonal).sum() + ((left.T @ left) * (right.T @ right)).sum()
+    return (own + diagonal).sum() ** 2 / squares
 
-    def terms(local: Local) -> tuple[Array, Array]:
+
+def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
+    """Bell and McCaffrey's: two moments of the variance estimate, under the working model."""
+
+    def terms(local: Local) -> tuple[Array, ...]:
         pull_back = jax.vjp(lambda r: contrast @ correction(local, r), local.residual)[1]
         g = pull_back(jnp.ones(local.residual.shape[1]))[0]
-        return (g * g).sum(0), corrections.plain(local, g)
+        weighted = local.weighted(local.weighted(g))
+        return (weighted * g).sum(0), *(corrections.plain(local, own) for own in (g, weighted))
 
-    own, h = pieces._each(terms)
-    lengths = (h * h).sum(1)
-    squares = (own * own - 2 * own * lengths).sum() + ((h.T @ h) ** 2).sum()
-    return (own - lengths).sum() ** 2 / squares
+    own, h, weighted = pieces._each(terms)
+    if (meat := pieces._weighted_meat) is None:
+        return _moment_match(own, -h, h)
+    return _moment_match(own, jnp.hstack([h @ meat - weighted, -h]), jnp.hstack([h, weighted]))
 
 
 def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
@@ -43,11 +52,9 @@ def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
     a, t, w, scores = pieces._each(terms)
     meat = scores.T @ scores
     own = w * ((a @ meat) * a).sum(1)
-    left = jnp.hstack([w.sum() * t - w[:, None] * a, -t])  # P = diag(own) + left·rightᵀ
+    left = jnp.hstack([w.sum() * t - w[:, None] * a, -t])
     right = jnp.hstack([t @ meat, w[:, None] * a @ meat])
-    diagonal = (left * right).sum(1)
-    squares = (own * own + 2 * own * diagonal).sum() + ((left.T @ left) * (right.T @ right)).sum()
-    return jnp.maximum((own + diagonal).sum() ** 2 / squares, 1)
+    return jnp.maximum(_moment_match(own, left, right), 1)
 
 
 def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
@@ -72,7 +79,7 @@ def estimated(
     return jax.lax.map(lambda c: METHODS[method](pieces, correction, c), unit)
 
 
-def resolve(df: Any) -> str | float:
+def resolve(df: Df) -> Df:
     if not isinstance(df, str):
         return "normal" if isinstance(df, float) and df == float("inf") else between("df", df)
     if df not in ("normal", "k-p", *METHODS):

@@ -180,6 +180,19 @@ class Pieces:
         """The inverse of `_root`."""
         return self._whitener @ self._working_information @ self._data.cobasis
 
+    @cached_property
+    def _weighted_meat(self) -> Float[Array, "p p"] | None:
+        """The scores' covariance under the working model, if sampling weights take it from I."""
+        if self._data.blocks[0].weight is None:
+            return None
+        common = (self._theta, self._whitener, self._root, self._coroot)
+
+        def meat(block: Block, rows: eq.Rows) -> Array:
+            design = Local(self._model, block, rows, *common).design
+            return jnp.einsum("ank,bnk->ab", block.weighted(design), design)
+
+        return self._data.total(meat, self._rows)
+
     def _on_tiles(
         self, function: Callable[[Local], Result], shared: bool = False
     ) -> Callable[[Block, eq.Rows], Result]:
@@ -187,7 +200,7 @@ class Pieces:
 
         This reads the cached pieces now: one first read inside a loop could not leave it.
         """
-        common = (self._theta, self._whitener, self._root, self._coroot)
+        common = (self._theta, self._whitener, self._root, self._coroot, self._weighted_meat)
 
         def on_tile(block: Block, rows: eq.Rows) -> Result:
             if not shared:
