@@ -46,6 +46,9 @@ def compare(
     needs = list(dict.fromkeys(name for sample in samples for name in sample.frame))
     if not all(sample.frame.index.equals(samples[0].frame.index) for sample in samples):
         fits = fit_all(needs)
+    first, *others = (fit._sample.frame.index for fit in fits.values())
+    if not all(map(first.equals, others)):
+        raise GeeError("The formulas make different rows missing. Drop those rows, and compare.")
     if len({sample.outcome.name for sample in samples}) > 1:
         raise GeeError("Criteria compare models of one outcome, but the formulas have several.")
     largest = max(fits, key=lambda key: len(fits[key].coef))[0]

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from geejax.data import correlations
 from geejax.data.correlations import WorkingCorrelation
-from geejax.errors import GeeError, between, choose, unknown, whole
+from geejax.errors import GeeError, between, choose, unknown, warn, whole
 from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
 from geejax.model import spec
 from geejax.model.families import BINOMIAL, FamilyLike, resolve_family
 from geejax.model.fast_structures import Independence
@@ -20,7 +21,6 @@ from geejax.model.spec import CorrVariance, Model, ScaleVariance
 
 Column: TypeAlias = str | ArrayLike  # a column's name, or its values
 Corr: TypeAlias = str | WorkingCorrelation
-Df: TypeAlias = str | float
 
 ROLES = ("offset", "exposure", "trials", "weights", "sampling_weights")  # numbers for each row
 
@@ -91,6 +91,12 @@ class Options:
             raise GeeError('A scale formula or design needs moments="yan-fine" and no fixed_scale.')
         if self.trials is not None and (model.family.lower, model.family.upper) != (0, 1):
             raise GeeError('trials= is for family="binomial". For counts over time, use exposure=.')
+        if self.exposure is not None and model.link.name not in ("log", "cloglog"):
+            warn(
+                f"An exposure adds its logarithm to the predictor, so under the {model.link.name} "
+                'link it does not multiply the mean. Use link="log", or model the rate (the '
+                "outcome over the exposure) with the exposure as weights=."
+            )
 
     @staticmethod
     def of(**keywords: Any) -> "Options":

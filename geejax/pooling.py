@@ -1,18 +1,60 @@
 """Pooling over imputations."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geejax.errors import GeeError, listing
+from geejax.errors import GeeError, listing, warn
 from geejax.inference import significance
+from geejax.inference.covariances import Cov
+from geejax.inference.degrees import Df
 from geejax.results.fit import Fit
 
 
+def _meaning(fit: Fit, part: str) -> dict[str, object]:
+    """What, besides the terms, decides what a fit's coefficients are."""
+    model, sample = fit._solved.model, fit._sample
+    in_formula = sample.offset_terms.names if sample.offset_terms else []
+    meaning: dict[str, object] = {
+        "outcome": sample.outcome.name,
+        "event": {"True": "1"}.get(str(sample.outcome.event), sample.outcome.event),
+        "family": model.family.name,
+        "link": model.link.name,
+        "offset": sample.offset is not None and (in_formula or "given"),
+        "reference levels": sample.terms.references,
+    }
+    if part in ("scale", "all"):
+        meaning["scale link"] = model.scale_link.name
+    if part in ("corr", "all"):
+        meaning["correlation"] = (sample.corr_name, model.structure.link.name, sample.time_unit)
+    return meaning
+
+
+def _differences(fits: Sequence[Fit], part: str) -> list[str]:
+    meanings, found = [_meaning(fit, part) for fit in fits], []
+    for name in meanings[0]:
+        if len(values := dict.fromkeys(str(meaning[name]) for meaning in meanings)) > 1:
+            found.append(f"they differ in {name} ({listing(values)})")
+    first, *others = (fit._sample for fit in fits)
+    atoms = dict.fromkeys(
+        t for s in others for t in first.terms.read_otherwise(s.terms, first.frame)
+    )
+    if atoms:
+        found.append(
+            f"{listing(atoms)} took its knots, centre or cuts from each data set. Fix them in the "
+            "formula, as in bs(x, knots=[...], lower_bound=..., upper_bound=...) or I(x - 50)"
+        )
+    return found
+
+
 def pool(
-    fits: Sequence[Fit], *, cov: Any = None, df: Any = None, part: str = "mean", level: float = 0.95
+    fits: Sequence[Fit],
+    *,
+    cov: Cov | None = None,
+    df: Df | None = None,
+    part: str = "mean",
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Rubin's rules over fits to imputed data sets, as a tidy table.
 
@@ -34,6 +76,8 @@ def pool(
         raise GeeError(
             f"The fits have different terms: {listing(terms)}, and {listing(table['term'])}."
         )
+    if differences := _differences(fits, part):
+        warn(f"The fits' coefficients do not mean the same, since {'; '.join(differences)}.")
     estimates, errors, complete = (
         np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "df")
     )

@@ -69,7 +69,8 @@ def test_names_groups_and_options_as_arrays(visits):
     same(fit(visits.rename(columns={"x": "âge moyen"}), "y ~ arm + `âge moyen` + t"), base)
     same(fit(visits.assign(a=visits["id"] // 9, b=visits["id"] % 9), groups=["a", "b"]), base)
     same(fit(visits, groups=visits["id"].to_numpy(), time=visits["t"].to_list()), base)
-    same(fit(visits, "y ~ arm + x + t + offset(np.log(w))"), fit(visits, exposure="w"))
+    with pytest.warns(geejax.GeeWarning, match="exposure.*logit link"):
+        same(fit(visits, "y ~ arm + x + t + offset(np.log(w))"), fit(visits, exposure="w"))
     text = str(
         fit(visits.assign(y=visits["y"].map({0: "no", 1: "yes"})), "y ~ C(arm) + x + t").summary()
     )
@@ -135,7 +136,7 @@ def _set(column, row, value):
         (None, {"formula": "events ~ arm"}, "'events'.*holds 5.*trials="),
         (_set("x", 7, np.inf), {}, "'x'.*row 7"),
         (_set("w", 7, -1), {"weights": "w"}, "'w'.*row 7"),
-        (_set("weeks", 7, 0), {"exposure": "weeks"}, "'weeks'.*row 7"),
+        (_set("weeks", 7, 0), {"exposure": "weeks", "link": "log"}, "'weeks'.*row 7"),
         (None, {"formula": "y ~ arm + x + I(2 * x - arm)"}, "collinear.*arm, x"),
         (_set("t", 1, 1), {"corr": "ar1"}, "Cluster 1 has two rows at time 1"),
         (

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,21 +14,21 @@ from geejax.errors import GeeError, choose, listing
 _CALL = re.compile(r"([^\W\d]\w*)\s*\(\s*(?:`([^`]+)`|([^()`]*?))\s*\)")
 _LONGEST = 60  # terms multiply out, so the text must be short in helper calls
 
-Helper = Callable[[pd.Series, np.ndarray, np.ndarray], Any]
+Helper = Callable[[pd.Series, np.ndarray, np.ndarray], np.ndarray | pd.Categorical]
 
 
-def _same(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
+def _same(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     codes = pd.factorize(column)[0]
     return (codes[left] == codes[right]).astype(float)
 
 
-def _absdiff(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
+def _absdiff(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     dated = column.dtype.kind in "mM"
     values = numbers((column - column.min()) / pd.Timedelta(days=1) if dated else column)
     return np.abs(values[left] - values[right])
 
 
-def _both(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
+def _both(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray | pd.Categorical:
     """1 if both rows are true; for other values, a factor of the one that both share."""
     if column.dtype.kind in "biuf" and column.isin([0, 1]).all():
         values = column.to_numpy(float)
@@ -41,7 +40,7 @@ def _both(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
     ).remove_unused_categories()
 
 
-def _pair(column: pd.Series, left: np.ndarray, right: np.ndarray) -> Any:
+def _pair(column: pd.Series, left: np.ndarray, right: np.ndarray) -> pd.Categorical:
     codes, levels = pd.factorize(column, sort=True)
     low, high = np.minimum(codes[left], codes[right]), np.maximum(codes[left], codes[right])
     index, kinds = pd.factorize(low * len(levels) + high, sort=True)
@@ -81,7 +80,7 @@ def from_formula(
     return design, terms.names
 
 
-def _as_design(design: Any) -> tuple[np.ndarray, list[str]]:
+def _as_design(design: object) -> tuple[np.ndarray, list[str]]:
     try:
         table = pd.DataFrame(
             design if isinstance(design, dict | pd.DataFrame | pd.Series) else np.asarray(design)
@@ -93,7 +92,9 @@ def _as_design(design: Any) -> tuple[np.ndarray, list[str]]:
 
 
 def from_function(
-    function: Callable[..., Any], frame: pd.DataFrame, schedule: Schedule
+    function: Callable[[pd.DataFrame, pd.DataFrame], object],
+    frame: pd.DataFrame,
+    schedule: Schedule,
 ) -> tuple[np.ndarray, list[str]]:
     sides = [
         frame.iloc[schedule.original(rows)].reset_index(drop=True) for rows in schedule.pairs()
@@ -110,7 +111,7 @@ def from_function(
     return design, names
 
 
-def from_matrix(matrix: Any, schedule: Schedule) -> tuple[np.ndarray, list[str]]:
+def from_matrix(matrix: object, schedule: Schedule) -> tuple[np.ndarray, list[str]]:
     """One cluster's pairs over all the times, or every cluster's, stacked in data order."""
     design, names = _as_design(matrix)
     left, right = schedule.pairs()

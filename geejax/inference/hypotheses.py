@@ -3,9 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geejax.errors import GeeError, choose, unknown
 
@@ -45,6 +46,10 @@ class Hypothesis(NamedTuple):
     matrix: np.ndarray
     values: np.ndarray
     labels: list[str]
+
+
+# Equations as text, a matrix, or a matrix and its values.
+Statement: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike] | Hypothesis
 
 
 def _tokens(text: str, lookup: Mapping[str, tuple[int, ...]]) -> list[tuple[Token, int]]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from geejax.errors import between
@@ -20,7 +21,7 @@ class Test:
 
     __test__ = False
 
-    statistic: Any
+    statistic: Any  # a float from a Fit, and an array from a BatchFit
     df_num: int
     df_den: Any
 
@@ -37,7 +38,7 @@ class Test:
         return f"{reference}, p = {self.p_value:.4g}"
 
 
-def p_values(statistic: Any, df_num: int, df_den: Any) -> np.ndarray:
+def p_values(statistic: ArrayLike, df_num: int, df_den: ArrayLike) -> np.ndarray:
     statistic, df_den = np.broadcast_arrays(np.asarray(statistic, float), df_den)
     p, normal = np.empty(statistic.shape), df_den == np.inf
     if df_num == 1:
@@ -61,10 +62,12 @@ def root(variance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
 
-def columns(estimate: Any, error: Any, df: Any, level: float) -> dict[str, np.ndarray]:
+def columns(
+    estimate: np.ndarray, error: np.ndarray, df: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
     """The columns of a tidy table."""
     with np.errstate(all="ignore"):
-        statistic, margin = estimate / error, critical(np.asarray(df), level) * error
+        statistic, margin = estimate / error, critical(df, level) * error
         return {
             "estimate": estimate,
             "std_error": error,

@@ -37,6 +37,7 @@ class Sample:
     outcome: roles.Outcome  # a proportion, if there are trials
     offset: np.ndarray | None
     precision: np.ndarray | None
+    trials: np.ndarray | None  # how many outcomes each row sums
     sampling: np.ndarray | None
     offset_columns: dict[str, str | None]  # None: it was given as an array
     schedule: Schedule
@@ -113,7 +114,9 @@ class _Rows(NamedTuple):
     dropped_clusters: int
 
 
-def _select(table: Table, options: Options, names: Sequence[str]) -> _Rows:
+def _select(
+    table: Table, options: Options, names: Sequence[str], without: pd.Index | None = None
+) -> _Rows:
     groups = _group_columns(table, options.groups)
     given = {name: table.option(name, value) for name, value in options.roles.items()}
     time = [] if options.time is None else [table.option("time", options.time)]
@@ -122,6 +125,8 @@ def _select(table: Table, options: Options, names: Sequence[str]) -> _Rows:
         [*(frame[name] for name in frame), *groups, *time, *given.values()],
         [given[name] for name in ("trials", "weights", "sampling_weights") if name in given],
     )
+    if without is not None:
+        keep = ~frame.index.isin(without) & (True if keep is None else keep)
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
@@ -155,11 +160,19 @@ def _evaluate(parsed: _Formulas, rows: _Rows, y: np.ndarray) -> tuple[_Formulas,
     mean, x = parsed.mean.build(frame)
     if offset is not None:
         offset, in_formula = offset.build(frame)
+    roles.warn_if_repeated(rows.roles, in_formula, frame.index)
     if not scale.is_constant:
         scale, z = scale.build(frame)
         checked_basis(z, scale.names, "scale design", frame.index)
     columns = Columns(y=y, x=x, z=z, **roles.read(rows.roles, in_formula, frame.index))
     return _Formulas(parsed.response, mean, offset, scale), shared(columns)
+
+
+def _trials(options: Options, columns: Columns) -> np.ndarray | None:
+    """The weights of proportions are their trials too."""
+    are_proportions = options.model.family.upper == 1 and (columns.y % 1).any()
+    trials = columns.weights if columns.trials is None and are_proportions else columns.trials
+    return None if trials is None else np.asarray(trials[0])
 
 
 def scale_names(options: Options, of_design: Sequence[str] | None) -> list[str]:
@@ -188,7 +201,12 @@ def read(
         formulas.parse(scale, table.names, scope)[1],
     )
     names = [name for part in parsed if part for name in part.columns]
-    rows = _select(table, options, [*names, *corr.reads(), *needs])
+    offsets = {k: v for k, v in options.roles.items() if k in ("offset", "exposure")}
+    offset_columns = {k: v if isinstance(v, str) else None for k, v in offsets.items()}
+    names += [*corr.reads(), *needs, *filter(None, offset_columns.values())]
+    rows = _select(table, options, names)
+    if (undefined := formulas.undefined_rows(parsed, rows.frame)).any():
+        rows = _select(table, options, names, without=rows.frame.index[undefined])
     outcome = _outcome(options, parsed.response, rows)
     built, columns = _evaluate(parsed, rows, outcome.values)
     _, count, p = columns.x.shape
@@ -215,12 +233,9 @@ def read(
         outcome=outcome._replace(values=y),
         offset=offset,
         precision=precision,
+        trials=_trials(options, columns),
         sampling=sampling,
-        offset_columns={
-            name: given if isinstance(given, str) else None
-            for name, given in options.roles.items()
-            if name in ("offset", "exposure")
-        },
+        offset_columns=offset_columns,
         schedule=rows.schedule,
         buckets=list(packer.buckets),
         index=pd.RangeIndex(len(table)) if table.index is None else table.index,

@@ -1,5 +1,6 @@
 """The columns with a role of their own: outcome, offset, exposure, trials and weights."""
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from geejax.data.frames import numbers, refuse_rows
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError, listing
+from geejax.errors import GeeError, listing, warn
 from geejax.model.families import BINOMIAL, Family, admits
 from geejax.model.spec import Model
 from geejax.packing.columns import total_offset
@@ -90,6 +91,28 @@ def read_offset(
     """The sum of the offset, the log exposure and the formula's offset() terms."""
     values = read(given, in_formula, index)
     return total_offset(values.get("offset"), values.get("exposure"))
+
+
+def offset_parts(
+    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
+) -> dict[str, np.ndarray]:
+    """What an offset, an exposure and the formula's offset() terms each add to the predictor."""
+    parts = {
+        name: read_offset({name: given[name]}, None, index)
+        for name in ("exposure", "offset")
+        if name in given
+    }
+    parts["offset()"] = read_offset({}, in_formula, index)
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def warn_if_repeated(
+    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
+) -> None:
+    parts = offset_parts(given, in_formula, index)
+    for one, other in itertools.combinations(parts, 2):
+        if parts[one].any() and np.allclose(parts[one], parts[other]):
+            warn(f"The {one} and the {other} are the same, so it is counted twice. Give only one.")
 
 
 def require_even(sampling: np.ndarray, schedule: Schedule, corr: str) -> None:

@@ -1,21 +1,30 @@
 """One fitted model, as users hold it."""
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geejax.engine.status import LABELS
 from geejax.errors import GeeError, between, warn
 from geejax.inference import hypotheses
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
+from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
+from geejax.options import Column
 from geejax.packing.long import Sample
-from geejax.results import calibration, inspection, notes, plots, tables
+from geejax.results import calibration, inspection, nesting, notes, plots, tables
+from geejax.results.margins import At, Margins
 from geejax.results.prediction import Predictor
 from geejax.results.summary import Summary
 from geejax.runtime.report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -43,14 +52,14 @@ class Fit:
     def _estimates(self, part: str) -> pd.Series:
         return self._named(self._solved.estimates[0, self._solved.part(part)], part, "estimate")
 
-    def _checked(self, cov: Any, part: str = "mean") -> Estimator:
+    def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
         """The estimator, after a warning if its matrix is doubtful."""
         estimator = self._report.estimator(cov)
         if doubt := notes.covariance_doubt(self._solved, self._sample, estimator, part):
             warn(doubt)
         return estimator
 
-    def _predictor(self, cov: Any, df: Any, level: float) -> Predictor:
+    def _predictor(self, cov: Cov | None, df: Df | None, level: float) -> Predictor:
         return Predictor(self._report, self._sample, self._checked(cov), df, level)
 
     @property
@@ -87,31 +96,31 @@ class Fit:
     def n_clusters(self) -> int:
         return len(self._sample.schedule.labels)
 
-    def vcov(self, cov: Any = None, part: str = "mean") -> pd.DataFrame:
+    def vcov(self, cov: Cov | None = None, part: str = "mean") -> pd.DataFrame:
         names = self._report.names.of(part)
         matrix = self._solved.covariance(self._checked(cov, part), part)[0]
         return pd.DataFrame(matrix, names, names, copy=True)
 
-    def se(self, cov: Any = None, part: str = "mean") -> pd.Series:
+    def se(self, cov: Cov | None = None, part: str = "mean") -> pd.Series:
         return self._named(
             self._report.errors(self._checked(cov, part), part)[0], part, "std_error"
         )
 
     def tidy(
         self,
-        cov: Any = None,
-        df: Any = None,
+        cov: Cov | None = None,
+        df: Df | None = None,
         part: str = "mean",
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """One row a parameter. `exponentiate` acts on the estimate and the interval only."""
+        """One row a parameter. `exponentiate` acts on the mean's estimates and intervals."""
         return tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
 
     def summary(
         self,
-        cov: Any = None,
-        df: Any = None,
+        cov: Cov | None = None,
+        df: Df | None = None,
         part: str = "mean",
         level: float = 0.95,
         exponentiate: bool = False,
@@ -120,7 +129,9 @@ class Fit:
         choices = (self._report.estimator(cov), df, part, level, exponentiate)
         return tables.summary(self._report, self._sample, self._doubts, *choices)
 
-    def side_by_side(self, cov: Any = None, df: Any = None) -> pd.DataFrame:
+    def side_by_side(
+        self, cov: Cov | Sequence[Cov] | None = None, df: Df | None = None
+    ) -> pd.DataFrame:
         """Standard errors and p-values under a list of estimators, or all that apply."""
         return tables.side_by_side(self._report, self._sample, cov, df)
 
@@ -129,33 +140,51 @@ class Fit:
             warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
         return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]))
 
-    def wald(self, hypothesis: Any, cov: Any = None, df: Any = None, part: str = "mean") -> Test:
+    def wald(
+        self,
+        hypothesis: Statement,
+        cov: Cov | None = None,
+        df: Df | None = None,
+        part: str = "mean",
+    ) -> Test:
         """Test linear equations such as "arm = 0, t = 2*x", a term's name, or a matrix."""
         found = self._report.hypothesis(hypothesis, part)
         joint = found.matrix[:, len(self.coef) :].any()
         estimator = self._checked(cov, "all" if joint else "mean")
         return self._single(self._report.wald(found, estimator, df), "")
 
-    def score_test(self, hypothesis: Any, cov: Any = None, df: Any = None) -> Test:
+    def score_test(
+        self, hypothesis: Statement, cov: Cov | None = None, df: Df | None = None
+    ) -> Test:
         """The generalized score test, from a fit under the hypothesis."""
         test = self._report.score(hypothesis, cov, df)
         return self._single(test, "the fit under the hypothesis did not converge, or ")
 
     def anova(
-        self, other: "Fit | None" = None, *, test: str = "wald", cov: Any = None, df: Any = None
+        self,
+        other: "Fit | None" = None,
+        *,
+        test: str = "wald",
+        cov: Cov | None = None,
+        df: Df | None = None,
     ) -> pd.DataFrame:
-        """A joint test of each term given the others, or of this fit against a nested one."""
+        """A test of each term given those that do not contain it, or against a nested fit."""
         if other is None:
-            fit, tested = self, tables.term_hypotheses(self._report)
+            fit, tested = self, nesting.term_hypotheses(self._report, self._sample)
         elif isinstance(other, Fit):
             small, fit = sorted((self, other), key=lambda one: len(one.coef))
-            tested = tables.nested_hypothesis(fit._sample, small._sample)
+            tested = nesting.nested_hypothesis(fit._sample, small._sample)
         else:
             raise GeeError("anova compares with another Fit. Pass cov and df by keyword.")
         return tables.tests({"wald": fit.wald, "score": fit.score_test}, test, tested, cov, df)
 
     def combination(
-        self, expression: Any, *, cov: Any = None, df: Any = None, level: float = 0.95
+        self,
+        expression: Statement,
+        *,
+        cov: Cov | None = None,
+        df: Df | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
         rows, values, labels = hypotheses.parse(expression, self._report.names)
@@ -172,12 +201,12 @@ class Fit:
 
     def calibrate(
         self,
-        term: Any,
+        term: Statement,
         *,
         reps: int = 2000,
         seed: int = 0,
-        cov: Any = None,
-        df: Any = ("normal", "k-p"),
+        cov: Cov | Sequence[Cov] | None = None,
+        df: Df | Sequence[Df] = ("normal", "k-p"),
         alpha: float = 0.05,
     ) -> calibration.Calibration:
         """The real size of each test of `term`, by simulation from this fit with it set to zero."""
@@ -201,58 +230,60 @@ class Fit:
 
     def predict(
         self,
-        newdata: Any = None,
+        newdata: object = None,
         *,
         scale: str = "response",
         interval: bool = False,
         level: float = 0.95,
-        cov: Any = None,
-        df: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
+        cov: Cov | None = None,
+        df: Df | None = None,
+        offset: Column | None = None,
+        exposure: Column | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Means as a Series, or with `interval` a table with confidence limits for them."""
         estimator = self._checked(cov) if interval else cov
         predictor = Predictor(self._report, self._sample, estimator, df, level)
-        return predictor.predict(newdata, scale, interval, {"offset": offset, "exposure": exposure})
+        options = {"offset": offset, "exposure": exposure}
+        given = {name: value for name, value in options.items() if value is not None}
+        return predictor.predict(newdata, scale, interval, given)
 
     def marginal_means(
-        self, at: Any = None, *, cov: Any = None, df: Any = None, level: float = 0.95
+        self, at: At = None, *, cov: Cov | None = None, df: Df | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The average prediction with variables set: `at` is names, or a dict of their values."""
-        return self._predictor(cov, df, level).means(at)
+        return Margins(self._predictor(cov, df, level)).means(at)
 
     def contrast(
         self,
         variable: str,
         *,
         kind: str = "difference",
-        values: Any = None,
-        at: Any = None,
-        cov: Any = None,
-        df: Any = None,
+        values: ArrayLike | None = None,
+        at: At = None,
+        cov: Cov | None = None,
+        df: Df | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """A "difference", "ratio" or "odds-ratio" of marginal means, against the first value."""
-        return self._predictor(cov, df, level).contrast(variable, kind, values, at)
+        return Margins(self._predictor(cov, df, level)).contrast(variable, kind, values, at)
 
     def marginal_effects(
         self,
-        variables: Any = None,
+        variables: str | Sequence[str] | None = None,
         *,
-        at: Any = None,
-        cov: Any = None,
-        df: Any = None,
+        at: At = None,
+        cov: Cov | None = None,
+        df: Df | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Average slopes of the mean; for factors and 0/1 variables, average differences."""
-        return self._predictor(cov, df, level).effects(variables, at)
+        """Average slopes of the mean; for factors, steps and 0/1 variables, average differences."""
+        return Margins(self._predictor(cov, df, level)).effects(variables, at)
 
     def diagnostics(self, by: str = "cluster") -> pd.DataFrame:
         """Leverage, and one-step Cook's distance and DFBETA, by "cluster" or by "row"."""
         return inspection.influence(self._solved, self._sample, by)
 
-    def refits(self, cov: Any = "fij", part: str = "mean") -> pd.DataFrame:
+    def refits(self, cov: Cov = "fij", part: str = "mean") -> pd.DataFrame:
         """The estimates without each cluster, or of each bootstrap draw; NaN where one failed."""
         return inspection.refitted(self._report, self._sample, self._report.estimator(cov), part)
 
@@ -271,7 +302,7 @@ class Fit:
         names = self._report.names.of("all")
         return pd.DataFrame(inspection.slope_matrix(self._solved, observed), names, names)
 
-    def working_correlation(self, cluster: Any = None) -> pd.DataFrame:
+    def working_correlation(self, cluster: Hashable = None) -> pd.DataFrame:
         """The matrix R of one cluster; by default the largest."""
         return inspection.working_correlation(self._solved, self._sample, cluster)
 
@@ -279,7 +310,7 @@ class Fit:
         """The correlation of the standardized residuals, for each pair of times."""
         return inspection.empirical_correlation(self._solved, self._sample)
 
-    def plot(self, kind: str = "coefficients", **options: Any) -> Any:
+    def plot(self, kind: str = "coefficients", **options: object) -> "Figure":
         """A matplotlib figure: "coefficients", "correlation", "influence" or "residuals"."""
         return plots.of_fit(self, kind, options)
 
@@ -294,7 +325,7 @@ class Fit:
         return self._sample.outcome.name
 
     @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
+    def __maketables_vcov_info__(self) -> dict[str, object]:
         return {
             "vcov_type": self._report.covs[0].name,
             "clustervar": self._sample.schedule.labels.name,
@@ -304,7 +335,7 @@ class Fit:
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "n_clusters"]
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> object:
         known = {
             "N": self.n_obs,
             "n_clusters": self.n_clusters,

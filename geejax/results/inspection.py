@@ -1,8 +1,7 @@
 """A fit's rows and clusters, as tables in the caller's order and with the caller's labels."""
 
-from typing import Any
+from collections.abc import Hashable
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -15,12 +14,8 @@ from geejax.inference.pieces import Pieces
 from geejax.model.families import unit_deviance
 from geejax.packing.long import Sample
 from geejax.runtime.report import Report
+from geejax.runtime.runner import first, once
 from geejax.runtime.solved import Solved
-
-
-def first(tree: Any) -> Any:
-    """The only replicate of a batch of one."""
-    return jax.tree.map(lambda a: a[0], tree)
 
 
 def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
@@ -41,12 +36,9 @@ def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind:
     raw = rows["y"] - rows["mean"]
 
     def deviance() -> np.ndarray:
-        with jax.enable_x64():
-            unit = jax.jit(unit_deviance, static_argnums=0)(
-                solved.model.family, rows["y"], rows["mean"]
-            )
+        unit = once(unit_deviance, (solved.model.family,), rows["y"], rows["mean"])
         weight = 1 if sample.precision is None else sample.precision
-        return np.sign(raw) * np.sqrt(np.maximum(np.asarray(unit), 0) * weight)
+        return np.sign(raw) * np.sqrt(np.maximum(unit, 0) * weight)
 
     kinds = {
         "response": lambda: raw,
@@ -116,7 +108,7 @@ def cluster_correlations(solved: Solved, sample: Sample) -> dict[int, np.ndarray
     return found
 
 
-def working_correlation(solved: Solved, sample: Sample, cluster: Any) -> pd.DataFrame:
+def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd.DataFrame:
     schedule, labels = sample.schedule, list(sample.schedule.labels)
     if cluster is not None and cluster not in labels:
         raise unknown("cluster", cluster, labels)

@@ -1,16 +1,17 @@
 """What a fit must say about itself: doubts, which warn, and notes for its summary."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
+from jaxtyping import Array
 
 from geejax.engine.blocks import Data
 from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
 from geejax.packing.long import Sample
+from geejax.results import sparsity
 from geejax.runtime.estimate import EIGENVALUE_FLOOR
 from geejax.runtime.refits import live_rows
 from geejax.runtime.report import Report
@@ -85,23 +86,24 @@ def full_leverage(data: Data) -> list[int]:
     return found if data.slots is None else np.flatnonzero(np.isin(data.slots[0], found)).tolist()
 
 
-def lone_clusters(data: Data, sample: Sample) -> list[Any]:
+def lone_clusters(data: Data, sample: Sample) -> list[Hashable]:
     """The labels of the clusters with leverage 1."""
     return list(sample.schedule.labels[np.isin(sample.slots, full_leverage(data))])
 
 
-def design_doubt(clusters: int, p: int, alone: Sequence[Any]) -> str | None:
+def design_doubt(clusters: int, p: int, alone: Sequence[Hashable]) -> str | None:
     """What is wrong with the sandwich whatever the outcome."""
     if clusters <= p:
         return (
             f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
             "coefficients, the sandwich is singular and its standard errors are too small. "
-            'Only cov="model" and cov="mbn" still make sense.'
+            'Only cov="model" and cov="mbn" still make sense, and with a dummy for each cluster, '
+            'cov="cr2" for the terms that vary within clusters.'
         )
     if alone:
         return (
             f"Cluster {listing(alone)} has leverage 1: without it some coefficient cannot be "
-            "estimated. So md, kc, cr2 and the jackknives are undefined, and robust understates "
+            "estimated. So md, kc and the jackknives are undefined, and robust and cr2 understate "
             'that coefficient\'s variance. cov="model" and cov="mbn" still make sense.'
         )
     return None
@@ -111,6 +113,7 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
     alone = lone_clusters(solved.problem.data, sample)
     found = [
         status_message(solved, sample.terms.names),
+        sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
         design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
     ]
     if sample.corr_name != "independence" and sample.schedule.sizes.max() == 1:
@@ -121,12 +124,12 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
     return [message for message in found if message]
 
 
-def tally(status: Any) -> str:
+def tally(status: Array | np.ndarray) -> str:
     counts = Counter(LABELS[status].tolist()).most_common()
     return listing(f"{count:,} {label}" for label, count in counts)
 
 
-def batch_doubts(status: Any, noun: str, of_design: str | None) -> list[str]:
+def batch_doubts(status: Array | np.ndarray, noun: str, of_design: str | None) -> list[str]:
     """The warnings of many fits, which are counts. `noun` says what they are fits of."""
     found, share = [of_design] if of_design else [], f"of {len(status):,} {noun}"
     if len(failed := status[~converged(status)]):
@@ -199,6 +202,12 @@ def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
         found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
     if references := sample.terms.references:
         found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")
+    if inside := list(sample.terms.interactions):
+        found.append(
+            f"{listing(inside)} {'are' if inside[1:] else 'is'} also in an interaction, so such a "
+            "coefficient is an effect at the others' reference levels, or at 0. anova() and "
+            "marginal_effects() average over them."
+        )
     if sample.time_unit:
         found.append(f"The time unit of the correlation is {sample.time_unit}.")
     if status in (Status.RESCUED_DAMPING, Status.RESCUED_LBFGS):

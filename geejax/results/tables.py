@@ -1,15 +1,15 @@
 """The tables that a fit prints."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from geejax.engine.status import LABELS
-from geejax.errors import GeeError, choose, listing, warn
+from geejax.errors import GeeError, choose, warn
 from geejax.inference import covariances
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
 from geejax.packing.long import Sample
 from geejax.results import notes
@@ -21,18 +21,31 @@ QUICK_REFITS = 2e7  # refits times rows, up to which a table includes them unask
 QUICK_CR2 = 1e9  # the same for the cubed sizes of the clusters
 
 
+def _is_logged(report: Report, part: str) -> bool:
+    model = report.solved.model
+    return {"scale": model.scale_link, "corr": model.structure.link}[part].name == "log"
+
+
+def _exponentiated(report: Report, part: str) -> np.ndarray:
+    """Which rows `exponentiate` acts on: the mean's, or a log-scale part asked for alone."""
+    logged = [True, *(own == part and _is_logged(report, own) for own in ("scale", "corr"))]
+    if part in ("scale", "corr") and not _is_logged(report, part):
+        warn(f"exponentiate leaves the {part} part as it is, since that is not on the log scale.")
+    return np.repeat(logged, report.solved.sizes)[report.solved.part(part)]
+
+
 def tidy(
-    report: Report, cov: Any, df: Any, part: str, level: float, exponentiate: bool
+    report: Report, cov: Cov | None, df: Df | None, part: str, level: float, exponentiate: bool
 ) -> pd.DataFrame:
     """All replicates, one after another."""
     columns = {
         name: np.ravel(values) for name, values in report.table(cov, df, part, level).items()
     }
     if exponentiate:
+        logged = np.tile(_exponentiated(report, part), report.solved.problem.count)
         with np.errstate(over="ignore"):
-            columns |= {
-                name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")
-            }
+            for name in ("estimate", "conf_low", "conf_high"):
+                columns[name] = np.where(logged, np.exp(columns[name]), columns[name])
     terms = pd.Series(report.names.of(part) * report.solved.problem.count, dtype=str)
     return pd.DataFrame({"term": terms, **columns})
 
@@ -42,7 +55,7 @@ def summary(
     sample: Sample,
     doubts: list[str],
     estimator: Estimator,
-    df: Any,
+    df: Df | None,
     part: str,
     level: float,
     exponentiate: bool,
@@ -51,7 +64,7 @@ def summary(
     model, tables = solved.model, {}
     solved.part(part)
     titles = {
-        "mean": "exp(mean)" if exponentiate else "mean",
+        "mean": "mean",
         "scale": "scale"
         if model.scale_link.name == "identity"
         else f"{model.scale_link.name} scale",
@@ -62,7 +75,9 @@ def summary(
         if not report.names.of(own):
             continue
         if own == "mean" or part in (own, "all"):
-            table = tidy(report, estimator, df, own, level, exponentiate and own == "mean")
+            raised = exponentiate and (own == "mean" or (own == part and _is_logged(report, own)))
+            table = tidy(report, estimator, df, own, level, raised)
+            title = f"exp({title})" if raised else title
             tables[title] = table.drop(columns="df") if reference == "normal" else table
         else:
             estimates = solved.estimates[0, solved.part(own)]
@@ -85,7 +100,9 @@ def summary(
     return Summary(f"GEE: {sample.formula}", facts, tables, [*warnings, *remarks])
 
 
-def applicable(solved: Solved, sample: Sample, names: Any, count: int = 1) -> list[Estimator]:
+def applicable(
+    solved: Solved, sample: Sample, names: Iterable[Cov], count: int = 1
+) -> list[Estimator]:
     """The named estimators that these data support, and that are quick for `count` fits."""
     found, sizes = [], sample.schedule.sizes.astype(float)
     for estimator in map(covariances.resolve, names):
@@ -101,7 +118,9 @@ def applicable(solved: Solved, sample: Sample, names: Any, count: int = 1) -> li
     return found
 
 
-def side_by_side(report: Report, sample: Sample, cov: Any, df: Any) -> pd.DataFrame:
+def side_by_side(
+    report: Report, sample: Sample, cov: Cov | Sequence[Cov] | None, df: Df | None
+) -> pd.DataFrame:
     if cov is None:
         every = [name for name in covariances.ESTIMATORS if name != "robust-observed"]
         estimators = applicable(report.solved, sample, every)
@@ -118,44 +137,12 @@ def side_by_side(report: Report, sample: Sample, cov: Any, df: Any) -> pd.DataFr
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="cov"), columns)
 
 
-def term_hypotheses(report: Report) -> dict[str, np.ndarray]:
-    identity = np.eye(len(report.names.mean))
-    terms = {name: identity[list(index)] for name, index in report.names.terms.items()}
-    return {name: rows for name, rows in terms.items() if name != "Intercept" or len(terms) == 1}
-
-
-def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
-    """The constraints that leave of the larger design just the span of the smaller."""
-    pairs: Any = zip(
-        (large.frame.index, large.outcome.values, large.offset, large.schedule.cluster),
-        (small.frame.index, small.outcome.values, small.offset, small.schedule.cluster),
-        strict=True,
-    )
-    if not all(np.array_equal(a, b) for a, b in pairs):
-        raise GeeError(
-            "Nested fits must share their rows, clusters, outcome and offset; these have "
-            f"{len(large.frame):,} and {len(small.frame):,} rows. Drop incomplete rows first."
-        )
-    wide, narrow = (sample.terms.rebuild(sample.frame) for sample in (large, small))
-    length = np.linalg.norm(wide, axis=0)
-    wide, narrow = wide / length, narrow / np.linalg.norm(narrow, axis=0)
-    mix = np.linalg.lstsq(wide, narrow, rcond=None)[0]
-    outside = np.linalg.norm(narrow - wide @ mix, axis=0) > 1e-7
-    if outside.any() or narrow.shape == wide.shape:
-        cause = f"{listing(np.array(small.terms.names)[outside])} is not in {large.formula!r}"
-        raise GeeError(
-            f"The models are not nested: {cause if outside.any() else 'they are the same'}."
-        )
-    rows = np.linalg.svd(mix)[0][:, narrow.shape[1] :].T * length
-    return {f"{large.formula} vs {small.formula}": rows}
-
-
 def tests(
     methods: Mapping[str, Callable[..., Test]],
     test: str,
     tested: Mapping[str, np.ndarray],
-    cov: Any,
-    df: Any,
+    cov: Cov | None,
+    df: Df | None,
 ) -> pd.DataFrame:
     results = {name: choose("test", test, methods)(rows, cov, df) for name, rows in tested.items()}
     rows = [(name, t.statistic, t.df_num, t.df_den, t.p_value) for name, t in results.items()]

@@ -201,7 +201,7 @@ class Expression:
         value = None if node in self.leaves else self.learn(frame, node)[1]
         if not by_row(value, frame):
             return np.zeros(len(frame), bool)
-        return np.asarray(pd.isna(value)).reshape(len(frame), -1).any(1)
+        return np.asarray(np.reshape(pd.isna(value), (len(frame), -1)).any(1))
 
     def learn(self, frame: pd.DataFrame, node: ast.expr | None = None) -> tuple[Step, Any]:
         """The step that repeats this expression on other rows, and its value on these."""

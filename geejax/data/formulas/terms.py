@@ -12,7 +12,7 @@ from formulaic import SimpleFormula
 from formulaic.parser import types
 
 from geejax import limits
-from geejax.data.formulas import factors, syntax
+from geejax.data.formulas import factors, recall, syntax
 from geejax.data.formulas.expressions import Expression, borrows
 from geejax.data.formulas.factors import Coding, Factor
 from geejax.data.formulas.syntax import Atom, Term, explained
@@ -125,6 +125,10 @@ class Terms:
         """The atoms that hold values for the rows of the fit, and so cannot follow other rows."""
         return [factor.text for factor in self.factors.values() if borrows(factor.step, frame)]
 
+    def transforms(self, name: str) -> bool:
+        """Whether some code reads this column."""
+        return any(a.kind == "python" and name in f.reads for a, f in self.factors.items())
+
     def is_factor(self, name: str) -> bool:
         """Whether the formula takes this column's values as levels."""
         return any(factor.has_levels_of(name) for factor in self.factors.values())
@@ -181,6 +185,19 @@ class Terms:
                 for atom, factor in self.factors.items()
                 if variable is None or variable in factor.reads
             }
+
+    def read_otherwise(self, other: "Terms", frame: pd.DataFrame) -> list[str]:
+        """The atoms to which another fit of this formula gives other values in this fit's rows."""
+
+        def agree(atom: Atom) -> bool:
+            first, second = (replace(t, factors={atom: t.factors[atom]}) for t in (self, other))
+            try:
+                return recall.agree(first.readings(frame)[atom], second.readings(frame)[atom])
+            except GeeError:  # the rows are beyond its knots or levels
+                return False
+
+        shared = [a for a in self.factors if a.kind == "python" and a in other.factors]
+        return [atom.text for atom in shared if not agree(atom)]
 
     def _design(self, readings: Mapping[Atom, np.ndarray], rows: int) -> np.ndarray:
         ends = np.cumsum([0, *map(len, self._names)])
