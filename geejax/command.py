@@ -31,6 +31,15 @@ _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
     "number": {"type": float},
     "count": {"type": int},
 }
+_READING: dict[str, dict[str, Any]] = {
+    "sep": {"help": "the separator: a character, or the word tab"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
+    "encoding": {},
+    "skip": {"type": int, "help": "rows above the header"},
+    "sheet": {"help": "of a workbook"},
+    "na": {"action": "append", "default": [], "help": "another missing code, or COLUMN=CODE"},
+    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
+}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -54,14 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     shown.add_argument("--level", type=float, default=0.95)
     shown.add_argument("--exponentiate", action="store_true")
     reading = fit.add_argument_group("the file (each is detected unless given)")
-    reading.add_argument("--sep", help="the separator: a character, or the word tab")
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
-    reading.add_argument("--encoding")
-    reading.add_argument("--skip", type=int, help="rows above the header")
-    reading.add_argument("--sheet", help="of a workbook")
-    reading.add_argument(
-        "--na", action="append", default=[], help="another code for a missing value"
-    )
+    for name, flag in _READING.items():
+        reading.add_argument(f"--{name.replace('_', '-')}", **flag)
     simulate = commands.add_parser("simulate", help="run a study file", allow_abbrev=False)
     simulate.add_argument("study", help="a TOML file")
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
@@ -120,15 +123,8 @@ def _fit(args: argparse.Namespace) -> int:
     if args.file in CITATIONS and not os.path.exists(args.file):
         data = geejax.load_dataset(args.file)
     else:
-        naming = [n for n in texts if _OPTIONS[n]["kind"] == "column" or n in ("corr", "scale")]
-        wanted = [args.formula, *groups, *(texts[name] for name in naming)]
-        labels = [
-            name
-            for name in groups
-            if not files.Hints(" ".join(wanted[:1] + wanted[1 + len(groups) :])).uses(name)
-        ]
-        flags = (args.sep, args.decimal, args.encoding, args.skip, args.sheet, args.na)
-        data = files.read(args.file, files.Hints(" ".join(wanted), labels, *flags))
+        flags = {name: getattr(args, name) for name in _READING}
+        data = files.read(args.file, files.Hints.for_model(args.formula, groups, texts, **flags))
     groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
     given |= {name: spelling.from_text(name, text) for name, text in texts.items()}
     given["groups"] = groups

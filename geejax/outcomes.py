@@ -45,6 +45,7 @@ def _matrix(outcomes: Any, table: Table) -> tuple[pd.Index, np.ndarray]:
         frame = table.aligned(outcomes)
     else:
         frame = (own := Table(outcomes)).frame(own.names)
+        frame = frame if own.index is None else table.aligned(frame.set_axis(own.index))
     if len(frame) != len(table) or not frame.shape[1]:
         raise GeeError(
             f"outcomes must have {len(table)} rows, and a column for each outcome, "

@@ -221,7 +221,7 @@ def test_dates_in_text_sort_by_time_and_take_a_format(read_text):
 def test_missing_codes_in_every_file_type(tmp_path, name):
     data = pd.DataFrame({"id": [1, 2, 3], "y": [-99.0, 0.25, 5], "x": [5, 99.9, 0.25], "note": ""})
     FILES[name](data.assign(s=["a", "", "refused"]), tmp_path / name)
-    found = read(tmp_path / name, "y ~ x + s", missing=["-99", "99.90", "refused", "x=5"])
+    found = read(tmp_path / name, "y ~ x + s", na=["-99", "99.90", "refused", "x=5"])
     assert values(found["y"]) == [None, 0.25, 5] and values(found["x"]) == [None, None, 0.25]
     blank = "" if name.startswith("table") else None  # Arrow tells an empty text from a missing one
     assert values(found["s"]) == ["a", blank, None]
@@ -229,7 +229,7 @@ def test_missing_codes_in_every_file_type(tmp_path, name):
 
 def test_a_missing_code_that_is_also_an_id_is_named(read_text):
     with pytest.warns(GeeWarning, match="id 99.*COLUMN=CODE"):
-        assert values(read_text("id,y,x\n99,1,2\n1,2,99\n", missing=["99"])["id"]) == [None, 1]
+        assert values(read_text("id,y,x\n99,1,2\n1,2,99\n", na=["99"])["id"]) == [None, 1]
 
 
 def sheet(path, rows, *merged):
@@ -256,3 +256,13 @@ def test_a_sheet_s_dates_errors_and_formulas(tmp_path):
         assert values(read(tmp_path / "a.xlsx")["y"]) == [None, 2]
     with pytest.warns(GeeWarning, match="never saved, as in cell D3"):
         read(tmp_path / "a.xlsx", "z ~ x")
+
+
+def test_the_command_takes_a_date_format(visits, tmp_path, capsys):
+    days = pd.date_range("2024-01-01", periods=5, freq="MS")[visits["t"]]
+    visits.assign(day=days.strftime("%d/%m/%Y")).to_csv(tmp_path / "a.csv", index=False)
+    model = ["fit", tmp_path / "a.csv", *MODEL, "--time", "day", "--corr", "ar1", "--format", "csv"]
+    assert "--date-format" in run(capsys, *model)[2]
+    code, out, err = run(capsys, *model, "--date-format", "%d/%m/%Y")
+    assert code == 0 and "1 month" in err
+    close(pd.read_csv(io.StringIO(out))["estimate"], fit(visits, corr="ar1").coef, 1e-6)

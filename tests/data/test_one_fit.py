@@ -9,10 +9,11 @@ import polars as pl
 import pyarrow as pa
 import pyreadstat
 from conftest import REFERENCE
-from helpers import fit, same
+from helpers import BINARY, close, fit, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import geejax
 from geejax.data import files
 
 VISITS = pd.read_csv(REFERENCE / "visits.csv")[["id", "t", "y", "arm", "x"]]
@@ -70,9 +71,15 @@ def test_all_libraries_and_file_types_give_one_fit(seed, ids, arm, outcome, time
     for convert in LIBRARIES:
         same(fit(convert(data), corr="ar1", time="when"), want)
     options = {"family": "binomial", "time": "when"}
-    hints = files.Hints.for_model(FORMULA, ["id"], options, missing=["-99"])
+    hints = files.Hints.for_model(FORMULA, ["id"], options, na=["-99"])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.xlsx")  # the content decides
         for write in WRITERS:
             write(data.reset_index(drop=True), path)
             same(fit(files.read(str(path), hints), corr="ar1", time="when"), want)
+
+
+def test_outcomes_in_another_order_are_matched_by_label():
+    for outcomes in (VISITS[["y"]][::-1], {"y": VISITS["y"][::-1]}):
+        table = geejax.gee_outcomes(outcomes, "~ arm + x + t", VISITS, groups="id", **BINARY)
+        close(table["estimate"], fit(VISITS).coef, 1e-6)

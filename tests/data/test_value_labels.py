@@ -62,7 +62,7 @@ def test_a_measurement_with_one_label_stays_a_number(labelled):
     with pytest.warns(GeeWarning, match="label on only some values.*99 = 'refused'"):
         assert list(labelled([5, 99], {99: "refused"})) == [5, 99]
     for code in ("99", "refused"):
-        assert list(labelled([5, 99], {99: "refused"}, missing=[code]).dropna()) == [5]
+        assert list(labelled([5, 99], {99: "refused"}, na=[code]).dropna()) == [5]
 
 
 def test_a_labelled_outcome_names_its_event(labelled):

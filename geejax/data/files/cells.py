@@ -198,7 +198,7 @@ def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
     else:
         values = column.dropna().unique()
         coded = column.isin([v for v in values if str(v).strip() in codes or _number(v) in numbers])
-    if coded.any() and name in hints.labels and numbers & set(map(_number, hints.missing)):
+    if coded.any() and name in hints.labels and numbers & set(map(_number, hints.na)):
         warn(
             f"--na also matches the id {column[coded].iloc[0]} in {name!r}, whose rows were "
             "dropped. To give a code for one column alone, write --na COLUMN=CODE."

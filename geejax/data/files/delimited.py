@@ -172,7 +172,7 @@ def _grid(
         whole = []
     lettered = [j for j in ids if any(cell[:1].isalpha() for cell in samples[j])]
     codes = {j: [*MISSING, *([] if j in ids else hints.codes(names[j]))] for j in names}
-    missing = codes if hints.missing else MISSING
+    missing = codes if hints.na else MISSING
     parse = partial(_parsed, file or body, layout, na_values=missing, decimal=decimal or _NO_MARK)
     grid = parse(dtype={j: str for j in ids if j not in whole + lettered})
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-_NAMING = ("time", "offset", "exposure", "trials", "weights", "sampling_weights", "corr", "scale")
 _EVERY_COLUMN = re.compile(r"[~+(]\s*\.(?![\w.])")
 
 
@@ -28,23 +27,23 @@ class Hints:
     encoding: str | None = None
     skip: int | None = None
     sheet: str | None = None
-    missing: Sequence[str] = ()  # each a code, or COLUMN=CODE
+    na: Sequence[str] = ()  # each a code, or COLUMN=CODE
     date_format: str | None = None
     factors: str | None = None  # the parts of `wanted` that can take a factor; None: all
     time: str = ""
 
     @staticmethod
     def for_model(
-        formula: str, groups: Sequence[str], options: Mapping[str, Any], **flags: Any
+        formula: str, groups: Sequence[str], options: Mapping[str, str], **flags: Any
     ) -> "Hints":
         """`options` are those of `gee`, as the text that the command was given."""
-        model = " ".join([formula, *(options.get(name, "") for name in _NAMING)])
+        model = " ".join([formula, *options.values()])
         binary = options.get("family") == "binomial" and "trials" not in options
         terms = formula if binary else "~" + formula.partition("~")[2]
         return Hints(
             wanted=" ".join([model, *groups]),
             labels=[name for name in groups if not names_in(model, name)],
-            factors=f"{terms} {options.get('scale', '')}",
+            factors=" ".join([terms, options.get("scale", ""), options.get("dropout", "")]),
             time=options.get("time", ""),
             **flags,
         )
@@ -63,4 +62,4 @@ class Hints:
 
     def codes(self, name: str) -> list[str]:
         """The user's codes for a missing value in this column."""
-        return [code.removeprefix(f"{name}=").strip() for code in self.missing]
+        return [code.removeprefix(f"{name}=").strip() for code in self.na]
