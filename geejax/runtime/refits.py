@@ -1,10 +1,11 @@
 """Jackknife and bootstrap refits: one more batch, with cluster frequencies."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from geejax import limits
 from geejax.engine import equations
@@ -16,6 +17,7 @@ from geejax.runtime.estimate import Problem, estimate, sweep_once
 from geejax.runtime.runner import Lazy, select
 
 SLAB = 2**16  # refits whose solver output is held at once
+TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
 
 
 def live_rows(block: Block) -> Bool[np.ndarray, "#R tiles n K"]:
@@ -44,18 +46,37 @@ def _deletions(slots: int, deleted: np.ndarray) -> Lazy:
     return Lazy(lambda rows: (np.arange(slots) != deleted[rows, None]).astype(float))
 
 
+@lru_cache(32)
+def _draws(seed: int, clusters: int, first: int, count: int) -> Float[np.ndarray, "count K"]:
+    """How often each cluster is drawn. Draw b depends only on the seed, b and their number."""
+    generators = (np.random.default_rng([seed, draw]) for draw in range(first, first + count))
+    chosen = (generator.integers(clusters, size=clusters) for generator in generators)
+    return np.array([np.bincount(one, minlength=clusters) for one in chosen], float)
+
+
+def resamples(exists: Bool[np.ndarray, "m K"], draw: np.ndarray, seed: int) -> np.ndarray:
+    """The frequencies of these draws. All replicates take theirs from the same few tables."""
+    frequency, clusters = np.zeros(exists.shape), exists.sum(1)
+    for count in np.unique(clusters).tolist():
+        length = int(np.clip(TABLE_NUMBERS // count, 1, TABLE_DRAWS))
+        for table in np.unique(draw[clusters == count] // length).tolist():
+            rows = (clusters == count) & (draw // length == table)
+            counts = _draws(seed, count, table * length, length)[draw[rows] % length]
+            frequency[exists & rows[:, None]] = counts.ravel()
+    return frequency
+
+
 def _resamples(exists: np.ndarray, owner: np.ndarray, draw: np.ndarray, seed: int) -> Lazy:
-    """Draw b depends only on the seed, b and the number of clusters."""
+    return Lazy(lambda rows: resamples(exists[owner[rows]], draw[rows], seed))
 
-    def counts(rows: np.ndarray) -> np.ndarray:
-        frequency = np.zeros((len(rows), exists.shape[1]))
-        for out, row in zip(frequency, rows, strict=True):
-            slots = np.flatnonzero(exists[owner[row]])
-            chosen = np.random.default_rng([seed, draw[row]]).integers(len(slots), size=len(slots))
-            out[slots] = np.bincount(chosen, minlength=len(slots))
-        return frequency
 
-    return Lazy(counts)
+def check_refits(problem: Problem, count: int) -> None:
+    rows = sum(np.prod(block.y.shape[1:], dtype=float) for block in problem.data.blocks)
+    if count * rows > limits.REFIT_ROWS:
+        raise GeeError(
+            f"{count:,} refits of {rows:,.0f} rows each are above the limit of "
+            f"{limits.REFIT_ROWS:.0e} rows in all. Use ajs or md, which need no refits."
+        )
 
 
 def refit(
@@ -68,12 +89,7 @@ def refit(
     exists = occupied(problem.data)
     exists = np.broadcast_to(exists, (problem.count, exists.shape[1]))
     wanted = np.ones((problem.count, reps), bool) if kind == "bootstrap" else exists
-    rows = sum(np.prod(block.y.shape[1:], dtype=float) for block in problem.data.blocks)
-    if wanted.sum(1).max() * rows > limits.REFIT_ROWS:
-        raise GeeError(
-            f"{wanted.sum(1).max():,} refits of {rows:,.0f} rows each are above the limit of "
-            f"{limits.REFIT_ROWS:.0e} rows in all. Use ajs or md, which need no refits."
-        )
+    check_refits(problem, int(wanted.sum(1).max()))
     full = on_user_scale(problem, solution.theta)
     limits.check_numbers(wanted.size * full.shape[1], "The refits", "Fit fewer replicates at once.")
     estimates, ok = np.repeat(full[:, None], wanted.shape[1], 1), np.zeros(wanted.shape, bool)
