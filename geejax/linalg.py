@@ -18,17 +18,20 @@ from jaxtyping import Array, Float
 
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
+MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
 
 
 def _one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
-    """Map over the trailing axes, and any enclosing vmap: a loop on a CPU, a batch elsewhere."""
+    """Map over the trailing axes, and any enclosing vmap: a loop on a CPU, batches elsewhere."""
 
     @custom_vmap
     def mapped(*flat: Array) -> Any:
         return lax.platform_dependent(
             *flat,
             cpu=lambda *all_: lax.map(lambda one: function(*one), all_),
-            default=jax.vmap(function),
+            default=lambda *all_: lax.map(
+                lambda one: function(*one), all_, batch_size=MOST_AT_ONCE
+            ),
         )
 
     @mapped.def_vmap
