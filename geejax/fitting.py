@@ -24,8 +24,8 @@ from geejax.results import notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.estimate import Problem
+from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.report import Report
-from geejax.runtime.runner import DEFAULT_PLAN, Plan
 from geejax.runtime.solved import Request, Solved
 
 

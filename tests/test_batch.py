@@ -142,12 +142,12 @@ print(json.dumps([len(used), se.tolist(), list(geejax.Study(design, reps=20).run
 def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefinite):
     lowered, call = {}, runner.call
 
-    def exporting(kernel, layout, platform, quick, *arrays):
+    def exporting(kernel, layout, device, quick, *arrays):
         if kernel not in lowered:
             function = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a))
             exported = jax.export.export(function, platforms=["cuda"])(*arrays)
             lowered[kernel] = exported.mlir_module()
-        return call(kernel, layout, platform, quick, *arrays)
+        return call(kernel, layout, device, quick, *arrays)
 
     monkeypatch.setattr(runner, "call", exporting)
     y, x = stack(3, own_design=True)

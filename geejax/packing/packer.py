@@ -22,7 +22,8 @@ from geejax.packing.bases import WorkingDesign
 from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns, Values, library
 from geejax.packing.seating import Seating
-from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, first, run, shared
+from geejax.runtime.plan import DEFAULT_PLAN, Plan
+from geejax.runtime.runner import Kernel, first, run, shared
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from geejax.engine.minimise import minimise
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged
 from geejax.model.spec import Model
-from geejax.runtime.runner import DEFAULT_PLAN, Kernel, Plan, run, select, shared
+from geejax.runtime.plan import DEFAULT_PLAN, Plan
+from geejax.runtime.runner import Kernel, run, select, shared
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
 QUORUM = 0.04

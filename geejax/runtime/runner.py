@@ -4,8 +4,9 @@ An argument is a tree of NumPy arrays whose first axis is the replicates, or has
 if they share the array. Nothing else says what is batched.
 """
 
+import re
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
@@ -17,13 +18,12 @@ from jax import lax
 
 from geejax import linalg
 from geejax.engine.solver import BATCH
-from geejax.errors import whole
-from geejax.runtime.threads import cores, worker_pool
+from geejax.errors import GeeError
+from geejax.runtime.plan import Plan
+from geejax.runtime.threads import worker_pool
 
 Tree = TypeVar("Tree")
 
-CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
-MEMORY_SHARE = 1 / 512  # of an accelerator's bytes: 8 a number, and room for temporaries
 FAST_OPTIONS = {  # on a CPU
     # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -35,7 +35,6 @@ QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slow
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
 }
-QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
 # A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
 KEPT_KERNELS = 96
 _SERIAL, _LOOKUP = threading.Lock(), threading.Lock()
@@ -83,57 +82,6 @@ def select(tree: Any, index: np.ndarray) -> Any:
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Where work runs. Each default is chosen for the machine."""
-
-    chunk_size: int | None = None
-    threads: int | None = None
-    device: int | None = None  # an index into JAX's local devices; None: all of them
-    quick: bool | None = None  # compile quickly, not well
-
-    def sized(self, numbers: float) -> "Plan":
-        """The plan for a job with this many working numbers in all."""
-        return replace(self, quick=numbers < QUICK_NUMBERS) if self.quick is None else self
-
-    @staticmethod
-    def of(chunk_size: int | None, threads: int | None) -> "Plan":
-        """A plan from a user's options."""
-        return Plan(
-            None if chunk_size is None else whole("chunk_size", chunk_size),
-            None if threads is None else whole("threads", threads, 1, 1024),
-        )
-
-    def devices(self) -> Sequence[Any]:
-        default = jax.default_device.value
-        if default is not None:
-            return jax.local_devices(backend=default) if isinstance(default, str) else [default]
-        devices = jax.local_devices()
-        return devices if self.device is None else [devices[self.device % len(devices)]]
-
-    def workers(self) -> int:
-        devices = self.devices()
-        on_cpu = devices[0].platform == "cpu"
-        return self.threads or 2 * (max(cores(), len(devices)) if on_cpu else len(devices))
-
-    def chunk(self, numbers: float, count: int) -> int:
-        """Replicates in a chunk: as many as fit a CPU's cache, or an accelerator's memory."""
-        if self.chunk_size is not None:
-            return self.chunk_size
-        device = self.devices()[0]
-        if device.platform == "cpu":
-            fitting = min(CACHE_NUMBERS / numbers, 1024)
-        else:
-            memory = (device.memory_stats() or {}).get("bytes_limit", 2**33)
-            fitting = min(
-                memory * MEMORY_SHARE / numbers, max(2 * count / len(self.devices()), 256)
-            )
-        return 2 ** int(np.log2(max(fitting, 1)))
-
-
-DEFAULT_PLAN = Plan()
-
-
-@dataclass(frozen=True)
 class Kernel:
     """`function(*static, *arrays)` for one replicate."""
 
@@ -153,7 +101,7 @@ def guarded(kernel: Kernel, arguments: tuple[Any, ...]) -> Kernel:
 
 def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) -> Any:
     batched = any(leaf is not None for leaf in own)
-    extra = {"batched": batched} if kernel.collective else {}
+    extra = {"batched": batched and not kernel.serial} if kernel.collective else {}
 
     def one(own: list[Any]) -> Any:
         leaves = [a if b is None else b for a, b in zip(common, own, strict=True)]
@@ -175,44 +123,89 @@ def _known(option: str, value: Any) -> bool:
 
 
 @lru_cache(KEPT_KERNELS)
-def _jitted(kernel: Kernel, layout: Any, platform: str, quick: bool, shapes: Hashable) -> Any:
+def _jitted(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, shapes: Hashable) -> Any:
     """One function for each set of shapes, so that dropping it frees its machine code."""
-    wanted = {} if platform != "cpu" else QUICK_OPTIONS if quick else FAST_OPTIONS
+    on_cpu = QUICK_OPTIONS if quick else FAST_OPTIONS
+    wanted = on_cpu if device.platform == "cpu" else {}
     options = {name: value for name, value in wanted.items() if _known(name, value)}
-    return jax.jit(partial(_over_chunk, kernel, layout), compiler_options=options or None)
+    return jax.jit(
+        partial(_over_chunk, kernel, layout),
+        out_shardings=jax.sharding.SingleDeviceSharding(device),
+        compiler_options=options or None,
+    )
 
 
-def call(kernel: Kernel, layout: Any, platform: str, quick: bool, *arrays: list[Any]) -> Any:
+def call(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, *arrays: list[Any]) -> Any:
+    """One chunk, from the leaves that its replicates share and from their own."""
     shapes = tuple(getattr(a, "shape", None) for part in arrays for a in part)
     with _LOOKUP:
-        function = _jitted(kernel, layout, platform, quick, shapes)
-    return function(*arrays)
+        function = _jitted(kernel, layout, device, quick, shapes)
+    with jax.enable_x64(), _SERIAL if kernel.serial else nullcontext():
+        result = function(*arrays)
+        return jax.block_until_ready(result) if kernel.serial else result
+
+
+def placed(tree: Tree, device: jax.Device) -> Tree:
+    with jax.enable_x64():
+        return jax.device_put(tree, device)
+
+
+def launch(
+    kernel: Kernel, common: tuple[Any, ...], own: tuple[Any, ...], device: jax.Device, quick: bool
+) -> Any:
+    """One chunk of `function(*static, *common, *own)`, whose results stay on the device."""
+    shared_leaves, own_leaves = jax.tree.leaves(common), jax.tree.leaves(own)
+    return call(
+        kernel,
+        jax.tree.structure((*common, *own)),
+        device,
+        quick,
+        shared_leaves + [None] * len(own_leaves),
+        [None] * len(shared_leaves) + own_leaves,
+    )
+
+
+def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:
+    """`attempt` with this chunk size, or with the largest of its halves that the device holds."""
+    while True:
+        try:
+            return attempt(size)
+        except jax.errors.JaxRuntimeError as error:
+            if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                raise
+            if size == 1:
+                raise GeeError(f"One fit does not fit in the device's memory: {error}") from error
+            size //= 2
 
 
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
     """The kernel's results for `count` replicates, each with about `numbers` working numbers."""
     leaves, layout = jax.tree.flatten(arguments)
     common = [a[0] if is_shared(a) else None for a in leaves]
-    size = 1 if all(map(is_shared, leaves)) else plan.chunk(numbers, count)
-    starts = range(0, count, size)
-    devices = plan.devices()[: len(starts)]
-    with jax.enable_x64():
-        placed = [jax.device_put(common, device) for device in devices]
-    compiled = partial(call, kernel, layout, devices[0].platform, bool(plan.quick))
 
-    def work(start: int) -> Any:
-        index = np.minimum(np.arange(start, start + size), count - 1)
-        view = slice(start, start + size) if start + size <= count else index
-        own = [None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves]
-        with jax.enable_x64(), _SERIAL if kernel.serial else nullcontext():
-            return jax.tree.map(np.asarray, compiled(placed[start // size % len(devices)], own))
+    def in_chunks(size: int) -> list[Any]:
+        starts = range(0, count, size)
+        devices = plan.devices()[: len(starts)]
+        held = [placed(common, device) for device in devices]
 
-    workers = 1 if kernel.serial else min(plan.workers(), len(starts))
-    if workers == 1:
-        parts = [work(start) for start in starts]
-    else:
+        def work(start: int) -> Any:
+            index, turn = np.minimum(np.arange(start, start + size), count - 1), start // size
+            view = slice(start, start + size) if start + size <= count else index
+            own = [
+                None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves
+            ]
+            device, on_it = devices[turn % len(devices)], held[turn % len(devices)]
+            result = call(kernel, layout, device, bool(plan.quick), on_it, own)
+            return jax.tree.map(np.asarray, result)
+
+        workers = 1 if kernel.serial else min(plan.workers(), len(starts))
+        if workers == 1:
+            return [work(start) for start in starts]
         with worker_pool(workers) as pool:
-            parts = list(pool.map(work, starts))
+            return list(pool.map(work, starts))
+
+    size = 1 if all(map(is_shared, leaves)) else plan.chunk(numbers, count)
+    parts = within_memory(in_chunks, size)
     return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
 
 

@@ -170,6 +170,22 @@ class Solved:
         numbers = slots * float(sum(self.sizes)) ** 2
         limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
 
+    def weight(self, requests: Sequence[Request]) -> float:
+        """The memory that these covariances need, beside that of an iteration."""
+        p, d, problem = self.sizes[0], sum(self.sizes), self.problem
+        numbers = [problem.numbers]
+        for request in requests:
+            whole_slope = request.joint or request.estimator.name == "robust-observed"
+            pairwise = self.model.structure.dense or self.model.corr_variance is not None
+            for block in problem.data.blocks:
+                _, tiles, n, clusters = block.y.shape
+                if request.estimator.correction is corrections.bell_mccaffrey:
+                    numbers.append(clusters * n * n * p / 4)
+                if whole_slope:  # each cluster on its own, with a tangent for each parameter
+                    rows = n * n * self.sizes[2] if pairwise else n
+                    numbers.append(clusters * d * (rows / 2 + tiles * d))
+        return max(numbers) / problem.numbers
+
     def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
         """One matrix a replicate for each request. New ones are computed together."""
         new = [request for request in dict.fromkeys(requests) if request not in self._cache]
@@ -178,14 +194,12 @@ class Solved:
         if new:
             estimators = [request.estimator for request in new]
             pooling = [e.name for e in estimators if e.by_time]
-            widest = max(block.y.shape[2] for block in self.problem.data.blocks)
-            dense = any(e.correction is corrections.bell_mccaffrey for e in estimators)
             matrices = self.evaluate(
                 new,
                 visits=self.times(pooling[0]) if pooling else 0,
                 refitted=[self.refits(e) if e.refits else None for e in estimators],
                 vetted=all(e.built_in for e in estimators),
-                weight=max(widest / 4 if dense else 1, 4 if any(r.joint for r in new) else 1),
+                weight=self.weight(new),
             )
             self._cache.update(zip(new, matrices, strict=True))
         return [self._cache[request] for request in requests]

@@ -15,8 +15,8 @@ from geejax.options import Options
 from geejax.packing import stacks
 from geejax.packing.packer import Packer
 from geejax.runtime.estimate import Problem
+from geejax.runtime.plan import Plan
 from geejax.runtime.report import Report
-from geejax.runtime.runner import Plan
 from geejax.runtime.solved import Request, Solved
 from geejax.simulation.design import Setting, factors, several
 from geejax.simulation.source import Draws, term_values

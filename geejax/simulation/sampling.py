@@ -12,7 +12,8 @@ from geejax import limits
 from geejax.data.correlations import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
 from geejax.model.families import Family, resolve_family
-from geejax.runtime.runner import Kernel, Plan, once, run, shared
+from geejax.runtime.plan import Plan
+from geejax.runtime.runner import Kernel, once, run, shared
 from geejax.simulation import generators, margins
 from geejax.simulation.generators import Prepared, Target
 

@@ -13,7 +13,8 @@ from jaxtyping import Array
 from geejax.errors import GeeError, choose
 from geejax.model.families import Family, interior
 from geejax.model.links import ModelLink
-from geejax.runtime.runner import Kernel, Plan, guarded, once, run, shared
+from geejax.runtime.plan import Plan
+from geejax.runtime.runner import Kernel, guarded, once, run, shared
 from geejax.simulation import generators
 from geejax.simulation.design import Random, Setting, factors
 from geejax.simulation.generators import Prepared, Target

@@ -13,7 +13,7 @@ import pandas as pd
 
 from geejax import limits
 from geejax.errors import GeeError, between, whole
-from geejax.runtime.runner import Plan
+from geejax.runtime.plan import Plan
 from geejax.simulation import study_files, tasks
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.checkpoint import Checkpoint

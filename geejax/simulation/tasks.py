@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from geejax.engine.status import LABELS
-from geejax.runtime.runner import Plan
+from geejax.runtime.plan import Plan
 from geejax.runtime.threads import worker_pool
 from geejax.simulation.analysis import Analysis, Analyst, makes_refits
 from geejax.simulation.design import Setting

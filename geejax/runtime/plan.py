@@ -1,0 +1,71 @@
+"""Where work runs, and in pieces of what size."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+
+from geejax.errors import whole
+from geejax.runtime.threads import cores
+
+CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
+BYTES_A_NUMBER = 512  # of an accelerator's memory: 8, and room for temporaries and a second chunk
+QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Each default is chosen for the machine."""
+
+    chunk_size: int | None = None
+    threads: int | None = None
+    device: int | None = None  # an index into `devices`; None: all of them
+    quick: bool | None = None  # compile quickly, not well
+    default: tuple[str, int | None] | None = None  # a platform, and one of its devices or all
+
+    @staticmethod
+    def of(chunk_size: int | None, threads: int | None) -> "Plan":
+        """A plan from a user's options."""
+        return Plan(
+            chunk_size=None if chunk_size is None else whole("chunk_size", chunk_size),
+            threads=None if threads is None else whole("threads", threads, 1, 1024),
+        )
+
+    def sized(self, numbers: float) -> "Plan":
+        """The plan for a job with this many working numbers in all."""
+        return replace(self, quick=numbers < QUICK_NUMBERS) if self.quick is None else self
+
+    def pinned(self) -> "Plan":
+        """A plan that carries this thread's `jax.default_device` to other threads."""
+        default = jax.default_device.value
+        if default is None or self.default is not None:
+            return self
+        place = (default, None) if isinstance(default, str) else (default.platform, default.id)
+        return replace(self, default=place)
+
+    def devices(self) -> Sequence[jax.Device]:
+        platform, chosen = self.pinned().default or (None, None)
+        devices = [d for d in jax.local_devices(backend=platform) if chosen in (None, d.id)]
+        return devices if self.device is None else [devices[self.device % len(devices)]]
+
+    def workers(self) -> int:
+        devices = self.devices()
+        on_cpu = devices[0].platform == "cpu"
+        return self.threads or 2 * (max(cores(), len(devices)) if on_cpu else len(devices))
+
+    def chunk(self, numbers: float, count: int) -> int:
+        """Replicates in a chunk: as many as fit a CPU's cache, or an accelerator's memory."""
+        if self.chunk_size is not None:
+            return self.chunk_size
+        devices = self.devices()
+        if devices[0].platform == "cpu":
+            return 2 ** int(math.log2(max(min(CACHE_NUMBERS / numbers, 1024), 1)))
+        memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
+        fitting = max(int(memory / BYTES_A_NUMBER / numbers), 1)
+        even = math.ceil(count / len(devices) / math.ceil(count / len(devices) / fitting))
+        unit = 2 ** max(even.bit_length() - 4, 0)  # similar counts share a kernel, and pad little
+        return min(math.ceil(even / unit) * unit, fitting)
+
+
+DEFAULT_PLAN = Plan()
