@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geejax.data import formulas
+from geejax.data.clock import Clock
+from geejax.data.dates import without_zone
 from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, listing
@@ -23,8 +25,14 @@ def _same(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _absdiff(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    dated = column.dtype.kind in "mM"
-    values = numbers((column - column.min()) / pd.Timedelta(days=1) if dated else column)
+    """Dates differ by days, also where they are text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        local = Clock.read(column).local
+        column = column if local is None else pd.Series(local, column.index, name=column.name)
+    if column.dtype.kind in "mM":
+        moments = without_zone(column)
+        column = (moments - moments.min()) / pd.Timedelta(days=1)
+    values = numbers(column)
     return np.abs(values[left] - values[right])
 
 

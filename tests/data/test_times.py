@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geejax import GeeError, GeeWarning
+from geejax import GeeError, GeeWarning, pairs
 from geejax.data.clock import Clock
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Schedule
@@ -140,3 +140,11 @@ def test_afternoons_follow_mornings():
 def test_dates_with_two_meanings_are_not_guessed(days):
     with pytest.raises(GeeError, match="--date-format"):
         lags(days)
+
+
+@pytest.mark.parametrize("kind", ZONED)
+def test_pairs_of_dates_differ_by_whole_days(kind):
+    days = pd.Series(pd.date_range("2021-03-27", periods=3, tz="Europe/Berlin"))
+    frame = Table({"day": ZONED[kind](days)}).frame(["day"])
+    binding = pairs("0 + absdiff(day)").bind(schedule([1, 2, 3]), frame)
+    assert list(binding.pairs.ravel()) == [1, 2, 1]
