@@ -11,7 +11,7 @@ from geejax.errors import GeeError, choose, warn
 from geejax.fitting import caller_scope, solve
 from geejax.options import Options
 from geejax.packing import long
-from geejax.results import notes
+from geejax.results import notes, sparsity
 from geejax.results.batch import BatchFit
 
 SLAB_NUMBERS = 2**24
@@ -77,7 +77,7 @@ def gee_outcomes(
     names, values = _matrix(outcomes, source)
     packer, columns, sample = long.read(common, formula, source, caller_scope(), has_outcome=False)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
-    tables, statuses = [], []
+    tables, statuses, sparse = [], [], []
     slab = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.seating.blocks), 1)
     for first in range(0, len(values), slab):
         y = values[first : first + slab, sample.frame.index]
@@ -87,6 +87,8 @@ def gee_outcomes(
         )
         report = solve(packer, blocks, sample.names)
         statuses.append(report.solved.solution.status)
+        shares = np.asarray(columns._replace(y=y).outcome())
+        sparse += [first + j for j in sparsity.findings(common.model.family, sample, shares)]
         table = BatchFit(report).tidy(level=level)
         table.insert(0, "outcome", names[table.pop("replicate") + first])
         tables.append(table)
@@ -97,4 +99,6 @@ def gee_outcomes(
     of_design = notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample))
     for doubt in notes.batch_doubts(np.concatenate(statuses), "outcomes", of_design):
         warn(doubt)
+    if sparse:
+        warn(sparsity.doubt_of_many(list(names[sorted(sparse)])))
     return table

@@ -19,7 +19,7 @@ def _meaning(fit: Fit, part: str) -> dict[str, object]:
     meaning: dict[str, object] = {
         "outcome": sample.outcome.name,
         "event": {"True": "1"}.get(str(sample.outcome.event), sample.outcome.event),
-        "family": model.family.name,
+        "family": model.family.name.partition("(")[0],
         "link": model.link.name,
         "offset": sample.offset is not None and (in_formula or "given"),
         "reference levels": sample.terms.references,

@@ -163,15 +163,16 @@ class Margins:
             steps = slopes.plateaus(terms, frame, name)
             is_flat = not any(map(np.any, self._direction(name, {}, aside=True)))
             if is_flat and 1 < len(steps) <= MOST_VALUES:
-                return self.contrast(name, "difference", steps, at)
+                table = self.contrast(name, "difference", steps, at)
+                labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
+                return table.assign(contrast=np.resize(labels, len(table)))
             warn(
                 f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "
                 f"whole effect, use fit.contrast({name!r}, values=[...])."
             )
         grid = self._grid(at)
-        labels = [{"term": name, "contrast": "slope", **setting} for setting in grid]
         rows = [self._averaged(s, along=self._direction(name, s, jumps)) for s in grid]
-        return self._labelled(labels, rows)
+        return self._labelled([{"term": name, "contrast": "slope", **s} for s in grid], rows)
 
     def effects(self, variables: str | Sequence[str] | None, at: At) -> pd.DataFrame:
         variables = self._sample.terms.columns if variables is None else variables

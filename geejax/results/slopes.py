@@ -38,6 +38,8 @@ def has_jump(terms: Terms, frame: pd.DataFrame, name: str) -> bool:
 
 def plateaus(terms: Terms, frame: pd.DataFrame, name: str) -> list[float]:
     """The lowest value of the variable for each distinct way in which the formula reads it."""
+    if any(name in own.reads and len(own.reads) > 1 for own in terms.factors.values()):
+        return []  # they may differ from row to row
     distinct = np.unique(frame[name])
     rows = frame.iloc[np.zeros(len(distinct), int)].reset_index(drop=True)
     first = np.unique(_readings(terms, rows, name, distinct), axis=0, return_index=True)[1]

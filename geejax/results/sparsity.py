@@ -1,64 +1,92 @@
 """Events that are confined to a few clusters, on which a sandwich then rests."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from geejax.errors import listing
 from geejax.model.families import Family
 from geejax.packing.long import Sample
 
 FEW = 5  # clusters with events
+GLANCE = 4096  # rows, which mostly suffice to show that there are more
+_CURE = (
+    "Standard errors rest on those few, and p-values can be far too small under any cov. Check "
+    "them by permuting whole clusters, or by an exact test on the clusters' totals."
+)
 
 
-def _groupings(sample: Sample) -> Iterator[tuple[str, np.ndarray, list[object]]]:
+class _Grouping(NamedTuple):
+    name: str
+    codes: np.ndarray
+    levels: list[object]
+
+
+def _groupings(sample: Sample) -> Iterator[_Grouping]:
     """All rows together, and then by each factor and each variable with two values."""
-    yield "", np.zeros(len(sample.frame), int), [""]
+    yield _Grouping("", np.zeros(len(sample.frame), np.int8), [""])
     for name in sample.terms.columns:
         column = sample.frame[name]
         if sample.terms.is_factor(name):
             codes, levels = pd.factorize(column)
-            yield name, codes, levels.tolist()
-        elif column.dtype.kind in "biuf":
-            values = column.to_numpy()
+            yield _Grouping(name, codes, levels.tolist())
+        elif column.dtype.kind in "biuf" and len(set((values := column.to_numpy())[:64])) <= 2:
             low, high = values.min(), values.max()
-            if ((values == low) | (values == high)).all():
-                yield name, (values == high).astype(int), [low, high]
+            if ((values == low) | (upper := values == high)).all():
+                yield _Grouping(name, upper.view(np.int8), [low, high])
 
 
-def _clusters_by_level(codes: np.ndarray, cluster: np.ndarray, levels: int) -> np.ndarray:
-    return np.bincount(pd.unique(cluster * levels + codes) % levels, minlength=levels)
+def _sums(values: Float[np.ndarray, "m n"], group: np.ndarray, groups: int) -> np.ndarray:
+    places = group + groups * np.arange(len(values))[:, None]
+    return np.bincount(places.ravel(), values.ravel(), len(values) * groups).reshape(-1, groups)
+
+
+def _tally(sample: Sample, grouping: _Grouping, y: np.ndarray, stride: int) -> np.ndarray:
+    """For each outcome and level: the clusters with events, the events, and all clusters."""
+    places, levels = np.arange(0, y.shape[1], stride), len(grouping.levels)
+    rows = sample.schedule.original(places)
+    events = y[:, rows] * (1 if sample.trials is None else sample.trials[rows])
+    cluster = sample.schedule.cluster[places].astype(np.int64)
+    cell, cells = pd.factorize(cluster * levels + grouping.codes[rows])
+    totals = _sums(np.fmax(events, 0), cell, len(cells))  # a missing outcome is no event
+    counted = np.concatenate([totals > 0, totals, np.ones_like(totals)])
+    return _sums(counted, cells % levels, levels).reshape(3, len(y), levels)
 
 
 def _is_confined(having: np.ndarray, clusters: np.ndarray, events: np.ndarray) -> np.ndarray:
-    """For each level, whether its few clusters with events are a small share, or below chance."""
-    by_chance = clusters * -np.expm1(-events / clusters)
-    rare = 5 * having <= clusters if len(having) == 1 else (having <= 2) & (10 * having <= clusters)
+    """Whether the few clusters with events are a small share, or far fewer than by chance."""
+    by_chance = clusters * -np.expm1(-events / clusters.clip(min=1))
+    is_whole = having.shape[1] == 1
+    rare = 5 * having <= clusters if is_whole else (having <= 2) & (10 * having <= clusters)
     return (having > 0) & (having <= FEW) & (rare | (3 * having <= by_chance))
 
 
-def doubt(family: Family, sample: Sample) -> str | None:
+def findings(family: Family, sample: Sample, y: Float[np.ndarray, "m N"]) -> dict[int, str]:
+    """For each outcome whose events are sparse, how. With trials, `y` holds proportions."""
+    found: dict[int, str] = {}
     if family.lower != 0 or not family.closed:
-        return None
-    y, schedule = sample.outcome.values, sample.schedule
-    cluster = np.empty(len(y), np.int64)
-    cluster[schedule.original(np.arange(len(y)))] = schedule.cluster
-    size = 1 if sample.trials is None else sample.trials
-    kinds = {"events": y * size, **({"non-events": (1 - y) * size} if family.upper == 1 else {})}
-    for name, codes, levels in _groupings(sample):
-        for kind, counts in kinds.items():
-            rows = np.flatnonzero(counts)
-            having = _clusters_by_level(codes[rows], cluster[rows], len(levels))
-            if having.min() > FEW:
-                continue
-            clusters = _clusters_by_level(codes, cluster, len(levels))
-            confined = _is_confined(having, clusters, np.bincount(codes, counts))
-            for level in np.flatnonzero(confined)[:1]:
-                where = f" with {name} = {levels[level]}" if name else ""
-                return (
-                    f"The {kind} are sparse: only {having[level]} of the {clusters[level]:,} "
-                    f"clusters{where} have any. Standard errors rest on those few, and p-values "
-                    "can be far too small under any cov. Check them by permuting whole clusters, "
-                    "or by an exact test on the clusters' totals."
-                )
-    return None
+        return found
+    count, stride = len(y), y.shape[1] // GLANCE | 1
+    y = np.concatenate([y, 1 - y]) if family.upper == 1 else y
+    for grouping in _groupings(sample):
+        if _tally(sample, grouping, y, stride)[0].min() > FEW:
+            continue
+        having, events, clusters = _tally(sample, grouping, y, 1)
+        for row, level in np.argwhere(_is_confined(having, clusters, events)).tolist():
+            kind = "events" if row < count else "non-events"
+            where = f" with {grouping.name} = {grouping.levels[level]}" * bool(grouping.name)
+            share = f"{having[row, level]:.0f} of the {clusters[row, level]:,.0f} clusters"
+            found.setdefault(row % count, f"The {kind} are sparse: only {share}{where} have any.")
+    return found
+
+
+def doubt(family: Family, sample: Sample) -> str | None:
+    found = findings(family, sample, sample.outcome.values[None])
+    return f"{found[0]} {_CURE}" if found else None
+
+
+def doubt_of_many(names: list[object]) -> str:
+    return f"The events of {listing(names)} are sparse: a few clusters have them all. {_CURE}"

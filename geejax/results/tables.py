@@ -17,6 +17,7 @@ from geejax.results.summary import Summary
 from geejax.runtime.report import Report
 from geejax.runtime.solved import Request, Solved
 
+_NO_RATIOS = ("identity", "probit", "sqrt", "inverse", "inverse-squared")
 QUICK_REFITS = 2e7  # refits times rows, up to which a table includes them unasked
 QUICK_CR2 = 1e9  # the same for the cubed sizes of the clusters
 
@@ -28,6 +29,13 @@ def _is_logged(report: Report, part: str) -> bool:
 
 def _exponentiated(report: Report, part: str) -> np.ndarray:
     """Which rows `exponentiate` acts on: the mean's, or a log-scale part asked for alone."""
+    model = report.solved.model
+    may_be_logs = model.link.name == "identity" and np.isinf(model.family.lower)
+    if part in ("mean", "all") and model.link.name in _NO_RATIOS and not may_be_logs:
+        warn(
+            f"Under the {model.link.name} link, exponentiated coefficients are not ratios. For "
+            'one, use fit.contrast(..., kind="ratio").'
+        )
     logged = [True, *(own == part and _is_logged(report, own) for own in ("scale", "corr"))]
     if part in ("scale", "corr") and not _is_logged(report, part):
         warn(f"exponentiate leaves the {part} part as it is, since that is not on the log scale.")

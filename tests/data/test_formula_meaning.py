@@ -26,6 +26,7 @@ ROWS = pd.DataFrame(
         "Sepal.Length": rng.normal(size=60),
     }
 )
+ROWS["\u00b5g"] = ROWS["z"]  # Python reads the micro sign in a name as a Greek letter
 x, z, n, big = (ROWS[name].to_numpy(float) for name in ("x", "z", "n", "big"))
 
 
@@ -73,6 +74,10 @@ def test_designs_are_those_of_formulaic(start, side):
         ("ifelse(x > 0, sqrt(z), pmax(x, -1))", np.where(x > 0, z**0.5, x.clip(-1))),
         ("I((x - mean(x)) / sd(x))", (x - x.mean()) / x.std(ddof=1)),
         ("I(Sepal.Length * 2)", 2 * ROWS["Sepal.Length"]),
+        ("site.map({'a': 1, 'b': 5, 'c': 2})", np.array([1, 5, 2])[ROWS["site"].cat.codes]),
+        ("I(x + ((x > 0) | (z > 2)) + z)", x + ((x > 0) | (z > 2)) + z),
+        ("\u00b5g", z),
+        ("I(2 * \u00b5g)", 2 * z),
         ("as.factor(n)", n == 4),
         ("relevel(factor(n), ref=4)", n == 3),
         ("np.where(x > 0, 'up', 'down')", x > 0),
@@ -80,6 +85,11 @@ def test_designs_are_those_of_formulaic(start, side):
 )
 def test_the_last_column_is_what_was_meant(side, wanted):
     close(built(side)[1][:, -1], wanted, 1e-12)
+
+
+def test_a_bare_name_is_a_column_and_never_the_callers_variable():
+    with pytest.raises(GeeError, match="column 'age'"):
+        built("age", age=x)
 
 
 def test_whole_numbers_name_their_levels_as_whole_numbers():
@@ -99,7 +109,7 @@ def test_the_left_side_is_arithmetic(side, wanted):
     close(formulas.outcome_column(outcome, ROWS), wanted)
 
 
-@pytest.mark.parametrize("side", ["x + x*x", "x - z", "x / z"])
+@pytest.mark.parametrize("side", ["x + x*x", "x - z", "x / z", "I(n > 2 & arm)"])
 def test_operators_that_look_like_arithmetic_warn(side):
     with pytest.warns(GeeWarning, match=r"I\("):
         built(side)

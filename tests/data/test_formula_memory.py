@@ -39,6 +39,7 @@ OF_X = [
     "standardised(x) + x.rank()",
     "C(pd.qcut(x, 3))",
     "pd.cut(x, 3)",
+    "x + I(x - x.groupby(id).transform('first'))",
     "poly(x, 2)",
     "ns(standardised(x), 2)",
     "cr(x, df=3)",

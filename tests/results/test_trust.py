@@ -42,6 +42,11 @@ def test_exponentiate_spares_what_is_not_on_the_log_scale():
         close(fit.tidy(part="corr", exponentiate=True)["estimate"], fit.corr_coef)
 
 
+def test_exponentiated_coefficients_that_are_no_ratios_warn():
+    with pytest.warns(GeeWarning, match="sqrt link.*not ratios"):
+        gee("events ~ x", family="poisson", link="sqrt").summary(exponentiate=True)
+
+
 def imputed(formula):
     return [gee(formula, ROWS.assign(x=ROWS["x"].mask(row == 0, value))) for value in (0, 2, 4)]
 
@@ -73,3 +78,9 @@ def test_events_in_a_few_clusters_are_flagged(formula, options, message):
     data = ROWS.assign(y=np.select([ROWS["id"].isin([0, 2]), row == 4], [45, 1]))
     with pytest.warns(GeeWarning, match=message):
         gee(formula, data, **options)
+
+
+def test_many_outcomes_name_those_with_sparse_events():
+    data = ROWS.assign(rare=ROWS["events"].where(ROWS["id"] < 4, 0))
+    with pytest.warns(GeeWarning, match="events of rare are sparse"):
+        geejax.gee_outcomes(["events", "rare"], "~ arm", data, groups="id", family="poisson")

@@ -7,22 +7,19 @@ value for each row, such as `x.mean()` or a variable of the caller's, becomes a 
 import ast
 import builtins
 import copy
-import importlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from types import CodeType, ModuleType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geejax.data.formulas import integers, recall
-from geejax.data.formulas.syntax import python_tree
-from geejax.data.formulas.vocabulary import VALUES, VOCABULARY, WRAPPERS, State
+from geejax.data.formulas.steps import MAPPINGS, Column, Constant, Opaque, Operation, Step
+from geejax.data.formulas.syntax import Atom, python_tree
+from geejax.data.formulas.vocabulary import VALUES, VOCABULARY, WRAPPERS
 from geejax.errors import unknown, warn
 
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub, ast.Invert)
 _SCOPED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 _CONTAINERS = (*_ARRAYS, list, tuple, dict, set)
@@ -30,114 +27,21 @@ _CONTAINERS = (*_ARRAYS, list, tuple, dict, set)
 _LIBRARIES = ("math", "cmath", "numpy", "patsy", "formulaic", "sympy", "logging")
 
 
-class Step(Protocol):
-    def __call__(self, frame: pd.DataFrame) -> Any: ...
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-
-    def __call__(self, frame: pd.DataFrame) -> pd.Series:
-        return frame[self.name]
-
-
-@dataclass(frozen=True)
-class Constant:
-    value: Any
-
-    def __call__(self, frame: pd.DataFrame) -> Any:
-        return self.value
-
-    def __reduce__(self) -> tuple[Callable[..., "Constant"], tuple[Any]]:
-        if isinstance(self.value, ModuleType):
-            return _module, (self.value.__name__,)
-        names = [name for name, known in VOCABULARY.items() if known is self.value]
-        return (_known, (names[0],)) if names else (Constant, (self.value,))
-
-
-def _module(name: str) -> Constant:
-    return Constant(importlib.import_module(name))
-
-
-def _known(name: str) -> Constant:
-    return Constant(VOCABULARY[name])
-
-
-@lru_cache(1024)
-def _compiled(code: str) -> CodeType:
-    return compile(code, "<formula>", "eval")
-
-
-def _is_in(values: Any, among: Collection[object]) -> Any:
-    return pd.Series(values).isin(among) if np.ndim(values) else values in among
-
-
-@dataclass(frozen=True)
-class Operation:
-    """One operator or call, as code over the names of its parts."""
-
-    code: str
-    parts: Mapping[str, Step]
-    operator: type
-    state: State | None = None
-
-    @property
-    def function(self) -> object:
-        """What it calls, unless that is a method of the data."""
-        return getattr(self.parts["_0"], "value", None) if self.code.startswith("_0(") else None
-
-    def _run(self, operands: integers.Operands) -> Any:
-        return eval(_compiled(self.code), {**operands, "_state": self.state, "_is_in": _is_in})
-
-    def apply(self, operands: integers.Operands) -> Any:
-        if self.state is not None:
-            return self._run(integers.cast(operands, "iu", float))
-        if self.operator in _ARITHMETIC:
-            return integers.arithmetic(self.operator, self._run, operands)
-        if self.operator is ast.Call:
-            return integers.call(self._run, operands)
-        return self._run(operands)
-
-    def __call__(self, frame: pd.DataFrame) -> Any:
-        return self.apply({name: part(frame) for name, part in self.parts.items()})
-
-
-@dataclass(frozen=True)
-class Opaque:
-    """A call that may look beyond each row, with the rows of the fit and its values there."""
-
-    text: str
-    operation: Operation
-    rows: pd.DataFrame
-    values: Any
-
-    def __call__(self, frame: pd.DataFrame) -> Any:
-        new, old, count = frame[list(self.rows)], self.rows, len(frame)
-        if count == len(old) and all(recall.agree(new[name], old[name]) for name in old):
-            return recall.take(self.values, slice(None), frame.index)
-        together = self.operation(recall.stacked(new, old))
-        if recall.agree(np.asarray(together)[count:], self.values):
-            return recall.take(together, slice(count), frame.index)
-        if recall.is_symmetric(self.operation, old):
-            varying = [p for p in self.operation.parts.values() if not isinstance(p, Constant)]
-            if (rows := recall.matching_rows(new, old, self.values)) is not None:
-                return recall.take(self.values, rows, frame.index)
-            line = recall.along_line(varying[0](new), varying[0](old), self.values)
-            if len(varying) == 1 and line is not None:
-                return pd.Series(line, frame.index)
-        warn(
-            f"{self.text} depends on the other rows, or has changed since the fit. It was computed "
-            "afresh for these rows, and may not mean what it meant in the fit. Make it a column."
-        )
-        return self.operation(frame)
-
-
 def _bound(node: ast.AST) -> set[str]:
     """The names that lambdas and comprehensions make for themselves."""
     inside = list(ast.walk(node))
     stored = {n.id for n in inside if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     return stored | {n.arg for n in inside if isinstance(n, ast.arg)}
+
+
+def _warn_of_precedence(code: str, tree: ast.expr) -> None:
+    comparisons = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))
+    sides = (side for node in comparisons for side in (node.left, *node.comparators))
+    if any(isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr) for side in sides):
+        warn(
+            f"In {code}, & and | act before the comparison, unlike in R. Put each comparison in "
+            "brackets, as in I((t > 2) & (arm == 1))."
+        )
 
 
 def _dotted(node: ast.AST) -> str:
@@ -155,14 +59,19 @@ class Expression:
     tree: ast.expr = field(repr=False)
 
     @staticmethod
-    def of(code: str, known: Collection[str], scope: Mapping[str, object]) -> "Expression":
-        tree, quoted = python_tree(code)
-        bound = _bound(tree)
-
+    def of(atom: Atom, known: Collection[str], scope: Mapping[str, object]) -> "Expression":
         def column(name: str) -> Column:
             if name not in known:
                 raise unknown("column", name, known)
             return Column(name)
+
+        if atom.kind == "name":
+            only = ast.Name("column")
+            return Expression(atom.text, {only: column(atom.text)}, only)
+        tree, quoted = python_tree(atom.text)
+        _warn_of_precedence(atom.text, tree)
+        bound = _bound(tree)
+        spelt = {unicodedata.normalize("NFKC", str(name)): name for name in known}  # as by Python
 
         def leaves(node: ast.AST, called: bool) -> Iterator[tuple[ast.AST, Column | Constant]]:
             name = quoted.get(_dotted(node), _dotted(node))
@@ -172,15 +81,15 @@ class Expression:
                 return
             elif isinstance(node, ast.Name) and called:
                 yield node, Constant(_function(name, scope))
-            elif _dotted(node) in quoted or (name in known and not called):
-                yield node, column(name)
+            elif _dotted(node) in quoted or (name in spelt and not called):
+                yield node, column(name if name in known else spelt.get(name, name))
             elif isinstance(node, ast.Name):
                 yield node, Constant(_variable(name, known, scope))
             else:
                 for child in ast.iter_child_nodes(node):
                     yield from leaves(child, isinstance(node, ast.Call) and child is node.func)
 
-        return Expression(code, dict(leaves(tree, False)), tree)
+        return Expression(atom.text, dict(leaves(tree, False)), tree)
 
     def reads(self, node: ast.AST | None = None) -> list[str]:
         found = self.leaves.values() if node is None else map(self.leaves.get, ast.walk(node))
@@ -238,7 +147,9 @@ def borrows(step: Step, frame: pd.DataFrame) -> bool:
     """Whether it holds a vector of the caller's that has a value for each of these rows."""
     step = step.operation if isinstance(step, Opaque) else step
     if isinstance(step, Operation):
-        return ".map(" not in step.code and any(borrows(p, frame) for p in step.parts.values())
+        return not step.code.startswith(MAPPINGS) and any(
+            borrows(p, frame) for p in step.parts.values()
+        )
     return isinstance(step, Constant) and by_row(step.value, frame)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import encode_contrasts
 
-from geejax.data.formulas.expressions import Column, Operation, Step
+from geejax.data.formulas.steps import Column, Operation, Step
 from geejax.data.formulas.vocabulary import LABELLERS, Coded
 from geejax.data.frames import numbers
 from geejax.errors import GeeError, listing, unknown
@@ -22,7 +22,7 @@ class Coding(NamedTuple):
 
 def positions(values: Any, levels: Sequence[Hashable], name: str) -> np.ndarray:
     """Each value's place among the levels, or -1 where it is missing."""
-    codes, seen = pd.factorize(pd.Series(values))
+    codes, seen = pd.factorize(values)
     places = {str(level): j for j, level in enumerate(levels)}
     exact = {level: j for j, level in enumerate(levels)}
     found = [exact.get(value, places.get(str(value))) for value in seen]
@@ -74,9 +74,8 @@ class Factor:
         coded = value if isinstance(value, Coded) else Coded(_plain(value))
         levels = coded.levels
         if levels is None:
-            found = pd.Categorical(coded.values)
-            used = np.bincount(found.codes + 1, minlength=len(found.categories) + 1)[1:] > 0
-            levels = found.categories[used]
+            found = pd.Categorical(pd.unique(_plain(coded.values)))
+            levels = found.categories[np.sort(found.codes[found.codes >= 0])]
         return Factor(
             text, step, tuple(reads), list(levels), coded.contrasts, None, coded.spans_intercept
         )
@@ -140,14 +139,10 @@ class Factor:
 def columns(reading: np.ndarray, coding: Coding) -> np.ndarray:
     if coding.matrix is None:
         return reading[:, -len(coding.names) :]
-    with_missing = np.vstack([coding.matrix, np.full(len(coding.names), np.nan)])
-    return with_missing[np.nan_to_num(reading[:, 0], nan=-1).astype(np.intp)]
-
-
-def widened(column: pd.Series) -> pd.Series:
-    """Narrow numbers would overflow or round inside a formula's arithmetic."""
-    wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind)
-    return column if wide is None or column.dtype == wide else column.astype(wide)
+    missing = np.isnan(reading[:, 0])
+    coded = coding.matrix.take(np.where(missing, 0, reading[:, 0]).astype(np.intp), 0)
+    coded[missing] = np.nan
+    return coded
 
 
 def conformed(column: pd.Series, dtype: Any) -> pd.Series:

@@ -38,8 +38,13 @@ def is_symmetric(function: Callable[[pd.DataFrame], Any], old: pd.DataFrame) -> 
     return agree(np.asarray(backward)[::-1], function(old))
 
 
-def matching_rows(new: pd.DataFrame, old: pd.DataFrame, values: Any) -> np.ndarray | None:
-    """For each new row, an old one that has its value: in the same group, or alike throughout."""
+def matching_rows(
+    new: pd.DataFrame, old: pd.DataFrame, values: Any, symmetric: bool
+) -> np.ndarray | None:
+    """For each new row, an old one that has its value: in the same group, or alike throughout.
+
+    Where the order of rows matters, being alike counts only if each can be that very row.
+    """
     both = stacked(new, old)
     groups = [[name] for name in old if 2 * old[name].nunique() <= len(old)]
     for names in [*groups, list(old)]:
@@ -47,7 +52,8 @@ def matching_rows(new: pd.DataFrame, old: pd.DataFrame, values: Any) -> np.ndarr
         example = np.full(codes.max() + 1, -1)
         example[codes[len(new) :]] = np.arange(len(old))
         rows, own = np.split(example[codes], [len(new)])
-        if (rows >= 0).all() and agree(np.asarray(values)[own], values):
+        trusted = symmetric or names in groups or len(np.unique(rows)) == len(rows)
+        if trusted and (rows >= 0).all() and agree(np.asarray(values)[own], values):
             return rows
     return None
 

@@ -15,7 +15,7 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from geejax import limits
-from geejax.errors import GeeError, warn
+from geejax.errors import GeeError, GeeWarning, warn
 
 _QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _PARSER = DefaultFormulaParser()
@@ -49,7 +49,7 @@ def explained(formula: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except GeeError:
+    except (GeeError, GeeWarning):
         raise
     except Exception as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).strip().partition("\n")[0]
@@ -65,15 +65,20 @@ def _replaced(pattern: str, new: str, text: str) -> str:
     return re.sub(f"({_QUOTED})|{pattern}", lambda match: match[1] or new, text)
 
 
+def _in_call(masked: str, at: int) -> bool:
+    """Whether a place is in Python code, and not among the formula's own operators."""
+    opened: list[str] = []
+    for bracket in re.findall(r"\w\(|[(){}]", masked[:at]):
+        opened = opened[:-1] if bracket in ")}" else [*opened, bracket]
+    return bool(set(opened) - {"("})
+
+
 def _from_r(text: str) -> str:
     """R's spellings as Python's. In a call, Python would take ^ for an exclusive or."""
     text = _replaced(r"\bas\.factor\(", "factor(", _replaced(r"\^", "**", text))
     masked = _masked(text)
     for match in reversed(list(re.finditer("%in%", masked))):
-        opened: list[str] = []
-        for bracket in re.findall(r"\w\(|[(){}]", masked[: match.start()]):
-            opened = opened[:-1] if bracket in ")}" else [*opened, bracket]
-        if set(opened) - {"("}:
+        if _in_call(masked, match.start()):
             text = f"{text[: match.start()]} in {text[match.end() :]}"
     return text
 
@@ -123,7 +128,8 @@ def sides(text: object) -> tuple[str, str]:
         raise GeeError(f"A formula must be text, as in 'y ~ arm + x', not {type(text).__name__}.")
     source = _from_r(text)
     masked = _masked(source)
-    if re.search(r"[+~]\s*\([\w\s+*:.]+\|\|?[\w\s:/.]+\)\s*(\+|$)", masked):
+    bars = re.finditer(r"\|(?=[^()]*\))", masked)
+    if any("~" in masked[: bar.start()] and not _in_call(masked, bar.start()) for bar in bars):
         raise GeeError(
             f"The formula {text!r} has a random effect, and GEE has none. Leave it out, and name "
             'the cluster with groups=. corr="exchangeable" is the nearest to a random intercept.'

@@ -18,6 +18,7 @@ from geejax.data.formulas.factors import Coding, Factor
 from geejax.data.formulas.syntax import Atom, Term, explained
 from geejax.errors import GeeError, listing, warn
 
+_ROWS = 2**13  # of a design at a time, so that they stay in the cache
 Product = tuple[tuple[Atom, bool], ...]  # atoms, and whether each leaves out the constant
 
 
@@ -133,13 +134,8 @@ class Terms:
         """Whether the formula takes this column's values as levels."""
         return any(factor.has_levels_of(name) for factor in self.factors.values())
 
-    def _wide(self, frame: pd.DataFrame) -> pd.DataFrame:
-        columns = {name: factors.widened(frame[name]) for name in self.columns}
-        same = all(column.dtype == frame[name].dtype for name, column in columns.items())
-        return frame if same else pd.DataFrame(columns, frame.index, copy=False)
-
     def _learn(self, frame: pd.DataFrame) -> tuple["Terms", dict[Atom, np.ndarray]]:
-        frame, found, readings = self._wide(frame), {}, {}
+        found, readings = {}, {}
         for atom, expression in self.expressions.items():
             step, value = expression.learn(frame)
             found[atom] = Factor.of(atom.text, step, expression.reads(), value)
@@ -150,7 +146,7 @@ class Terms:
                     f"count from 0; {missing.sum()} such in all). Make it a column of the data, "
                     "and those rows will be dropped."
                 )
-        dtypes = {name: frame[name].dtype for name in self.columns}
+        dtypes = {name: dtype for name, dtype in frame.dtypes.items() if name in self.columns}
         return replace(self, expressions={}, factors=found, dtypes=dtypes), readings
 
     def build(self, frame: pd.DataFrame) -> tuple["Terms", np.ndarray]:
@@ -202,8 +198,10 @@ class Terms:
     def _design(self, readings: Mapping[Atom, np.ndarray], rows: int) -> np.ndarray:
         ends = np.cumsum([0, *map(len, self._names)])
         design = np.empty((rows, ends[-1]))
-        for block, start, stop in zip(self.blocks, ends, ends[1:], strict=False):
-            design[:, start:stop] = block.columns(readings)
+        for top in range(0, rows, _ROWS):
+            some = {atom: values[top : top + _ROWS] for atom, values in readings.items()}
+            for block, start, stop in zip(self.blocks, ends, ends[1:], strict=False):
+                design[top : top + _ROWS, start:stop] = block.columns(some)
         return design
 
     def _check_levels(self, readings: Mapping[Atom, np.ndarray]) -> None:
@@ -260,7 +258,7 @@ def parse(
 
     def bound(terms: Sequence[Term]) -> Terms:
         atoms = dict.fromkeys(atom for term in terms for atom in term)
-        expressions = {atom: Expression.of(atom.code, known, scope) for atom in atoms}
+        expressions = {atom: Expression.of(atom, known, scope) for atom in atoms}
         columns = dict.fromkeys(name for own in expressions.values() for name in own.reads())
         return Terms(text, tuple(terms), tuple(columns), expressions)
 
@@ -285,7 +283,7 @@ def undefined_rows(parts: Iterable[Terms | None], frame: pd.DataFrame) -> np.nda
     for terms in filter(None, parts):
         for atom in (atom for atom in terms.expressions if atom.kind == "python"):
             with explained(terms.text):
-                own = terms.expressions[atom].undefined(terms._wide(frame))
+                own = terms.expressions[atom].undefined(frame)
             missing |= own
             causes += [atom.text] * bool(own.any())
     if causes and missing.all():
