@@ -165,6 +165,14 @@ def test_ids_are_numbers_only_if_that_joins_none(read_text, last):
     assert values(read_text(f"id,y,x\n{MANY}{last},1,2")["id"]) == [*map(str, range(400)), last]
 
 
+@pytest.mark.parametrize("ends", [("\r\n", "\r\n"), ("\r\n", "\r"), ("\n", "\r")])
+def test_line_ends_may_change_in_the_middle_of_a_long_file(read_text, ends):
+    usual, other = ends
+    half = f"1,2,é{usual}" * 30_000
+    found = read_text(f"\ufeffid,y,x{usual}{half}2,3,b{other}{half}{usual}")
+    assert found["x"].value_counts().to_dict() == {"é": 60_000, "b": 1}
+
+
 def test_a_column_has_one_type_however_long_the_file(read_text):
     found = read_text("id,y,x\n" + "1,2.5,01\n" * 700_000 + "1,2.5,1a\n")
     assert list(found["x"].cat.categories) == ["01", "1a"] and len(found) == 700_001

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ def _is_tidy(column: pd.Series) -> bool:
     """A quick proof that `_tidy` would change nothing, for ids, which have many values."""
     if pd.api.types.infer_dtype(column) != "string":
         return False
-    values = column.dropna().unique().tolist()
+    values = pd.Series(column.unique()).dropna().to_numpy(object).tolist()
     joined = "".join(values)
     plain = joined.isascii() and joined.isprintable() and " " not in joined
     return plain and {*MISSING, *_ERRORS}.isdisjoint(values)
@@ -91,6 +92,9 @@ def shown_decimal(columns: Mapping[str, Any], hints: Hints) -> str | None:
         found = {}
         for name in names:
             cells = columns[name]
+            first = _texts(_tidy(islice(cells, 3), hints.codes(name)))
+            if not (_reads_as(first, ".") or _reads_as(first, ",")):
+                continue
             distinct = cells.unique().tolist() if isinstance(cells, pd.Series) else set(cells)
             texts = _texts(_tidy(distinct, hints.codes(name)))
             marks = [mark for mark in ".," if _reads_as(texts, mark)]
@@ -249,12 +253,13 @@ def _variable(
     column: pd.Series, name: str, hints: Hints, decimal: str | None, unclear: str
 ) -> pd.Series:
     codes, found = pd.factorize(column)
-    if errors := [error for error in _ERRORS if error in found]:
+    distinct = found.tolist()
+    if errors := sorted(set(_ERRORS).intersection(distinct)):
         warn(
             f"Column {name!r} holds the spreadsheet error {errors[0]} in "
             f"{column.isin(errors).sum()} of its rows, which count as missing."
         )
-    values = _tidy(found.tolist(), hints.codes(name))
+    values = _tidy(distinct, hints.codes(name))
     if decimal is None:
         _refuse_unclear_marks(name, _texts(values), unclear)
     return _expanded(codes, _converted(name, values, decimal or "."))

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import warnings
 from functools import partial
 from itertools import islice
@@ -37,10 +38,19 @@ class _Layout(NamedTuple):
     sample: dict[str, tuple[str, ...]]  # the first cells of each column
 
 
+def _is_utf8(raw: bytes) -> bool:
+    try:
+        raw.decode()
+    except UnicodeError:
+        return False
+    return True
+
+
 def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
-    """The text with one kind of line end, and the encoding that it had."""
-    if not encoding and raw.isascii() and not any(byte in raw for byte in b"\x00\r\x1a"):
-        return raw, "utf-8"
+    """The text with a line feed at each line's end, and the encoding that it had."""
+    odd = b"\x00" in raw or b"\x1a" in raw or re.search(rb"\r[^\n]", raw[:_PIECE] + raw[-_PIECE:])
+    if not encoding and not odd and (raw.isascii() or _is_utf8(raw)):
+        return raw.removeprefix(codecs.BOM_UTF8), "utf-8"
     marked = [name for mark, name in _MARKS.items() if raw.startswith(mark)]
     if not marked and raw[:400].count(0) > len(raw[:400]) / 4:
         marked = ["utf-16-le" if raw[1] == 0 else "utf-16-be"]
@@ -59,7 +69,7 @@ def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str]:
 
 
 def _rows(text: str, sep: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
+    return csv.reader(io.StringIO(text, newline=None), delimiter=sep, skipinitialspace=True)
 
 
 def _layout(text: bytes, hints: Hints) -> _Layout:
@@ -210,7 +220,7 @@ def read(raw: bytes, path: Path, hints: Hints) -> pd.DataFrame:
     if not sep.isascii():  # pandas splits at one byte
         csv.writer(rewritten := io.StringIO()).writerows(_rows(body.decode(), sep))
         body, layout = rewritten.getvalue().encode(), layout._replace(sep=",")
-    only_table = regular and layout.lines == 1 and not text[rows.stop :].strip(b"\n")
+    only_table = regular and layout.lines == 1 and not text[rows.stop :].strip(b"\r\n")
     only_text = encoding == "utf-8" and b"\x00" not in raw and not raw.endswith(b"\x1a")
     file = path.resolve() if only_table and only_text and path.suffix and path.is_file() else None
     decimal = hints.decimal or cells.shown_decimal(layout.sample, hints)
