@@ -63,8 +63,8 @@ def _parser() -> argparse.ArgumentParser:
     shown.add_argument("--level", type=float, default=0.95)
     shown.add_argument("--exponentiate", action="store_true")
     reading = fit.add_argument_group("the file (each is detected unless given)")
-    for name, flag in _READING.items():
-        reading.add_argument(f"--{name.replace('_', '-')}", **flag)
+    for name, how in _READING.items():
+        reading.add_argument(f"--{name.replace('_', '-')}", **how)
     simulate = commands.add_parser("simulate", help="run a study file", allow_abbrev=False)
     simulate.add_argument("study", help="a TOML file")
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
