@@ -45,7 +45,7 @@ SIDES = st.recursive(
 
 
 @settings(max_examples=40)
-@given(st.sampled_from(["", "0 + "]), SIDES)
+@given(st.sampled_from(["", "0 + ", "-1 + "]), SIDES)
 def test_designs_are_those_of_formulaic(start, side):
     terms, design = built(start + side)
     wanted = formulaic.model_matrix(start + side, ROWS, context={})
@@ -126,6 +126,7 @@ def test_operators_that_look_like_arithmetic_warn(side):
         ("C(n, levels=[1, 2, 3])", "level.*4"),
         ("sqr(z)", "function 'sqr'.*'sqrt'"),
         ("bs(x, df=1000000000)", "limit"),
+        ("poly(x, np.power(10, 4))", "limit"),
     ],
 )
 def test_refusals_name_the_cause(side, message):

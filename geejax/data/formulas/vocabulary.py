@@ -67,7 +67,7 @@ def _basis(name: str) -> Callable[..., Any]:
 
     def basis(x: ArrayLike, *args: Any, _state: State, **options: Any) -> Any:
         for size in (*args, options.get("df"), options.get("degree")):
-            if isinstance(size, int) and size > limits.MEAN_COLUMNS:
+            if isinstance(size, int | np.integer) and size > limits.MEAN_COLUMNS:
                 whole(f"The size of {name}()", size, 0, limits.MEAN_COLUMNS)
         columns = TRANSFORMS[name](x, *args, _state=_state, **options)
         if "cyclic" in _state and _state["constraints"] is None:  # these columns sum to 1
