@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from geejax.data import correlations
+from geejax.data import correlations, subgroups
 from geejax.errors import GeeError, choose
 from geejax.inference import covariances
 from geejax.model import families
@@ -25,7 +25,10 @@ MAKERS: dict[str, dict[str, Maker]] = {  # for each option, the calls that give 
         "pairs": Maker(correlations.pairs, takes_one=True),
         "fixed": Maker(correlations.fixed, takes_one=True),
         "m_dependent": Maker(correlations.m_dependent),
-        "nested": Maker(correlations.nested),
+        "nested": Maker(subgroups.nested),
+        "decay": Maker(subgroups.decay),
+        "block_exchangeable": Maker(subgroups.block_exchangeable),
+        "proportional_decay": Maker(subgroups.proportional_decay),
     },
     "cov": {"bootstrap": Maker(covariances.bootstrap)},
 }

@@ -97,7 +97,7 @@ def test_an_indefinite_estimate_is_shrunk_as_the_dense_one_is():
 
 
 def test_large_cells_need_no_matrix():
-    """With equal cells and a saturated model, the estimates are those of an analysis of variance."""
+    """With equal cells and one mean, the estimates are those of an analysis of variance."""
     rng = np.random.default_rng(0)
     y = rng.normal(size=(4, 2, 20_000)) + 0.3 * rng.normal(size=(4, 2, 1))
     cluster, period, _ = np.indices(y.shape).reshape(3, -1)

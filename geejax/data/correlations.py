@@ -13,7 +13,6 @@ from geejax.data.basis import checked_basis
 from geejax.data.binding import Binding, WorkingCorrelation, check_pairs
 from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
-from geejax.data.subgroups import nested as nested
 from geejax.errors import GeeError, choose, listing, whole
 from geejax.model import dense_structures as dense
 from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence

@@ -188,13 +188,13 @@ class _Decay(_Periods):
         if clock.unit is None:
             raise GeeError(
                 f"{self.name} needs the distances between periods, but {self.period} holds the "
-                f"labels {listing(column.unique())}. Give numbers, dates or an ordered categorical."
+                f"labels {listing(column.unique())}. {clock.cure}"
             )
         times = _in_sorted_rows(clock.values, schedule)
         cells = self._cells(schedule, pd.factorize(times, sort=True)[0])
-        of_cells = np.empty(len(cells.cluster))
-        of_cells[cells.group] = times
-        by_cell = Schedule(cells.cluster, schedule.labels, Clock(of_cells, clock.unit))
+        rows = np.empty(len(cells.cluster), np.int64)
+        rows[cells.group] = schedule.original(np.arange(len(times)))
+        by_cell = Schedule(cells.cluster, schedule.labels, clock.take(rows))
         return cells, *by_cell.lags(self.name)
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:

@@ -22,6 +22,22 @@ from geejax import linalg
 from geejax.model.structure import Layout
 
 
+class Dropout(NamedTuple):
+    """The dropout model's design is `constant` plus `slope` times the previous outcome."""
+
+    constant: Float[Array, "d n K"]
+    slope: Float[Array, "d n K"] | None = None
+    trials: Float[Array, "n K"] | None = None  # turn the outcome back into successes
+
+
+class Staying(NamedTuple):
+    """What the fitted dropout model says of each cluster."""
+
+    weight: Float[Array, "n K"]  # 0 in the missed rows
+    score: Float[Array, "d K"]  # weighted, in a basis of its own
+    sampling: Float[Array, " K"]  # the cluster's weight apart from dropout
+
+
 class Block(NamedTuple):
     y: Float[Array, "n K"]
     x: Float[Array, "p n #K"]  # the design in the working basis
@@ -30,6 +46,9 @@ class Block(NamedTuple):
     precision: Float[Array, " n #K"] | None = None
     z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
     weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
+    dropout: Dropout | None = None  # with it, y is NaN at missed visits until `dropout.weighted`
+    staying: Staying | None = None  # that leaves this in its place
+    presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
 
     @property
     def weights(self) -> Float[Array, "#n K"]:
@@ -67,6 +86,12 @@ class Block(NamedTuple):
         if self.weight is None:
             return values
         return values * jnp.broadcast_to(self.weight, values.shape)
+
+    def observed(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
+        """Times Ω."""
+        if self.presence is None:
+            return values
+        return values * self.presence.reshape(*[1] * (values.ndim - 2), *self.y.shape)
 
     def pooled(self, values: Float[Array, "*m n #K"]) -> Float[Array, "*m n #K"]:
         """`weighted`, and summed over the clusters at once if they are alike."""

@@ -5,6 +5,7 @@ that autodiff in θ gives the slope matrix of their Appendix A.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float
 from geejax import linalg
 from geejax.engine.blocks import Block, Data, Params
 from geejax.model.families import interior
+from geejax.model.pair_sums import Equation, Residuals
 from geejax.model.spec import Model
 from geejax.model.structure import Factor
 
@@ -28,6 +30,13 @@ class Rows(NamedTuple):
     pearson: Float[Array, "n K"]  # ε = (y − μ)√(w/v); NaN if μ is out of range
     slope: Float[Array, " n #K"]  # √(w/v) ∂μ/∂η
     root: Float[Array, " n #K"]  # √(w/v)
+    adjusted: Float[Array, "n K"] | None = None  # ε̃, under matrix-adjusted equations
+    adjusted_squares: Float[Array, "n K"] | None = None
+
+    @property
+    def squares(self) -> Float[Array, "n K"]:
+        """s, of which the scale is the mean."""
+        return self.pearson**2 if self.adjusted_squares is None else self.adjusted_squares
 
 
 def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
@@ -79,7 +88,7 @@ def scaled_design(model: Model, block: Block, rows: Rows, theta: Params) -> Floa
 
 def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, " p"]:
     """U₁ = Σ DᵀV⁻¹(y − μ)."""
-    e = standardised(model, block, block.pooled(rows.pearson), at.scale)
+    e = standardised(model, block, block.pooled(block.observed(rows.pearson)), at.scale)
     solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
     return block.project(solved * standardised(model, block, rows.slope, at.scale))
 
@@ -88,6 +97,13 @@ def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Floa
     """F = Σ DᵀV⁻¹D."""
     white = block.keep(factor_at(model, block, at).whiten(scaled_design(model, block, rows, at)))
     return linalg.gram(block.pooled(white), white if block.alike else block.spread(white))
+
+
+def mean_slope(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
+    """A = Σ DᵀV⁻¹ΩD, which need not be symmetric."""
+    design = block.spread(scaled_design(model, block, rows, at))
+    solved = block.keep(factor_at(model, block, at).solve(design))
+    return linalg.gram(solved, block.weighted(block.observed(design)))
 
 
 def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:
@@ -121,23 +137,27 @@ def scale_equation(
 
     phi, slope_of = jax.linearize(scale, at)
     slope = block.keep(jax.vmap(slope_of)(jnp.eye(len(at))))
-    weighted = block.weighted(slope) / model.scale_variance(phi, rows.mean)[None]
+    weighted = block.weighted(block.observed(slope)) / model.scale_variance(phi, rows.mean)[None]
     return (
-        jnp.tensordot(weighted, rows.pearson**2 - scale(gamma), 2),
+        jnp.tensordot(weighted, rows.squares - scale(gamma), 2),
         jnp.einsum("ank,bnk->ab", weighted, slope),
     )
 
 
-def corr_equation(
-    model: Model, block: Block, rows: Rows, theta: Params, at: Array
-) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
+def residuals(block: Block, rows: Rows, phi: Float[Array, "#n #K"]) -> Residuals:
+    """What the correlation equation reads, at this scale."""
+    unit = lax.rsqrt(phi)
+    adjusted = None if rows.adjusted is None else rows.adjusted * unit
+    return Residuals(rows.pearson * unit, block.observed(block.weights), adjusted)
+
+
+def corr_equation(model: Model, block: Block, rows: Rows, theta: Params, at: Array) -> Equation:
     """U₃ = Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃."""
-    e = standardised(model, block, rows.pearson, theta.scale)
-    arguments, variance = (at, theta.corr, e, block.layout, block.weights), model.corr_variance
-    if variance is None:
-        return model.structure.equation(*arguments)
+    own = residuals(block, rows, scale_at(model, block, theta.scale))
+    if model.corr_variance is None:
+        return model.structure.equation(at, theta.corr, own, block.layout)
     return model.structure.weighted_equation(
-        *arguments, lambda rho: variance(rho, rows.mean[:, None], rows.mean[None])
+        at, theta.corr, own, block.layout, model.corr_variance, rows.mean
     )
 
 
@@ -155,12 +175,19 @@ def n_scale(model: Model, theta: Params) -> int:
     return 0 if model.scale_is_fixed else theta.scale.shape[-1]
 
 
-def stacked_scores(model: Model, block: Block, theta: Params, at: Params) -> Float[Array, " d"]:
+def stacked_scores(
+    model: Model,
+    block: Block,
+    theta: Params,
+    at: Params,
+    adjust: Callable[[Rows], Rows] | None = None,
+) -> Float[Array, " d"]:
     """(U₁, U₂, U₃): Yan and Fine (6)."""
     moving, held = rows_at(model, block, theta.mean), rows_at(model, block, at.mean)
     residual = block.keep(moving.pearson / moving.root * held.root)
     scores = [mean_score(model, block, held._replace(pearson=residual), at)]
     rows = held._replace(pearson=moving.pearson)
+    rows = rows if adjust is None else adjust(rows)
     if not model.scale_is_fixed:
         scores.append(scale_equation(model, block, rows, theta.scale, at.scale)[0])
     if model.structure.size:

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax import linalg
+from geejax.engine import dropout, updates
 from geejax.engine import equations as eq
-from geejax.engine import updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.solver import Control, Solution, first_status, pick
 from geejax.engine.status import Status
@@ -49,6 +49,7 @@ def _units(model: Model, data: Data, theta: Params) -> Float[Array, " d"]:
 def minimise(model: Model, data: Data, control: Control, start: Params) -> Solution:
     import optax  # slow to import, and most programs never come here
 
+    data = dropout.weighted(model, data)
     unit, origin, p = _units(model, data, start), eq.flatten(model, start), len(start.mean)
     lbfgs, clusters = optax.scale_by_lbfgs(), data.exists.sum().astype(float)
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.engine import updates
+from geejax.engine import dropout, updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.equations import average_scale
 from geejax.engine.status import Status
@@ -72,6 +72,7 @@ class _Point(NamedTuple):
     phi: Float[Array, ""]  # the average scale, of which the rest is free
     score: Float[Array, " p"]
     bread: Float[Array, "p p"]
+    inverse_slope: Float[Array, "p p"]  # the bread, unless the residuals are weighted
     trace: Float[Array, ""]  # of F, where it was formed
     size: Float[Array, ""]  # scoreᵀ·bread·score
 
@@ -168,18 +169,24 @@ def _evaluate(
     formed, trace = lax.cond(refresh, fresh, lambda: (state.bread, jnp.zeros(())))
     bread = jnp.where(state.stale, formed, state.bread)
     size = _dot(score, _dot(bread, score))
-    return _Point(theta, new, phi=phi, score=score, bread=bread, trace=trace, size=size)
+    inverse = bread
+    if model.dropout == "observation":
+        inverse = updates.inverse_slope(model, data, rows, theta) / phi
+        size = jnp.where(jnp.isfinite(inverse).all(), size, jnp.nan)
+    return _Point(
+        theta, new, phi=phi, score=score, bread=bread, inverse_slope=inverse, trace=trace, size=size
+    )
 
 
 def _propose(state: _State, point: _Point, damped: bool) -> _Proposal:
     """The step in β."""
     if damped:
         relax = jnp.where(jnp.isfinite(state.size), _aitken(state, point.bread, point.score), 0.5)
-        secant = relax * point.bread
+        secant = relax * point.inverse_slope
     else:
         relax = state.relax
         corrected = _broyden(state.secant, state.solution.step, state.score - point.score)
-        secant = jnp.where(state.stale, point.bread, corrected)
+        secant = jnp.where(state.stale, point.inverse_slope, corrected)
     return _Proposal(step=_dot(secant, point.score), secant=secant, relax=relax)
 
 
@@ -279,6 +286,7 @@ def solve(
     With `batched`, this runs under a vmap named `BATCH`. A member's path never depends on
     the others, but it may be left `RUNNING` when the chunk stops at its quorum.
     """
+    data = dropout.weighted(model, data)
     counts = _Counts(clusters=data.exists.sum().astype(float), rows=data.n_rows)
 
     def running(state: _State) -> Bool[Array, ""]:

@@ -1,6 +1,7 @@
 """Starting values, and one update of each of the three parameter blocks."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax import linalg
+from geejax.engine import adjustment, dropout
 from geejax.engine import equations as eq
 from geejax.engine.blocks import Block, Data, Params
 from geejax.engine.equations import Rows
 from geejax.model.families import BINOMIAL, admits, interior
 from geejax.model.links import IDENTITY, MEAN_LINKS
+from geejax.model.pair_sums import Equation, Residuals
 from geejax.model.spec import SCALE_VARIANCES, Model
 from geejax.model.structure import Classes, Layout
 
@@ -52,7 +55,7 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
     theta = Params(
         level * data.constant + moment / count,
         scale if data.fixed_scale is None else data.fixed_scale[None],
-        model.structure.first(None if model.structure.dense else jnp.zeros(3)),
+        model.structure.first(None),
         jnp.zeros(()),
     )
     return theta, (level - offset / count) * data.constant
@@ -87,8 +90,17 @@ def total_information(model: Model, data: Data, rows: tuple[Rows, ...], theta: P
     return data.total(lambda b, r: eq.mean_information(model, b, r, theta), rows)
 
 
+def inverse_slope(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
+    """A⁻¹, which takes the place of F⁻¹ when the residuals are weighted."""
+    slope = data.total(lambda b, r: eq.mean_slope(model, b, r, theta), rows)
+    size = jnp.abs(slope).max()
+    return linalg.solve(slope / size, jnp.eye(len(slope)), SINGULAR) / size
+
+
 def mean_step(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
     """Yan and Fine (7)."""
+    if model.dropout == "observation":
+        return inverse_slope(model, data, rows, theta) @ total_score(model, data, rows, theta)
     root = inverse_information(total_information(model, data, rows, theta))
     return (root @ total_score(model, data, rows, theta)) @ root
 
@@ -99,6 +111,16 @@ def scale_step(model: Model, data: Data, rows: tuple[Rows, ...], gamma: Array) -
     return linalg.solve_positive(slope, score)
 
 
+def _corr_equation(
+    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params
+) -> Callable[[Array], Equation]:
+    def equation(alpha: Array) -> Equation:
+        at = theta._replace(corr=alpha)
+        return data.total(lambda b, r: eq.corr_equation(model, b, r, at, alpha), rows)
+
+    return equation
+
+
 def corr_step(
     model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, newton: bool = False
 ) -> tuple[Float[Array, " q"], Float[Array, ""]]:
@@ -107,11 +129,7 @@ def corr_step(
     Scoring is slow if the structure is wrong. `newton` takes the observed slope of a lone
     parameter instead, within a factor of two of the expected one.
     """
-
-    def equation(alpha: Array) -> tuple[Array, Array]:
-        at = theta._replace(corr=alpha)
-        return data.total(lambda b, r: eq.corr_equation(model, b, r, at, alpha), rows)
-
+    equation = _corr_equation(model, data, rows, theta)
     if newton:
         score, rise, slope = jax.jvp(equation, (theta.corr,), (jnp.ones(1),), has_aux=True)
         slope = jnp.clip(-rise[None], slope / 2, slope * 2)
@@ -159,14 +177,18 @@ def _update_scale(
     return jnp.where(restart, gamma, gamma + step / cut), size
 
 
+def _moved(new: Array, old: Array) -> Float[Array, ""]:
+    return ((new - old) ** 2).mean()
+
+
 def _update_corr(
     model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, phi: Array, restart: Array
 ) -> tuple[Array, Array]:
     structure = model.structure
 
-    def residuals(block: Block, row: Rows) -> tuple[Array, Layout, Array]:
+    def residuals(block: Block, row: Rows) -> tuple[Residuals, Layout]:
         scale = phi if model.liang_zeger else eq.scale_at(model, block, theta.scale)
-        return row.pearson * lax.rsqrt(scale), block.layout, block.weights
+        return eq.residuals(block, row, scale), block.layout
 
     if model.liang_zeger or (isinstance(structure, Classes) and model.corr_variance is None):
         sums, counts = data.total(lambda b, r: structure.moments(*residuals(b, r)), rows)
@@ -175,10 +197,17 @@ def _update_corr(
         return jnp.where(counts > 0, alpha, theta.corr), jnp.zeros(())
     first = structure.first(data.total(lambda b, r: structure.start(*residuals(b, r)), rows))
     alpha = jnp.where(restart, first, theta.corr)
+    if (new := structure.update(_corr_equation(model, data, rows, theta), alpha)) is not None:
+        return new, _moved(structure.link.inverse(new), structure.link.inverse(alpha))
     step, size = corr_step(model, data, rows, theta._replace(corr=alpha), structure.size == 1)
     if structure.linear and model.corr_variance is None:
         return alpha + step, jnp.zeros(())
     return alpha + step / jnp.sqrt(jnp.maximum(size, 1)), size
+
+
+def _corr_moved(model: Model, new: Params, old: Params) -> Float[Array, ""]:
+    inverse = model.structure.link.inverse
+    return _moved(inverse(new.corr), inverse(old.corr)) + _moved(new.shrink, old.shrink)
 
 
 def update_nuisance(
@@ -194,8 +223,10 @@ def update_nuisance(
     `restart` discards the old γ and α. With a `floor`, R is shrunk until no eigenvalue
     is below it.
     """
-    squares = data.total(lambda b, r: b.weighted(r.pearson**2).sum(), rows)
-    left = data.n_rows - len(theta.mean) if model.liang_zeger else data.n_rows
+    rows = adjustment.adjusted(model, data, rows, theta)
+    squares = data.total(lambda b, r: b.weighted(b.observed(r.squares)).sum(), rows)
+    count = data.total(lambda b: b.weighted(b.observed(b.live.astype(float))).sum())
+    left = count - len(theta.mean) if model.liang_zeger else count
     phi = jnp.maximum(squares / left, TINY_SCALE)
     gamma, scale_change = _update_scale(model, data, rows, theta.scale, phi, restart)
     old, theta = theta, theta._replace(scale=gamma, shrink=jnp.ones(()))
@@ -212,9 +243,10 @@ def update_nuisance(
         excess = jnp.concatenate(data.map(worst)).max()
         held, shrink = structure.shrunk(alpha, excess)
         theta, shrunk = theta._replace(corr=held, shrink=shrink), excess > 1
-        moved = ((structure.link.inverse(held) - structure.link.inverse(old.corr)) ** 2).mean()
-        moved = moved + (shrink - old.shrink) ** 2
+        moved = _corr_moved(model, theta, old)
         corr_change = jnp.where(shrunk, jnp.minimum(corr_change, moved), corr_change)
+    if structure.size and model.adjusted:  # the adjustment rests on the old correlation
+        corr_change = jnp.maximum(corr_change, _corr_moved(model, theta, old))
     return Nuisance(theta, jnp.stack([scale_change, corr_change]), jnp.isfinite(squares), shrunk)
 
 
@@ -224,11 +256,13 @@ def all_rows(model: Model, data: Data, beta: Array) -> tuple[Rows, ...]:
 
 def one_sweep(model: Model, data: Data, theta: Params) -> Params:
     """One scoring step in β, then in γ at the new β, then in α at both."""
+    data = dropout.weighted(model, data)
     step = mean_step(model, data, all_rows(model, data, theta.mean), theta)
     theta = theta._replace(mean=theta.mean + step)
     rows = all_rows(model, data, theta.mean)
     if model.liang_zeger:
         return update_nuisance(model, data, rows, theta, jnp.zeros((), bool), None).theta
+    rows = adjustment.adjusted(model, data, rows, theta)
     if not model.scale_is_fixed:
         theta = theta._replace(scale=theta.scale + scale_step(model, data, rows, theta.scale))
     if model.structure.size:
@@ -238,6 +272,7 @@ def one_sweep(model: Model, data: Data, theta: Params) -> Params:
 
 def displacement(model: Model, data: Data, theta: Params, floor: Array | None) -> Nuisance:
     """The solver's undamped update of all of θ. Its fixed points are the estimates."""
+    data = dropout.weighted(model, data)
     rows = all_rows(model, data, theta.mean)
     new = update_nuisance(model, data, rows, theta, jnp.zeros((), bool), floor)
     step = mean_step(model, data, rows, new.theta)

@@ -36,7 +36,7 @@ def by_row(pieces: Pieces) -> tuple[Any, ...]:
 
 def fitted_rows(pieces: Pieces) -> tuple[Any, ...]:
     """The mean, the Pearson residual, √(w/v)·∂μ/∂η, √(w/v) and 1/√φ of each row, stacked."""
-    return pieces._map(lambda a: jnp.stack([*a.rows, a.scaled(jnp.ones_like(a.rows.mean))]))
+    return pieces._map(lambda a: jnp.stack([*a.rows[:4], a.scaled(jnp.ones_like(a.rows.mean))]))
 
 
 def correlation_matrices(pieces: Pieces) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ means, and the correlation equation through their sums, so neither visits a pair
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax.model.groups import Groups
+from geejax.model.pair_sums import CorrVariance, Equation, PairSums, Residuals, before
 from geejax.model.structure import SINGULAR, Factor, Layout, Structure
 
 PLACE, CELL, OTHERS = 0, 1, 2  # the rows of `Layout.labels`; a place is a rank by cell, then row
@@ -33,34 +34,9 @@ def times_shrink(values: Array, shrink: Float[Array, " #K"]) -> Array:
     return jnp.where(shrink > 0, shrink * values, 0)
 
 
-def before(values: Float[Array, " n #K"]) -> Float[Array, " n #K"]:
-    """The sum over the earlier rows."""
-    return lax.associative_scan(jnp.add, values) - values
-
-
 def upper(products: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
     down, across = (lax.broadcasted_iota(jnp.int32, products.shape, axis) for axis in (0, 1))
     return jnp.where(down < across, products, 0)
-
-
-class PairSums(NamedTuple):
-    """Sets of pairs, in each of which the pairs have one correlation."""
-
-    correlations: Callable[[Array], Array]  # of α
-    sums: Array  # of the weighted z
-    counts: Array  # of the weights
-
-    def equation(self, at: Array, alpha: Array) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
-        """Σ D₃ᵀ(z − ρ) and Σ D₃ᵀD₃, with D₃ taken at `at`."""
-        rho, slope_of = jax.linearize(self.correlations, at)
-        sums, counts = self.sums, self.counts
-        if rho.shape[-1] == 1:
-            sums, counts = sums.sum(-1, keepdims=True), counts.sum(-1, keepdims=True)
-        used = counts != 0
-        slope = jnp.where(used[None], jax.vmap(slope_of)(jnp.eye(len(at))), 0)
-        residual = jnp.where(used, sums - counts * self.correlations(alpha), 0)
-        flat = slope.reshape(len(at), -1)
-        return flat @ residual.ravel(), (flat * counts.reshape(1, -1)) @ flat.T
 
 
 @dataclass(frozen=True)
@@ -98,8 +74,9 @@ class Cells:
     def mean(self, values: Float[Array, " n #K"]) -> Float[Array, " cells #K"]:
         return self.groups.sum(jnp.where(self.present > 0, values, 0)) / jnp.maximum(self.sizes, 1)
 
-    def inner_products(self, e: Array, earlier: Array | None) -> Float[Array, " cells #K"]:
-        """Each cell's Σ e_j e_k over j < k, with e_j taken from `earlier` if that is given."""
+    def inner_products(self, residuals: Residuals) -> Float[Array, " cells #K"]:
+        """Each cell's unweighted Σz."""
+        e, earlier = residuals.e, residuals.adjusted
         sums = self.groups.sum(e)
         if earlier is None:
             return (sums * sums - self.groups.sum(e * e)) / 2
@@ -107,12 +84,19 @@ class Cells:
         running = places.spread(before(places.sum(earlier)))
         return self.groups.sum(running * e) - before(self.groups.sum(earlier)) * sums
 
-    def products(self, e: Array, earlier: Array | None) -> Float[Array, "cells cells #K"]:
-        """The same for each cell and each later one."""
-        sums = self.groups.sum(e)
-        first = sums if earlier is None else self.groups.sum(earlier)
-        same = jnp.eye(len(sums))[:, :, None]
-        return upper(first[:, None] * sums[None]) + same * self.inner_products(e, earlier)[None]
+    def pair_sums(
+        self, correlations: Callable[[Array], Array], residuals: Residuals, mean: Array | None
+    ) -> PairSums:
+        """The pairs within each cell, and between it and each later one."""
+
+        def products(values: Residuals) -> Array:
+            across = self.groups.sum(values.earlier)[:, None] * self.groups.sum(values.e)[None]
+            inner = jnp.eye(len(across))[:, :, None] * self.inner_products(values)[None]
+            return (upper(across) + inner) * values.weight[None]
+
+        means = None if mean is None else jnp.where(self.filled, self.mean(mean), mean[:1])
+        counts = products(residuals.counting(self.present))
+        return PairSums(correlations, products(residuals), counts, means)
 
     def factoring(self) -> Callable[[Array, Callable[[Array], Factor]], Factor]:
         """R = nugget·I + ZGZᵀ is the nugget across each cell's mean, and M along the means.
@@ -153,6 +137,7 @@ class CellStructure(Structure):
     """A structure in which a cluster has at most `n_cells` cells."""
 
     n_cells: int = 1
+    level_means: bool = False  # a cell's rows share their mean, and so its pairs their V₃
     dense: ClassVar[bool] = False
 
     def cells(self, layout: Layout, n: int) -> Cells:
@@ -161,6 +146,35 @@ class CellStructure(Structure):
     def factoring(self, cells: Cells) -> Factoring:
         """The work that does not depend on α, and a function that does the rest."""
         raise NotImplementedError
+
+    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+        """Sets that add up to all the pairs."""
+        raise NotImplementedError
+
+    def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
+        return by_row or (weighted and not self.level_means)
+
+    def precedes(self, residuals: Residuals, layout: Layout) -> Array:
+        """Adjusted residuals are taken from the earlier cell."""
+        if residuals.adjusted is None:
+            return super().precedes(residuals, layout)
+        assert layout.labels is not None
+        return layout.labels[PLACE][:, None] < layout.labels[PLACE][None]
+
+    def weighted_equation(
+        self,
+        at: Array,
+        alpha: Array,
+        residuals: Residuals,
+        layout: Layout,
+        variance: CorrVariance | None = None,
+        mean: Array | None = None,
+    ) -> Equation:
+        if self.visits_pairs(variance is not None, residuals.by_row):
+            return super().weighted_equation(at, alpha, residuals, layout, variance, mean)
+        sets = self.pair_sums(self.cells(layout, len(residuals.e)), residuals, mean)
+        parts = (own.equation(at, alpha, variance) for own in sets)
+        return jax.tree.map(lambda *terms: sum(terms), *parts)
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
         return self.factoring(self.cells(layout, n))(alpha, jnp.reshape(shrink, 1))

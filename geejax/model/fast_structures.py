@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from geejax.model.pair_sums import Equation, Residuals, before
 from geejax.model.structure import SINGULAR, Classes, Factor, Layout, Structure
 
 SMALLEST_POSITIVE = 1e-8  # where α is held when fractional lags forbid a negative one
@@ -58,11 +59,22 @@ class Exchangeable(Classes):
         _, along, across = self._eigenvalues(self.link.inverse(alpha[0]), layout, n)
         return (1 - jnp.minimum(along, across)) / (1 - floor)
 
-    def moments(self, e: Array, layout: Layout, weight: Array) -> tuple[Array, Array]:
-        def pairs(values: Array) -> Array:
-            return ((values.sum(0) ** 2 - (values * values).sum(0)) * weight[0]).sum()[None] / 2
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        def pairs(values: Residuals) -> Array:
+            if values.by_row or values.adjusted is not None:
+                return (before(values.earlier) * values.later).sum()[None]
+            e = values.e
+            return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2
 
-        return pairs(e), pairs(layout.present(len(e)))
+        return pairs(residuals), pairs(residuals.counting(layout.present(len(residuals.e))))
+
+
+def power(base: Array, lag: Array, whole_lags: bool) -> Array:
+    """For positive lags. With fractional ones it is NaN unless the base is positive."""
+    size = jnp.exp((lag - 1) * jnp.log(jnp.maximum(jnp.abs(base), 1e-30)))
+    if whole_lags:
+        return jnp.where((base < 0) & (lag % 2 == 0), -size, size) * base
+    return jnp.where(base > 0, size * base, jnp.nan)
 
 
 def _previous(v: Array) -> Array:
@@ -74,16 +86,16 @@ def _next(v: Array) -> Array:
     return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(-1, 1, 0), (0, 0, 0)])
 
 
-def _chain_sum(steps: Float[Array, " n #K"], values: Float[Array, " n #K"]) -> Float[Array, " #K"]:
-    """Σ v_j v_k over j < k, each times the product of the steps between them."""
-    steps, values = jnp.broadcast_arrays(steps, values)
+def _chain_sum(steps: Float[Array, " n #K"], residuals: Residuals) -> Float[Array, ""]:
+    """The weighted Σ z over j < k, each times the product of the steps between its rows."""
+    steps, values = jnp.broadcast_arrays(steps, residuals.earlier)
 
     def advance(carry: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         reached = row[0] * carry
         return reached + row[1], reached
 
     reached = lax.scan(advance, jnp.zeros_like(values[0]), (steps, values))[1]
-    return (reached * values).sum(0)
+    return (reached * residuals.later).sum()
 
 
 @dataclass(frozen=True)
@@ -96,11 +108,7 @@ class Autoregressive(Structure):
     ordered: ClassVar[bool] = True
 
     def _power(self, alpha: Array, lag: Array) -> Array:
-        base = self.link.inverse(alpha[0])
-        size = jnp.exp((lag - 1) * jnp.log(jnp.maximum(jnp.abs(base), 1e-30)))
-        if self.whole_lags:
-            return jnp.where((base < 0) & (lag % 2 == 0), -size, size) * base
-        return jnp.where(base > 0, size * base, jnp.nan)
+        return power(self.link.inverse(alpha[0]), lag, self.whole_lags)
 
     def _gaps(self, layout: Layout, n: int) -> tuple[Float[Array, " n #K"], Float[Array, " n #K"]]:
         """Each row's lag to its predecessor, and whether it has one."""
@@ -118,13 +126,14 @@ class Autoregressive(Structure):
         lag = jnp.abs(layout.time[:, None] - layout.time[None])
         return self._power(alpha, jnp.where(lag > 0, lag, 1))
 
-    def start(self, e: Array, layout: Layout, weight: Array) -> Array:
+    def start(self, residuals: Residuals, layout: Layout) -> Array:
+        e = residuals.e
         gaps, linked = self._gaps(layout, len(e))
-        near = linked * weight / gaps
+        near = linked * residuals.weight / gaps
         return jnp.stack([(near * v).sum() for v in (e * _previous(e), gaps, 1)])
 
     def first(self, totals: Array | None) -> Array:
-        assert totals is not None
+        totals = jnp.zeros(3) if totals is None else totals
         rho, gap = totals[0] / totals[2], totals[1] / totals[2]
         size = jnp.clip(jnp.abs(rho) if self.whole_lags else rho, 0.05, 0.95) ** (1 / gap)
         base = jnp.where(rho < 0, -size, size) if self.whole_lags else size
@@ -162,24 +171,23 @@ class Autoregressive(Structure):
         base = base if self.whole_lags else jnp.maximum(base, SMALLEST_POSITIVE)
         return jnp.where(excess > 1, self.link.forward(base), alpha), jnp.ones(())
 
-    def moments(self, e: Array, layout: Layout, weight: Array) -> tuple[Array, Array]:
-        gaps, linked = self._gaps(layout, len(e))
-        used = jnp.where(gaps == 1, linked, 0) * weight
-        return (used * e * _previous(e)).sum()[None], used.sum()[None]
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        gaps, linked = self._gaps(layout, len(residuals.e))
+        used = jnp.where(gaps == 1, linked, 0) * residuals.weight
+        return (used * residuals.e * _previous(residuals.earlier)).sum()[None], used.sum()[None]
 
-    def equation(
-        self, at: Array, alpha: Array, e: Array, layout: Layout, weight: Array
-    ) -> tuple[Array, Array]:
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
         """D₃ᵀz is the derivative of Σρz, and D₃ᵀρ that of Σρρ′ in the first factor."""
-        n, one = len(e), jnp.ones(1)
+        n, one = len(residuals.e), jnp.ones(1)
 
-        def slope(values: Array, other: Array | None) -> Array:
+        def slope(values: Residuals, other: Array | None) -> Array:
             def total(a: Array) -> Array:
                 steps = self._steps(a, layout, n)
                 steps = steps if other is None else steps * self._steps(other, layout, n)
-                return (_chain_sum(steps, values) * weight[0]).sum()
+                return _chain_sum(steps, values)
 
             return jax.jvp(total, (at,), (one,))[1]
 
-        expected, information = jax.jvp(lambda a: slope(layout.present(n), a), (alpha,), (one,))
-        return (slope(e, None) - expected)[None], information[None, None]
+        ones = residuals.counting(layout.present(n))
+        expected, information = jax.jvp(lambda a: slope(ones, a), (alpha,), (one,))
+        return (slope(residuals, None) - expected)[None], information[None, None]

@@ -9,6 +9,7 @@ R is factored, whatever the order of its correlations.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,11 @@ from geejax.model.cells import (
     Cells,
     CellStructure,
     Factoring,
-    before,
     positive,
     times_shrink,
 )
 from geejax.model.groups import Groups
+from geejax.model.pair_sums import PairSums, Residuals, before
 from geejax.model.structure import SINGULAR, Classes, Factor, Layout
 
 Step = Callable[[Float[Array, "m cells #K"]], Float[Array, "m cells #K"]]
@@ -130,20 +131,25 @@ class Nested(CellStructure, Classes):
 
         return factor
 
-    def moments(
-        self, e: Array, layout: Layout, weight: Array, earlier: Array | None = None
-    ) -> tuple[Array, Array]:
-        cells = self.cells(layout, len(e))
+    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+        depth = jnp.eye(cells.groups.count, dtype=jnp.int32)[:, :, None]
+        for wider in self._levels(cells)[:-1]:
+            depth = depth + (wider.index[:, None] == wider.index[None])
+        return [cells.pair_sums(lambda a: self.link.inverse(a)[depth], residuals, mean)]
+
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        if residuals.by_row:
+            return super().moments(residuals, layout)
+        cells = self.cells(layout, len(residuals.e))
         levels = self._levels(cells)
 
-        def by_depth(values: Array, earlier: Array | None) -> Array:
-            sums = cells.groups.sum(values)
-            first = sums if earlier is None else cells.groups.sum(earlier)
+        def by_depth(values: Residuals) -> Array:
+            first, sums = cells.groups.sum(values.earlier), cells.groups.sum(values.e)
             # The pairs in different subgroups: of the innermost level, and then of each wider one.
             apart = [(before(own.sum(first)) * own.sum(sums)).sum(0) for own in levels]
             apart = [(before(first) * sums).sum(0), *apart]
-            parts = [inner - outer for inner, outer in zip(apart[:-1], apart[1:], strict=True)]
-            parts = [*parts[::-1], cells.inner_products(values, earlier).sum(0)]
-            return jnp.stack([(part * weight[0]).sum() for part in parts])
+            parts = [inner - outer for inner, outer in pairwise(apart)]
+            parts = [*parts[::-1], cells.inner_products(values).sum(0)]
+            return jnp.stack([(part * values.weight[0]).sum() for part in parts])
 
-        return by_depth(e, earlier), by_depth(cells.present, None)
+        return by_depth(residuals), by_depth(residuals.counting(cells.present))

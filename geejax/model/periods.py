@@ -4,9 +4,9 @@ R = W + ZGZᵀ, where Z holds the rows' period indicators, G is `between` at the
 lags, and W has one block for each person: `within` at the lags of that person's periods.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,19 @@ from geejax.model.cells import (
     Cells,
     CellStructure,
     Factoring,
-    PairSums,
     times_shrink,
     upper,
 )
+from geejax.model.fast_structures import SMALLEST_POSITIVE, power
 from geejax.model.groups import Groups
 from geejax.model.links import IDENTITY
+from geejax.model.pair_sums import Equation, PairSums, Residuals
 from geejax.model.structure import SINGULAR, Classes, Factor, Layout
 
 PERSON, VISIT = OTHERS, OTHERS + 1  # rows of `Layout.labels`; a visit is counted within a person
-FIRST_DECAY = 0.7  # over a usual gap between periods
+FIRST_DECAY = 0.7  # this and the next two are over a usual gap between periods
+LARGEST_DECAY = 10.0
+DECAY_STEP = 0.5  # the longest, relative to ρ
 
 
 def _lags(time: Float[Array, " n *batch"]) -> Float[Array, "n n *batch"]:
@@ -99,26 +102,9 @@ class Periods(CellStructure):
 
         return factor
 
-    def pair_sums(
-        self, cells: Cells, e: Array, weight: Array, earlier: Array | None
-    ) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
         lags = self._cell_lags(cells)
-        sums, counts = cells.products(e, earlier), cells.products(cells.present, None)
-        return [
-            PairSums(lambda a: self.between(a, lags), sums * weight[None], counts * weight[None])
-        ]
-
-    def equation(
-        self,
-        at: Array,
-        alpha: Array,
-        e: Array,
-        layout: Layout,
-        weight: Array,
-        earlier: Array | None = None,
-    ) -> tuple[Array, Array]:
-        sets = self.pair_sums(self.cells(layout, len(e)), e, weight, earlier)
-        return jax.tree.map(lambda *parts: sum(parts), *(own.equation(at, alpha) for own in sets))
+        return [cells.pair_sums(lambda a: self.between(a, lags), residuals, mean)]
 
 
 @dataclass(frozen=True)
@@ -219,19 +205,18 @@ class Cohort(Periods):
 
         return factor
 
-    def pair_sums(
-        self, cells: Cells, e: Array, weight: Array, earlier: Array | None
-    ) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
         """The cells' sums count one person's pairs as two people's. Two more sets mend that."""
-        table = self._table(cells)
-        lags, later = table.lags, table.of(e)
-        first = later if earlier is None else table.of(earlier)
-        sums = upper(first[:, None] * later[None]) * weight[None, None]
-        counts = upper(_both(table.seen).astype(float)) * weight[None, None]
+        table, weight = self._table(cells), residuals.weight[None, None]
+        sums = upper(table.of(residuals.earlier)[:, None] * table.of(residuals.e)[None]) * weight
+        counts = upper(_both(table.seen).astype(float)) * weight
+        means, lags = None, table.lags
+        if mean is not None:
+            means = jnp.where(table.seen, table.of(mean * cells.present), mean[None, :1])
         return [
-            *super().pair_sums(cells, e, weight, earlier),
-            PairSums(lambda a: self.between(a, lags), -sums, -counts),
-            PairSums(lambda a: self.between(a, lags) + self.within(a, lags), sums, counts),
+            *super().pair_sums(cells, residuals, mean),
+            PairSums(lambda a: self.between(a, lags), -sums, -counts, means),
+            PairSums(lambda a: self.between(a, lags) + self.within(a, lags), sums, counts, means),
         ]
 
 
@@ -249,13 +234,9 @@ class BlockExchangeable(Cohort, Classes):
         rho = self.link.inverse(alpha)
         return jnp.where(lag == 0, 1 - rho[0], rho[2] - rho[1])
 
-    def moments(
-        self, e: Array, layout: Layout, weight: Array, *earlier: Any
-    ) -> tuple[Array, Array]:
-        zero = jnp.zeros(self.size)
-        sums, counts = replace(self, link=IDENTITY).equation(
-            zero, zero, e, layout, weight, *earlier
-        )
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        zero, unlinked = jnp.zeros(self.size), replace(self, link=IDENTITY)
+        sums, counts = unlinked.weighted_equation(zero, zero, residuals, layout)
         return sums, jnp.diag(counts)
 
 
@@ -268,28 +249,60 @@ class Decay(Periods):
     gap: float = 1.0
 
     def _decayed(self, alpha: Array, lag: Array) -> Array:
-        base, steps = self.link.inverse(alpha[1]), jnp.where(lag > 0, lag, 1)
-        size = jnp.exp((steps - 1) * jnp.log(jnp.maximum(jnp.abs(base), 1e-30)))
-        if self.whole_lags:
-            power = jnp.where((base < 0) & (steps % 2 == 0), -size, size) * base
-        else:
-            power = size * jnp.abs(base)
-        return jnp.where(lag > 0, power, 1)
+        steps = jnp.where(lag > 0, lag, 1)
+        return jnp.where(lag > 0, power(self.link.inverse(alpha[1]), steps, self.whole_lags), 1)
 
     def between(self, alpha: Array, lag: Array) -> Array:
         return self.link.inverse(alpha[0]) * self._decayed(alpha, lag)
 
-    def start(self, e: Array, layout: Layout, weight: Array) -> Array:
-        cells = self.cells(layout, len(e))
-        parts = (cells.inner_products(values, None) for values in (e, cells.present))
-        return jnp.stack([(part * weight).sum() for part in parts])
+    def start(self, residuals: Residuals, layout: Layout) -> Array:
+        cells = self.cells(layout, len(residuals.e))
+        parts = map(cells.inner_products, (residuals, residuals.counting(cells.present)))
+        return jnp.stack([(part * residuals.weight[:1]).sum() for part in parts])
 
     def first(self, totals: Array | None) -> Array:
         """Away from α₀ = 0, where ρ has no slope."""
-        assert totals is not None
+        totals = jnp.zeros(2) if totals is None else totals
         same = jnp.where(totals[1] > 0, totals[0] / jnp.maximum(totals[1], 1e-300), 0.5)
         same = jnp.where(jnp.abs(same) < 1e-3, 1e-3, jnp.minimum(same, 0.95))
         return self.link.forward(jnp.stack([same, FIRST_DECAY ** (1 / self.gap)]))
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        """The range in which ρ is sought."""
+        high = min(LARGEST_DECAY ** (1 / self.gap), self.link.range[1] - 1e-6)
+        return -high if self.whole_lags else SMALLEST_POSITIVE, high
+
+    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array:
+        """Scoring cycles when α₀ is small beside the noise, as it often is in trials.
+
+        α₀ is linear. So ρ takes a bounded Newton step down the profiled sum of squares,
+        and α₀ is then solved for.
+        """
+
+        def unlinked(rho: Array) -> Equation:
+            linked = self.link.forward(rho)
+            (score, information), slope = equation(linked), self.link.with_slope(linked)[1]
+            return score / slope, information / jnp.outer(slope, slope)
+
+        def score_twice(rho: Array) -> tuple[Array, Array]:
+            score = unlinked(rho)[0]
+            return score, score
+
+        rho = self.link.inverse(alpha)
+        rise, score = jax.jacfwd(score_twice, has_aux=True)(rho)
+        share = rise[1, 0] / rise[0, 0]
+        slope, curvature = score[1] - share * score[0], share * rise[0, 1] - rise[1, 1]
+        longest = DECAY_STEP * jnp.maximum(jnp.abs(rho[1]), 0.5) / self.gap
+        divisor = jnp.maximum(curvature, jnp.abs(slope) / longest)
+        step = jnp.where(divisor > 0, slope / jnp.where(divisor > 0, divisor, 1), 0)
+        rho = rho.at[1].set(jnp.clip(rho[1] + step, *self.rates))
+        score, information = unlinked(rho)
+        return self.link.forward(rho.at[0].add(score[0] / information[0, 0]))
+
+    def shrunk(self, alpha: Array, excess: Array) -> tuple[Array, Array]:
+        inside = self.link.forward(self.link.inverse(alpha[0]) / jnp.maximum(excess, 1))
+        return jnp.where(excess > 1, alpha.at[0].set(inside), alpha), jnp.ones(())
 
 
 @dataclass(frozen=True)
@@ -298,3 +311,7 @@ class ProportionalDecay(Decay, Cohort):
 
     def within(self, alpha: Array, lag: Array) -> Array:
         return (1 - self.link.inverse(alpha[0])) * self._decayed(alpha, lag)
+
+    def shrunk(self, alpha: Array, excess: Array) -> tuple[Array, Array]:
+        """No parameter scales all the correlations, so a multiplier does."""
+        return alpha, 1 / jnp.maximum(excess, 1)

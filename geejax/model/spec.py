@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from geejax.model.families import Family
 from geejax.model.links import ModelLink
+from geejax.model.pair_sums import CorrVariance as CorrVariance
 from geejax.model.structure import Structure
 
 ScaleVariance = Callable[[Array, Array], Array]  # of the scale and the mean
-CorrVariance = Callable[[Array, Array, Array], Array]  # of a pair's correlation and its means
 
 EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
 
@@ -46,6 +46,14 @@ class Model:
     firth: bool
     scale_variance: ScaleVariance
     corr_variance: CorrVariance | None
+    adjusted: bool = False  # the scale and correlation equations are matrix-adjusted
+    dropout: str | None = None  # what its weights are of: "observation" or "cluster"
+
+    @property
+    def visits_pairs(self) -> bool:
+        """Whether a fit forms n×n arrays."""
+        weighted, by_row = self.corr_variance is not None, self.dropout == "observation"
+        return self.structure.visits_pairs(weighted, by_row)
 
     @property
     def mean_range(self) -> tuple[float, float]:

@@ -15,11 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax import linalg
 from geejax.model.links import IDENTITY, ModelLink
+from geejax.model.pair_sums import CorrVariance, Equation, PairSums, Residuals
 
 SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefinite
 FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
-
-PairVariance = Callable[[Array], Array]
 
 
 class Layout(NamedTuple):
@@ -33,6 +32,7 @@ class Layout(NamedTuple):
     pattern: Int[Array, " K"] | None = None  # each cluster's column in `distinct`
     distinct: "Layout | None" = None
     root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
+    people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
 
     def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
@@ -50,20 +50,6 @@ class Factor(NamedTuple):
     inverse_diagonal: Callable[[], Float[Array, "#n #K"]]  # of R⁻¹
 
 
-def pair_products(
-    values: Float[Array, " n #K"], weight: Float[Array, "1 K"], pooled: bool
-) -> Float[Array, "n n #K"]:
-    """Weighted products over the pairs j < k, summed over the clusters if `pooled`."""
-    weighted = values * weight
-    if pooled:
-        every = jnp.broadcast_to(values, weighted.shape)
-        products = linalg.gram(weighted[:, None], every[:, None])[:, :, None]
-    else:
-        products = weighted[:, None] * values[None]
-    order = jnp.arange(len(values))
-    return jnp.where((order[:, None] < order[None])[:, :, None], products, 0)
-
-
 @dataclass(frozen=True)
 class Structure:
     """A working correlation with `size` parameters α, on the scale of `link`."""
@@ -78,17 +64,25 @@ class Structure:
         """The correlation of each pair. The diagonal and absent rows are ignored."""
         raise NotImplementedError
 
-    def start(self, e: Float[Array, "n K"], layout: Layout, weight: Array) -> Array | None:
+    def start(self, residuals: Residuals, layout: Layout) -> Array | None:
         """Totals over a block from which `first` makes a starting value."""
         return None
 
     def first(self, totals: Array | None) -> Float[Array, " q"]:
         return jnp.zeros(self.size)
 
+    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array | None:
+        """The next α, for a structure that has a surer step than scoring."""
+        return None
+
     @property
     def correlated(self) -> bool:
         """Whether R can differ from the identity."""
         return self.size > 0 or self.dense
+
+    def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
+        """Whether a fit forms n×n arrays, if it has a V₃ or weights that differ by row."""
+        return self.dense or (weighted and self.size > 0)
 
     @property
     def linear(self) -> bool:
@@ -145,43 +139,37 @@ class Structure:
         shrink = 1 / jnp.maximum(excess, 1)
         return (alpha * shrink, jnp.ones(())) if self.linear else (alpha, shrink)
 
-    def equation(
-        self,
-        at: Array,
-        alpha: Array,
-        e: Float[Array, "n K"],
-        layout: Layout,
-        weight: Float[Array, "1 K"],
-    ) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
+    def precedes(self, residuals: Residuals, layout: Layout) -> Bool[Array, "n n #K"]:
+        """Each pair once, with its earlier row on the first axis."""
+        order = jnp.arange(len(residuals.e))
+        return (order[:, None] < order[None])[:, :, None]
+
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
         """Σ D₃ᵀ(z − ρ) and Σ D₃ᵀD₃ with D₃ taken at `at`: Yan and Fine (6) and (9)."""
-        return self.weighted_equation(at, alpha, e, layout, weight, None)
+        return self.weighted_equation(at, alpha, residuals, layout)
 
     def weighted_equation(
         self,
         at: Array,
         alpha: Array,
-        e: Float[Array, "n K"],
+        residuals: Residuals,
         layout: Layout,
-        weight: Float[Array, "1 K"],
-        variance: PairVariance | None,
-    ) -> tuple[Float[Array, " q"], Float[Array, "q q"]]:
-        """`equation` over all pairs, with V₃ the `variance` of their correlations."""
-        n = len(e)
-        rho, slope_of = jax.linearize(lambda a: self.correlations(a, layout, n), at)
-        pooled = variance is None and rho.shape[-1] == 1
-        z = pair_products(e, weight, pooled)
-        counts = pair_products(layout.present(n), weight, pooled)
-        used = counts > 0
-        slope = jnp.where(used[None], jax.vmap(slope_of)(jnp.eye(self.size)), 0)
-        weighted = slope if variance is None else slope / jnp.where(used, variance(rho), 1)[None]
-        residual = jnp.where(used, z - counts * self.correlations(alpha, layout, n), 0)
-        return (
-            jnp.tensordot(weighted, residual, 3),
-            jnp.einsum("aijk,bijk->ab", weighted * counts[None], slope),
-        )
+        variance: CorrVariance | None = None,
+        mean: Float[Array, " n #K"] | None = None,
+    ) -> Equation:
+        """`equation` over all pairs, with V₃ the `variance` of their correlations and means."""
+        n, pairs = len(residuals.e), self.precedes(residuals, layout)
+
+        def correlations(alpha: Array) -> Array:
+            return self.correlations(alpha, layout, n)
+
+        pooled = variance is None and jax.eval_shape(correlations, at).shape[-1] == 1
+        counts = residuals.counting(layout.present(n)).products(pairs, pooled)
+        every = PairSums(correlations, residuals.products(pairs, pooled), counts, mean)
+        return every.equation(at, alpha, variance)
 
     def moments(
-        self, e: Float[Array, "n K"], layout: Layout, weight: Float[Array, "1 K"]
+        self, residuals: Residuals, layout: Layout
     ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
         """For each parameter, the sum of e_j e_k over its own pairs, and their number."""
         raise NotImplementedError
@@ -202,18 +190,17 @@ class Classes(Structure):
         inside = self.link.forward(self.link.inverse(alpha) / jnp.maximum(excess, 1))
         return jnp.where(excess > 1, inside, alpha), jnp.ones(())
 
-    def moments(self, e: Array, layout: Layout, weight: Array) -> tuple[Array, Array]:
-        classes = self.classes(layout, len(e))
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        n, pairs = len(residuals.e), self.precedes(residuals, layout)
+        classes = self.classes(layout, n)
 
-        def by_class(values: Array) -> Array:
-            products = pair_products(values, weight, classes.shape[-1] == 1)
+        def by_class(values: Residuals) -> Array:
+            products = values.products(pairs, classes.shape[-1] == 1)
             return jax.ops.segment_sum(products.ravel(), classes.ravel(), self.size + 1)[:-1]
 
-        return by_class(e), by_class(layout.present(len(e)))
+        return by_class(residuals), by_class(residuals.counting(layout.present(n)))
 
-    def equation(
-        self, at: Array, alpha: Array, e: Array, layout: Layout, weight: Array
-    ) -> tuple[Array, Array]:
-        sums, counts = self.moments(e, layout, weight)
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+        sums, counts = self.moments(residuals, layout)
         slope = self.link.with_slope(at)[1]
         return slope * (sums - counts * self.link.inverse(alpha)), jnp.diag(slope**2 * counts)

@@ -12,9 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from geejax.data.schedule import Schedule
+from geejax.model.pair_sums import Residuals
 from geejax.model.structure import Layout
 
 CLUSTERS, ROWS = 3, 14
+WEIGHTS = np.array([1, 0, 2.5])
 
 
 @cache
@@ -51,7 +53,9 @@ def bound(name, shared):
             "diagonal": factor.inverse_diagonal(),
             "matrix": structure.matrix(alpha, shrink, layout, ROWS),
             "excess": jax.jvp(excess, (alpha,), (np.ones(len(alpha)),)),
-            "equation": structure.equation(alpha, alpha, v * mask, layout, np.array([[1, 0, 2.5]])),
+            "equation": structure.equation(
+                alpha, alpha, Residuals(v * mask, WEIGHTS[None]), layout
+            ),
         }
 
     return frame, structure.size, parts
@@ -75,7 +79,7 @@ def test_factor_and_equation_match_the_dense_matrix(name, shared, seed, shrink):
     mask, v = rng.random((ROWS, CLUSTERS)) < 0.75, rng.normal(size=(ROWS, CLUSTERS))
     found, rows, alpha = evaluated(name, shared, rng.uniform(-0.1, 0.45, 4), shrink, mask, v)
     score, information = 0, 0
-    for k, (own, weight) in enumerate(zip(rows, [1, 0, 2.5], strict=True)):
+    for k, (own, weight) in enumerate(zip(rows, WEIGHTS, strict=True)):
         full, seen, eye = matrix(name, alpha, own), mask[:, k], np.eye(len(own))
         wanted = eye + shrink * (full - eye)
         close(found["matrix"][..., k][np.ix_(seen, seen)], wanted)
