@@ -1,9 +1,9 @@
 """How a fit ended. Kernels never raise: they return one of these."""
 
 from enum import IntEnum
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 
 class Status(IntEnum):
@@ -28,5 +28,15 @@ class Status(IntEnum):
 LABELS = np.array([status.label for status in Status])
 
 
-def converged(status: ArrayLike) -> np.ndarray:
-    return np.asarray(status) <= Status.CORRELATION_SHRUNK.value
+Codes: TypeAlias = Any  # a NumPy array on the host, or a JAX array in a kernel
+
+
+def converged(status: Codes) -> Codes:
+    return status <= Status.CORRELATION_SHRUNK.value
+
+
+def needs_rescue(status: Codes, n_iter: Codes) -> Codes:
+    """Whether plain scoring stalled or broke down where a slower method may succeed."""
+    stalled = (status == Status.MAX_ITER.value) | (status == Status.BOUNDARY.value)
+    broken = (status == Status.SINGULAR.value) & (n_iter > 1)
+    return stalled | broken | (status == Status.BAD_CORRELATION.value)

@@ -53,6 +53,11 @@ class Estimator:
     seed: int = 0
     built_in: bool = True
 
+    @property
+    def equivariant(self) -> bool:
+        """Whether it is known to give the same tests in any basis of the design."""
+        return self.built_in and self.correction is not corrections.fay_graubard
+
 
 Cov = str | Covariance | Estimator | Callable[[Pieces], Array]
 

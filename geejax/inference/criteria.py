@@ -62,29 +62,33 @@ def ingredients(pieces: Pieces) -> Ingredients:
     return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces._data.n_rows, scale)
 
 
-def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, np.ndarray]:
-    """Hin, Carey and Wang (5) and (7), and their relatives, for each replicate."""
-    if scale is None:
-        deviance, cic, ratio = parts.deviance[:, 0], parts.cic[:, 0], 1.0
-    else:
-        deviance, cic, ratio = (
-            parts.deviance[:, 1] / scale,
-            parts.cic[:, 1] / scale,
-            parts.scale / scale,
-        )
+def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, Any]:
+    """Hin, Carey and Wang (5) and (7), and their relatives: in a kernel, or for each replicate."""
+    deviance, cic, ratio = parts.deviance[..., 0], parts.cic[..., 0], 1.0
+    if scale is not None:
+        deviance, cic = parts.deviance[..., 1] / scale, parts.cic[..., 1] / scale
+        ratio = parts.scale / scale
     c1, c2 = parts.c1 * ratio, parts.c2 * ratio**2
+    xp = c1.__array_namespace__()
     return {
         "qic": deviance + 2 * cic,
         "qicu": deviance + 2 * p,
         "cic": cic,
-        "rj": np.hypot(1 - c1, 1 - c2),
+        "rj": xp.hypot(1 - c1, 1 - c2),
         "c1": c1,
         "c2": c2,
-        "gpl": parts.squares * ratio + parts.log_det - parts.rows * np.log(ratio) + 2 * (p + q),
+        "gpl": parts.squares * ratio + parts.log_det - parts.rows * xp.log(ratio) + 2 * (p + q),
     }
 
 
-def best(values: np.ndarray, tol: float = TIE) -> np.ndarray:
+def comparable(parts: Ingredients, p: int, q: int, scale: Any) -> dict[str, Any]:
+    """QIC and its relatives at a common scale. RJ and the pseudo-likelihood need none."""
+    common = combine(parts, p, q, scale)
+    return combine(parts, p, q) | {name: common[name] for name in ("qic", "qicu", "cic")}
+
+
+def best(values: Any, tol: float = TIE) -> Any:
     """Which candidates, on the last axis, have the lowest value or tie with it."""
-    lowest = np.where(np.isnan(values), np.inf, values).min(-1, keepdims=True)
-    return values <= lowest + tol * np.maximum(np.abs(lowest) / 100, 1)
+    xp = values.__array_namespace__()
+    lowest = xp.where(xp.isnan(values), np.inf, values).min(-1, keepdims=True)
+    return values <= lowest + tol * xp.maximum(abs(lowest) / 100, 1)

@@ -57,6 +57,13 @@ def critical(df: np.ndarray, level: float) -> np.ndarray:
     return -np.where(distinct == np.inf, special.ndtri(tail), finite)[index].reshape(df.shape)
 
 
+def chi_square_critical(df_num: int, df_den: np.ndarray, tail: float) -> np.ndarray:
+    """The statistic at which `p_values` is `tail`."""
+    finite = np.where(df_den == np.inf, 1, df_den)
+    share = special.betaincinv(finite / 2, df_num / 2, tail)
+    return np.where(df_den == np.inf, special.chdtri(df_num, tail), finite * (1 - share) / share)
+
+
 def root(variance: np.ndarray) -> np.ndarray:
     """A standard error, or NaN where the variance is negative."""
     return np.sqrt(np.where(variance >= 0, variance, np.nan))

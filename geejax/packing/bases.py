@@ -54,6 +54,12 @@ def common(
     return design._replace(reach=np.where(invalid, -1.0, design.reach))
 
 
+def blank(seating: Seating, p: int) -> WorkingDesign:
+    """Stands for designs that are yet to be drawn, where only the shapes count."""
+    x = [np.broadcast_to(0.0, (len(own.rows), p, *own.rows.shape[1:])) for own in seating.blocks]
+    return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
+
+
 def own(seating: Seating, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
     """The same for one replicate, in a kernel."""
     (seats,) = seating.blocks

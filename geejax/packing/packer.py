@@ -107,10 +107,14 @@ class Packer:
         plan: Plan = DEFAULT_PLAN,
     ) -> WorkingDesign:
         """A design that all replicates share is checked, in the terms of `names` and `labels`."""
+        if len(columns.x) > 1:
+            return self.own_designs(columns, plan)
         live = live_rows(self.seating, columns)
-        if len(columns.x) == 1:
-            return bases.common(self.seating, columns.x[0], live, names, labels)
-        arguments = (shared(self.seating), columns.x, live)
+        return bases.common(self.seating, columns.x[0], live, names, labels)
+
+    def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
+        """One for each replicate. A faulty one gives its replicate a status."""
+        arguments = (shared(self.seating), columns.x, live_rows(self.seating, columns))
         plan = plan.sized(columns.x.size)
         return run(Kernel(bases.own, ()), arguments, len(columns.x), plan, columns.x[0].size)
 

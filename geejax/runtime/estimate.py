@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax.engine import updates
+from geejax.engine import refitting
 from geejax.engine.blocks import Data, Params
 from geejax.engine.minimise import minimise
 from geejax.engine.solver import Control, Solution, solve
-from geejax.engine.status import Status, converged
+from geejax.engine.status import Status, converged, needs_rescue
 from geejax.model.spec import Model
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
@@ -79,16 +78,9 @@ def _minimise(
     return minimise(model, _weighted(data, frequency), control, start)
 
 
-def _sweep(model: Model, data: Data, frequency: Array, start: Params) -> Solution:
-    theta = updates.one_sweep(model, data.reweighted(frequency), start)
-    finite = jnp.isfinite(jnp.concatenate(theta[:3])).all()
-    status = jnp.where(finite, Status.CONVERGED.value, Status.SINGULAR.value)
-    return Solution(theta, status, jnp.int32(1), jnp.zeros(3), theta.mean - start.mean)
-
-
 def sweep_once(problem: Problem, frequency: Any, start: Params) -> Solution:
     arguments = (problem.data, frequency, start)
-    return problem.run(Kernel(_sweep, (problem.model,)), arguments, problem.count)
+    return problem.run(Kernel(refitting.sweep, (problem.model,)), arguments, problem.count)
 
 
 def estimate(problem: Problem, frequency: Any = None, start: Params | None = None) -> Solution:
@@ -105,7 +97,7 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         arguments = (*chosen, shared(control._replace(**changes)))
         if kernel is plain:
             return problem.run(kernel, arguments, len(index))
-        plan = replace(problem.plan, chunk_size=None, quick=None)
+        plan = replace(problem.plan, chunk_size=None, quick=None, smaller=1)
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
@@ -117,10 +109,9 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
             old[index[chosen]] = fresh[chosen]
 
     def unsolved() -> np.ndarray:
-        stalled = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY))
-        broken = (status == Status.SINGULAR) & (solution.n_iter > 1)
-        stalled &= problem.max_iter >= FEW_ITERATIONS
-        return everyone[stalled | broken | (status == Status.BAD_CORRELATION)]
+        stopped = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY))
+        stopped &= problem.max_iter < FEW_ITERATIONS
+        return everyone[needs_rescue(status, solution.n_iter) & ~stopped]
 
     if len(index := everyone[status == Status.RUNNING]):
         keep(index, attempt(plain, index, start), slice(None))

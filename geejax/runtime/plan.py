@@ -22,6 +22,7 @@ class Plan:
     threads: int | None = None
     device: int | None = None  # an index into `devices`; None: all of them
     quick: bool | None = None  # compile quickly, not well
+    smaller: int = 1  # divides a CPU's chunks, for work that comes a few replicates at a time
     default: tuple[str, int | None] | None = None  # a platform, and one of its devices or all
 
     @staticmethod
@@ -60,7 +61,7 @@ class Plan:
             return self.chunk_size
         devices = self.devices()
         if devices[0].platform == "cpu":
-            return 2 ** int(math.log2(max(min(CACHE_NUMBERS / numbers, 1024), 1)))
+            return 2 ** int(math.log2(max(min(CACHE_NUMBERS / numbers, 1024) / self.smaller, 1)))
         memory = (devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
         fitting = max(int(memory / BYTES_A_NUMBER / numbers), 1)
         even = math.ceil(count / len(devices) / math.ceil(count / len(devices) / fitting))

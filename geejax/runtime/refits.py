@@ -101,7 +101,8 @@ def refit(
             frequency = _resamples(exists, owner, member, seed)
         else:
             frequency = _deletions(exists.shape[1], member)
-        batch = replace(problem, data=select(problem.data, owner), count=len(owner))
+        plan = replace(problem.plan, smaller=1)
+        batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         solver = sweep_once if kind == "sweep" else estimate
         new = solver(batch, frequency, select(solution.theta, owner))
         good = converged(new.status)

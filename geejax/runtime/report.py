@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from geejax.errors import GeeError
-from geejax.inference import corrections, covariances, degrees, hypotheses, significance
+from geejax.inference import covariances, degrees, hypotheses, significance
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Hypothesis, Names, Statement
@@ -17,8 +17,6 @@ from geejax.inference.pieces import Pieces
 from geejax.inference.significance import Test
 from geejax.runtime.constraints import under_null
 from geejax.runtime.solved import Solved
-
-INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
 
 
 def _step(pieces: Pieces) -> Array:
@@ -69,8 +67,7 @@ class Report:
         p, estimator = self.solved.sizes[0], self.estimator(cov)
         part = "all" if contrasts[:, p:].any() else "mean"
         rows = contrasts[None, :, : self.solved.part(part).stop]
-        equivariant = estimator.built_in and estimator.correction is not corrections.fay_graubard
-        if not equivariant or self._in_working_basis is None:
+        if not estimator.equivariant or self._in_working_basis is None:
             return rows, self.solved.covariance(estimator, part)
         mean = rows[..., :p] @ np.asarray(self.solved.problem.data.basis)
         others = np.broadcast_to(rows[..., p:], (*mean.shape[:2], rows.shape[2] - p))
@@ -79,12 +76,9 @@ class Report:
     @cached_property
     def _in_working_basis(self) -> Solved | None:
         """The same fits with the working design as their own, if the user's loses digits."""
-        problem = self.solved.problem
-        basis, cobasis = np.asarray(problem.data.basis), np.asarray(problem.data.cobasis)
-        with np.errstate(all="ignore"):
-            inflation = (basis**2).sum(2) * (cobasis**2).sum(1)
-        if not (inflation > INFLATED).any():
+        if not self.solved.loses_digits:
             return None
+        problem, basis = self.solved.problem, self.solved.problem.data.basis
         identity: Any = np.broadcast_to(np.eye(basis.shape[1]), basis.shape).copy()
         problem = replace(problem, data=problem.data._replace(basis=identity, cobasis=identity))
         return Solved(problem, self.solved.solution, self.solved.times)

@@ -23,6 +23,8 @@ from geejax.runtime import refits
 from geejax.runtime.estimate import Problem, estimate
 from geejax.runtime.runner import Kernel, guarded, shared
 
+INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
+
 
 @dataclass(frozen=True)
 class Request:
@@ -121,6 +123,13 @@ class Solved:
     @cached_property
     def n_clusters(self) -> np.ndarray:
         return np.broadcast_to(refits.occupied(self.problem.data).sum(1), self.problem.count)
+
+    @cached_property
+    def loses_digits(self) -> bool:
+        """Whether the user's columns are so nearly collinear that covariances cancel."""
+        basis, cobasis = np.asarray(self.problem.data.basis), np.asarray(self.problem.data.cobasis)
+        with np.errstate(all="ignore"):
+            return bool(((basis**2).sum(2) * (cobasis**2).sum(1) > INFLATED).any())
 
     def evaluate(
         self,
@@ -228,22 +237,25 @@ class Solved:
             else failed & refits.occupied(self.problem.data)
         )
 
+    def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
+        p = self.sizes[0]
+        if df == "k-p" and self.n_clusters.max() <= p:
+            raise GeeError(
+                f'df="k-p" needs more clusters than coefficients, but there are '
+                f"{self.n_clusters.max()} clusters and {p} coefficients."
+            )
+        if df in degrees.METHODS and contrasts[:, p:].any():
+            raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
+
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
         """The denominator degrees of freedom of each contrast, for each replicate."""
         p, shape = self.sizes[0], (self.problem.count, len(contrasts))
+        self.check_degrees(df, contrasts)
         if df == "k-p":
-            if self.n_clusters.max() <= p:
-                raise GeeError(
-                    f'df="k-p" needs more clusters than coefficients, but there are '
-                    f"{self.n_clusters.max()} clusters and {p} coefficients."
-                )
-            return np.broadcast_to(
-                np.where(self.n_clusters > p, self.n_clusters - p, np.nan)[:, None], shape
-            )
+            left = np.where(self.n_clusters > p, self.n_clusters - p, np.nan)
+            return np.broadcast_to(left[:, None], shape)
         if df == "normal" or not isinstance(df, str):
             return np.full(shape, np.inf if df == "normal" else df)
-        if contrasts[:, p:].any():
-            raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
         self.check(Request(estimator))
         correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
         method = _Degrees(df, correction)
@@ -266,6 +278,5 @@ class Solved:
             return criteria.combine(self._ingredients, self.sizes[0], self.sizes[2], scale)
 
     def comparable(self, scale: Any) -> dict[str, np.ndarray]:
-        """QIC and its relatives at a common scale. RJ and the pseudo-likelihood need none."""
-        common = self.criteria(scale)
-        return self.criteria() | {name: common[name] for name in ("qic", "qicu", "cic")}
+        with np.errstate(all="ignore"):
+            return criteria.comparable(self._ingredients, self.sizes[0], self.sizes[2], scale)
