@@ -23,8 +23,8 @@ from geejax.simulation.design import Design
 from geejax.simulation.reproduction import reproduce
 from geejax.simulation.sampling import sample
 from geejax.simulation.study import Study
+from geejax.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "Analysis",
     "ArrayFit",

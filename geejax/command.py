@@ -8,7 +8,6 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import fields, replace
 from typing import Any
 
@@ -18,9 +17,10 @@ import geejax
 from geejax import spelling
 from geejax.data import files
 from geejax.datasets import CITATIONS
-from geejax.errors import GeeError, optional
+from geejax.errors import GeeError
 from geejax.options import Options
 from geejax.results.summary import printable
+from geejax.runtime import scheduling
 from geejax.simulation.reproduction import PAPERS
 
 _OPTIONS = {option.name: option.metadata for option in fields(Options)}
@@ -140,15 +140,6 @@ def _fit(args: argparse.Namespace) -> int:
     return 0 if fit.converged else 1
 
 
-def _client(address: str | None) -> Any:
-    if address is None:
-        return nullcontext()
-    try:
-        return optional("distributed", "dask").Client(address, timeout=15)
-    except (OSError, ValueError) as error:
-        raise GeeError(f"Cannot use the Dask scheduler at {address}: {error}") from error
-
-
 def _counts(args: argparse.Namespace) -> dict[str, Any]:
     return {
         name: getattr(args, name) for name in ("reps", "seed") if getattr(args, name) is not None
@@ -159,7 +150,7 @@ def _simulate(args: argparse.Namespace) -> int:
     study = replace(geejax.Study.from_toml(args.study), **_counts(args))
     if args.per_replicate and args.checkpoint:
         raise GeeError("A checkpoint holds totals, so it cannot go with --per-replicate.")
-    with _client(args.scheduler) as client:
+    with scheduling.connect(args.scheduler) as client:
         if args.per_replicate:
             table = study.replicates(progress=args.progress, client=client)
         else:
@@ -170,7 +161,7 @@ def _simulate(args: argparse.Namespace) -> int:
 
 def _reproduce(args: argparse.Namespace) -> int:
     begun, options = time.monotonic(), {"checkpoint": args.checkpoint, "progress": args.progress}
-    with _client(args.scheduler) as client:
+    with scheduling.connect(args.scheduler) as client:
         table = geejax.reproduce(args.paper, client=client, **options, **_counts(args))
     _show(table, args.format)
     agrees = PAPERS[args.paper].agrees(table)
