@@ -8,6 +8,10 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import geejax
+from geejax.runtime.plan import Plan
+from geejax.runtime.runner import run, shared
+from geejax.simulation.design import settings
+from geejax.simulation.source import Source
 
 ROOT = Path(__file__).parents[1]
 TERMS = ["arm", "x", "t"]
@@ -54,6 +58,14 @@ def as_frame(y, x, mask=None):
     return pd.DataFrame(
         {"id": cluster, "t": place + 1, "y": y[cluster, place], "arm": rows[:, 1], "x": rows[:, 2]}
     )
+
+
+def drawn(design, reps, seed=0):
+    """The first replicates of a design of one setting, with one cluster's rows after another's."""
+    (setting,) = settings(design)
+    source = Source(setting, seed, setting.shape)
+    arguments = (*shared(source.arguments), np.arange(reps, dtype=np.uint32))
+    return run(source.kernel, arguments, reps, Plan(quick=True), source.numbers)
 
 
 def python(code, timeout=200, **environment):

@@ -166,12 +166,14 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
     assert names >= {
         "_score",
         "_minimise",
-        "_sweep",
+        "sweep",
         "_evaluate",
         "own",
         "prepare",
-        "_draw",
+        "draw",
         "_replicate",
+        "share_of_draws",
+        "add",
     }
     targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
     assert any(target.startswith("cusolver") for target in targets)

@@ -112,7 +112,13 @@ def test_study_files(place, value):
 
 
 @pytest.mark.parametrize(
-    "line", ['corr = { pairs = "1 + {open(PATH, chr(119))}" }', 'terms = ["open(PATH, chr(119))"]']
+    "line",
+    [
+        'corr = { pairs = "1 + {open(PATH, chr(119))}" }',
+        'terms = ["open(PATH, chr(119))"]',
+        'formula = "~ arm + I(open(PATH, chr(119)))"',
+        'scale = "~ np.savetxt(PATH, arm)"',
+    ],
 )
 def test_a_study_file_runs_no_code(tmp_path, line):
     text = (REFERENCE / "study-v1.toml").read_text() + line.replace("PATH", f"'{tmp_path}/made'")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import REFERENCE
-from helpers import close
+from helpers import close, drawn
 from scipy import stats
 
 import geejax
@@ -106,7 +106,7 @@ def test_random_covariates_dropout_and_unequal_sizes():
         covariates=covariates,
     )
     (setting,) = geejax.simulation.design.settings(design)
-    draws = tasks.Source(setting, 0).draws(range(3000), tasks.Plan())
+    draws = jax.tree.map(lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000))
     assert list(setting.sizes) == [2] * 4 + [4] * 6
     close(draws.mask.mean((0, 2)), 0.8 ** np.arange(4), 0.03)
     x, c = draws.covariates["x"], draws.covariates["c"]
@@ -184,6 +184,22 @@ def test_a_version_1_checkpoint_still_resumes_and_others_are_refused(table, tmp_
     assert other.read_text() == "mine"
 
 
+def test_more_replicates_continue_a_checkpoint_of_either_version(tmp_path):
+    path = shutil.copy(REFERENCE / "checkpoint-v1.json", tmp_path)
+    for reps in (12_000, 13_000):
+        longer = replace(STUDY, reps=reps)
+        pd.testing.assert_frame_equal(longer.run(checkpoint=path), longer.run())
+    with pytest.raises(GeeError, match="already holds 13,000 replicates"):
+        STUDY.run(checkpoint=path)
+
+
+def test_a_version_1_setting_with_other_true_values_is_run_again(table, tmp_path):
+    text = (REFERENCE / "checkpoint-v1.json").read_text().replace("power", "size")
+    (path := tmp_path / "run.json").write_text(text)
+    with pytest.warns(geejax.GeeWarning, match="Setting 2 .* run again"):
+        pd.testing.assert_frame_equal(STUDY.run(checkpoint=path), table)
+
+
 def test_a_changed_function_is_a_different_study(tmp_path):
     def study(spread):
         def generate(key, clusters, size):
@@ -204,7 +220,7 @@ def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys
     from geejax.command import main
 
     study, path, merge, merged = (
-        replace(STUDY, reps=160_000),
+        replace(STUDY, reps=320_000),
         tmp_path / "run.json",
         tasks.Totals.merge,
         [],
@@ -240,6 +256,6 @@ def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys
             "--format",
             "json",
         ]
-        assert main(["simulate", str(STUDY_FILE), "--reps", "160000", *flags]) == 0
+        assert main(["simulate", str(STUDY_FILE), "--reps", "320000", *flags]) == 0
     assert len(merged) == 40 + 1
     assert [row["value"] for row in json.loads(capsys.readouterr().out)] == list(local["value"])

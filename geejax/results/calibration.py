@@ -6,25 +6,30 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 
 from geejax import limits
-from geejax.engine.blocks import Block
-from geejax.errors import GeeError, between, whole
+from geejax.engine.blocks import Block, Data
+from geejax.errors import GeeError, between, several, whole
 from geejax.inference import covariances, degrees, diagnostics
-from geejax.inference.covariances import Estimator
 from geejax.inference.hypotheses import Hypothesis
 from geejax.model.families import BINOMIAL, POISSON, Overdispersed
 from geejax.packing.long import Sample
-from geejax.results import figures, inspection, tables
+from geejax.results import figures, tables
+from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.constraints import under_null
+from geejax.runtime.experiment import Experiment
+from geejax.runtime.plan import Plan
 from geejax.runtime.report import Report
-from geejax.runtime.solved import Request, Solved
-from geejax.simulation import margins
-from geejax.simulation.design import several
+from geejax.runtime.runner import Kernel, first
+from geejax.runtime.scheduling import in_order
+from geejax.runtime.solved import Solved
+from geejax.simulation import margins, sampling
 from geejax.simulation.generators import Target
 from geejax.simulation.sampling import Sampler, root_key
 
-SLAB_ROWS = 2**23
+QUICK_NUMBERS = 2**22  # in all replicates, below which they run sooner than they compile
+TASK_REPS = 2**14
 PAIRS = 2e7  # over all clusters: each has its own latent correlation
 _ASSUMED = {
     "normal": "multivariate normal",
@@ -96,10 +101,8 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
 def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
     """Each block's matrices. A working independence says nothing of the true correlation."""
     if solved.model.structure.size or solved.model.structure.dense:
-        return list(
-            inspection.first(solved.evaluate([diagnostics.correlation_matrices])[0])
-        ), "the fitted one"
-    rows = inspection.first(solved.evaluate([diagnostics.fitted_rows])[0])
+        return list(first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
+    rows = first(solved.evaluate([diagnostics.fitted_rows])[0])
     masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
     residuals, sizes = [own[:, 1] * own[:, 4] for own in rows], [mask.sum(1) for mask in masks]
     squares = sum((e**2).sum() for e in residuals)
@@ -125,7 +128,7 @@ def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], s
 
     held = solved.solution.theta._replace(mean=null.solution.theta.mean)
     at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
-    rows = inspection.first(at_null.evaluate([diagnostics.fitted_rows])[0])
+    rows = first(at_null.evaluate([diagnostics.fitted_rows])[0])
     matrices, about = _correlations(solved)
     samplers, weakened = [], 0
     for block, own, corr in zip(solved.problem.data.blocks, rows, matrices, strict=True):
@@ -151,23 +154,59 @@ def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], s
     return samplers, about
 
 
-def _refitted(
-    report: Report,
-    solved: Solved,
-    samplers: list[Sampler],
-    seed: int,
-    index: np.ndarray,
-    covs: list[Estimator],
-) -> Report:
-    blocks = []
-    for j, (block, sampler) in enumerate(zip(solved.problem.data.blocks, samplers, strict=True)):
-        _, tiles, n, clusters = block.y.shape
-        y = sampler.draws(tiles * clusters, root_key(seed, j), index)
-        blocks.append(block._replace(y=y.reshape(-1, n, tiles, clusters).swapaxes(1, 2)))  # type: ignore[arg-type]
-    data = solved.problem.data._replace(blocks=tuple(blocks))
-    plan = replace(solved.problem.plan, quick=solved.problem.numbers * len(index) < SLAB_ROWS / 2)
-    problem = replace(solved.problem, data=data, count=len(index), plan=plan)
-    return replace(report, solved=Solved.of(problem, solved.times, [Request(cov) for cov in covs]))
+def _draw(
+    shapes: tuple[tuple[str, int, int, int], ...], numbers: tuple[Any, ...], replicate: Array
+) -> list[Float[Array, "tiles n K"]]:
+    """Each block's outcomes, from its method and shape, and from its sampler's numbers."""
+    return [
+        sampling.draw(method, tiles * clusters, target, prepared, root, replicate)
+        .reshape(n, tiles, clusters)
+        .swapaxes(0, 1)
+        for (method, tiles, n, clusters), (target, prepared, root) in zip(
+            shapes, numbers, strict=True
+        )
+    ]
+
+
+def _with_outcomes(data: Data, outcomes: list[Array]) -> Data:
+    blocks = (block._replace(y=y) for block, y in zip(data.blocks, outcomes, strict=True))
+    return data._replace(blocks=tuple(blocks))
+
+
+def _experiment(solved: Solved, samplers: list[Sampler], seed: int, asked: Asked) -> Experiment:
+    data = solved.problem.data
+    shapes = [
+        (s.method, *block.y.shape[1:]) for s, block in zip(samplers, data.blocks, strict=True)
+    ]
+    numbers = tuple((s.target, s.prepared, root_key(seed, j)) for j, s in enumerate(samplers))
+    candidate = Candidate(
+        pack=lambda outcomes, _: _with_outcomes(data, outcomes),
+        assemble=_with_outcomes,
+        packing=first(data),
+        times=solved.times,
+        asked=asked,
+        template=solved.problem,
+    )
+    rows = sum(block.y.size for block in data.blocks)
+    return Experiment(
+        Kernel(_draw, (tuple(shapes),)), (numbers,), 2.0 * rows, [Battery.of([candidate])]
+    )
+
+
+def _rates(experiment: Experiment, reps: int, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """For each test, the replicates in which it is defined, and those in which it rejects."""
+    plan = replace(plan.pinned(), quick=experiment.batteries[0].numbers * reps < QUICK_NUMBERS)
+    size = min(-(-reps // plan.workers()), TASK_REPS)
+
+    def task(experiment: Experiment, index: int) -> np.ndarray:
+        numbers = range(index * size, min((index + 1) * size, reps))
+        (summed,) = experiment.sums(numbers, size, replace(plan, device=index))
+        count, rate, _ = summed.moments[0].rejected.reshape(-1, 3).T
+        return np.array([count, np.round(count * rate)])
+
+    results = in_order(task, experiment, range(-(-reps // size)), plan, None)
+    used, rejected = np.sum([counts for _, counts in results], 0)
+    return used, rejected
 
 
 def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
@@ -182,7 +221,9 @@ def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
 def calibrate(
     report: Report, sample: Sample, term: Any, reps: int, seed: int, cov: Any, df: Any, alpha: float
 ) -> Calibration:
-    whole("reps", reps, 1, limits.STUDY_REPS), between("alpha", alpha, 0, 1), root_key(seed)
+    whole("reps", reps, 1, limits.STUDY_REPS)
+    whole("seed", seed, 0)
+    between("alpha", alpha, 0, 1)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
     limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
@@ -195,12 +236,8 @@ def calibrate(
     if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
-    rejected, used = np.zeros((2, len(tests)))
-    for index in np.array_split(np.arange(reps), -(-reps * len(sample.frame) // SLAB_ROWS)):
-        batch = _refitted(report, solved, samplers, seed, index, covs)
-        for j, test in enumerate(tests):
-            p = batch.wald(hypothesis, *test).p_value[batch.solved.converged]
-            rejected[j], used[j] = rejected[j] + (p < alpha).sum(), used[j] + np.isfinite(p).sum()
+    experiment = _experiment(solved, samplers, seed, Asked(covs, references, [hypothesis], alpha))
+    used, rejected = _rates(experiment, reps, solved.problem.plan)
     size = rejected / np.where(used > 0, used, np.nan)
     table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))

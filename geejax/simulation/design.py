@@ -8,17 +8,22 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from geejax import limits
-from geejax.data.correlations import correlation_matrix
+from geejax.data.correlations import WorkingCorrelation, correlation_matrix
 from geejax.errors import GeeError, between, choose, several, whole
 from geejax.model.families import Family, resolve_family
 from geejax.model.links import MEAN_LINKS, ModelLink, resolve_link
+from geejax.packing.columns import Values
 from geejax.simulation.identity import digest
 
 DISTRIBUTIONS = {"normal": (0.0, 1.0), "uniform": (0.0, 1.0), "bernoulli": (0.5,)}
 _RANDOM = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(per cluster)?\s*")
 _GRID = ("clusters", "size", "family", "link", "scale", "corr", "rho", "method", "dropout")
+
+
+Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
 
 
 class Random(NamedTuple):
@@ -49,7 +54,7 @@ class Design:
     method: Any = None
     dropout: Any = 0.0
     covariates: Mapping[str, Any] | None = None
-    generate: Callable[..., Mapping[str, Any]] | None = None
+    generate: Generate | None = None
     labels: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -73,7 +78,7 @@ class Setting:
     coef: dict[str, float]
     fixed: dict[str, np.ndarray]
     random: dict[str, Random]
-    generate: Callable[..., Mapping[str, Any]] | None
+    generate: Generate | None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,6 +107,11 @@ def _sizes(size: Any, clusters: int) -> np.ndarray:
 
 
 def _correlation(corr: Any, rho: Any, size: int) -> np.ndarray:
+    if isinstance(corr, WorkingCorrelation):
+        raise GeeError(
+            f"A design's corr is exchangeable, ar1, independence or a matrix, not {corr.name}(). "
+            "That working correlation belongs in the Analysis."
+        )
     if not isinstance(corr, str):
         matrix = correlation_matrix(corr)
         if len(matrix) < size or rho != 0:
@@ -141,7 +151,8 @@ def _fixed(name: str, values: Any, size: int, clusters: int) -> np.ndarray:
         pass
     raise GeeError(
         f"The covariate {name!r} must be a distribution, or finite numbers shaped ({size},), "
-        f"({clusters}, 1) or ({clusters}, {size})."
+        f"({clusters}, 1) or ({clusters}, {size}). One that follows the number of clusters, as "
+        "in a grid or a search over them, can be made by generate(key, clusters, size)."
     )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax.data.correlations import pairs
+from geejax.inference.covariances import Cov
 from geejax.inference.pieces import Pieces
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design
@@ -149,7 +150,7 @@ def yan_fine() -> list[Study]:
             for binary, count in ones.items()
             for name, generate in continuous.items()
         ]
-        covs = ["robust", "ajs", "j1s", "fij", mareg_sandwich, mareg_ajs]
+        covs: list[Cov] = ["robust", "ajs", "j1s", "fij", mareg_sandwich, mareg_ajs]
         analysis = Analysis(corr=corr, corr_link="fisherz", cov=covs, part="all", hypotheses=[])
         studies.append(Study(designs, analysis, reps=10_000))
     return studies

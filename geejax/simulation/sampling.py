@@ -5,22 +5,25 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from geejax import limits
 from geejax.data.correlations import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
-from geejax.model.families import Family, resolve_family
+from geejax.model.families import Family, FamilyLike, resolve_family
+from geejax.packing.columns import Values
 from geejax.runtime.plan import Plan
-from geejax.runtime.runner import Kernel, once, run, shared
+from geejax.runtime.runner import Kernel, once, placed, run, shared
 from geejax.simulation import generators, margins
 from geejax.simulation.generators import Prepared, Target
 
 SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
 
 
-def root_key(seed: int, *labels: int) -> np.ndarray:
+def root_key(seed: object, *labels: int) -> np.ndarray:
     """Key data that depend on nothing but these numbers."""
     return np.random.SeedSequence([whole("seed", seed, 0), *labels]).generate_state(2)
 
@@ -29,7 +32,7 @@ def replicate_key(root: Array, replicate: Array) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), replicate)
 
 
-def _draw(
+def draw(
     method: str, clusters: int, target: Target, prepared: Prepared, root: Array, replicate: Array
 ) -> Array:
     return generators.draw(method, replicate_key(root, replicate), target, prepared, clusters)
@@ -103,6 +106,8 @@ class Sampler:
             works, fails = (middle, fails) if feasible else (works, middle)
         largest = goal.ravel()[np.abs(goal).argmax()]
         other = {"qaqish": "emrich-piedmonte", "emrich-piedmonte": "qaqish"}.get(self.method)
+        if other and not Sampler(other, self.target).prepared.feasible.all():
+            other = None
         return (
             f"Each pair's correlation is possible, but this method cannot give them all at once. "
             f"For this pattern the feasible bound is {works * largest:.4f}, against {largest:.4g}."
@@ -114,39 +119,68 @@ class Sampler:
         numbers = 4.0 * clusters * len(self.target.mean)
         arguments = (*shared((self.target, self.prepared, root)), replicates.astype(np.uint32))
         plan = Plan().sized(numbers * len(replicates))
-        return run(
-            Kernel(_draw, (self.method, clusters)), arguments, len(replicates), plan, numbers
+        return run(Kernel(draw, (self.method, clusters)), arguments, len(replicates), plan, numbers)
+
+
+def _traced(
+    family: Family,
+    method: str,
+    mean: Array,
+    corr: np.ndarray,
+    scale: float,
+    key: int | Array,
+    size: int,
+) -> Array:
+    """Inside a design's `generate`. A cluster whose means do not allow the correlation is NaN."""
+    if not isinstance(key, jax.Array):
+        raise GeeError("Inside generate, pass seed=key, or all replicates would be alike.")
+    _check_shape(mean.shape, corr)
+    means = mean.reshape(-1, len(corr)).T
+    extra = margins.gamma_table(1 / scale) if method == "gamma" else None
+    target = Target(means, scale * family.variance(means), jnp.asarray(corr[..., None]), extra)
+    prepared = generators.prepare(method, target)
+    keys = jax.random.split(key, whole("size", size))
+    draws = jax.vmap(lambda own: generators.draw(method, own, target, prepared, means.shape[1]))(
+        keys
+    )
+    return draws.swapaxes(1, 2).reshape(size, *mean.shape)
+
+
+def _check_shape(shape: tuple[int, ...], corr: np.ndarray) -> None:
+    if shape[-1:] != (len(corr),) or 0 in shape:
+        raise GeeError(
+            f"corr is {len(corr)}×{len(corr)}, so the last axis of mean must have length "
+            f"{len(corr)}, but its shape is {shape}."
         )
 
 
 def sample(
-    family: Any,
-    mean: Any,
-    corr: Any,
+    family: FamilyLike,
+    mean: ArrayLike,
+    corr: ArrayLike,
     *,
     size: int = 1,
-    seed: int = 0,
+    seed: int | Array = 0,
     scale: float = 1.0,
     method: str | None = None,
-    **unknown: Any,
-) -> np.ndarray:
+    **unknown: object,
+) -> Values:
     """Draw `size` data sets, each shaped like `mean`, whose last axis runs within a cluster.
 
     `corr` is the Pearson correlation matrix of the outcomes, and their variance is
     `scale` × v(mean). For binary outcomes `method` is "emrich-piedmonte" or "qaqish".
+    Inside a design's `generate`, `seed` is its key.
     """
     no_extra(unknown, sample)
     family, corr, scale = resolve_family(family), correlation_matrix(corr), between("scale", scale)
     method = generators.method_for(family, method, scale)
+    if isinstance(placed(0, Plan().devices()[0]), jax.core.Tracer):  # a trace takes constants too
+        return _traced(family, method, jnp.asarray(mean, float), corr, scale, seed, size)
     try:
         mean = np.array(mean, float)
     except (TypeError, ValueError) as error:
         raise GeeError(f"mean must be an array of numbers: {error}") from error
-    if mean.shape[-1:] != (len(corr),) or not mean.size:
-        raise GeeError(
-            f"corr is {len(corr)}×{len(corr)}, so the last axis of mean must have length "
-            f"{len(corr)}, but its shape is {mean.shape}."
-        )
+    _check_shape(mean.shape, corr)
     limits.check_numbers(float(whole("size", size)) * mean.size, "The draws", "Draw them in parts.")
     clusters, parts = mean.reshape(-1, len(corr)), []
     alike = (clusters == clusters[:1]).all()

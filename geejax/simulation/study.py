@@ -2,9 +2,8 @@
 
 import os
 import sys
-import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
@@ -12,16 +11,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from geejax import limits
-from geejax.errors import GeeError, between, whole
+from geejax.errors import GeeError, between, several, warn, whole
 from geejax.runtime.plan import Plan
-from geejax.simulation import study_files, tasks
+from geejax.runtime.scheduling import Client, Result, in_order
+from geejax.simulation import labels, records, study_files, tasks
 from geejax.simulation.analysis import Analysis
-from geejax.simulation.checkpoint import Checkpoint
-from geejax.simulation.design import Design, Setting, settings, several
-from geejax.simulation.identity import digest
+from geejax.simulation.checkpoint import Checkpoint, Identity
+from geejax.simulation.design import Design
+from geejax.simulation.tasks import Task, Work
 from geejax.simulation.totals import KEYS, Totals
-
-_ONLY_IF_VARIED = ("family", "link", "scale", "method", "dropout", "coef_")
 
 
 def _progress_bar(total: int, done: int, shown: bool | None) -> Any:
@@ -36,6 +34,35 @@ def _progress_bar(total: int, done: int, shown: bool | None) -> Any:
     return tqdm(total=total, initial=done, unit=" replicates", disable=hidden, smoothing=0.02)
 
 
+def _results(
+    function: Callable[[Work, Task], Result],
+    work: Work,
+    done: Sequence[int],
+    progress: bool | None,
+    client: Client | None,
+) -> Iterator[tuple[Task, Result]]:
+    results = in_order(function, work, work.remaining(done), work.plan, client)
+    with _progress_bar(work.reps * len(done), sum(done), progress) as bar, closing(results):
+        for task, result in results:
+            yield task, result
+            bar.update(len(task.replicates))
+
+
+def _opened(path: str | os.PathLike[str], work: Work) -> Checkpoint:
+    identity = Identity(work.designs, list(work.analyses.values()), work.seed)
+    store = Checkpoint(path, identity, work.reps, len(work.settings))
+    for index, totals in enumerate(store.totals if store.version == 1 else ()):
+        analysts = work.ready(index).analysts if totals.done else {}
+        if not all(records.has_these_truths(totals, *own) for own in analysts.items()):
+            warn(
+                f"Setting {index + 1} of the checkpoint {path} is run again: version 1 matched the "
+                "analysis's terms with the design's by their spelling, and had other true values."
+            )
+            store.totals[index] = Totals()
+    store.save()
+    return store
+
+
 class SampleSize(NamedTuple):
     clusters: int
     power: float
@@ -47,8 +74,8 @@ class SampleSize(NamedTuple):
 class Study:
     """Every analysis sees the same `reps` draws of every setting of the designs."""
 
-    designs: Any
-    analyses: Any = Analysis()
+    designs: Design | Sequence[Design]
+    analyses: Analysis | Sequence[Analysis] = Analysis()
     _: KW_ONLY
     reps: int = 1000
     seed: int = 0
@@ -57,7 +84,8 @@ class Study:
         for given, kind in ((self.designs, Design), (self.analyses, Analysis)):
             if not several(given) or not all(isinstance(one, kind) for one in several(given)):
                 raise GeeError(f"A Study needs a geejax.{kind.__name__}, or a list of them.")
-        whole("reps", self.reps, 1, limits.STUDY_REPS), whole("seed", self.seed, 0)
+        whole("reps", self.reps, 1, limits.STUDY_REPS)
+        whole("seed", self.seed, 0)
         if len(self._analyses()) < len(several(self.analyses)):
             raise GeeError("The analyses of a study need distinct names.")
 
@@ -69,43 +97,24 @@ class Study:
     def _analyses(self) -> dict[str, Analysis]:
         return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
 
-    def _settings(self) -> list[Setting]:
-        return [setting for design in several(self.designs) for setting in settings(design)]
+    def _work(self, plan: Plan, client: Client | None) -> Work:
+        plan = plan.pinned() if client is None else plan
+        accelerated = client is None and plan.devices()[0].platform != "cpu"
+        return Work(
+            several(self.designs), self._analyses(), self.reps, self.seed, plan, accelerated
+        )
 
-    def _results(
-        self,
-        function: Any,
-        found: list[Setting],
-        done: list[int],
-        progress: Any,
-        client: Any,
-        plan: Plan,
-    ) -> Iterator[tuple[tasks.Task, Any]]:
-        own = (self._analyses(), self.reps, self.seed, plan)
-        jobs = [tasks.Job(uuid.uuid4().hex, setting, *own) for setting in found]
-        results = tasks.in_order(function, tasks.remaining(jobs, done), plan, client)
-        bar = _progress_bar(self.reps * len(jobs), sum(done), progress)
-        with bar, closing(results):  # type: ignore[type-var]
-            for task, result in results:
-                yield task, result
-                bar.update(len(task.replicates))
-
-    def _labelled(
-        self, found: list[Setting], table: pd.DataFrame, owners: list[int]
-    ) -> pd.DataFrame:
-        labels = pd.DataFrame([setting.columns for setting in found])
-        given = {name for design in several(self.designs) for name in design.labels or ()}
-        same = [name for name in labels if name not in given and labels[name].nunique() < 2]
-        labels = labels.drop(columns=[name for name in same if name.startswith(_ONLY_IF_VARIED)])
-        table = table if len(several(self.analyses)) > 1 else table.drop(columns="analysis")
-        return pd.concat([labels.iloc[owners].reset_index(drop=True), table], axis=1)
+    def _labelled(self, work: Work, table: pd.DataFrame, owners: list[int]) -> pd.DataFrame:
+        of_settings = labels.of(work.designs, work.settings).iloc[owners].reset_index(drop=True)
+        table = table if len(work.analyses) > 1 else table.drop(columns="analysis")
+        return pd.concat([of_settings, table], axis=1)
 
     def run(
         self,
         *,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
-        client: Any = None,
+        client: Client | None = None,
         chunk_size: int | None = None,
         threads: int | None = None,
     ) -> pd.DataFrame:
@@ -114,13 +123,11 @@ class Study:
         A run with a `checkpoint` file resumes from it. `client` is a Dask client. By default
         a progress bar shows in a terminal or notebook. None of these changes the table.
         """
-        found, store = self._settings(), None
-        if checkpoint is not None:
-            own = [several(self.designs), several(self.analyses), self.reps, self.seed]
-            store = Checkpoint(checkpoint, digest(own), len(found))
-        totals = store.totals if store else [Totals() for _ in found]
-        done, plan = [own.done for own in totals], Plan.of(chunk_size, threads)
-        for task, result in self._results(tasks.summarise, found, done, progress, client, plan):
+        work = self._work(Plan.of(chunk_size, threads), client)
+        store = None if checkpoint is None else _opened(checkpoint, work)
+        totals = store.totals if store else [Totals() for _ in work.settings]
+        done = [own.done for own in totals]
+        for task, result in _results(tasks.summarise, work, done, progress, client):
             totals[task.setting].merge(result)
             if store:
                 store.save_if_due()
@@ -130,26 +137,32 @@ class Study:
         table = pd.DataFrame([row for _, row in rows])
         counts = sorted(table.columns[len(KEYS) + 5 :])
         table = table.drop(columns=counts).join(table[counts].fillna(0).astype(int))
-        return self._labelled(found, table, [j for j, _ in rows])
+        return self._labelled(work, table, [j for j, _ in rows])
 
-    def replicates(self, *, progress: bool | None = None, client: Any = None) -> pd.DataFrame:
+    def replicates(
+        self, *, progress: bool | None = None, client: Client | None = None
+    ) -> pd.DataFrame:
         """Each replicate's estimates, errors, p-values and criteria. This grows with `reps`."""
-        found = self._settings()
+        work = self._work(Plan(), client)
         limits.check_numbers(
-            100.0 * self.reps * len(found), "The table of replicates", "Use run(), or fewer reps."
+            100.0 * self.reps * len(work.settings),
+            "The table of replicates",
+            "Use run(), or fewer reps.",
         )
-        results = self._results(tasks.itemise, found, [0] * len(found), progress, client, Plan())
+        results = _results(tasks.itemise, work, [0] * len(work.settings), progress, client)
         parts = sorted(results, key=lambda part: part[0].setting)
         owners = [task.setting for task, table in parts for _ in range(len(table))]
-        return self._labelled(found, pd.concat([t for _, t in parts], ignore_index=True), owners)
+        return self._labelled(work, pd.concat([t for _, t in parts], ignore_index=True), owners)
 
     def clusters_needed(self, power: float = 0.8, *, most: int = 2000) -> SampleSize:
         """The smallest even number of clusters with this power, searched from the design's.
 
         The study must have one setting and one test. A failed fit counts as not rejecting.
         """
-        between("power", power, 0, 1), whole("most", most, 4)
-        if len(self._settings()) != 1:
+        between("power", power, 0, 1)
+        whole("most", most, 4)
+        setting, *others = self._work(Plan(), None).settings
+        if others:
             raise GeeError("clusters_needed takes a study with one setting.")
         design, tried = several(self.designs)[0], {}
 
@@ -170,7 +183,7 @@ class Study:
             return rate >= power
 
         low = len(design.coef) // 2 * 2
-        high = max(len(self._settings()[0].sizes) // 2 * 2, low + 2)
+        high = max(len(setting.sizes) // 2 * 2, low + 2)
         while not enough(high):
             if high >= most:
                 raise GeeError(

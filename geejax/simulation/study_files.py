@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from geejax import spelling
-from geejax.errors import GeeError, choose, listing
+from geejax.data import formulas
+from geejax.errors import GeeError, choose, listing, several
 from geejax.simulation.analysis import Analysis
-from geejax.simulation.design import Design, several
+from geejax.simulation.design import Design
 
 VERSION = 1
+FORMULAS = ("formula", "scale")  # the keys of an analysis that are evaluated
 
 
 def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
@@ -24,6 +26,9 @@ def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
     if absent := [f.name for f in fields(kind) if f.default is MISSING and f.name not in table]:
         raise GeeError(f"A {name} needs {listing(absent)}.")
     made = {key: spelling.from_table(key, table[key]) for key in objects if key in table}
+    for key in FORMULAS:
+        if kind is Analysis and isinstance(table.get(key), str):
+            formulas.require_harmless(table[key])
     return kind(**{**table, **made})
 
 
@@ -31,7 +36,8 @@ def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Study`."""
     if stored.get("version", VERSION) != VERSION:
         raise GeeError(
-            f"The study file has version {stored['version']!r}, but this geejax reads {VERSION}."
+            f"The study file has version {stored['version']!r}, but this geejax reads "
+            f"version = {VERSION}, a number without quotes."
         )
     for key in stored:
         choose("study key", key, dict.fromkeys(("version", "reps", "seed", "design", "analysis")))
@@ -45,7 +51,7 @@ def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        stored = tomllib.loads(Path(path).read_text("utf-8-sig"))
+        stored = tomllib.loads(Path(path).read_text("utf-8-sig").replace("\xa0", " "))
     except OSError as error:
         raise GeeError(f"Cannot read {path}: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:

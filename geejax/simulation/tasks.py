@@ -1,151 +1,134 @@
-"""A study's work in pieces of fixed size, which run on threads or on Dask workers."""
+"""A study's work in pieces of fixed size."""
 
 import math
 import threading
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from geejax.engine.status import LABELS
+from geejax.inference import covariances
+from geejax.runtime.experiment import Experiment
 from geejax.runtime.plan import Plan
-from geejax.runtime.threads import worker_pool
-from geejax.simulation.analysis import Analysis, Analyst, makes_refits
-from geejax.simulation.design import Setting
+from geejax.simulation import records
+from geejax.simulation.analysis import Analysis
+from geejax.simulation.analyst import Analyst
+from geejax.simulation.design import Design, Setting, settings
 from geejax.simulation.source import Source
 from geejax.simulation.totals import Totals
 
-TASK_ROWS = 2**21
+TASK_ROWS, TASK_REPS = 2**22, 2**14  # on a CPU
+ACCELERATED = 64  # times as much, on any other device
 WORTH_COMPILING = 2**23  # padded rows, over all replicates, that cost as much as new kernels
 SETTINGS_AT_ONCE = 4
-REMEMBERED = 64  # settings that a process keeps ready
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """One setting of one run."""
-
-    token: str
-    setting: Setting
-    analyses: Mapping[str, Analysis]
-    reps: int
-    seed: int
-    plan: Plan
-
-    @property
-    def fits(self) -> int:
-        """Of each model, counting any refits."""
-        refits = any(map(makes_refits, self.analyses.values()))
-        return self.reps * (self.setting.shape[1] if refits else 1)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """A short job is padded to the largest shape in its grid, to share its kernels."""
-        own, room = self.setting.shape, self.setting.room
-        return room if self.fits * (math.prod(room) - math.prod(own)) < WORTH_COMPILING else own
-
-    @property
-    def task_size(self) -> int:
-        size, clusters = self.setting.shape
-        return int(np.clip(2 ** np.floor(np.log2(TASK_ROWS / (size * clusters))), 1, 8192))
+REMEMBERED = 16  # settings that a process keeps ready
 
 
 class Task(NamedTuple):
     setting: int  # its place in the study
-    job: Job
     replicates: range
     device: int
 
 
-_ready: OrderedDict[str, tuple[Source, dict[str, Analyst]]] = OrderedDict()
-_lock = threading.Lock()
+class Ready(NamedTuple):
+    analysts: dict[str, Analyst]
+    experiment: Experiment
 
 
-def _prepared(job: Job) -> tuple[Source, dict[str, Analyst]]:
-    """Kept by token: a worker gets new copies of user functions, and each copy would compile."""
-    with _lock:
-        found = _ready.get(job.token)
-    if found is None:
-        analysts = {name: Analyst(a, job.setting, job.shape) for name, a in job.analyses.items()}
-        found = Source(job.setting, job.seed), analysts
-        with _lock:
-            found = _ready.setdefault(job.token, found)
-            while len(_ready) > REMEMBERED:
-                _ready.popitem(last=False)
-    return found
+@dataclass(eq=False)
+class Work:
+    """One run of a study. Each process that gets it prepares the settings that it needs."""
 
+    designs: Sequence[Design]
+    analyses: Mapping[str, Analysis]
+    reps: int
+    seed: int
+    plan: Plan
+    accelerated: bool = False
 
-def _fitted(task: Task) -> Iterator[tuple[str, Analyst, dict[str, Any]]]:
-    source, analysts = _prepared(task.job)
-    quick = task.job.fits * math.prod(task.job.shape) < WORTH_COMPILING / 8
-    plan = replace(task.job.plan, threads=1, device=task.device, quick=quick)
-    draws = source.draws(task.replicates, plan)
-    return ((name, analyst, analyst.reports(draws, plan)) for name, analyst in analysts.items())
+    def __post_init__(self) -> None:
+        self._ready: OrderedDict[int, Ready] = OrderedDict()
+        self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Work, (
+            self.designs,
+            self.analyses,
+            self.reps,
+            self.seed,
+            self.plan,
+            self.accelerated,
+        )
 
-def summarise(task: Task) -> Totals:
-    totals = Totals(len(task.replicates))
-    with np.errstate(all="ignore"):
-        for name, analyst, reports in _fitted(task):
-            for working in analyst.grids:
-                totals.add_statuses(name, working, reports[working])
-                totals.add_records(
-                    name, analyst.analysis.alpha, analyst.records(working, reports[working])
+    @cached_property
+    def settings(self) -> list[Setting]:
+        return [setting for design in self.designs for setting in settings(design)]
+
+    def _fits(self, setting: Setting) -> int:
+        """Of each model, counting any refits."""
+        covs = [cov for own in self.analyses.values() for cov in covariances.resolve_all(own.cov)]
+        return self.reps * (setting.shape[1] if any(cov.refits for cov in covs) else 1)
+
+    def _shape(self, setting: Setting) -> tuple[int, int]:
+        """A short job is padded to the largest shape in its grid, to share its kernels."""
+        spare = math.prod(setting.room) - math.prod(setting.shape)
+        return setting.room if self._fits(setting) * spare < WORTH_COMPILING else setting.shape
+
+    def task_size(self, index: int) -> int:
+        fitting = 2 ** int(math.log2(max(TASK_ROWS / math.prod(self.settings[index].shape), 1)))
+        return min(min(fitting, TASK_REPS) * (ACCELERATED if self.accelerated else 1), self.reps)
+
+    def plan_of(self, task: Task) -> Plan:
+        setting = self.settings[task.setting]
+        quick = self._fits(setting) * math.prod(self._shape(setting)) < WORTH_COMPILING / 8
+        return replace(self.plan, threads=1, device=task.device, quick=quick)
+
+    def ready(self, index: int) -> Ready:
+        with self._lock:
+            if index not in self._ready:
+                setting = self.settings[index]
+                source = Source(setting, self.seed, self._shape(setting))
+                analysts = {name: Analyst(own, source) for name, own in self.analyses.items()}
+                batteries = [analyst.battery for analyst in analysts.values()]
+                experiment = Experiment(
+                    source.kernel, source.arguments, source.numbers, batteries, source.check
                 )
-            if records := list(analyst.criteria(reports)):
-                totals.add_selections(name, records, reports)
+                self._ready[index] = Ready(analysts, experiment)
+                while len(self._ready) > REMEMBERED:
+                    self._ready.popitem(last=False)
+            return self._ready[index]
+
+    def remaining(self, done: Sequence[int]) -> Iterator[Task]:
+        """A few settings take turns: some compile while others run, and few kernels are live."""
+        turns, count = deque((j, start) for j, start in enumerate(done) if start < self.reps), 0
+        while turns:
+            index, start = turns.popleft()
+            stop = min(start + self.task_size(index), self.reps)
+            yield Task(index, range(start, stop), count)
+            count += 1
+            if stop < self.reps:
+                turns.insert(SETTINGS_AT_ONCE - 1, (index, stop))
+
+
+def summarise(work: Work, task: Task) -> Totals:
+    analysts, experiment = work.ready(task.setting)
+    sums = experiment.sums(task.replicates, work.task_size(task.setting), work.plan_of(task))
+    totals = Totals(len(task.replicates))
+    for (name, analyst), summed in zip(analysts.items(), sums, strict=True):
+        records.add(totals, name, analyst, summed)
     return totals
 
 
-def itemise(task: Task) -> pd.DataFrame:
+def itemise(work: Work, task: Task) -> pd.DataFrame:
     """One row for each replicate, analysis, working correlation and quantity."""
-    frames = []
-    with np.errstate(all="ignore"):
-        for name, analyst, reports in _fitted(task):
-            records = [r for own in analyst.grids for r in analyst.records(own, reports[own])]
-            for record in (*records, *analyst.criteria(reports)):
-                labels: dict[str, Any] = {"replicate": task.replicates, "analysis": name}
-                labels |= dict(zip(record._fields[:5], record, strict=False))
-                status = LABELS[reports[record.working].solved.solution.status]
-                frames.append(pd.DataFrame({**labels, "value": record.values, "status": status}))
+    analysts, experiment = work.ready(task.setting)
+    found = experiment.outcomes(task.replicates, work.task_size(task.setting), work.plan_of(task))
+    frames = [
+        pd.DataFrame({"replicate": task.replicates, "analysis": name, **columns})
+        for (name, analyst), outcome in zip(analysts.items(), found, strict=True)
+        for columns in records.items(analyst, outcome)
+    ]
     return pd.concat(frames, ignore_index=True)
-
-
-def remaining(jobs: list[Job], done: list[int]) -> Iterator[Task]:
-    """A few settings take turns: some compile while others run, and few kernels are live."""
-    turns, count = deque((j, start) for j, start in enumerate(done) if start < jobs[j].reps), 0
-    while turns:
-        index, start = turns.popleft()
-        stop = min(start + jobs[index].task_size, jobs[index].reps)
-        yield Task(index, jobs[index], range(start, stop), count)
-        count += 1
-        if stop < jobs[index].reps:
-            turns.insert(SETTINGS_AT_ONCE - 1, (index, stop))
-
-
-def in_order(
-    function: Callable[[Task], Any], tasks: Iterable[Task], plan: Plan, client: Any
-) -> Iterator[tuple[Task, Any]]:
-    """Results in the tasks' order, so that sums do not depend on who finishes first."""
-    pending: deque[tuple[Task, Any]] = deque()
-    window = 16 * plan.workers()
-    with worker_pool(plan.workers()) as pool:
-        submit = pool.submit if client is None else partial(client.submit, pure=False)
-        try:
-            for task in tasks:
-                if client is not None and task.device % 256 == 0:
-                    window = max(16 * sum(client.nthreads().values()), 64)
-                pending.append((task, submit(function, task)))
-                while pending and (len(pending) >= window or pending[0][1].done()):
-                    first, future = pending.popleft()
-                    yield first, future.result()
-            while pending:
-                first, future = pending.popleft()
-                yield first, future.result()
-        finally:
-            for _, future in pending:
-                future.cancel()

@@ -1,0 +1,336 @@
+"""An analysis bound to one setting: its columns, packers, hypotheses and true values."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from geejax.data import correlations, formulas
+from geejax.data.clock import Clock
+from geejax.data.frames import Table
+from geejax.data.schedule import Schedule
+from geejax.engine.blocks import Data
+from geejax.errors import GeeError, choose, several
+from geejax.inference import degrees, hypotheses
+from geejax.inference.hypotheses import Hypothesis, Names
+from geejax.model.spec import Model
+from geejax.packing import bases, long, stacks
+from geejax.packing.bases import WorkingDesign
+from geejax.packing.columns import Columns, Values
+from geejax.packing.packer import Packer, pack_traced
+from geejax.packing.seating import Seating
+from geejax.runtime.battery import Asked, Battery, Candidate
+from geejax.runtime.estimate import Problem
+from geejax.runtime.plan import Plan
+from geejax.runtime.replicate import Comparison
+from geejax.runtime.runner import first, shared
+from geejax.simulation import regressors, truth
+from geejax.simulation.analysis import Analysis, options_of
+from geejax.simulation.design import factors
+from geejax.simulation.regressors import Product, Regressors, Tables
+from geejax.simulation.source import Draws, Source
+
+MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
+
+
+class _Fixed(NamedTuple):
+    """What all replicates of a setting share."""
+
+    mean: Tables
+    scale: Tables | None
+    offset: Tables | None
+    covariates: dict[str, Values]  # with the roles that were given as numbers
+    used: Values
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Draws as named columns."""
+
+    mean: Product
+    scale: Product | None
+    offset: Product | None  # the formula's offset() terms
+    roles: tuple[tuple[str, str], ...]  # each role's covariate
+
+    def __call__(self, fixed: _Fixed, draws: Draws) -> Columns:
+        covariates = shared(fixed.covariates) | draws.covariates
+        roles = {role: covariates[name] for role, name in self.roles}
+        columns = Columns(y=draws.y, x=None, mask=draws.mask, **roles)
+        present = columns.present()
+        live = fixed.used[None] if present is None else present & fixed.used[None]
+        if self.offset is not None and fixed.offset is not None:
+            offset = self.offset(fixed.offset, covariates, live).sum(2)
+            columns = columns._replace(offset=offset + roles.get("offset", 0))
+        if self.scale is not None and fixed.scale is not None:
+            columns = columns._replace(z=self.scale(fixed.scale, covariates, live))
+        return columns._replace(x=self.mean(fixed.mean, covariates, live))
+
+
+class _Packing(NamedTuple):
+    fixed: _Fixed
+    seating: Seating
+    design: WorkingDesign | None  # None: each replicate has its own
+    fixed_scale: float | None
+
+
+@dataclass(frozen=True)
+class _Assemble:
+    """One replicate's draws as blocks, in a kernel."""
+
+    reader: _Reader
+    model: Model
+    gaps: bool
+
+    def __call__(self, packing: _Packing, draws: Draws) -> Data:
+        columns = first(self.reader(packing.fixed, shared(draws)))
+        return pack_traced(
+            self.model, packing.seating, columns, packing.design, packing.fixed_scale, self.gaps
+        )
+
+
+class Test(NamedTuple):
+    label: str
+    hypothesis: Hypothesis
+    metric: str  # "size" if it is true, "power" if it is false, and else "rejection"
+
+
+class Working(NamedTuple):
+    """What a study's table says of one working correlation."""
+
+    name: str
+    parameters: list[str]  # of the analysis's part
+    truth: np.ndarray  # of those
+    tests: list[Test]
+
+
+class Analyst:
+    def __init__(self, analysis: Analysis, source: Source) -> None:
+        setting = source.setting
+        self.analysis, self.source = analysis, source
+        working = correlations.named(analysis.corr)
+        self.options = options_of(
+            analysis, next(iter(working.values())), setting.family, setting.link
+        )
+        self.estimators, self.criteria = self.options.estimators, several(analysis.criteria)
+        self.mean, scale, offset = self._regressors()
+        self.scale_names = long.scale_names(self.options, scale.names if scale else None)
+        self.reader, self.fixed = self._reader(scale, offset)
+
+        bound = [self._bind(name, corr) for name, corr in working.items()]
+        self.workings = [own for own, _ in bound]
+        candidates, comparison = [candidate for _, candidate in bound], None
+        if self.criteria:
+            plain = [j for j, corr in enumerate(working.values()) if corr.name == "independence"]
+            if not plain:
+                candidates.append(self._candidate(self._packer("independence"), None))
+            names = (*self.criteria, *["c1", "c2"] * ("rj" in self.criteria))
+            comparison = Comparison(names, base=plain[0] if plain else len(working))
+        self.battery = Battery.of(candidates, comparison)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        """The fixed covariates of the planned rows, whole numbers as integers, as in a table."""
+        used = self.source.used
+        return pd.DataFrame({n: _narrowed(values[used]) for n, values in self.source.known.items()})
+
+    def _pilot_frame(self, names: Sequence[str]) -> pd.DataFrame:
+        frame, used = self._frame.copy(), self.source.used
+        for name in set(names) & set(self.source.drawn):
+            values = self.source.pilot.covariates[name][:, used]
+            levels = np.unique(values[np.isfinite(values)])
+            shown = levels if len(levels) <= MOST_LEVELS else np.nan_to_num(values[0])
+            frame[name] = _narrowed(np.resize(shown, len(frame)))
+        return frame
+
+    def _of_formula(self, terms: formulas.Terms) -> Regressors:
+        pilot = self._pilot_frame(terms.columns)
+        return regressors.of_formula(terms, pilot, self.source.used, self.source.drawn)
+
+    def _regressors(self) -> tuple[Regressors, Regressors | None, Regressors | None]:
+        """Of the mean, the scale and the formula's offset."""
+        analysis, source = self.analysis, self.source
+        known, scale = [*source.known, *source.drawn], None
+        if self.options.has_scale_model:
+            scale = self._of_formula(formulas.parse(str(analysis.scale), known, {})[1])
+        if analysis.formula is None:
+            terms = source.setting.coef if analysis.terms is None else several(analysis.terms)
+            return regressors.of_terms(list(terms), source.known, source.drawn), scale, None
+        text = f"y ~ {analysis.formula.rpartition('~')[2]}"
+        _, mean, offset = formulas.parse(text, ["y", *known], {}, outcome=True)
+        if "y" in mean.columns:
+            raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
+        return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
+
+    def _reader(
+        self, scale: Regressors | None, offset: Regressors | None
+    ) -> tuple[_Reader, _Fixed]:
+        covariates, roles = dict(self.source.known), {}
+        for role, given in self.options.roles.items():
+            if isinstance(given, str):
+                choose("covariate", given, dict.fromkeys([*self.source.known, *self.source.drawn]))
+                roles[role] = given
+            else:
+                roles[role] = f"{role}="
+                size, clusters = self.source.setting.shape
+                values = stacks.flat(role, given, (1, clusters, size)).reshape(clusters, size)
+                covariates[roles[role]] = self.source.flat(values.T.astype(float), 1.0)
+        reader = _Reader(
+            mean=self.mean.product,
+            scale=scale.product if scale else None,
+            offset=offset.product if offset else None,
+            roles=tuple(roles.items()),
+        )
+        return reader, _Fixed(
+            mean=self.mean.tables,
+            scale=scale.tables if scale else None,
+            offset=offset.tables if offset else None,
+            covariates=covariates,
+            used=self.source.used,
+        )
+
+    def _fixed_column(self, option: str, given: object) -> pd.Series:
+        if isinstance(given, str):
+            if given in self.source.drawn:
+                raise GeeError(
+                    f"{option} reads {given!r}, which is drawn anew in each replicate. It needs a "
+                    "covariate that the design fixes, as an array."
+                )
+            return Table(self._frame).column(given)
+        size, clusters = self.source.setting.shape
+        values = stacks.flat(option, np.asarray(given), (1, clusters, size)).reshape(clusters, size)
+        return pd.Series(self.source.flat(values.T)[self.source.used], name=option)
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        options, (size, _) = self.options, self.source.shape
+        cluster, position = np.divmod(np.flatnonzero(self.source.used), size)
+        clock, groups = Clock(position + 1.0), [pd.Series(cluster)]
+        if options.time is not None:
+            clock = Clock.read(self._fixed_column("time", options.time))
+        if options.groups is not None:
+            own = {} if "cluster" in self._frame else {"cluster": groups[0]}
+            groups = [
+                own[name] if name in own else self._fixed_column("groups", name)
+                for name in several(options.groups)
+            ]
+        return Schedule.sort(groups, clock)
+
+    def _packer(self, corr: correlations.WorkingCorrelation | str) -> Packer:
+        options, schedule = replace(self.options, corr=corr), self._schedule
+        for name in options.working.reads():
+            if name != "t":
+                self._fixed_column("corr", name)
+        frame = self._frame.astype(float)
+        frame = frame if "t" in frame or "time" not in frame else frame.assign(t=frame["time"])
+        shape = (len(schedule.labels), int(schedule.sizes.max()))
+        places = np.full(self.source.shape[::-1] if options.groups is None else shape, -1)
+        places[schedule.cluster, schedule.position] = np.arange(len(schedule.cluster))
+        p = len(self.mean.names)
+        return Packer.of_places(options, schedule, frame, places, self.source.used, p)
+
+    def _pack(self, packer: Packer, design: WorkingDesign | None, draws: Draws, plan: Plan) -> Data:
+        columns = self.reader(self.fixed, draws)
+        return packer.pack(columns, design or packer.own_designs(columns, plan))
+
+    @cached_property
+    def _template(self) -> Draws:
+        """Stands for the draws where only their shapes and the planned rows count."""
+        one = np.ones((2, len(self.source.used)))
+        return Draws(y=one, covariates=dict.fromkeys(self.source.drawn, one))
+
+    def _candidate(self, packer: Packer, asked: Asked | None) -> Candidate:
+        source, options = self.source, self.options
+        columns = self.reader(self.fixed, self._template)
+        packer, design = packer if source.is_padded else packer.sharing(columns), None
+        planned = columns._replace(mask=source.used[None])
+        stacks.check_sampling(packer, planned, (1, *source.shape[::-1]))
+        if not self.mean.product.drawn:
+            design = packer.design(Columns(y=columns.y, x=columns.x), self.mean.names)
+        data = packer.pack(columns, design or bases.blank(packer.seating, len(self.mean.names)))
+        template = jax.tree.map(lambda a: a[:1], data)
+        weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
+        loses_rows = columns.present() is not None or bool(set(weights) & set(source.drawn))
+        regrouped = options.time is not None or options.groups is not None
+        gaps = source.has_gaps or loses_rows or (regrouped and source.setting.dropout != 0)
+        return Candidate(
+            pack=partial(self._pack, packer, design),
+            assemble=_Assemble(self.reader, packer.model, gaps),
+            packing=_Packing(self.fixed, packer.seating, first(design), options.fixed_scale),
+            times=packer.schedule.pooled_times,
+            asked=asked,
+            template=Problem(packer.model, template, 1, options.tol, options.max_iter),
+            loses_clusters=gaps,
+        )
+
+    @cached_property
+    def _pilots(self) -> list[truth.Pilot]:
+        draws = self.source.pilot if self.source.drawn else self._template
+        covariates, used = shared(self.source.known) | draws.covariates, self.source.used
+        x = self.reader(self.fixed, draws).x
+        return [
+            (x[r % len(x)][used], {name: v[r % len(v)][used] for name, v in covariates.items()})
+            for r in range(2)
+        ]
+
+    @cached_property
+    def _truth(self) -> truth.Truth:
+        setting = self.source.setting
+        found = truth.of(setting.coef, self.mean, lambda: self._pilots)
+        known = self.options.model.link == setting.link
+        return found if known else found._replace(coef=np.full_like(found.coef, np.nan))
+
+    def _tests(self, names: Names, true: np.ndarray) -> list[Test]:
+        given = self.analysis.hypotheses
+        if given is None:
+            terms = {term: index for term, index in self.mean.terms.items() if term != "Intercept"}
+            given = {f"{t} = 0": np.eye(len(names.mean))[list(index)] for t, index in terms.items()}
+        elif not isinstance(given, Mapping):
+            given = {str(statement): statement for statement in several(given)}
+        absorbs = np.flatnonzero(self._truth.absorbs)
+        tests = []
+        for label, statement in given.items():
+            found = hypotheses.independent(hypotheses.parse(statement, names))
+            used = np.asarray(found.matrix.any(0))
+            distance = np.abs(found.matrix[:, used] @ true[used] - found.values).max()
+            is_true = distance <= 1e-12 + 1e-9 * np.abs(found.values).max()
+            metric = "size" if is_true else "power"
+            unknown = np.isnan(distance) or (is_true and used[absorbs].any())
+            tests.append(Test(label, found, "rejection" if unknown else metric))
+        return tests
+
+    def _bind(self, name: str, corr: correlations.WorkingCorrelation) -> tuple[Working, Candidate]:
+        analysis, packer = self.analysis, self._packer(corr)
+        terms = {
+            ":".join(order): index
+            for term, index in self.mean.terms.items()
+            if len(factors(term)) <= 4
+            for order in itertools.permutations(factors(term) or [term])
+        }
+        names = Names(
+            self.mean.names, self.scale_names, packer.binding.names, terms | dict(self.mean.terms)
+        )
+        true = np.append(self._truth.coef, np.full(len(names.scale) + len(names.corr), np.nan))
+        tests, parameters = self._tests(names, true), names.of(analysis.part)
+        asked = Asked(
+            estimators=self.estimators,
+            references=[degrees.resolve(df) for df in several(analysis.df)],
+            hypotheses=[test.hypothesis for test in tests],
+            alpha=analysis.alpha,
+            part=analysis.part,
+            truth=self._truth.coef,
+            level=analysis.level,
+        )
+        of_part = true if analysis.part in ("mean", "all") else np.full(len(true), np.nan)
+        return Working(name, parameters, of_part[: len(parameters)], tests), self._candidate(
+            packer, asked
+        )
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    whole = np.abs(values).max() < 2**31 and not (values % 1).any()
+    return values.astype(np.int64) if whole else values

@@ -1,0 +1,74 @@
+"""A study's totals are made on the device, and equal those of its replicates one by one."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from helpers import close
+
+from geejax import Analysis, Design, Study
+from geejax.runtime import runner
+
+DESIGN = Design(
+    clusters=12,
+    size=3,
+    family="binomial",
+    rho=0.3,
+    dropout=0.1,
+    coef={"Intercept": 0, "arm": 0, "x": 0.2},
+    covariates={"x": "bernoulli(0.5)"},
+)
+ANALYSIS = Analysis(corr=["exchangeable", "ar1"], cov="md", df=["k-p", "pan-wall"], criteria="cic")
+
+
+def test_totals_equal_those_of_the_replicates_with_stragglers_and_rescues():
+    study = Study(DESIGN, ANALYSIS, reps=640)
+    table, rows = study.run(chunk_size=64), study.replicates()
+    assert table["shrunk"].any() and table["failed"].any()
+    keys = ["working", "cov", "df", "target"]
+    for metrics, item, function in [
+        (["mean"], "estimate", "mean"),
+        (["empirical_se"], "estimate", "std"),
+        (["mean_se"], "std_error", "mean"),
+        (["coverage"], "covered", "mean"),
+        (["size", "power"], "p_value", lambda p: (p.dropna() < 0.05).mean()),
+    ]:
+        found = table[table["metric"].isin(metrics)].set_index(keys)
+        each = rows[rows["metric"] == item].groupby(keys)["value"]
+        close(found["value"], each.agg(function)[found.index])
+        close(found["used"], each.count()[found.index])
+    cic = rows.query("metric == 'criterion'").pivot(
+        index="replicate", columns="working", values="value"
+    )
+    chosen = table.query("metric == 'selected' and working == 'ar1'")["value"]
+    close(chosen, [(cic.dropna()["ar1"] < cic.dropna()["exchangeable"] - 1e-7).mean()])
+
+
+def test_a_further_replicate_moves_a_few_bytes(monkeypatch):
+    design = replace(DESIGN, clusters=40, family="gaussian")
+    moved, call, put, to_host = [], runner.call, jax.device_put, np.asarray
+
+    def count(tree, kind):
+        moved.extend(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, kind))
+
+    monkeypatch.setattr(runner, "call", lambda *a: count(a[4:], np.ndarray) or call(*a))
+    monkeypatch.setattr(jax, "device_put", lambda *a: count(a[0], np.ndarray) or put(*a))
+    monkeypatch.setattr(np, "asarray", lambda *a, **k: count(a[0], jax.Array) or to_host(*a, **k))
+
+    def traffic(reps):
+        moved.clear()
+        Study(design, replace(ANALYSIS, df="k-p"), reps=reps).run()
+        return sum(moved)
+
+    traffic(1024)
+    assert 4 <= (traffic(3072) - traffic(1024)) / 2048 < 16
+
+
+@pytest.mark.parametrize("cov", ["fij", "j1s"])
+def test_refits_on_the_device_equal_those_on_the_host(cov):
+    design = Design(clusters=10, size=3, rho=0.3, coef={"Intercept": 0, "arm": 0})
+    study = Study(design, Analysis(corr="exchangeable", cov=cov, part="all"), reps=8)
+    found = study.run().query("metric == 'mean_se'").set_index("target")["value"]
+    each = study.replicates().query("metric == 'std_error'").groupby("target")["value"]
+    close(found, each.mean()[found.index])
