@@ -12,6 +12,7 @@ from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import JointPieces, Pieces
+from geejax.inference.watched import Watched
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ def _from(covariance: Covariance) -> Estimator:
     function = covariance.function
     return Estimator(
         covariance.name or getattr(function, "__name__", "custom"),
-        function,
+        function if function is _bootstrap else Watched.of(function),
         refits=covariance.refits,
         reps=covariance.reps,
         seed=covariance.seed,

@@ -29,7 +29,8 @@ Shapes = tuple[tuple[int, ...], ...]  # of a call's arguments
 def changed(function: object) -> GeeError:
     return GeeError(
         f"The function {getattr(function, '__name__', function)}, or a value that it reads, has "
-        "changed since the fit, so this cannot be computed as it was fitted. Restore it, or fit again."
+        "changed since the fit, so this cannot be computed as it was fitted. Restore it, or "
+        "fit again."
     )
 
 
