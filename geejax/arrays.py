@@ -110,6 +110,9 @@ def fit_arrays(
     fixed_scale: float | None = None,
     scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | ArrayLike | None = None,
+    dropout_weights: str = "observation",
     penalty: str | None = None,
     scale_variance: str | ScaleVariance = "2phi",
     corr_variance: str | CorrVariance = "identity",
@@ -149,6 +152,9 @@ def fit_arrays(
         fixed_scale=fixed_scale,
         scale_link=scale_link,
         moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
         offset=offset,
         exposure=exposure,
         trials=trials,
@@ -171,10 +177,15 @@ def fit_arrays(
     given = stacks.read(
         options, y[None], x, None if mask is None else stacks.array("mask", mask) != 0
     )
-    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, x.shape[2])
+    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, given)
+    given = stacks.with_dropout(options, given, (1, *y.shape), columns, None)
     stacks.check_sampling(packer, given, (1, *y.shape))
     visits = packer.schedule.pooled_times(estimator.name) if estimator.by_time else 0
     fit = composable(Kernel(_fit, (packer.model, Request(estimator), visits)))
     return fit(
-        packer.seating, first(given), cluster_weights, fixed_scale, Control.of(tol, max_iter)
+        packer.seating,
+        first(given),
+        cluster_weights,
+        options.fixed_scale,
+        Control.of(tol, max_iter),
     )

@@ -30,6 +30,7 @@ _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
     "columns": {"metavar": "COLUMN", "action": "append", "required": True},
     "number": {"type": float},
     "count": {"type": int},
+    "switch": {"action": "store_true", "default": None},
 }
 _READING: dict[str, dict[str, Any]] = {
     "sep": {"help": "the separator: a character, or the word tab"},

@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from geejax.data.frames import Table
@@ -20,6 +21,7 @@ from geejax.options import Column, Corr, Df, Options
 from geejax.packing import long, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
+from geejax.results import dropout as dropout_notes
 from geejax.results import notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
@@ -49,6 +51,9 @@ def gee(
     fixed_scale: float | None = None,
     scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | None = None,
+    dropout_weights: str = "observation",
     offset: Column | None = None,
     exposure: Column | None = None,
     trials: Column | None = None,
@@ -81,6 +86,9 @@ def gee(
         fixed_scale=fixed_scale,
         scale_link=scale_link,
         moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
         offset=offset,
         exposure=exposure,
         trials=trials,
@@ -104,15 +112,32 @@ def fit_table(
     scope: Mapping[str, Any],
     needs: Sequence[str] = (),
 ) -> Fit:
-    packer, columns, sample = long.read(options, formula, table, scope, needs)
-    data = packer.pack(columns, packer.design(columns, sample.terms.names, sample.frame.index))
-    del columns  # a large design is not held twice while it is solved
-    fit = Fit(solve(packer, data, sample.names), sample)
+    fit = _quiet_fit(options, formula, table, scope, needs)
     for doubt in fit._doubts:
         warn(doubt)
     if (default := options.estimators[0]).refits or default.by_time:
         fit.vcov()
     return fit
+
+
+def _quiet_fit(
+    options: Options, formula: str, table: Table, scope: Mapping[str, Any], needs: Sequence[str]
+) -> Fit:
+    packer, columns, sample = long.read(options, formula, table, scope, needs)
+    data = packer.pack(columns, packer.design(columns, sample.terms.names, sample.frame.index))
+    del columns  # a large design is not held twice while it is solved
+    report = solve(packer, data, sample.names)
+    if (risk := sample.at_risk) is None:
+        return Fit(report, sample)
+    logistic = Options(
+        groups=risk.clusters.to_flat_index().to_numpy(),
+        family="binomial",
+        fixed_scale=1,
+        sampling_weights=risk.sampling,
+        cov="model",
+    )
+    at_risk = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
+    return Fit(report, sample, _quiet_fit(logistic, risk.formula, at_risk, scope, ()))
 
 
 def solve(packer: Packer, data: Data, names: Names, plan: Plan = DEFAULT_PLAN) -> Report:
@@ -138,6 +163,9 @@ def fit_batch(
     fixed_scale: float | None = None,
     scale_link: LinkLike = "identity",
     moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | ArrayLike | None = None,
+    dropout_weights: str = "observation",
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -161,7 +189,8 @@ def fit_batch(
     `y` is (reps, clusters, size). `X` is (clusters, size, p), or (reps, clusters, size, p).
     `mask` is true where a row exists. The options are those of `gee`, with arrays in place
     of column names, and a design array as `scale`. `cov` may list several estimators.
-    `names` names the columns of X, and `columns` holds what the correlation reads.
+    `names` names the columns of X, and `columns` holds what the correlation and the dropout
+    formula read. With `dropout`, which may also be a design array, a missed visit has NaN in `y`.
     """
     no_extra(unknown, fit_batch)
     options = Options(
@@ -174,6 +203,9 @@ def fit_batch(
         fixed_scale=fixed_scale,
         scale_link=scale_link,
         moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
         offset=offset,
         exposure=exposure,
         trials=trials,
@@ -192,6 +224,7 @@ def fit_batch(
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
     given = stacks.read(options, y, X, mask)
     packer, packed = stacks.bind(options, given, y.shape, columns)
+    packed = stacks.with_dropout(options, packed, y.shape, columns, names)
     packer, parameters = packer.sharing(packed), _names(packer, packed, names)
     positions = [f"X[..., {j}]" for j in range(len(parameters.mean))]
     data = packer.pack(packed, packer.design(packed, positions, plan=plan))
@@ -200,7 +233,8 @@ def fit_batch(
     if (status == Status.INVALID_DATA).all():
         raise GeeError(stacks.why_invalid(options, given, y.shape))
     of_design = notes.design_doubt(clusters, len(positions), notes.full_leverage(data))
-    for doubt in notes.batch_doubts(status, "replicates", of_design):
+    of_weights = dropout_notes.batch_doubts(report.solved, np.asarray(y), "replicates")
+    for doubt in (*notes.batch_doubts(status, "replicates", of_design), *of_weights):
         warn(doubt)
     return BatchFit(report)
 

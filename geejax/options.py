@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from geejax.data import correlations
 from geejax.data.correlations import WorkingCorrelation
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
-from geejax.inference import covariances, degrees
+from geejax.inference import covariances, degrees, dropout
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.model import spec
+from geejax.model.aggregated import on_proportions
 from geejax.model.families import BINOMIAL, FamilyLike, resolve_family
 from geejax.model.fast_structures import Independence
 from geejax.model.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, LinkLike, resolve_link
@@ -49,13 +50,19 @@ class Options:
     corr: Corr = _option(
         "independence",
         "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
-        "'nested(ward)' or 'pairs(1 + same(side))'",
+        "'nested(ward)', 'decay(period)', 'block-exchangeable(period, person)', "
+        "'proportional-decay(period, person)' or 'pairs(1 + same(side))'",
     )
     corr_link: LinkLike = _option("identity", "identity or fisherz")
     scale: str | ArrayLike | None = _option("~ 1", "the scale model's formula")
     fixed_scale: float | None = _option(None, "a scale to use instead of an estimate", "number")
     scale_link: LinkLike = _option("identity", "identity or log")
-    moments: str = _option("yan-fine", "yan-fine or liang-zeger")
+    moments: str = _option("yan-fine", "yan-fine, liang-zeger or maee")
+    aggregated: bool = _option(
+        False, "each row totals its trials' people, whom corr is of", "switch"
+    )
+    dropout: str | ArrayLike | None = _option(None, "a model for staying in: '~ lag(y) + arm'")
+    dropout_weights: str = _option("observation", "observation or cluster")
     offset: Column | None = _option(None, "added to the linear predictor", "column")
     exposure: Column | None = _option(None, "the time or size that counts are of", "column")
     trials: Column | None = _option(None, "the number that successes are out of", "column")
@@ -76,10 +83,47 @@ class Options:
         whole("max_iter", self.max_iter, 1, 10**6)
         if self.fixed_scale is not None:
             between("fixed_scale", self.fixed_scale)
+        if self.aggregated not in (True, False):
+            raise GeeError(f"aggregated must be True or False, not {self.aggregated!r}.")
+        if self.aggregated:
+            self._check_aggregated()
+            object.__setattr__(self, "fixed_scale", 1.0)
         correlations.resolve(self.corr)
         covariances.resolve_all(self.cov)
         degrees.resolve(self.df)
         self._check_together(self.model)
+        self._check_dropout(self.model)
+
+    def _check_aggregated(self) -> None:
+        if resolve_family(self.family) != BINOMIAL or self.trials is None:
+            raise GeeError(
+                'aggregated=True is for counts of people: it needs family="binomial", and trials= '
+                "for the number of people in each row."
+            )
+        others = {
+            "a fixed_scale other than 1": self.fixed_scale not in (None, 1),
+            "a scale model": self.has_scale_model,
+            "weights": self.weights is not None,
+            "corr_variance": self.corr_variance != "identity",
+            'moments="liang-zeger"': self.moments == "liang-zeger",
+        }
+        if given := [name for name, is_given in others.items() if is_given]:
+            raise GeeError(
+                "With aggregated=True the correlations set each row's variance, and have their "
+                f"own equation. So it cannot take {given[0]}."
+            )
+
+    def _check_dropout(self, model: Model) -> None:
+        if model.dropout is None and self.dropout_weights != "observation":
+            raise GeeError('dropout_weights needs a dropout model, such as dropout="~ lag(y)".')
+        if model.dropout is not None and (model.liang_zeger or model.adjusted or model.firth):
+            raise GeeError(
+                'Dropout weights need moments="yan-fine" and no penalty: the other corrections '
+                "assume unweighted residuals."
+            )
+        for estimator in self.estimators:
+            dropout.check_covariance(model, estimator.name, estimator.joint)
+        dropout.check_degrees(model, self.reference)
 
     def _check_together(self, model: Model) -> None:
         if model.corr_variance is spec.prentice and model.family != BINOMIAL:
@@ -112,14 +156,19 @@ class Options:
         """Its structure is independence until the packer has seen the times."""
         family, fixed = resolve_family(self.family), self.fixed_scale is not None
         scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
-        scale_variance, corr_variance = self.scale_variance, self.corr_variance
+        scale_variance = self.scale_variance
+        corr_variance = on_proportions if self.aggregated else self.corr_variance
+        choose("moments", self.moments, dict.fromkeys(("yan-fine", "liang-zeger", "maee")))
+        choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
         return Model(
             family=family,
             link=resolve_link("link", family.link if self.link is None else self.link, MEAN_LINKS),
             structure=Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS)),
             scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
             scale_is_fixed=fixed,
-            liang_zeger=choose("moments", self.moments, {"yan-fine": False, "liang-zeger": True}),
+            liang_zeger=self.moments == "liang-zeger",
+            adjusted=self.moments == "maee",
+            dropout=None if self.dropout is None else self.dropout_weights,
             firth=self.penalty is not None and choose("penalty", self.penalty, {"firth": True}),
             scale_variance=scale_variance
             if callable(scale_variance)

@@ -11,7 +11,7 @@ from geejax.errors import GeeError, choose, warn
 from geejax.fitting import caller_scope, solve
 from geejax.options import Options
 from geejax.packing import long
-from geejax.results import notes, sparsity
+from geejax.results import dropout, notes, sparsity
 from geejax.results.batch import BatchFit
 
 SLAB_NUMBERS = 2**24
@@ -78,14 +78,16 @@ def gee_outcomes(
     packer, columns, sample = long.read(common, formula, source, caller_scope(), has_outcome=False)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
     tables, statuses, sparse = [], [], []
+    doubts: list[str] = []
     slab = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.seating.blocks), 1)
     for first in range(0, len(values), slab):
         y = values[first : first + slab, sample.frame.index]
-        missing = np.isnan(y)
+        missing = np.isnan(y) & (common.dropout is None)
         blocks = packer.pack(
             columns._replace(y=y, mask=~missing if missing.any() else None), design
         )
         report = solve(packer, blocks, sample.names)
+        doubts += dropout.batch_doubts(report.solved, y, "outcomes")
         statuses.append(report.solved.solution.status)
         shares = np.asarray(columns._replace(y=y).outcome())
         sparse += [first + j for j in sparsity.findings(common.model.family, sample, shares)]
@@ -97,7 +99,7 @@ def gee_outcomes(
     table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
     sizes = (len(sample.slots), len(sample.terms.names))
     of_design = notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample))
-    for doubt in notes.batch_doubts(np.concatenate(statuses), "outcomes", of_design):
+    for doubt in (*notes.batch_doubts(np.concatenate(statuses), "outcomes", of_design), *doubts):
         warn(doubt)
     if sparse:
         warn(sparsity.doubt_of_many(list(names[sorted(sparse)])))

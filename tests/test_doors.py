@@ -65,6 +65,20 @@ CASES = {
             "penalty": "firth",
         },
     ),
+    "totals": (
+        "binomial",
+        {
+            "family": "binomial",
+            "corr": "exchangeable",
+            "trials": "days",
+            "aggregated": True,
+            "moments": "maee",
+        },
+    ),
+    "dropout": (
+        "gaussian",
+        {"corr": {"decay": "week"}, "dropout": "~ lag(y) + w", "dropout_weights": "cluster"},
+    ),
     "moments": (
         "poisson",
         {"family": "poisson", "corr": "exchangeable", "moments": "liang-zeger", "tol": 0.01},
@@ -88,12 +102,14 @@ def design(family):
         "rho": 0.3,
         "coef": coef,
         "covariates": lists,
+        **({"dropout": 0.15} if family == "gaussian" else {}),
     }
 
 
 @cache
 def table(family):
-    y = drawn(geejax.Design(**design(family)), 1).y[0]
+    draws = drawn(geejax.Design(**design(family)), 1)
+    y = draws.y[0] if draws.mask is None else np.where(draws.mask[0], draws.y[0], np.nan)
     columns = {name: values.ravel() for name, values in COVARIATES.items()}
     cluster = np.arange(K).repeat(N)
     return pd.DataFrame({"id": cluster, "arm": cluster % 2, "y": y, **columns})
@@ -109,7 +125,7 @@ def arrays(family, options):
     given = {n: COVARIATES[v] if n in COLUMNS else v for n, v in objects(options).items()}
     if "scale" in given:
         given["scale"] = x[..., :2]
-    return data["y"].to_numpy().reshape(K, N), x, given
+    return data["y"].to_numpy().reshape(K, N), x, given | {"columns": COVARIATES}
 
 
 def answer(tidy):
@@ -227,6 +243,13 @@ def test_each_signature_holds_the_record(door):
     [
         ("corr", "m-dependent(2)", {"m_dependent": 2}, geejax.m_dependent(2)),
         ("corr", "nested(ward, room)", {"nested": ["ward", "room"]}, geejax.nested("ward", "room")),
+        ("corr", "decay(t)", {"decay": "t"}, geejax.decay("t")),
+        (
+            "corr",
+            "block-exchangeable(t, id)",
+            {"block_exchangeable": ["t", "id"]},
+            geejax.block_exchangeable("t", "id"),
+        ),
         ("family", "tweedie(1.5)", {"tweedie": 1.5}, geejax.tweedie(1.5)),
         ("cov", "bootstrap(reps=50)", {"bootstrap": {"reps": 50}}, geejax.bootstrap(reps=50)),
     ],

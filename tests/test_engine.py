@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import geejax
 from geejax.model.fast_structures import Autoregressive, Exchangeable
+from geejax.model.pair_sums import Residuals
 from geejax.model.structure import Layout, Structure
 from geejax.packing import buckets
 
@@ -165,7 +166,7 @@ def _forms(structure, alpha, e, layout):
     results = []
     for kind in (type(structure), Structure):
         factor = kind.factor(structure, alpha, jnp.ones(()), layout, 6)
-        equation = kind.equation(structure, alpha, alpha, e, layout, jnp.ones((1, 3)))
+        equation = kind.equation(structure, alpha, alpha, Residuals(e, jnp.ones((1, 3))), layout)
         results.append(
             (factor.solve(e[None]), (factor.whiten(e[None]) ** 2).sum(), factor.log_det, *equation)
         )

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import geejax
 
 CASES = [json.loads(line) for line in (REFERENCE / "trials.jsonl").read_text().splitlines()]
-CASES = [case for case in CASES if not {"moments", "aggregated", "dropout"} & set(case["call"])]
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])

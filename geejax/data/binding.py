@@ -8,6 +8,7 @@ import pandas as pd
 
 from geejax import limits
 from geejax.data.schedule import Schedule
+from geejax.errors import GeeError
 from geejax.model.structure import Structure
 
 
@@ -36,6 +37,13 @@ class WorkingCorrelation:
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         raise NotImplementedError
+
+    def bind_totals(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        """The structure of the people, when each row totals several."""
+        raise GeeError(
+            f"A {self.name} correlation tells people apart, which their totals cannot. With "
+            'aggregated=True use "exchangeable", geejax.nested or geejax.decay.'
+        )
 
 
 def check_pairs(schedule: Schedule, name: str, columns: int = 1) -> None:

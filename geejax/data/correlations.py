@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from geejax import limits
-from geejax.data import pair_designs
+from geejax.data import pair_designs, subgroups
 from geejax.data.basis import checked_basis
 from geejax.data.binding import Binding, WorkingCorrelation, check_pairs
 from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, listing, whole
 from geejax.model import dense_structures as dense
+from geejax.model.aggregated import Aggregated, on_proportions
+from geejax.model.cells import CellStructure
 from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence
 from geejax.model.spec import Model
 from geejax.model.structure import Classes
@@ -34,6 +36,8 @@ class _Independence(WorkingCorrelation):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         return Binding(Independence())
 
+    bind_totals = bind
+
 
 class _Exchangeable(WorkingCorrelation):
     name = "exchangeable"
@@ -41,6 +45,8 @@ class _Exchangeable(WorkingCorrelation):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         count = (schedule.sizes * (schedule.sizes - 1) // 2).sum(keepdims=True)
         return Binding(Exchangeable(), ["alpha"], counts=count)
+
+    bind_totals = bind
 
 
 class _Autoregressive(WorkingCorrelation):
@@ -246,13 +252,36 @@ def needs_every_column(corr: WorkingCorrelation) -> bool:
     return isinstance(corr, _Pairs) and callable(corr.source)
 
 
+def _bound(
+    model: Model, corr: WorkingCorrelation, schedule: Schedule, frame: pd.DataFrame
+) -> Binding:
+    if model.corr_variance is not on_proportions:
+        return corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
+    binding = corr.bind_totals(schedule, frame)
+    if not (size := binding.structure.size):
+        return binding
+    return replace(binding, structure=Aggregated(size, of_people=binding.structure))
+
+
 def bind(
-    model: Model, corr: WorkingCorrelation, schedule: Schedule, frame: pd.DataFrame, p: int
+    model: Model,
+    corr: WorkingCorrelation,
+    schedule: Schedule,
+    frame: pd.DataFrame,
+    p: int,
+    design: Sequence[np.ndarray] = (),
 ) -> tuple[Model, Binding]:
-    """The model with its structure set, once the data are known to support it."""
-    binding = corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
+    """The model with its structure set, once the data are known to support it.
+
+    `design` holds the columns that the means depend on, if all replicates share them.
+    """
+    binding = _bound(model, corr, schedule, frame)
     structure = replace(binding.structure, link=model.structure.link)
-    if model.corr_variance is not None and structure.size:
+    if isinstance(structure, CellStructure) and model.corr_variance is not None and design:
+        level = subgroups.level_in_cells(binding, schedule, design)
+        structure = replace(structure, level_means=level)
+    model = replace(model, structure=structure)
+    if model.visits_pairs and (model.corr_variance is not None or not structure.dense):
         check_pairs(schedule, "weighted", structure.size)
     if model.liang_zeger and structure.size:
         if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
@@ -266,4 +295,4 @@ def bind(
                 f"{' one time unit apart' if isinstance(structure, Autoregressive) else ''}. "
                 'Use moments="yan-fine".'
             )
-    return replace(model, structure=structure), binding
+    return model, binding

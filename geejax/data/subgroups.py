@@ -11,6 +11,7 @@ from geejax import limits
 from geejax.data.binding import Binding, WorkingCorrelation
 from geejax.data.schedule import Clock, Schedule
 from geejax.errors import GeeError, listing
+from geejax.model.cells import CELL
 from geejax.model.nested import Nested
 from geejax.model.periods import BlockExchangeable, Decay, ProportionalDecay
 
@@ -89,12 +90,16 @@ class _Nested(WorkingCorrelation):
     def reads(self) -> Sequence[str]:
         return self.columns
 
-    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+    def bind_totals(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        return self.bind(schedule, frame, totals=True)
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame, totals: bool = False) -> Binding:
         levels = [_Split.by_cluster(schedule)]
         for name in self.columns:
             levels.append(levels[-1].split(_ordered_codes(frame[name], schedule)))
         names = ["same cluster", *(f"same {name}" for name in self.columns)]
         counts = -np.diff([level.pairs for level in levels], append=0)
+        counts[-1] += totals  # a total has pairs of its own
         if not counts.all():
             raise GeeError(
                 f"No pair of rows is in the {names[counts.argmin()]} and in different subgroups "
@@ -197,7 +202,12 @@ class _Decay(_Periods):
         by_cell = Schedule(cells.cluster, schedule.labels, clock.take(rows))
         return cells, *by_cell.lags(self.name)
 
-    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+    def bind_totals(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        if self.person is not None:
+            return super().bind_totals(schedule, frame)
+        return self.bind(schedule, frame, totals=True)
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame, totals: bool = False) -> Binding:
         cells, lag, is_whole, unit = self._lags(schedule, frame[self.period])
         gaps = np.diff(lag)[np.diff(cells.cluster) == 0]
         fields: dict[str, Any] = {
@@ -206,7 +216,7 @@ class _Decay(_Periods):
             "gap": 2 ** float(np.round(np.log2(np.median(gaps)))),
         }
         labels, one_lag = [cells.places(schedule), cells.rank], np.ptp(gaps) == 0
-        if not cells.pairs and cells.widths.max() == 2 and one_lag:
+        if not (cells.pairs or totals) and cells.widths.max() == 2 and one_lag:
             raise GeeError(
                 f"All pairs of rows are equally many periods apart, so {self.name} cannot tell its "
                 'two parameters apart. Use corr="exchangeable".'
@@ -222,6 +232,16 @@ class _Decay(_Periods):
             structure, labels = ProportionalDecay(2, **fields, **room), labels + own_labels
         names = [f"same {self.period}", "decay"]
         return Binding(structure, names, lag[cells.group], np.array(labels, float), time_unit=unit)
+
+
+def level_in_cells(binding: Binding, schedule: Schedule, columns: Sequence[np.ndarray]) -> bool:
+    """Whether these columns, which have the input's rows first, are constant in each cell."""
+    assert binding.labels is not None
+    cells = _Split.by_cluster(schedule).split(binding.labels[CELL].astype(np.int64))
+    rows = schedule.original(np.arange(len(cells.group)))
+    example = np.empty(len(cells.cluster), np.int64)
+    example[cells.group] = rows
+    return all((column[rows] == column[example[cells.group]]).all() for column in columns)
 
 
 def _check_names(function: str, example: str, *columns: str) -> None:

@@ -126,6 +126,11 @@ def weighted(model: Model, data: Data) -> Data:
     return data._replace(blocks=blocks, reach=jnp.where(invalid, -1.0, data.reach))
 
 
+def seen(block: Block) -> Bool[Array, "n K"]:
+    """The live rows that have an outcome."""
+    return block.live if block.presence is None else block.live & (block.presence > 0)
+
+
 def corrected(data: Data, scores: Float[Array, "slots d"]) -> Float[Array, "slots d"]:
     """E_i: each cluster's scores, less their regression on its score in the dropout model."""
     if data.blocks[0].staying is None:

@@ -46,7 +46,7 @@ def ingredients(pieces: Pieces) -> Ingredients:
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
 
         def total(values: Array) -> Array:
-            return block.weighted(block.keep(values)).sum()
+            return block.weighted(block.observed(block.keep(values))).sum()
 
         log_det = total(jnp.log(2 * math.pi * phi / rows.root**2))
         return (
@@ -57,6 +57,8 @@ def ingredients(pieces: Pieces) -> Ingredients:
         )
 
     deviance, cic, squares, log_det = pieces._total(sums)
+    if model.dropout == "observation":  # no likelihood goes with weights inside V⁻¹
+        squares = jnp.full_like(squares, jnp.nan)
     c1, c2 = jnp.trace(meat) / pieces.p, (meat * meat).sum() / pieces.p
     scale = eq.average_scale(model, pieces._data, theta.scale)
     return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces._data.n_rows, scale)

@@ -6,7 +6,7 @@ own slope is its leverage. That keeps every result as accurate as the design all
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,11 +15,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax import linalg
+from geejax.engine import adjustment, dropout, updates
 from geejax.engine import equations as eq
-from geejax.engine import updates
 from geejax.engine.blocks import Block, Data, Params
 from geejax.errors import GeeError
 from geejax.inference.corrections import FULL_LEVERAGE, Correction, Local, mancl_derouen, plain
+from geejax.inference.dropout import Sandwich, terms
 from geejax.model.spec import Model
 
 Result = TypeVar("Result")
@@ -43,7 +44,7 @@ class Pieces:
     def __init__(
         self, model: Model, data: Data, theta: Params, visits: int = 0, refits: Refits | None = None
     ) -> None:
-        self._model, self._data, self._theta = model, data, theta
+        self._model, self._data, self._theta = model, dropout.weighted(model, data), theta
         self._visits, self._refits = visits, refits
         self.p: int = len(theta.mean)
         self.r: int = eq.n_scale(model, theta)
@@ -59,7 +60,7 @@ class Pieces:
 
     @cached_property
     def n_obs(self) -> Float[Array, ""]:
-        return self._data.total(lambda block: block.live.sum()).astype(float)
+        return self._data.total(lambda block: dropout.seen(block).sum()).astype(float)
 
     @cached_property
     def estimate(self) -> Float[Array, " d"]:
@@ -67,18 +68,23 @@ class Pieces:
 
     @cached_property
     def scores(self) -> Float[Array, "K d"]:
-        """U_i = DᵀV⁻¹(y − μ)."""
+        """U_i = DᵀV⁻¹(y − μ). Under dropout, the weighted score less its regression on S_i."""
+        if self._sandwich is not None:
+            return self._sandwich.scores @ self._coroot
         return self._corrected(plain) @ self._coroot
 
     @cached_property
     def information(self) -> Float[Array, "K d d"]:
         """F_i = DᵀV⁻¹D, or in the joint pieces the cluster's slope matrix H_i."""
-        leverage = self._each(lambda local: local.leverage)
+        sandwich = self._sandwich
+        leverage = self._each(lambda local: local.leverage) if sandwich is None else sandwich.slopes
         return jnp.einsum("ai,kab,bj->kij", self._coroot, leverage, self._coroot)
 
     @cached_property
     def bread(self) -> Float[Array, "d d"]:
         """The inverse of the summed information."""
+        if self._sandwich is not None:
+            return self._root @ self._sandwich.inverse @ self._root.T
         return self._root @ self._root.T
 
     @cached_property
@@ -93,12 +99,12 @@ class Pieces:
 
     @cached_property
     def mask(self) -> Bool[Array, "K n"]:
-        return self._by_row(lambda local: local.block.live)
+        return self._by_row(lambda local: dropout.seen(local.block))
 
     @cached_property
     def residuals(self) -> Float[Array, "K n"]:
         """Pearson residuals (y − μ)√(w/v), in time order."""
-        return self._by_row(lambda local: local.rows.pearson)
+        return self._by_row(lambda local: local.rows.pearson * dropout.seen(local.block))
 
     @cached_property
     def mean(self) -> Float[Array, "K n"]:
@@ -193,6 +199,13 @@ class Pieces:
 
         return self._data.total(meat, self._rows)
 
+    @cached_property
+    def _sandwich(self) -> Sandwich | None:
+        if self._model.dropout is None:
+            return None
+        scores, slopes = self._each(terms)
+        return Sandwich(dropout.corrected(self._data, scores), slopes)
+
     def _on_tiles(
         self, function: Callable[[Local], Result], shared: bool = False
     ) -> Callable[[Block, eq.Rows], Result]:
@@ -231,6 +244,8 @@ class Pieces:
 
     def _corrected(self, correction: Correction) -> Float[Array, "K p"]:
         """The scores of the corrected residuals, in unit coordinates."""
+        if self._sandwich is not None:
+            return self._sandwich.shifts(correction, self._root, self._coroot)
         return self._each(lambda local: correction(local, local.residual), shared=True)
 
 
@@ -254,7 +269,9 @@ class JointPieces(Pieces):
 
             return jax.jacfwd(scores, has_aux=True)(eq.flatten(model, theta))
 
-        self._slopes, self._scores = self._data.by_cluster(lambda b: b.each_cluster(cluster))
+        self._slopes, own_scores = self._data.by_cluster(lambda b: b.each_cluster(cluster))
+        own_scores = self._adjusted_scores() if model.adjusted else own_scores
+        self._scores = dropout.corrected(self._data, own_scores)
         total = self._slopes.sum(0)
         idle = jnp.diag(total) == 0  # a correlation with no pairs
         unit = lax.rsqrt(jnp.where(idle, 1, jnp.abs(jnp.diag(total))))
@@ -265,6 +282,17 @@ class JointPieces(Pieces):
         self._basis = jax.scipy.linalg.block_diag(self._data.basis, others)
         self._cobasis = jax.scipy.linalg.block_diag(self._data.cobasis, others)
         self._from_unit = self._basis * unit[None]
+
+    def _adjusted_scores(self) -> Float[Array, "K d"]:
+        """Matrix-adjusted equations have these scores, and the slopes of the plain ones."""
+        model, theta = self._model, self._theta
+        whole = adjustment.totals(model, self._data, self._rows, theta)
+
+        def cluster(block: Block) -> Array:
+            adjust = partial(adjustment.adjust, model, block, theta=theta, whole=whole)
+            return eq.stacked_scores(model, block, theta, theta, adjust)
+
+        return self._data.by_cluster(lambda block: block.each_cluster(cluster))
 
     @cached_property
     def estimate(self) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from geejax import linalg
+from geejax.engine import dropout
 from geejax.inference import corrections
 from geejax.inference.corrections import Local
 from geejax.inference.pieces import Pieces
@@ -29,10 +30,9 @@ def mean_products(
     """Entry (j, k) is the mean product over the clusters seen at both times, or `unseen`."""
 
     def sums(local: Local) -> tuple[Array, ...]:
-        weight = local.block.weights.max(0)[None]
+        weight, seen = local.block.weights.max(0)[None], dropout.seen(local.block).astype(float)
         grids = (
-            _on_times(local, v[None], pieces._visits)[0]
-            for v in (residuals(local), local.block.live.astype(float))
+            _on_times(local, v[None], pieces._visits)[0] for v in (residuals(local) * seen, seen)
         )
         return tuple((grid * weight) @ grid.T for grid in grids)
 

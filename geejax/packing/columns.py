@@ -23,6 +23,8 @@ class Columns(NamedTuple):
     trials: Float[Values, "#R N"] | None = None
     weights: Float[Values, "#R N"] | None = None
     sampling_weights: Float[Values, "#R N"] | None = None
+    dropout: Float[Values, "#R N d"] | None = None  # its design; y is then NaN at missed visits
+    dropout_slope: Float[Values, "#R N d"] | None = None  # of that design, in the previous y
 
     @property
     def xp(self) -> ModuleType:
@@ -39,6 +41,13 @@ class Columns(NamedTuple):
         if self.trials is None or self.weights is None:
             return self.weights if self.trials is None else self.trials
         return 1.0 * self.trials * self.weights
+
+    def shared_design(self) -> list[np.ndarray]:
+        """What the means and variances depend on, if replicates share it and it is not traced."""
+        design = jax.tree.leaves([self.x, self.total_offset(), self.precision()])
+        if library(design) is not np or any(len(column) > 1 for column in design):
+            return []
+        return [column[0] for column in design]
 
     def present(self) -> Bool[Values, "#R N"] | None:
         """The mask, less the rows with no weight. None stands for all rows."""

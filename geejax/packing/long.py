@@ -15,7 +15,7 @@ from geejax.data.schedule import Clock, Schedule
 from geejax.errors import GeeError, listing
 from geejax.inference.hypotheses import Names
 from geejax.options import Column, Options
-from geejax.packing import roles
+from geejax.packing import roles, visits
 from geejax.packing.buckets import Bucket
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
@@ -44,10 +44,16 @@ class Sample:
     buckets: list[Bucket]
     index: pd.Index  # of all the caller's rows
     dropped_clusters: int
+    at_risk: visits.AtRisk | None = None  # under dropout, where the outcome is NaN if missed
 
     @property
     def names(self) -> Names:
         return Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
+
+    @property
+    def n_obs(self) -> int:
+        """The rows that have an outcome."""
+        return int((~np.isnan(self.outcome.values)).sum())
 
     @cached_property
     def slots(self) -> np.ndarray:
@@ -112,21 +118,39 @@ class _Rows(NamedTuple):
     roles: dict[str, pd.Series]
     schedule: Schedule
     dropped_clusters: int
+    seen: np.ndarray | None  # under dropout; in the other rows the outcome is a stand-in
 
 
 def _select(
-    table: Table, options: Options, names: Sequence[str], without: pd.Index | None = None
+    table: Table,
+    options: Options,
+    names: Sequence[str],
+    outcome: Sequence[str],
+    without: pd.Index | None = None,
 ) -> _Rows:
     groups = _group_columns(table, options.groups)
     given = {name: table.option(name, value) for name, value in options.roles.items()}
     time = [] if options.time is None else [table.option("time", options.time)]
     frame = table.frame(dict.fromkeys(names))
-    keep = _complete(
-        [*(frame[name] for name in frame), *groups, *time, *given.values()],
-        [given[name] for name in ("trials", "weights", "sampling_weights") if name in given],
-    )
-    if without is not None:
-        keep = ~frame.index.isin(without) & (True if keep is None else keep)
+    keep: np.ndarray | None
+    if options.dropout is None:
+        seen, keep = (
+            None,
+            _complete(
+                [*(frame[name] for name in frame), *groups, *time, *given.values()],
+                [
+                    given[name]
+                    for name in ("trials", "weights", "sampling_weights")
+                    if name in given
+                ],
+            ),
+        )
+        if without is not None:
+            keep = ~frame.index.isin(without) & (True if keep is None else keep)
+    else:
+        keep, seen, frame, given = visits.planned(
+            options, groups, time, frame, given, outcome, without
+        )
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
@@ -144,14 +168,21 @@ def _select(
         roles={name: kept(column) for name, column in given.items()},
         schedule=schedule,
         dropped_clusters=dropped,
+        seen=None if seen is None else seen[keep],
     )
 
 
 def _outcome(options: Options, response: formulas.Terms | None, rows: _Rows) -> roles.Outcome:
     if response is None:
         return roles.Outcome("", np.zeros(len(rows.frame)))
-    column = formulas.outcome_column(response, rows.frame)
-    return roles.read_outcome(options.model, column, rows.roles.get("trials"))
+    column, trials = formulas.outcome_column(response, rows.frame), rows.roles.get("trials")
+    if rows.seen is None:
+        return roles.read_outcome(options.model, column, trials)
+    trials = None if trials is None else trials[rows.seen]
+    outcome = roles.read_outcome(options.model, column[rows.seen], trials)
+    values = np.full(len(column), np.nan)
+    values[rows.seen] = outcome.values
+    return outcome._replace(values=values)
 
 
 def _evaluate(parsed: _Formulas, rows: _Rows, y: np.ndarray) -> tuple[_Formulas, Columns]:
@@ -170,7 +201,7 @@ def _evaluate(parsed: _Formulas, rows: _Rows, y: np.ndarray) -> tuple[_Formulas,
 
 def _trials(options: Options, columns: Columns) -> np.ndarray | None:
     """The weights of proportions are their trials too."""
-    are_proportions = options.model.family.upper == 1 and (columns.y % 1).any()
+    are_proportions = options.model.family.upper == 1 and np.nansum(columns.y % 1) > 0
     trials = columns.weights if columns.trials is None and are_proportions else columns.trials
     return None if trials is None else np.asarray(trials[0])
 
@@ -204,11 +235,17 @@ def read(
     offsets = {k: v for k, v in options.roles.items() if k in ("offset", "exposure")}
     offset_columns = {k: v if isinstance(v, str) else None for k, v in offsets.items()}
     names += [*corr.reads(), *needs, *filter(None, offset_columns.values())]
-    rows = _select(table, options, names)
+    of_outcome = parsed.response.columns if parsed.response else ()
+    rows = _select(table, options, names, of_outcome)
     if (undefined := formulas.undefined_rows(parsed, rows.frame)).any():
-        rows = _select(table, options, names, without=rows.frame.index[undefined])
+        rows = _select(table, options, names, of_outcome, without=rows.frame.index[undefined])
     outcome = _outcome(options, parsed.response, rows)
     built, columns = _evaluate(parsed, rows, outcome.values)
+    at_risk, planned = None, (options, table, scope, rows.frame.index, rows.schedule, columns)
+    if options.dropout is not None and has_outcome:
+        columns, at_risk = visits.of_outcome(*planned, outcome.name)
+    elif options.dropout is not None:
+        columns = visits.of_any_outcome(*planned)
     _, count, p = columns.x.shape
     if count <= p:
         raise GeeError(f"There are {p} coefficients but only {count} rows.")
@@ -217,7 +254,7 @@ def read(
     for_corr = rows.frame
     if correlations.needs_every_column(corr):
         for_corr = table.frame(table.names).loc[rows.frame.index]
-    packer = Packer.of_table(options, rows.schedule, for_corr, p)
+    packer = Packer.of_table(options, rows.schedule, for_corr, columns)
     y, offset, precision, sampling = first(
         (columns.outcome(), columns.total_offset(), columns.precision(), columns.sampling())
     )
@@ -240,5 +277,6 @@ def read(
         buckets=list(packer.buckets),
         index=pd.RangeIndex(len(table)) if table.index is None else table.index,
         dropped_clusters=rows.dropped_clusters,
+        at_risk=at_risk,
     )
     return packer, columns, sample

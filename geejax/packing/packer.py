@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from geejax.data import correlations
 from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
-from geejax.engine.blocks import Block, Data
+from geejax.engine.blocks import Block, Data, Dropout
 from geejax.errors import GeeError
+from geejax.model.aggregated import Aggregated
 from geejax.model.spec import Model
 from geejax.options import Options
 from geejax.packing import bases, seating
@@ -38,17 +39,24 @@ class Packer:
     buckets: Sequence[Bucket] = ()  # of a table
 
     @staticmethod
-    def of_table(options: Options, schedule: Schedule, frame: pd.DataFrame, p: int) -> "Packer":
+    def of_table(
+        options: Options, schedule: Schedule, frame: pd.DataFrame, columns: Columns
+    ) -> "Packer":
         """`frame` holds what the working correlation reads."""
-        model, binding = correlations.bind(options.model, options.working, schedule, frame, p)
-        dense = model.structure.dense or model.corr_variance is not None
-        buckets = make_buckets(schedule, p, dense)
+        p, design = columns.x.shape[2], columns.shared_design()
+        model, binding = correlations.bind(
+            options.model, options.working, schedule, frame, p, design
+        )
+        buckets = make_buckets(schedule, p, model.visits_pairs)
         seats = seating.in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, seats, buckets)
 
     @staticmethod
     def of_grid(
-        options: Options, used: Bool[np.ndarray, "K n"], read: Mapping[str, ArrayLike], p: int
+        options: Options,
+        used: Bool[np.ndarray, "K n"],
+        read: Mapping[str, ArrayLike],
+        columns: Columns,
     ) -> "Packer":
         """For columns whose rows are those of a (clusters, size) array, one cluster after another.
 
@@ -72,7 +80,7 @@ class Packer:
             raise GeeError("In a batch, time must rise along the size axis.")
         schedule = Schedule(cluster, pd.Index(np.flatnonzero(filled)), clock)
         places = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
-        return Packer.of_places(options, schedule, frame, places, used.ravel(), p)
+        return Packer.of_places(options, schedule, frame, places, used.ravel(), columns)
 
     @staticmethod
     def of_places(
@@ -81,10 +89,13 @@ class Packer:
         frame: pd.DataFrame,
         places: Int[np.ndarray, "K n"],
         used: Bool[np.ndarray, " N"],
-        p: int,
+        columns: Columns,
     ) -> "Packer":
         """`schedule` and `frame` cover the `used` rows. `places` holds sorted rows, or −1."""
-        model, binding = correlations.bind(options.model, options.working, schedule, frame, p)
+        p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
+        model, binding = correlations.bind(
+            options.model, options.working, schedule, frame, p, design
+        )
         (seats,) = seating.in_grid(binding, schedule, places).blocks
         rows = np.flatnonzero(used).astype(np.int32)[seats.rows]
         seats = seats._replace(rows=rows, design_rows=rows)
@@ -94,10 +105,9 @@ class Packer:
 
     def sharing(self, columns: Columns) -> "Packer":
         """With the clusters of one design together, if all replicates have these designs."""
-        design = jax.tree.leaves([columns.x, columns.total_offset(), columns.precision()])
-        if any(len(column) > 1 for column in design):
+        if not (design := columns.shared_design()):
             return self
-        return replace(self, seating=seating.by_design(self.seating, [a[0] for a in design]))
+        return replace(self, seating=seating.by_design(self.seating, design))
 
     def design(
         self,
@@ -167,14 +177,18 @@ def pack(
             mask = xp.take(present, own.rows, 1)
             mask = mask if layout.mask is None else mask & layout.mask
             layout = layout._replace(mask=mask, pattern=None, distinct=None)
+        if isinstance(model.structure, Aggregated):
+            people = _placed(precision, own.design_rows, xp)
+            layout = layout._replace(people=people, pattern=None, distinct=None)
         block = Block(
             y=_placed(y, own.rows, xp),
             x=x,
             layout=layout,
             offset=_placed(offset, own.design_rows, xp),
             precision=_placed(precision, own.design_rows, xp),
-            z=None if z is None else xp.moveaxis(_placed(z, own.rows, xp), -1, 2),
+            z=_placed_design(z, own.rows, xp),
             weight=None if own.weight is None else own.weight[None],
+            dropout=_dropout(columns, own.rows, xp),
         )
         if sampling is not None:
             block, uneven = _weighted(model, block, _placed(sampling, own.rows, xp), xp)
@@ -213,6 +227,17 @@ def _placed(values: Values | None, rows: Values, xp: ModuleType) -> Values:
     if values is None:
         return None
     return xp.take(values, rows, 1, mode="clip").astype(float, copy=False)
+
+
+def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:
+    return None if values is None else xp.moveaxis(_placed(values, rows, xp), -1, 2)
+
+
+def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> Dropout | None:
+    if columns.dropout is None:
+        return None
+    parts = [_placed_design(a, rows, xp) for a in (columns.dropout, columns.dropout_slope)]
+    return Dropout._make([*parts, _placed(columns.trials, rows, xp)])
 
 
 def _weighted(

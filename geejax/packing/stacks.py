@@ -1,14 +1,18 @@
 """Arrays shaped (replicates, clusters, size), checked against each other, as columns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from geejax.data.frames import Table
+from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 from geejax.model.families import admits
 from geejax.options import Options
+from geejax.packing import visits
 from geejax.packing.columns import Columns, Values, library
 from geejax.packing.packer import Packer
 from geejax.packing.roles import range_rule
@@ -77,10 +81,34 @@ def bind(
     used = np.ones(shape[1:], bool) if present is None else present.any(0).reshape(shape[1:])
     if not used.any():
         raise GeeError("mask is false everywhere, so there are no rows to fit.")
-    packer = Packer.of_grid(options, used, read or {}, columns.x.shape[2])
+    packer = Packer.of_grid(options, used, read or {}, columns)
     check_sampling(packer, columns, shape)
     alike = present is None or (present == used.reshape(1, -1)).all()
     return packer, columns._replace(mask=None) if alike else columns
+
+
+def with_dropout(
+    options: Options,
+    columns: Columns,
+    shape: Shape,
+    read: Mapping[str, ArrayLike] | None,
+    names: Sequence[str] | None,
+) -> Columns:
+    """With the dropout model's design. A formula reads `read`, `time`, and a shared X's `names`."""
+    if options.dropout is None:
+        return columns
+    if not isinstance(options.dropout, str):
+        return columns._replace(dropout=flat("dropout", options.dropout, shape, is_design=True))
+    cluster, position = np.indices(shape[1:])
+    time = position + 1 if options.time is None else options.time
+    table = {}
+    if names is not None and len(columns.x) == 1:
+        table = dict(zip(names, np.asarray(columns.x[0]).T, strict=False))
+    for name, values in {"time": time, "t": time, **(read or {})}.items():
+        table[name] = np.broadcast_to(np.asarray(values), shape[1:]).ravel()
+    schedule = Schedule(cluster.ravel(), pd.RangeIndex(shape[1]), None)
+    rows = pd.RangeIndex(cluster.size)
+    return visits.of_any_outcome(options, Table(table), {}, rows, schedule, columns)
 
 
 def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
@@ -100,6 +128,12 @@ def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
     """The likeliest cause when no replicate has valid data."""
     present, family = columns.present(), options.model.family
     bad = ~admits(family, columns.outcome()) & (True if present is None else present)
+    if options.dropout is not None and not (bad := bad & ~np.isnan(columns.y)).any():
+        return (
+            "No replicate can be fitted. With dropout, each cluster's first visit must be seen, "
+            "nobody may return after a missed visit (a NaN in y), and the covariates must be "
+            "finite at every planned visit."
+        )
     if not bad.any():
         return (
             "No replicate can be fitted. X, scale and offset must be finite, and exposure, trials "

@@ -7,9 +7,10 @@ import pandas as pd
 
 from geejax.engine.status import LABELS
 from geejax.errors import GeeError, warn
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
-from geejax.results import notes, tables
+from geejax.results import intraclass, notes, tables
 from geejax.runtime.report import Report
 
 
@@ -96,6 +97,17 @@ class BatchFit:
     ) -> pd.DataFrame:
         """One row for each replicate and parameter."""
         table = tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
+        return self._by_replicate(table)
+
+    def icc(
+        self, cov: Cov | None = None, df: Df | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """One row for each replicate and intraclass correlation."""
+        estimator, reference = intraclass.choices(self._report, cov, df)
+        estimator = self._checked(estimator, "corr")
+        return self._by_replicate(intraclass.table(self._report, estimator, reference, level))
+
+    def _by_replicate(self, table: pd.DataFrame) -> pd.DataFrame:
         replicate = np.repeat(np.arange(len(self)), len(table) // len(self))
         table.loc[~self.converged[replicate], "estimate":] = np.nan
         table.insert(0, "replicate", replicate)

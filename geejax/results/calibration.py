@@ -26,6 +26,7 @@ from geejax.runtime.scheduling import in_order
 from geejax.runtime.solved import Solved
 from geejax.simulation import margins, sampling
 from geejax.simulation.generators import Target
+from geejax.simulation.leaving import leave
 from geejax.simulation.sampling import Sampler, root_key
 
 QUICK_NUMBERS = 2**22  # in all replicates, below which they run sooner than they compile
@@ -34,7 +35,7 @@ PAIRS = 2e7  # over all clusters: each has its own latent correlation
 _ASSUMED = {
     "normal": "multivariate normal",
     "emrich-piedmonte": "binary, from thresholded normal draws (Emrich and Piedmonte)",
-    "successes": "binomial, or beta-binomial where the scale is above 1, "
+    "successes": "binomial, or beta-binomial where the variance is larger, "
     "joined by a Gaussian copula",
     "counts": "Poisson, or negative binomial where the variance exceeds the mean, joined by a "
     "Gaussian copula",
@@ -61,7 +62,7 @@ class Calibration(pd.DataFrame):
 
 
 def _distribution(solved: Solved, sample: Sample) -> str:
-    family, y, weight = solved.model.family, sample.outcome.values, sample.precision
+    family, y, weight = solved.model.family, np.nan_to_num(sample.outcome.values), sample.precision
     if family == BINOMIAL:
         if weight is None and not (y % 1).any():
             return "emrich-piedmonte"
@@ -98,13 +99,44 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
     return Solved(problem, solved.solution, solved.times)
 
 
+def _as_planned(solved: Solved) -> Solved:
+    """Without dropout: at the same estimates, but of all planned visits."""
+    data = solved.problem.data
+    blocks = tuple(block._replace(dropout=None) for block in data.blocks)
+    model = replace(solved.model, dropout=None)
+    problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
+    return Solved(problem, solved.solution, solved.times)
+
+
+def _leaving(data: Data, staying: np.ndarray | None) -> tuple[list[Any], str]:
+    """Each block's level and slope of the log odds of staying, and what that assumes."""
+    if staying is None:
+        return [None] * len(data.blocks), ""
+    modelled, observed = [], []
+    for block in first(data).blocks:
+        assert block.dropout is not None and block.layout.mask is not None
+        constant, slope, trials = block.dropout
+        later = block.layout.mask & (np.arange(block.y.shape[1]) > 0)[:, None]
+        parts = (constant, np.zeros_like(constant) if slope is None else slope)
+        level, rise = (np.where(later, np.tensordot(staying, a, (0, 1)), 0) for a in parts)
+        modelled.append((level, rise * (1 if trials is None else np.roll(trials, 1, 1))))
+        observed.append((np.where(np.isnan(block.y), -np.inf, np.inf), np.zeros(block.y.shape)))
+    if np.isfinite([part.sum() for part in jax.tree.leaves(modelled)]).all():
+        return modelled, " Clusters leave as the fitted dropout model says."
+    return observed, (
+        " Clusters leave when they did in the data, whatever their drawn outcomes, since the "
+        "dropout model's terms cannot be made for other visits."
+    )
+
+
 def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
     """Each block's matrices. A working independence says nothing of the true correlation."""
     if solved.model.structure.size or solved.model.structure.dense:
         return list(first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
     rows = first(solved.evaluate([diagnostics.fitted_rows])[0])
     masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
-    residuals, sizes = [own[:, 1] * own[:, 4] for own in rows], [mask.sum(1) for mask in masks]
+    sizes = [(mask & ~np.isnan(own[:, 1])).sum(1) for mask, own in zip(masks, rows, strict=True)]
+    residuals = [np.nan_to_num(own[:, 1] * own[:, 4]) for own in rows]
     squares = sum((e**2).sum() for e in residuals)
     products = sum((e.sum(1) ** 2).sum() for e in residuals) - squares
     pairs, count = sum((n * (n - 1)).sum() for n in sizes), sum(n.sum() for n in sizes)
@@ -133,13 +165,16 @@ def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], s
     samplers, weakened = [], 0
     for block, own, corr in zip(solved.problem.data.blocks, rows, matrices, strict=True):
         mean, _, _, root, inverse_root_scale = columns(own)
-        variance = (root * inverse_root_scale) ** -2
+        matrix = columns(corr)
+        inflation = np.einsum("iik->ik", matrix)  # not 1 where a row totals several people
+        matrix = matrix / np.sqrt(inflation[:, None] * inflation)
+        variance = inflation * (root * inverse_root_scale) ** -2
         extra = margins.gamma_table(mean**2 / variance) if kind == "gamma" else None
         if kind == "successes":
             extra = columns(np.asarray(block.precision)[0])
             variance = np.clip(variance, root**-2, np.maximum(0.99 * extra, 1) * root**-2)
         variance = np.maximum(variance, mean) if kind == "counts" else variance
-        fields: tuple[Any, ...] = (mean, variance, columns(corr), extra)
+        fields: tuple[Any, ...] = (mean, variance, matrix, extra)
         wanted = sampler = Sampler("counts" if kind == "successes" else kind, Target(*fields))
         factor = np.ones(mean.shape[1])
         while not sampler.prepared.feasible.all():
@@ -158,14 +193,17 @@ def _draw(
     shapes: tuple[tuple[str, int, int, int], ...], numbers: tuple[Any, ...], replicate: Array
 ) -> list[Float[Array, "tiles n K"]]:
     """Each block's outcomes, from its method and shape, and from its sampler's numbers."""
-    return [
-        sampling.draw(method, tiles * clusters, target, prepared, root, replicate)
-        .reshape(n, tiles, clusters)
-        .swapaxes(0, 1)
-        for (method, tiles, n, clusters), (target, prepared, root) in zip(
-            shapes, numbers, strict=True
-        )
-    ]
+    outcomes = []
+    for (method, tiles, n, clusters), (target, prepared, root, leaving) in zip(
+        shapes, numbers, strict=True
+    ):
+        y = sampling.draw(method, tiles * clusters, target, prepared, root, replicate)
+        y = y.reshape(n, tiles, clusters).swapaxes(0, 1)
+        if leaving is not None:
+            root, level, slope = leaving
+            y = leave(sampling.replicate_key(root, replicate), y, level, slope)
+        outcomes.append(y)
+    return outcomes
 
 
 def _with_outcomes(data: Data, outcomes: list[Array]) -> Data:
@@ -173,12 +211,17 @@ def _with_outcomes(data: Data, outcomes: list[Array]) -> Data:
     return data._replace(blocks=tuple(blocks))
 
 
-def _experiment(solved: Solved, samplers: list[Sampler], seed: int, asked: Asked) -> Experiment:
+def _experiment(
+    solved: Solved, samplers: list[Sampler], leaving: list[Any], seed: int, asked: Asked
+) -> Experiment:
     data = solved.problem.data
     shapes = [
         (s.method, *block.y.shape[1:]) for s, block in zip(samplers, data.blocks, strict=True)
     ]
-    numbers = tuple((s.target, s.prepared, root_key(seed, j)) for j, s in enumerate(samplers))
+    numbers = tuple(
+        (s.target, s.prepared, root_key(seed, j), own and (root_key(seed, len(samplers) + j), *own))
+        for j, (s, own) in enumerate(zip(samplers, leaving, strict=True))
+    )
     candidate = Candidate(
         pack=lambda outcomes, _: _with_outcomes(data, outcomes),
         assemble=_with_outcomes,
@@ -219,8 +262,17 @@ def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
 
 
 def calibrate(
-    report: Report, sample: Sample, term: Any, reps: int, seed: int, cov: Any, df: Any, alpha: float
+    report: Report,
+    sample: Sample,
+    term: Any,
+    reps: int,
+    seed: int,
+    cov: Any,
+    df: Any,
+    alpha: float,
+    staying: np.ndarray | None,
 ) -> Calibration:
+    """`staying` holds the coefficients of the dropout model, if there is one."""
     whole("reps", reps, 1, limits.STUDY_REPS)
     whole("seed", seed, 0)
     between("alpha", alpha, 0, 1)
@@ -228,7 +280,8 @@ def calibrate(
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
     limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
     kind, solved = _distribution(report.solved, sample), _trimmed(report.solved, sample)
-    samplers, about = _samplers(solved, _imposed(solved, hypothesis), kind)
+    samplers, about = _samplers(_as_planned(solved), _imposed(solved, hypothesis), kind)
+    leaving, of_dropout = _leaving(solved.problem.data, staying)
     if cov is None:
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
     else:
@@ -236,7 +289,9 @@ def calibrate(
     if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
-    experiment = _experiment(solved, samplers, seed, Asked(covs, references, [hypothesis], alpha))
+    experiment = _experiment(
+        solved, samplers, leaving, seed, Asked(covs, references, [hypothesis], alpha)
+    )
     used, rejected = _rates(experiment, reps, solved.problem.plan)
     size = rejected / np.where(used > 0, used, np.nan)
     table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
@@ -247,6 +302,6 @@ def calibrate(
     table.attrs["assumptions"] = (
         f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and "
         f"clusters. Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the "
-        f"hypothesis{scale}. Their correlation is {about}."
+        f"hypothesis{scale}. Their correlation is {about}.{of_dropout}"
     )
     return table

@@ -17,7 +17,16 @@ from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
 from geejax.options import Column
 from geejax.packing.long import Sample
-from geejax.results import calibration, inspection, nesting, notes, plots, tables
+from geejax.results import (
+    calibration,
+    dropout,
+    inspection,
+    intraclass,
+    nesting,
+    notes,
+    plots,
+    tables,
+)
 from geejax.results.margins import At, Margins
 from geejax.results.prediction import Predictor
 from geejax.results.summary import Summary
@@ -34,9 +43,13 @@ class Fit:
     "corr" or "all".
     """
 
-    def __init__(self, report: Report, sample: Sample) -> None:
+    def __init__(self, report: Report, sample: Sample, dropout_fit: "Fit | None" = None) -> None:
         self._report, self._sample, self._solved = report, sample, report.solved
         self._doubts = notes.doubts(report.solved, sample)
+        self._dropout_fit = dropout_fit
+        if dropout_fit is not None:
+            staying = dropout_fit.fitted.to_numpy()
+            self._doubts += dropout.doubts(self._solved, sample, self._dropout_weights, staying)
 
     def __repr__(self) -> str:
         return (
@@ -90,11 +103,28 @@ class Fit:
 
     @property
     def n_obs(self) -> int:
-        return len(self._sample.frame)
+        return self._sample.n_obs
 
     @property
     def n_clusters(self) -> int:
         return len(self._sample.schedule.labels)
+
+    @property
+    def dropout_fit(self) -> "Fit | None":
+        """The logistic model for being seen, on the visits at risk. None without `dropout`."""
+        return self._dropout_fit
+
+    @cached_property
+    def _dropout_weights(self) -> np.ndarray:
+        return dropout.weights(self._solved, self._sample)
+
+    @property
+    def dropout_weights(self) -> pd.Series | None:
+        """The weight of each of the caller's rows: 0 at a missed visit. None without `dropout`."""
+        if self._dropout_fit is None:
+            return None
+        weights = self._sample.in_place(self._dropout_weights)
+        return pd.Series(weights, self._sample.index, name="dropout_weights")
 
     def vcov(self, cov: Cov | None = None, part: str = "mean") -> pd.DataFrame:
         names = self._report.names.of(part)
@@ -117,6 +147,13 @@ class Fit:
         """One row a parameter. `exponentiate` acts on the mean's estimates and intervals."""
         return tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
 
+    def icc(
+        self, cov: Cov | None = None, df: Df | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The intraclass correlations, whatever the link, with intervals that follow their skew."""
+        estimator, reference = intraclass.choices(self._report, cov, df)
+        return intraclass.table(self._report, self._checked(estimator, "corr"), reference, level)
+
     def summary(
         self,
         cov: Cov | None = None,
@@ -127,7 +164,11 @@ class Fit:
     ) -> Summary:
         """`part="all"` adds standard errors for the scale and the correlation."""
         choices = (self._report.estimator(cov), df, part, level, exponentiate)
-        return tables.summary(self._report, self._sample, self._doubts, *choices)
+        summary = tables.summary(self._report, self._sample, self._doubts, *choices)
+        if self._dropout_fit is None:
+            return summary
+        staying = self._dropout_fit.tidy(level=level) if self._dropout_fit.converged else None
+        return dropout.in_summary(summary, self._solved, self._dropout_weights, staying)
 
     def side_by_side(
         self, cov: Cov | Sequence[Cov] | None = None, df: Df | None = None
@@ -210,7 +251,9 @@ class Fit:
         alpha: float = 0.05,
     ) -> calibration.Calibration:
         """The real size of each test of `term`, by simulation from this fit with it set to zero."""
-        return calibration.calibrate(self._report, self._sample, term, reps, seed, cov, df, alpha)
+        staying = None if self._dropout_fit is None else self._dropout_fit.coef.to_numpy()
+        choices = (term, reps, seed, cov, df, alpha)
+        return calibration.calibrate(self._report, self._sample, *choices, staying)
 
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax import limits
-from geejax.errors import choose, unknown
+from geejax.errors import GeeError, choose, unknown
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
@@ -21,6 +21,8 @@ from geejax.runtime.solved import Solved
 def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
     """What the model says of each row that was used."""
     values = sample.by_row(first(solved.evaluate([diagnostics.fitted_rows])[0]))
+    missed = np.isnan(sample.outcome.values)
+    values[missed, slice(None) if solved.model.dropout == "cluster" else 1] = np.nan
     mean, pearson, slope, root, inverse_root_scale = values.T
     return {
         "y": sample.outcome.values,
@@ -53,6 +55,8 @@ def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind:
 def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
     names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.terms.names)]
     if choose("by", by, {"cluster": False, "row": True}):
+        if solved.model.dropout is not None:
+            raise GeeError('Under dropout weights a visit cannot be left out. Use by="cluster".')
         values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
         return pd.DataFrame(sample.in_place(values), sample.index, names)
     values = np.column_stack(first(solved.evaluate([diagnostics.by_cluster])[0]))[sample.slots]
@@ -114,7 +118,9 @@ def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd
         raise unknown("cluster", cluster, labels)
     index = int(schedule.sizes.argmax()) if cluster is None else labels.index(cluster)
     times = [schedule.time_label(schedule.starts[index] + j) for j in range(schedule.sizes[index])]
-    return pd.DataFrame(cluster_correlations(solved, sample)[index], times, times)
+    matrix = cluster_correlations(solved, sample)[index]
+    spread = np.sqrt(np.diag(matrix))  # not 1 for rows that total several people
+    return pd.DataFrame(matrix / np.outer(spread, spread), times, times)
 
 
 def empirical_correlation(solved: Solved, sample: Sample) -> pd.DataFrame:

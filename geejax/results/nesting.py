@@ -29,7 +29,8 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
     """The constraints that leave of the larger design just the span of the smaller."""
 
     def shared(sample: Sample) -> list[np.ndarray]:
-        parts = (sample.frame.index, sample.outcome.values, sample.offset, sample.schedule.cluster)
+        outcome = np.nan_to_num(sample.outcome.values, nan=np.inf)  # NaN at missed visits
+        parts = (sample.frame.index, outcome, sample.offset, sample.schedule.cluster)
         return [np.asarray(part) for part in parts]
 
     if not all(map(np.array_equal, shared(large), shared(small))):

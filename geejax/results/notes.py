@@ -11,7 +11,7 @@ from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
 from geejax.packing.long import Sample
-from geejax.results import sparsity
+from geejax.results import intraclass, sparsity
 from geejax.runtime.estimate import EIGENVALUE_FLOOR
 from geejax.runtime.refits import live_rows
 from geejax.runtime.report import Report
@@ -115,8 +115,13 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
         status_message(solved, sample.terms.names),
         sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
         design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
+        intraclass.rate_doubt(solved),
     ]
-    if sample.corr_name != "independence" and sample.schedule.sizes.max() == 1:
+    if (
+        sample.corr_name != "independence"
+        and sample.schedule.sizes.max() == 1
+        and not solved.sizes[2]
+    ):
         found.append(
             "Every cluster has one row, so no correlation can be estimated and independence "
             "was used. Check groups."
@@ -210,6 +215,8 @@ def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
         )
     if sample.time_unit:
         found.append(f"The time unit of the correlation is {sample.time_unit}.")
+    if remark := intraclass.rate_remark(report.solved):
+        found.append(remark)
     if status in (Status.RESCUED_DAMPING, Status.RESCUED_LBFGS):
         how = "damped steps" if status == Status.RESCUED_DAMPING else "L-BFGS"
         found.append(f"Plain scoring failed, and the equations were solved by {how}.")

@@ -1,6 +1,7 @@
 """The tables that a fit prints."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from geejax.inference import covariances
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
+from geejax.model.aggregated import Aggregated
+from geejax.model.spec import Model
 from geejax.packing.long import Sample
-from geejax.results import notes
+from geejax.results import intraclass, notes
 from geejax.results.summary import Summary
 from geejax.runtime.report import Report
 from geejax.runtime.solved import Request, Solved
@@ -58,6 +61,29 @@ def tidy(
     return pd.DataFrame({"term": terms, **columns})
 
 
+def _intraclass(
+    report: Report, estimator: Estimator, df: Df, level: float
+) -> tuple[pd.DataFrame, list[str]] | None:
+    """A trial's correlations with their intervals, if those can be had, and a note on them."""
+    if not intraclass.is_of_a_trial(report.solved.model) or not report.solved.converged[0]:
+        return None
+    own = intraclass.choices(replace(report, covs=[estimator], df=df), None, None)
+    try:
+        table = intraclass.table(report, *own, level)
+    except GeeError:
+        return None
+    note = f"The correlations' intervals use cov={own[0].name}, df={own[1]}."
+    shown = table.drop(columns="df") if own[1] == "normal" else table
+    return shown, [] if own == (estimator, df) else [note]
+
+
+def _moments(model: Model) -> str:
+    if model.liang_zeger:
+        return "liang-zeger"
+    of_totals = ", of the people in each row" * isinstance(model.structure, Aggregated)
+    return ("maee" if model.adjusted else "yan-fine") + of_totals
+
+
 def summary(
     report: Report,
     sample: Sample,
@@ -69,7 +95,7 @@ def summary(
     exponentiate: bool,
 ) -> Summary:
     solved, sizes, reference = report.solved, sample.schedule.sizes, report.reference(df)
-    model, tables = solved.model, {}
+    model, tables, remarks = solved.model, {}, notes.remarks(report, sample, estimator)
     solved.part(part)
     titles = {
         "mean": "mean",
@@ -87,6 +113,9 @@ def summary(
             table = tidy(report, estimator, df, own, level, raised)
             title = f"exp({title})" if raised else title
             tables[title] = table.drop(columns="df") if reference == "normal" else table
+        elif own == "corr" and (found := _intraclass(report, estimator, reference, level)):
+            tables["correlation"] = found[0]
+            remarks += found[1]
         else:
             estimates = solved.estimates[0, solved.part(own)]
             tables[title] = pd.DataFrame({"term": report.names.of(own), "estimate": estimates})
@@ -96,7 +125,7 @@ def summary(
         "Family": f"{model.family.name}, {model.link.name} link"
         + ", Firth penalty" * model.firth
         + ("" if fixed is None else f", scale fixed at {fixed[0]:g}"),
-        "Correlation": f"{sample.corr_name} ({'liang-zeger' if model.liang_zeger else 'yan-fine'})",
+        "Correlation": f"{sample.corr_name} ({_moments(model)})",
         "Data": f"{len(sample.frame):,} rows in {len(sizes):,} clusters of {spread}"
         + ", with sampling weights" * (sample.sampling is not None),
         "Inference": f"cov={estimator.name}, df={reference}, {100 * level:g}% intervals",
@@ -104,7 +133,6 @@ def summary(
     }
     doubt = notes.covariance_doubt(solved, sample, estimator, "mean" if part == "mean" else "all")
     warnings = [f"Warning: {message}" for message in (*doubts, doubt) if message]
-    remarks = notes.remarks(report, sample, estimator)
     return Summary(f"GEE: {sample.formula}", facts, tables, [*warnings, *remarks])
 
 

@@ -44,7 +44,7 @@ class Problem:
         for block in self.data.blocks:
             n = block.y.shape[2]
             total += math.prod(block.x.shape[1:]) + math.prod(block.y.shape[1:])
-            if self.model.structure.dense or self.model.corr_variance is not None:
+            if self.model.visits_pairs:
                 layout = block.layout.distinct or block.layout
                 total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
         return total

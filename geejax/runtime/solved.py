@@ -15,7 +15,7 @@ from geejax.engine.blocks import Data, Params
 from geejax.engine.solver import Solution
 from geejax.engine.status import converged
 from geejax.errors import GeeError, choose, listing
-from geejax.inference import corrections, criteria, degrees
+from geejax.inference import corrections, criteria, degrees, dropout
 from geejax.inference.covariances import ESTIMATORS, Estimator
 from geejax.inference.pieces import Pieces, Refits
 from geejax.model.spec import Model
@@ -153,6 +153,7 @@ class Solved:
         """Refuse an estimator that these data cannot support."""
         estimator, clusters = request.estimator, int(self.n_clusters.max())
         p, r, q = self.sizes
+        dropout.check_covariance(self.model, estimator.name, estimator.joint)
         if request.joint and not estimator.joint:
             others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
             raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
@@ -185,13 +186,12 @@ class Solved:
         numbers = [problem.numbers]
         for request in requests:
             whole_slope = request.joint or request.estimator.name == "robust-observed"
-            pairwise = self.model.structure.dense or self.model.corr_variance is not None
             for block in problem.data.blocks:
                 _, tiles, n, clusters = block.y.shape
                 if request.estimator.correction is corrections.bell_mccaffrey:
                     numbers.append(clusters * n * n * p / 4)
                 if whole_slope:  # each cluster on its own, with a tangent for each parameter
-                    rows = n * n * self.sizes[2] if pairwise else n
+                    rows = n * n * self.sizes[2] if self.model.visits_pairs else n
                     numbers.append(clusters * d * (rows / 2 + tiles * d))
         return max(numbers) / problem.numbers
 
@@ -239,6 +239,7 @@ class Solved:
 
     def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
         p = self.sizes[0]
+        dropout.check_degrees(self.model, df)
         if df == "k-p" and self.n_clusters.max() <= p:
             raise GeeError(
                 f'df="k-p" needs more clusters than coefficients, but there are '

@@ -46,6 +46,9 @@ class Analysis:
     scale_link: LinkLike = "identity"
     fixed_scale: float | None = None
     moments: str = "yan-fine"
+    aggregated: bool = False
+    dropout: str | None = None
+    dropout_weights: str = "observation"
     offset: Column | None = None
     exposure: Column | None = None
     trials: Column | None = None
@@ -70,9 +73,16 @@ class Analysis:
             factors(term)
         if self.formula is not None and self.terms is not None:
             raise GeeError("An analysis takes terms or a formula, not both.")
-        texts = [self.scale, self.formula or "", *several(self.groups or ())]
+        texts = [
+            self.scale,
+            self.formula or "",
+            "" if self.dropout is None else self.dropout,
+            *several(self.groups or ()),
+        ]
         if not all(isinstance(text, str) for text in texts):
-            raise GeeError('An analysis has formula, scale and groups as text, as in "~ arm".')
+            raise GeeError(
+                'An analysis has formula, scale, dropout and groups as text, as in "~ arm".'
+            )
 
     def _check_options(self) -> None:
         """The design's family is not known yet, so the options must suit one or another."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from geejax.data import correlations, formulas
 from geejax.data.clock import Clock
+from geejax.data.dropout import DropoutFormula, previous_rows
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
 from geejax.engine.blocks import Data
@@ -21,7 +22,7 @@ from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.model.spec import Model
 from geejax.packing import bases, long, stacks
 from geejax.packing.bases import WorkingDesign
-from geejax.packing.columns import Columns, Values
+from geejax.packing.columns import Columns, Values, library
 from geejax.packing.packer import Packer, pack_traced
 from geejax.packing.seating import Seating
 from geejax.runtime.battery import Asked, Battery, Candidate
@@ -35,6 +36,7 @@ from geejax.simulation.design import factors
 from geejax.simulation.regressors import Product, Regressors, Tables
 from geejax.simulation.source import Draws, Source
 
+LAG = "lag(y)"
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
 
 
@@ -44,6 +46,7 @@ class _Fixed(NamedTuple):
     mean: Tables
     scale: Tables | None
     offset: Tables | None
+    dropout: Tables | None
     covariates: dict[str, Values]  # with the roles that were given as numbers
     used: Values
 
@@ -56,11 +59,13 @@ class _Reader:
     scale: Product | None
     offset: Product | None  # the formula's offset() terms
     roles: tuple[tuple[str, str], ...]  # each role's covariate
+    dropout: Product | None
 
     def __call__(self, fixed: _Fixed, draws: Draws) -> Columns:
         covariates = shared(fixed.covariates) | draws.covariates
         roles = {role: covariates[name] for role, name in self.roles}
-        columns = Columns(y=draws.y, x=None, mask=draws.mask, **roles)
+        mask = draws.mask if self.dropout is None else None  # missed visits were still planned
+        columns = Columns(y=draws.y, x=None, mask=mask, **roles)
         present = columns.present()
         live = fixed.used[None] if present is None else present & fixed.used[None]
         if self.offset is not None and fixed.offset is not None:
@@ -68,6 +73,11 @@ class _Reader:
             columns = columns._replace(offset=offset + roles.get("offset", 0))
         if self.scale is not None and fixed.scale is not None:
             columns = columns._replace(z=self.scale(fixed.scale, covariates, live))
+        if self.dropout is not None and fixed.dropout is not None:
+            lags = [{LAG: library(fixed.dropout).full((1, 1), value)} for value in (0.0, 1.0)]
+            at_0, at_1 = (self.dropout(fixed.dropout, covariates | lag, live) for lag in lags)
+            y = draws.y if draws.mask is None else library(draws).where(draws.mask, draws.y, np.nan)
+            columns = columns._replace(y=y, dropout=at_0, dropout_slope=at_1 - at_0)
         return columns._replace(x=self.mean(fixed.mean, covariates, live))
 
 
@@ -166,6 +176,20 @@ class Analyst:
             raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
         return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
 
+    def _dropout(self) -> Regressors | None:
+        """The dropout model's columns, with the previous outcome as a drawn covariate."""
+        if self.analysis.dropout is None:
+            return None
+        source = self.source
+        formula = DropoutFormula.parse(self.analysis.dropout, [*source.known, *source.drawn], {})
+        for name in filter(None, formula.lags.values()):
+            self._fixed_column("A lag in dropout", name)
+        table = Table(self._pilot_frame(formula.terms.columns))
+        frame = formula.frame(table, self._frame.index, previous_rows(self._schedule))
+        formula.linear_terms(frame, binary=False)
+        pilot = formula.with_outcome(frame, np.arange(len(frame)) % 3.0)
+        return regressors.of_formula(formula.terms, pilot, source.used, [*source.drawn, LAG])
+
     def _reader(
         self, scale: Regressors | None, offset: Regressors | None
     ) -> tuple[_Reader, _Fixed]:
@@ -179,16 +203,19 @@ class Analyst:
                 size, clusters = self.source.setting.shape
                 values = stacks.flat(role, given, (1, clusters, size)).reshape(clusters, size)
                 covariates[roles[role]] = self.source.flat(values.T.astype(float), 1.0)
+        dropout = self._dropout()
         reader = _Reader(
             mean=self.mean.product,
             scale=scale.product if scale else None,
             offset=offset.product if offset else None,
             roles=tuple(roles.items()),
+            dropout=dropout.product if dropout else None,
         )
         return reader, _Fixed(
             mean=self.mean.tables,
             scale=scale.tables if scale else None,
             offset=offset.tables if offset else None,
+            dropout=dropout.tables if dropout else None,
             covariates=covariates,
             used=self.source.used,
         )
@@ -230,8 +257,8 @@ class Analyst:
         shape = (len(schedule.labels), int(schedule.sizes.max()))
         places = np.full(self.source.shape[::-1] if options.groups is None else shape, -1)
         places[schedule.cluster, schedule.position] = np.arange(len(schedule.cluster))
-        p = len(self.mean.names)
-        return Packer.of_places(options, schedule, frame, places, self.source.used, p)
+        columns = self.reader(self.fixed, self._template)
+        return Packer.of_places(options, schedule, frame, places, self.source.used, columns)
 
     def _pack(self, packer: Packer, design: WorkingDesign | None, draws: Draws, plan: Plan) -> Data:
         columns = self.reader(self.fixed, draws)

@@ -9,12 +9,13 @@ from typing import Any
 
 from geejax import spelling
 from geejax.data import formulas
+from geejax.data.dropout import quote_lags
 from geejax.errors import GeeError, choose, listing, several
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design
 
 VERSION = 1
-FORMULAS = ("formula", "scale")  # the keys of an analysis that are evaluated
+FORMULAS = ("formula", "scale", "dropout")  # the keys of an analysis that are evaluated
 
 
 def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
@@ -28,7 +29,7 @@ def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
     made = {key: spelling.from_table(key, table[key]) for key in objects if key in table}
     for key in FORMULAS:
         if kind is Analysis and isinstance(table.get(key), str):
-            formulas.require_harmless(table[key])
+            formulas.require_harmless(quote_lags(table[key]) if key == "dropout" else table[key])
     return kind(**{**table, **made})
 
 

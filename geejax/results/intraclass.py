@@ -1,0 +1,87 @@
+"""The table of a fit's intraclass correlations."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geejax.errors import GeeError
+from geejax.inference import covariances, degrees, intraclass
+from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
+from geejax.model.aggregated import Aggregated
+from geejax.model.cells import CellStructure
+from geejax.model.fast_structures import Exchangeable
+from geejax.model.periods import Decay
+from geejax.model.spec import Model
+from geejax.model.structure import Structure
+from geejax.runtime.report import Report
+from geejax.runtime.solved import Solved
+
+
+def _of_people(model: Model) -> Structure:
+    return model.structure.of_people if isinstance(model.structure, Aggregated) else model.structure
+
+
+def is_of_a_trial(model: Model) -> bool:
+    """Whether a summary gives the intervals unasked."""
+    structure = model.structure
+    chosen = isinstance(structure, CellStructure | Aggregated)
+    chosen |= isinstance(structure, Exchangeable) and model.adjusted
+    return chosen and not model.liang_zeger
+
+
+def choices(report: Report, cov: Cov | None, df: Df | None) -> tuple[Estimator, Df]:
+    """The fit's own, or md and k-p in place of those that cover only the mean."""
+    if not isinstance(_of_people(report.solved.model), CellStructure | Exchangeable):
+        raise GeeError(
+            "icc needs an exchangeable, nested, decay or cohort correlation. For the parameters "
+            'of another, use tidy(part="corr").'
+        )
+    estimator, reference = report.estimator(cov), report.reference(df)
+    if cov is None and not (estimator.joint and estimator.built_in):
+        estimator = covariances.resolve("md")
+    return estimator, "k-p" if df is None and reference in degrees.METHODS else reference
+
+
+def table(report: Report, estimator: Estimator, df: Df, level: float) -> pd.DataFrame:
+    """All replicates, one after another."""
+    solved, names = report.solved, report.names.of("corr")
+    columns = intraclass.columns(
+        solved.evaluate([intraclass.describe])[0],
+        report.errors(estimator, "corr"),
+        report.part_degrees("corr", estimator, df),
+        solved.n_clusters,
+        np.array([False, True])
+        if isinstance(_of_people(solved.model), Decay)
+        else np.zeros(1, bool),
+        level,
+    )
+    terms = pd.Series(names * solved.problem.count, dtype=str)
+    return pd.DataFrame({"term": terms, **{name: np.ravel(own) for name, own in columns.items()}})
+
+
+def _rate(solved: Solved) -> tuple[float, Decay] | None:
+    structure = _of_people(solved.model)
+    if not isinstance(structure, Decay) or not solved.converged[0]:
+        return None
+    return float(solved.evaluate([intraclass.estimates])[0][0, 1]), structure
+
+
+def rate_doubt(solved: Solved) -> str | None:
+    if (found := _rate(solved)) is None:
+        return None
+    low, high = replace(found[1], link=solved.model.structure.link).rates
+    if low + 1e-9 < found[0] < high - 1e-9:
+        return None
+    return (
+        f"The rate of decay stopped at its bound of {found[0]:.4g}: these data show no decay that "
+        "can be estimated. Inference on the mean holds; that on the correlation does not. "
+        "geejax.nested, or block_exchangeable for a cohort, may suit them better."
+    )
+
+
+def rate_remark(solved: Solved) -> str | None:
+    if (found := _rate(solved)) is None or 0 <= found[0] <= 1:
+        return None
+    return "The rate of decay is outside 0 to 1, so the correlations do not fall with the lag."
