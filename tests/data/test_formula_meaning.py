@@ -159,3 +159,24 @@ def test_too_many_columns_are_refused_before_they_are_made(side, cause):
     values = np.random.default_rng(0).normal(size=(2100, 31))
     with pytest.raises(GeeError, match=cause):
         built(side, pd.DataFrame(values, columns=[*(f"x{j}" for j in range(30)), "y"]))
+
+
+@pytest.mark.parametrize(
+    ("side", "event"),
+    [("C(arm)", 1), ("relevel(arm, 0)", 1), ("relevel(arm, 1)", 0), ("C(arm, levels=[1, 0])", 0)],
+)
+def test_an_outcomes_reference_level_is_not_its_event(side, event):
+    outcome = formulas.parse(f"{side} ~ 1", list(ROWS), {}, True)[0]
+    close(formulas.outcome_column(outcome, ROWS), ROWS["arm"] == event)
+
+
+def test_factors_with_different_levels_can_be_compared():
+    data = ROWS.assign(home=pd.Categorical(np.where(ROWS["arm"], "a", "d")))
+    close(built("I(site == home)", data)[1][:, 1], (data["site"] == "a") & (data["arm"] == 1))
+
+
+def test_a_computed_factor_with_one_level_gets_no_column():
+    with pytest.warns(GeeWarning, match="one level.*no column"):
+        terms, design = built("x * C(n > 0)")
+    close(design, built("x")[1])
+    assert terms.names == ["Intercept", "x"] and not terms.interactions

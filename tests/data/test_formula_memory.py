@@ -116,3 +116,27 @@ def test_rows_that_a_formula_makes_missing_are_dropped(formula, scale, kept):
     wanted = geejax.gee(formula, ROWS.query(kept), groups="id", scale=scale)
     close(found.coef, wanted.coef)
     assert found.fitted.dropna().index.equals(wanted.fitted.index)
+
+
+@pytest.mark.parametrize(
+    ("side", "dropped"),
+    [
+        ("ifelse(log(x) > 0, 1, 0)", True),
+        ("I(n * (sqrt(x) > 1))", True),
+        ("I(~(sqrt(x) > 1))", True),
+        ("np.where(x > 0, log(x), 0)", False),
+        ("I((x > 0) & (log(x) > 0))", False),
+    ],
+)
+def test_a_comparison_hides_no_missing_value_unless_it_is_guarded(side, dropped, recwarn):
+    parts = formulas.parse(f"y ~ {side}", list(ROWS), {}, True)
+    close(formulas.undefined_rows(parts, ROWS), (ROWS["x"] < 0) & dropped)
+    assert len(recwarn) == dropped
+
+
+def test_a_local_function_is_pickled_with_the_terms():
+    def halved(values):
+        return values / 2
+
+    terms = pickle.loads(pickle.dumps(learnt("halved(x)", halved=halved)[0]))
+    close(terms.rebuild(pd.DataFrame({"x": [3.0, 8.0]}))[:, 1], [1.5, 4])

@@ -104,13 +104,27 @@ class Expression:
         node = node or self.tree
         if isinstance(node, ast.Call) and self._wraps(node):
             return self.undefined(frame, node.args[0])
-        if isinstance(node, ast.Compare):
-            sides = (node.left, *node.comparators)
-            return np.asarray(np.any([self.undefined(frame, side) for side in sides], 0))
+        missing = np.zeros(len(frame), bool)
+        for part in self._essential(node):
+            missing |= self.undefined(frame, part)
         value = None if node in self.leaves else self.learn(frame, node)[1]
-        if not by_row(value, frame):
-            return np.zeros(len(frame), bool)
-        return np.asarray(np.reshape(pd.isna(value), (len(frame), -1)).any(1))
+        if by_row(value, frame):
+            missing |= np.asarray(np.reshape(pd.isna(value), (len(frame), -1)).any(1))
+        return missing
+
+    def _essential(self, node: ast.expr) -> list[ast.expr]:
+        """The parts without which it has no value, though a comparison with NaN gives False."""
+        if isinstance(node, ast.Compare):
+            return [node.left, *node.comparators]
+        if isinstance(node, ast.Call) and _dotted(node.func) in ("ifelse", "np.where"):
+            parts = node.args[:1]
+        elif isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr):
+            parts = [node.left, node.right]  # in (x > 0) & (log(x) > 1), one side guards the other
+        elif isinstance(node, ast.UnaryOp):
+            parts = [node.operand]
+        else:
+            return []
+        return [p for p in parts if any(isinstance(n, ast.Compare) for n in ast.walk(p))]
 
     def learn(self, frame: pd.DataFrame, node: ast.expr | None = None) -> tuple[Step, Any]:
         """The step that repeats this expression on other rows, and its value on these."""

@@ -2,7 +2,9 @@
 
 import ast
 import importlib
+import pickle
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType, ModuleType
@@ -16,6 +18,7 @@ from geejax.data.formulas.vocabulary import VOCABULARY, State
 from geejax.errors import warn
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub, ast.Invert)
+_OF_TEXTS = ("_0 == _1", "_0 != _1")  # pandas refuses these for factors with different levels
 MAPPINGS = ("_0.map(", "_0.apply(")
 
 
@@ -45,7 +48,16 @@ class Constant:
         if isinstance(self.value, ModuleType):
             return _module, (self.value.__name__,)
         names = [name for name, known in VOCABULARY.items() if known is self.value]
-        return (_known, (names[0],)) if names else (Constant, (self.value,))
+        if names:
+            return _known, (names[0],)
+        if callable(self.value):  # pickle stores only a name, which a local function lacks
+            with suppress(ImportError, TypeError, pickle.PicklingError):
+                return _unpickled, (importlib.import_module("cloudpickle").dumps(self.value),)
+        return Constant, (self.value,)
+
+
+def _unpickled(stored: bytes) -> Constant:
+    return Constant(pickle.loads(stored))
 
 
 def _module(name: str) -> Constant:
@@ -67,6 +79,10 @@ def _as_numbers(value: Any) -> Any:
     if integers.kind(levels) not in "biuf":
         return value
     return value.astype(float if value.hasnans else levels.dtype)  # type: ignore[union-attr]
+
+
+def _is_factor(value: object) -> bool:
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
 
 
 def _is_in(values: Any, among: Collection[object]) -> Any:
@@ -93,6 +109,8 @@ class Operation:
     def apply(self, operands: integers.Operands) -> Any:
         if self.state is not None:
             return self._run(integers.cast(operands, "iu", float))
+        if self.code in _OF_TEXTS and all(map(_is_factor, operands.values())):
+            return self._run(integers.cast(operands, "O", object))
         if self.operator in _ARITHMETIC:
             return integers.arithmetic(self.operator, self._run, operands)
         if self.operator is ast.Call:

@@ -105,10 +105,11 @@ class Terms:
     @property
     def interactions(self) -> dict[str, list[str]]:
         """For each term that is part of others, those others."""
-        products = {syntax.label(t): set(t) for t in self.terms if len(t) > 1}
+        present = dict.fromkeys(block.term for block in self.blocks)
+        products = {syntax.label(t): set(t) for t in present if len(t) > 1}
         found = {
             syntax.label(term): [name for name, atoms in products.items() if set(term) < atoms]
-            for term in self.terms
+            for term in present
         }
         return {name: others for name, others in found.items() if others and name != "Intercept"}
 
@@ -163,7 +164,7 @@ class Terms:
                 for term, own in zip(self.terms, _products(self.terms, spanning), strict=True)
                 for product in own
             ]
-            terms = replace(terms, blocks=blocks)
+            terms = replace(terms, blocks=[block for block in blocks if block.names])
             return terms, terms._design(readings, len(frame))
 
     def rebuild(self, frame: pd.DataFrame) -> np.ndarray:
@@ -207,11 +208,14 @@ class Terms:
     def _check_levels(self, readings: Mapping[Atom, np.ndarray]) -> None:
         for factor in self.factors.values():
             if factor.levels and len(factor.levels) == 1 and len(self.terms) > 1:
-                name = next(filter(factor.has_levels_of, factor.reads), factor.text)
-                raise GeeError(
-                    f"The factor {name!r} has the one level {factor.levels[0]!r} in "
-                    "the rows used, so it is collinear with the intercept. Leave it out."
+                name = next(filter(factor.has_levels_of, factor.reads), None)
+                message = (
+                    f"The factor {name or factor.text!r} has the one level {factor.levels[0]!r} in "
+                    "the rows used, so it is collinear with the intercept."
                 )
+                if name is not None:
+                    raise GeeError(f"{message} Leave it out.")
+                warn(f"{message} It gets no column.")
         for outer, inner in self.nestings:
             numeric = all(a in readings and not self.factors[a].levels for a in (outer, inner))
             if numeric and len(np.unique(readings[outer])) > 2:
@@ -304,4 +308,9 @@ def outcome_column(terms: Terms, frame: pd.DataFrame) -> pd.Series:
     built, matrix = terms.build(frame)
     if matrix.shape[1] != (2 if built.factors[atom].levels else 1):
         raise GeeError(f"The outcome has several columns: {listing(built.names)}. It needs one.")
+    factor = built.factors[atom]
+    if factor.levels and factor.coding(reduced=True).names == [
+        f"{atom.text}[T.{factor.levels[0]}]"
+    ]:
+        matrix = matrix[:, ::-1]  # the last level was made the reference, so is not the event
     return pd.Series(matrix[:, -1], frame.index, name=atom.text)
