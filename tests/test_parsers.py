@@ -126,3 +126,15 @@ def test_a_study_file_runs_no_code(tmp_path, line):
     with pytest.raises(geejax.GeeError):
         geejax.Study.from_toml(tmp_path / "study.toml").run()
     assert not (tmp_path / "made").exists()
+
+
+def test_a_product_is_named_in_any_order():
+    close(parse("b:a = 1", NAMES).matrix, parse("a:b = 1", NAMES).matrix)
+
+
+def test_a_labelled_matrix_goes_by_its_labels():
+    weights = pd.Series({"a:b": 2.0, "a": 1.0})
+    for matrix in (weights, weights.reindex(NAMES.mean[::-1], fill_value=0).to_frame().T):
+        close(parse(matrix, NAMES).matrix, parse("a + 2*a:b", NAMES).matrix)
+    with pytest.raises(geejax.GeeError, match="Unknown coefficient 'c'"):
+        parse(pd.Series({"a": 1, "c": 1}), NAMES)

@@ -1,5 +1,6 @@
 """Linear hypotheses, from text such as "arm = 0, t = 2*x" or from a matrix."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from geejax.errors import GeeError, choose, unknown
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DEEPEST = 30
+_MOST_FACTORS = 4  # of a product that may be named in any order
 
 Token = str | float | tuple[int, ...]  # an operator, a number, or the parameters of a name
 
@@ -37,7 +39,14 @@ class Names:
         found |= {name: (j,) for j, name in enumerate(self.of("all"))}
         for own in (*starts, *([part] if self.of(part) and part != "all" else [])):
             found |= {name: (starts[own] + j,) for j, name in enumerate(self.of(own))}
-        return found
+        products = {name: name.split(":") for name in (*self.terms, *self.mean)}
+        reordered = {
+            ":".join(factor.strip() for factor in order): found[name]
+            for name, factors in products.items()
+            if 1 < len(factors) <= _MOST_FACTORS
+            for order in itertools.permutations(factors)
+        }
+        return found | {name: index for name, index in reordered.items() if name not in found}
 
 
 class Hypothesis(NamedTuple):
@@ -172,11 +181,23 @@ def parse(hypothesis: Any, names: Names, part: str = "mean") -> Hypothesis:
     return found
 
 
+def _in_order(given: Any, names: list[str]) -> Any:
+    """A Series or frame that is labelled with coefficients goes by them. Others count as 0."""
+    labels = list(getattr(given, "axes", [()])[-1])
+    if not set(labels) & set(names):
+        return given
+    places = {name: j for j, name in enumerate(names)}
+    return (
+        np.asarray(given) @ np.eye(len(names))[[choose("coefficient", n, places) for n in labels]]
+    )
+
+
 def _from_matrix(hypothesis: Any, names: Names, part: str) -> Hypothesis:
     paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
     given, values = hypothesis if paired else (hypothesis, 0.0)
     width, size = len(names.of(part)), len(names.of("all"))
     start = {"scale": len(names.mean), "corr": size - width}.get(part, 0)
+    given = _in_order(given, names.of(part))
     try:
         given = np.atleast_2d(np.asarray(given, float))
         values = np.broadcast_to(np.asarray(values, float), len(given))
