@@ -11,7 +11,8 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_ORNAMENT = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b")
+_WORD = re.compile(r"\d+|[^\W\d_]+")
 _MOMENT = re.compile(
     r"(?P<day>.*?)(?:(?:,? +|t|:)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<zone>[+-]\d\d):?(?P<zone_minute>\d\d)?)?)?"
@@ -31,10 +32,8 @@ def _year(word: str) -> int:
     return int(word) if len(word) == 4 else 1969 + (int(word) - 69) % 100
 
 
-def _day(text: str, order: str) -> date:
+def _day(words: list[str], order: str) -> date:
     """One date, or the start of a quarter, month or week. `order` settles only what is open."""
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
-    words = re.findall(r"\d+|[^\W\d_]+", text)
     match words:
         case [year, "q", quarter] | ["q", quarter, year] if len(year) == 4:
             return date(int(year), 3 * int(quarter) - 2, 1)
@@ -59,10 +58,11 @@ def _is_year(word: str) -> bool:
 
 
 def _day_readings(texts: Sequence[str]) -> list[np.ndarray]:
-    found = {}
+    found, words = {}, [_WORD.findall(_ORNAMENT.sub("", text)) for text in texts]
     for order in ("dmy", "mdy", "ymd"):
         try:
-            found[order] = np.array([_day(text, order) for text in texts], "datetime64[us]")
+            days = [_day(own, order).toordinal() - 1 for own in words]
+            found[order] = np.datetime64(date.min, "us") + np.array(days, "timedelta64[D]")
         except (ValueError, OverflowError):
             continue
     if "dmy" in found and all("." in text for text in texts):  # no country writes 12.31.2024
@@ -80,6 +80,8 @@ def readings(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
         return [] if dates.hasnans else [dates]
     if not re.search(r"\d\D*\d", texts[0]) or (len(texts) > 1 and not readings(texts[:1])):
         return []
+    if not any(":" in text for text in texts):
+        return list(map(pd.DatetimeIndex, _day_readings([text.lower() for text in texts])))
     parts = pd.Series(texts, dtype=object).str.lower().str.extract(f"^{_MOMENT.pattern}$")
     if parts["day"].hasnans:
         return []

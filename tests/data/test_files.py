@@ -274,3 +274,12 @@ def test_the_command_takes_a_date_format(visits, tmp_path, capsys):
     code, out, err = run(capsys, *model, "--date-format", "%d/%m/%Y")
     assert code == 0 and "1 month" in err
     close(pd.read_csv(io.StringIO(out))["estimate"], fit(visits, corr="ar1").coef, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [("xx=99", "no column.*'x'"), ("-99,99", "once for each"), ("x=98 99", "once")],
+)
+def test_a_slip_in_a_missing_code_is_named(read_text, code, words):
+    with pytest.warns(GeeWarning, match=words):
+        read_text("id,y,x\n1,1,2\n2,2,99\n", na=[code])

@@ -48,4 +48,5 @@ def read(name: str, hints: Hints) -> pd.DataFrame:
         raise
     except Exception as error:  # each reader has its own errors for a damaged file
         raise GeeError(f"Cannot read {name}, which may be damaged: {error}") from error
+    cells.check_codes(table, hints)
     return cells.with_dates(table, hints)

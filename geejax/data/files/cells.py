@@ -13,7 +13,7 @@ import pandas as pd
 from geejax.data import dates
 from geejax.data.files.hints import Hints
 from geejax.data.levels import MISSING
-from geejax.errors import GeeError, listing, warn
+from geejax.errors import GeeError, listing, unknown, warn
 
 SAMPLE_ROWS = 300
 _ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
@@ -75,10 +75,11 @@ def _is_tidy(column: pd.Series) -> bool:
     """A quick proof that `_tidy` would change nothing, for ids, which have many values."""
     if pd.api.types.infer_dtype(column) != "string":
         return False
-    values = pd.Series(column.unique()).dropna().to_numpy(object).tolist()
-    joined = "".join(values)
-    plain = joined.isascii() and joined.isprintable() and " " not in joined
-    return plain and {*MISSING, *_ERRORS}.isdisjoint(values)
+    values = np.asarray(column.dropna().unique(), object).tolist()
+    joined = "|".join(["", *values, ""])
+    padded = " |" in joined or "| " in joined or not joined.isprintable()
+    plain = unicodedata.is_normalized("NFKC", joined) and "−" not in joined
+    return plain and not padded and {*MISSING, *_ERRORS}.isdisjoint(values)
 
 
 def _texts(values: Iterable[Any]) -> list[str]:
@@ -177,7 +178,8 @@ def _expanded(codes: np.ndarray, values: list[Any]) -> pd.Series:
     if pd.api.types.infer_dtype(distinct) == "string":
         levels = pd.Index(sorted(set(values) - {None}))
         places = np.append(levels.get_indexer(distinct), -1)
-        return pd.Series(pd.Categorical.from_codes(places[codes], levels, validate=False))
+        narrow = places.astype(np.min_scalar_type(-1 - len(levels))).take(codes)
+        return pd.Series(pd.Categorical.from_codes(narrow, levels, validate=False))
     distinct = distinct.where(distinct.notna(), np.nan).infer_objects()
     return pd.Series(distinct.reindex(codes).to_numpy())
 
@@ -212,6 +214,19 @@ def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(column[coded].unique())
     return (column.convert_dtypes() if name in hints.labels else column).mask(coded)
+
+
+def check_codes(table: pd.DataFrame, hints: Hints) -> None:
+    """A slip in --na would leave the codes in the data."""
+    used = [column for name, column in table.items() if hints.uses(str(name))]
+    for given in hints.na:
+        name, _, code = given.rpartition("=")
+        if name.isidentifier() and name not in table:
+            warn(f"--na {given} names no column. {unknown('column', name, table.columns)}")
+        parts = [_number(part) for part in re.split(r"[,; ]+", code.strip())]
+        is_list = len(parts) > 1 and not np.isnan(parts).any()
+        if is_list and any(column.isin(parts).any() for column in used):
+            warn(f"--na takes {code!r} as one code. For several, give --na once for each.")
 
 
 def _data_rows(grid: pd.DataFrame, hints: Hints) -> pd.DataFrame:

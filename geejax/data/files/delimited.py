@@ -122,8 +122,18 @@ def _body(text: bytes, layout: _Layout) -> slice:
 def _is_rectangular(body: bytes, sep: str, fields: int) -> bool:
     """A quick proof, from the separators and line ends outside quotes."""
     others = bytes(set(range(256)) - set(f'{sep}\n"'.encode()))
-    skeleton = b"".join(body.translate(None, others).split(b'"')[::2]) + b"\n"
-    line = f"{sep * (fields - 1)}\n".encode()
+    skeleton = body.translate(None, others) + b"\n"
+    line = skeleton[: skeleton.index(b"\n") + 1]
+    if line.count(b'"') % 2 == 0 and _repeats(skeleton, line):
+        skeleton = line
+    if b'"' in skeleton:
+        marks = np.frombuffer(skeleton, np.uint8)
+        quoted = np.logical_xor.accumulate(marks == ord('"'))
+        skeleton = (marks * ~quoted).tobytes().translate(None, b'\0"')
+    return _repeats(skeleton, f"{sep * (fields - 1)}\n".encode())
+
+
+def _repeats(skeleton: bytes, line: bytes) -> bool:
     return skeleton == line * (len(skeleton) // len(line))
 
 
