@@ -4,6 +4,7 @@ from geejax.errors import GeeError
 
 MEAN_COLUMNS = 2_000
 CORRELATION_PARAMETERS = 1_225  # unstructured with 50 times
+LEVELS = 30  # of an ordinal or nominal outcome
 LONGEST_LAG = 100_000  # for toeplitz and m-dependent
 POOLED_TIMES = 1_000
 NUMBERS = 250_000_000  # in any one array of pairs, refits or draws: 2 GB

@@ -14,11 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax import linalg
+from geejax.engine import categories
 from geejax.engine.blocks import Block, Data, Params
 from geejax.model.families import interior
 from geejax.model.pair_sums import Equation, Residuals
 from geejax.model.spec import Model
-from geejax.model.structure import Factor
+from geejax.model.structure import Factor, Layout
 
 FIRTH_SCALE_FLOOR = 0.1  # under complete separation φ → 0, which would erase the penalty
 
@@ -32,6 +33,7 @@ class Rows(NamedTuple):
     root: Float[Array, " n #K"]  # √(w/v)
     adjusted: Float[Array, "n K"] | None = None  # ε̃, under matrix-adjusted equations
     adjusted_squares: Float[Array, "n K"] | None = None
+    coupling: Float[Array, "m n #K"] | None = None  # multiplies `slope`, if rows have m predictors
 
     @property
     def squares(self) -> Float[Array, "n K"]:
@@ -39,7 +41,22 @@ class Rows(NamedTuple):
         return self.pearson**2 if self.adjusted_squares is None else self.adjusted_squares
 
 
-def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
+def _categorical_rows(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
+    mean, residual, root, coupling = categories.standardised(model, block, beta)
+    weight = jnp.ones_like(mean) if block.precision is None else jnp.sqrt(block.precision)
+    return Rows(
+        mean=mean,
+        pearson=block.keep(residual * weight),
+        slope=block.keep(weight),
+        root=root * weight,
+        coupling=coupling,
+    )
+
+
+def rows_at(model: Model, block: Block, theta: Params) -> Rows:
+    if model.is_categorical:
+        return _categorical_rows(model, block, theta.mean)
+    beta = theta.mean
     shape, size = block.x.shape[1:], math.prod(block.x.shape[1:])
 
     def flat(values: Array) -> Array:  # one long axis vectorises; two short ones do not
@@ -52,7 +69,7 @@ def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
         live = block.live if shape == block.y.shape else block.live.any(-1, keepdims=True)
         eta = jnp.where(flat(live), eta, model.link.forward(jnp.asarray(safe)))
     mean, slope = model.link.with_slope(eta)
-    variance = model.family.variance(mean)
+    variance = model.family_at(theta.scale).variance(mean)
     lower, upper = model.mean_range
     if lower > model.link.range[0] or math.isnan(model.link.range[0]):
         variance = jnp.where(mean > lower, variance, jnp.nan)
@@ -67,6 +84,8 @@ def rows_at(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
 
 def scale_at(model: Model, block: Block, gamma: Float[Array, " r"]) -> Float[Array, "#n #K"]:
     """φ: Yan and Fine (3)."""
+    if model.dispersed:
+        return jnp.ones((1, 1))
     if block.z is None:
         return model.scale_link.inverse(gamma)[:, None]
     safe = model.scale_link.forward(jnp.ones(()))
@@ -77,20 +96,39 @@ def standardised(model: Model, block: Block, values: Array, gamma: Array) -> Flo
     return values * lax.rsqrt(scale_at(model, block, gamma))
 
 
+def layout_at(model: Model, block: Block, theta: Params) -> Layout:
+    """With the means, if R depends on them. Clusters with one pattern of rows then differ."""
+    if not model.structure.reads_means:
+        return block.layout
+    if model.is_categorical:
+        means = categories.probabilities(model, block, theta.mean)
+    else:
+        means = rows_at(model, block, theta).mean
+    return block.layout._replace(means=means, pattern=None, distinct=None)
+
+
+def matrix_at(model: Model, block: Block, theta: Params) -> Float[Array, "n n #K"]:
+    layout = layout_at(model, block, theta)
+    return model.structure.matrix(theta.corr, theta.shrink, layout, len(block.y))
+
+
 def factor_at(model: Model, block: Block, theta: Params) -> Factor:
-    return model.structure.factor(theta.corr, theta.shrink, block.layout, len(block.y))
+    layout = layout_at(model, block, theta)
+    return model.structure.factor(theta.corr, theta.shrink, layout, len(block.y))
 
 
 def scaled_design(model: Model, block: Block, rows: Rows, theta: Params) -> Float[Array, "p n K"]:
     """S⁻¹D, where V = S R S."""
-    return block.x * standardised(model, block, rows.slope, theta.scale)[None]
+    x = categories.coupled(rows.coupling, block.x)
+    return x * standardised(model, block, rows.slope, theta.scale)[None]
 
 
 def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, " p"]:
     """U₁ = Σ DᵀV⁻¹(y − μ)."""
     e = standardised(model, block, block.pooled(block.observed(rows.pearson)), at.scale)
     solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
-    return block.project(solved * standardised(model, block, rows.slope, at.scale))
+    sloped = solved * standardised(model, block, rows.slope, at.scale)
+    return block.project(categories.coupled(rows.coupling, sloped[None], back=True)[0])
 
 
 def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
@@ -110,7 +148,8 @@ def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:
     """½ tr(B ∂F/∂β), with the scale and the correlation held."""
 
     def information(beta: Array) -> Array:
-        return data.total(lambda b: mean_information(model, b, rows_at(model, b, beta), at))
+        moved = at._replace(mean=beta)
+        return data.total(lambda b: mean_information(model, b, rows_at(model, b, moved), at))
 
     total, pull_back = jax.vjp(information, at.mean)
     root = linalg.inverse_root(total, 0.0)
@@ -121,6 +160,8 @@ def firth_penalty(model: Model, data: Data, at: Params) -> Float[Array, " p"]:
 
 
 def average_scale(model: Model, data: Data, gamma: Array) -> Float[Array, ""]:
+    if model.dispersed:
+        return jnp.ones(())
     if data.blocks[0].z is None:
         return model.scale_link.inverse(gamma[0])
     total = data.total(lambda b: b.weighted(b.keep(scale_at(model, b, gamma))).sum())
@@ -130,7 +171,11 @@ def average_scale(model: Model, data: Data, gamma: Array) -> Float[Array, ""]:
 def scale_equation(
     model: Model, block: Block, rows: Rows, gamma: Array, at: Array
 ) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
-    """U₂ = Σ D₂ᵀV₂⁻¹(s − φ), and Σ D₂ᵀV₂⁻¹D₂."""
+    """U₂ = Σ D₂ᵀV₂⁻¹(s − φ), and Σ D₂ᵀV₂⁻¹D₂. For a dispersion, Σ(s − 1) and its slope."""
+    if model.dispersed:
+        terms = (rows.squares - 1, rows.mean / (1 + at[0] * rows.mean))
+        score, slope = (block.weighted(block.keep(values)).sum() for values in terms)
+        return score[None], slope[None, None]
 
     def scale(coefficients: Array) -> Array:
         return jnp.broadcast_to(scale_at(model, block, coefficients), block.y.shape)
@@ -155,7 +200,8 @@ def corr_equation(model: Model, block: Block, rows: Rows, theta: Params, at: Arr
     """U₃ = Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃."""
     own = residuals(block, rows, scale_at(model, block, theta.scale))
     if model.corr_variance is None:
-        return model.structure.equation(at, theta.corr, own, block.layout)
+        layout = block.layout._replace(means=rows.mean)
+        return model.structure.equation(at, theta.corr, own, layout)
     return model.structure.weighted_equation(
         at, theta.corr, own, block.layout, model.corr_variance, rows.mean
     )
@@ -183,8 +229,11 @@ def stacked_scores(
     adjust: Callable[[Rows], Rows] | None = None,
 ) -> Float[Array, " d"]:
     """(U₁, U₂, U₃): Yan and Fine (6)."""
-    moving, held = rows_at(model, block, theta.mean), rows_at(model, block, at.mean)
+    moving, held = rows_at(model, block, theta), rows_at(model, block, at)
     residual = block.keep(moving.pearson / moving.root * held.root)
+    if model.is_categorical:  # a row's residuals are mixed by its means, so go to first order
+        moved = jnp.tensordot(theta.mean - at.mean, scaled_design(model, block, held, at), 1)
+        residual = held.pearson - moved
     scores = [mean_score(model, block, held._replace(pearson=residual), at)]
     rows = held._replace(pearson=moving.pearson)
     rows = rows if adjust is None else adjust(rows)

@@ -32,7 +32,7 @@ class _Point(NamedTuple):
 
 def _units(model: Model, data: Data, theta: Params) -> Float[Array, " d"]:
     """A typical change in each parameter, so that the norm does not depend on units."""
-    rows = updates.all_rows(model, data, theta.mean)
+    rows = updates.all_rows(model, data, theta)
     independent = theta._replace(shrink=jnp.zeros(()))
     slopes = [jnp.diag(updates.total_information(model, data, rows, independent))]
     if not model.scale_is_fixed:
@@ -73,7 +73,7 @@ def minimise(model: Model, data: Data, control: Control, start: Params) -> Solut
         direction = direction / jnp.maximum(jnp.sqrt(direction @ direction) / 3, 1)
 
         theta, step = new.theta._replace(mean=beta), new.theta.mean - beta
-        score = updates.total_score(model, data, updates.all_rows(model, data, beta), theta)
+        score = updates.total_score(model, data, updates.all_rows(model, data, theta), theta)
         change = jnp.append(jnp.abs(score @ step) / clusters, new.change)
         done = (change < control.tol**2).all() & (moved[:p] @ moved[:p] < 1e-6)
         status = first_status(

@@ -17,10 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.engine import dropout, updates
+from geejax.engine import association, categories, dispersion, dropout, updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.equations import average_scale
 from geejax.engine.status import Status
+from geejax.model.odds_ratios import LocalOdds, OddsRatios
 from geejax.model.spec import Model
 
 Tree = TypeVar("Tree")
@@ -136,6 +137,9 @@ def _init(model: Model, data: Data, start: Params | None) -> _State:
         )
     else:
         theta, step, status = start, jnp.zeros_like(start.mean), first_status()
+    if model.is_categorical:
+        empty = (categories.level_counts(model, data) == 0).any() & (status != Status.INVALID_DATA)
+        status = jnp.where(empty, jnp.int32(Status.EMPTY_LEVEL.value), status)
     square, change = jnp.zeros((len(step), len(step))), jnp.full(3, jnp.inf, float)
     return _State(
         solution=Solution(theta, status, n_iter=jnp.int32(0), change=change, step=step),
@@ -154,8 +158,9 @@ def _evaluate(
     model: Model, data: Data, state: _State, floor: Array | None, refresh: Bool[Array, ""]
 ) -> _Point:
     """F is formed if `refresh`, which a whole chunk shares, and used if this fit's is stale."""
-    rows = updates.all_rows(model, data, state.solution.theta.mean)
-    new = updates.update_nuisance(model, data, rows, state.solution.theta, state.independent, floor)
+    theta = dispersion.solved(model, data, state.solution.theta)
+    rows = updates.all_rows(model, data, theta)
+    new = updates.update_nuisance(model, data, rows, theta, state.independent, floor)
     theta = new.theta._replace(shrink=jnp.where(state.independent, 0.0, new.theta.shrink))
     phi = average_scale(model, data, theta.scale)
     data = updates.factored(model, data, theta)
@@ -272,6 +277,29 @@ def _halfway_back(state: _State, point: _Point, damped: bool) -> _State:
     )
 
 
+def _with_association(model: Model, data: Data, state: _State) -> tuple[_State, Int[Array, ""]]:
+    """Local odds ratios are estimated first. Also the status of any flaw in them."""
+    if not isinstance(model.structure, LocalOdds):
+        return state, first_status()
+    found = association.estimate(model, model.structure, data)
+    solution = state.solution._replace(theta=state.solution.theta._replace(corr=found.alpha))
+    return state._replace(solution=solution), first_status(
+        (found.negative, Status.NEGATIVE_ASSOCIATION), (found.sparse, Status.SPARSE_TABLE)
+    )
+
+
+def _flawed(model: Model, data: Data, solution: Solution, flaw: Int[Array, ""]) -> Solution:
+    """A flaw in the odds ratios decides the status, unless the mean has a plainer one."""
+    if not model.structure.reads_means:
+        return solution
+    if isinstance(model.structure, OddsRatios):
+        unbounded = association.is_unbounded(model.structure, data, solution.theta.corr)
+        flaw = first_status((unbounded, Status.SPARSE_TABLE))
+    plainer = (Status.SEPARATED, Status.INVALID_DATA, Status.EMPTY_LEVEL, Status.RUNNING)
+    kept = jnp.isin(solution.status, np.array(plainer)) | (flaw == Status.RUNNING.value)
+    return solution._replace(status=jnp.where(kept, solution.status, flaw))
+
+
 def solve(
     model: Model,
     data: Data,
@@ -308,11 +336,12 @@ def solve(
         new = pick(_rejected(state, point, progress), _halfway_back(state, point, damped), ahead)
         return pick(active, new, state) if batched else new
 
-    state = _init(model, data, start)
+    state, flaw = _with_association(model, data, _init(model, data, start))
     state = lax.while_loop(lambda state: share(running(state)) > control.quorum, step, state)
     spent = (state.solution.status == Status.RUNNING.value) & ~running(state)
     verdict = first_status(
         (5 * state.edge > jnp.maximum(control.max_iter, 20), Status.BOUNDARY),
         (spent, Status.MAX_ITER),
     )
-    return state.solution._replace(status=jnp.where(spent, verdict, state.solution.status))
+    solution = state.solution._replace(status=jnp.where(spent, verdict, state.solution.status))
+    return _flawed(model, data, solution, flaw)

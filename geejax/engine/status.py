@@ -18,7 +18,10 @@ class Status(IntEnum):
     MAX_ITER = 8
     INVALID_DATA = 9
     BAD_CORRELATION = 10
-    RUNNING = 11  # never reported
+    EMPTY_LEVEL = 11
+    SPARSE_TABLE = 12
+    NEGATIVE_ASSOCIATION = 13
+    RUNNING = 14  # never reported
 
     @property
     def label(self) -> str:

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax import linalg
-from geejax.engine import adjustment, dropout
+from geejax.engine import adjustment, association, categories, dispersion, dropout
 from geejax.engine import equations as eq
 from geejax.engine.blocks import Block, Data, Params
 from geejax.engine.equations import Rows
 from geejax.model.families import BINOMIAL, admits, interior
 from geejax.model.links import IDENTITY, MEAN_LINKS
+from geejax.model.odds_ratios import LocalOdds
 from geejax.model.pair_sums import Equation, Residuals
 from geejax.model.spec import SCALE_VARIANCES, Model
 from geejax.model.structure import Classes, Layout
@@ -33,6 +34,9 @@ class Nuisance(NamedTuple):
 
 def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"]]:
     """Least squares on linked outcomes pulled toward their mean, and the constant fit."""
+    if model.is_categorical:
+        mean = categories.starting_mean(model, data)
+        return Params(mean, jnp.ones(1), model.structure.first(None), jnp.zeros(())), mean
     count, safe = data.n_rows, interior(model.family)
     centre = data.total(lambda b: b.weighted(b.keep(b.y)).sum()) / count
     centre = jnp.where(jnp.isfinite(model.link.forward(centre)), centre, (9 * centre + safe) / 10)
@@ -62,7 +66,10 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
 
 
 def outcomes_valid(model: Model, data: Data) -> Bool[Array, ""]:
-    wrong = data.total(lambda b: (b.live & ~admits(model.family, b.y)).sum())
+    def admitted(y: Array) -> Array:
+        return (y == 0) | (y == 1) if model.odds_ratios else admits(model.family, y)
+
+    wrong = data.total(lambda b: (b.live & ~admitted(b.y)).sum())
     return (wrong == 0) & (data.n_rows > 0) & (data.reach >= 0)
 
 
@@ -76,7 +83,12 @@ def factored(model: Model, data: Data, theta: Params) -> Data:
     """The data with R factored at θ, so that the score and the information share that work."""
     if not model.structure.dense:
         return data
-    roots = data.map(lambda b: model.structure.root(theta.corr, theta.shrink, b.layout, len(b.y)))
+
+    def root_of(block: Block) -> Array:
+        layout = eq.layout_at(model, block, theta)
+        return model.structure.root(theta.corr, theta.shrink, layout, len(block.y))
+
+    roots = data.map(root_of)
     layouts = (b.layout._replace(root=root) for b, root in zip(data.blocks, roots, strict=True))
     return data._replace(blocks=tuple(b._replace(layout=next(layouts)) for b in data.blocks))
 
@@ -156,7 +168,7 @@ def _constant_scale(model: Model, data: Data, phi: Array) -> Float[Array, " r"]:
 def _update_scale(
     model: Model, data: Data, rows: tuple[Rows, ...], gamma: Array, phi: Array, restart: Array
 ) -> tuple[Array, Array]:
-    if model.scale_is_fixed:
+    if model.scale_is_fixed or model.dispersed:
         return gamma, jnp.zeros(())
     constant = _constant_scale(model, data, phi)
     if data.blocks[0].z is None and model.scale_variance in SCALE_VARIANCES.values():
@@ -185,6 +197,8 @@ def _update_corr(
     model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, phi: Array, restart: Array
 ) -> tuple[Array, Array]:
     structure = model.structure
+    if isinstance(structure, LocalOdds):
+        return theta.corr, jnp.zeros(())
 
     def residuals(block: Block, row: Rows) -> tuple[Residuals, Layout]:
         scale = phi if model.liang_zeger else eq.scale_at(model, block, theta.scale)
@@ -237,7 +251,7 @@ def update_nuisance(
     if structure.size and floor is not None:
 
         def worst(block: Block) -> Array:
-            excess = structure.excess(alpha, block.layout, len(block.y), floor)
+            excess = structure.excess(alpha, eq.layout_at(model, block, theta), len(block.y), floor)
             return jnp.where(block.live.any(0), excess, 0).max()
 
         excess = jnp.concatenate(data.map(worst)).max()
@@ -250,20 +264,22 @@ def update_nuisance(
     return Nuisance(theta, jnp.stack([scale_change, corr_change]), jnp.isfinite(squares), shrunk)
 
 
-def all_rows(model: Model, data: Data, beta: Array) -> tuple[Rows, ...]:
-    return data.map(lambda block: eq.rows_at(model, block, beta))
+def all_rows(model: Model, data: Data, theta: Params) -> tuple[Rows, ...]:
+    return data.map(lambda block: eq.rows_at(model, block, theta))
 
 
 def one_sweep(model: Model, data: Data, theta: Params) -> Params:
     """One scoring step in β, then in γ at the new β, then in α at both."""
     data = dropout.weighted(model, data)
-    step = mean_step(model, data, all_rows(model, data, theta.mean), theta)
-    theta = theta._replace(mean=theta.mean + step)
-    rows = all_rows(model, data, theta.mean)
+    step = mean_step(model, data, all_rows(model, data, theta), theta)
+    theta = dispersion.solved(model, data, theta._replace(mean=theta.mean + step))
+    if isinstance(model.structure, LocalOdds):
+        return theta._replace(corr=association.refined(model, model.structure, data, theta.corr))
+    rows = all_rows(model, data, theta)
     if model.liang_zeger:
         return update_nuisance(model, data, rows, theta, jnp.zeros((), bool), None).theta
     rows = adjustment.adjusted(model, data, rows, theta)
-    if not model.scale_is_fixed:
+    if not (model.scale_is_fixed or model.dispersed):
         theta = theta._replace(scale=theta.scale + scale_step(model, data, rows, theta.scale))
     if model.structure.size:
         theta = theta._replace(corr=theta.corr + corr_step(model, data, rows, theta)[0])
@@ -273,7 +289,10 @@ def one_sweep(model: Model, data: Data, theta: Params) -> Params:
 def displacement(model: Model, data: Data, theta: Params, floor: Array | None) -> Nuisance:
     """The solver's undamped update of all of θ. Its fixed points are the estimates."""
     data = dropout.weighted(model, data)
-    rows = all_rows(model, data, theta.mean)
+    theta = dispersion.solved(model, data, theta)
+    if isinstance(model.structure, LocalOdds):
+        theta = theta._replace(corr=association.refined(model, model.structure, data, theta.corr))
+    rows = all_rows(model, data, theta)
     new = update_nuisance(model, data, rows, theta, jnp.zeros((), bool), floor)
     step = mean_step(model, data, rows, new.theta)
     return new._replace(theta=new.theta._replace(mean=theta.mean + step))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax import linalg
+from geejax.engine import categories
 from geejax.engine import equations as eq
 from geejax.engine.blocks import Block, Params
 from geejax.model.spec import Model
@@ -62,7 +63,7 @@ class Local:
     @cached_property
     def scaled_design(self) -> Float[Array, "p n K"]:
         """S⁻¹D·root."""
-        design = linalg.mix(self.whitener, self.block.x)
+        design = categories.coupled(self.rows.coupling, linalg.mix(self.whitener, self.block.x))
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property
@@ -152,7 +153,7 @@ def bell_mccaffrey(local: Local, r: Array) -> Array:
     block, n = local.block, len(r)
     spread = 1 / local.scaled(local.rows.root)
     spread = spread / block.keep(spread).max(0, keepdims=True).clip(min=1e-300)
-    matrix = local.model.structure.matrix(local.theta.corr, local.theta.shrink, block.layout, n)
+    matrix = eq.matrix_at(local.model, block, local.theta)
     columns = block.keep(jnp.broadcast_to(matrix, (n, n, r.shape[1])))
     low = local.factor.whiten(columns) * block.keep(spread)[:, None]  # L, as L⁻¹R = Lᵀ
     flipped = jnp.swapaxes(low, 0, 1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from geejax.engine import categories
 from geejax.engine import equations as eq
 from geejax.inference import corrections
 from geejax.inference.corrections import Local
@@ -38,9 +39,11 @@ def ingredients(pieces: Pieces) -> Ingredients:
     def sums(local: Local) -> tuple[Array, ...]:
         block, rows = local.block, local.rows
         phi = eq.scale_at(model, block, theta.scale)
-        deviance = unit_deviance(
-            model.family, block.keep(block.y, interior(model.family)), rows.mean
-        )
+        if model.is_categorical:
+            deviance = categories.deviance(model, block, theta.mean)
+        else:
+            y = block.keep(block.y, interior(model.family))
+            deviance = unit_deviance(model.family_at(theta.scale), y, rows.mean)
         deviance = deviance if block.precision is None else deviance * block.precision
         design = local.scaled_design
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from geejax.engine import equations as eq
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import FULL_LEVERAGE, Local
 from geejax.inference.pieces import Pieces
@@ -44,8 +45,7 @@ def correlation_matrices(pieces: Pieces) -> tuple[Any, ...]:
 
     def matrix(local: Local) -> Array:
         n, clusters = local.block.y.shape
-        theta = local.theta
-        own = local.model.structure.matrix(theta.corr, theta.shrink, local.block.layout, n)
+        own = eq.matrix_at(local.model, local.block, local.theta)
         return jnp.broadcast_to(own, (n, n, clusters))
 
     return pieces._map(matrix)

@@ -60,7 +60,7 @@ class Pieces:
 
     @cached_property
     def n_obs(self) -> Float[Array, ""]:
-        return self._data.total(lambda block: dropout.seen(block).sum()).astype(float)
+        return self._data.total(lambda block: dropout.seen(block).sum()) / self._model.places
 
     @cached_property
     def estimate(self) -> Float[Array, " d"]:
@@ -166,7 +166,7 @@ class Pieces:
 
     @cached_property
     def _rows(self) -> tuple[eq.Rows, ...]:
-        return updates.all_rows(self._model, self._data, self._theta.mean)
+        return updates.all_rows(self._model, self._data, self._theta)
 
     @cached_property
     def _working_information(self) -> Float[Array, "p p"]:

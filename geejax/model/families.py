@@ -1,7 +1,7 @@
 """Families: a variance function, the range of the mean, and a default link."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TypeVar
 
@@ -118,8 +118,13 @@ def _power_family(name: str, power: float, link: str) -> Family:
     )
 
 
-def negative_binomial(theta: float) -> Family:
-    """Counts with variance μ + μ²/theta, and the log link by default."""
+def negative_binomial(theta: float | None = None) -> Family:
+    """Counts with variance μ + μ²/theta, and the log link by default.
+
+    Without `theta` it is estimated, and the scale is 1.
+    """
+    if theta is None:
+        return NEGATIVE_BINOMIAL
     theta = between("theta", theta)
     return Family(Overdispersed(theta), link="log", lower=0.0, name=f"negative-binomial({theta:g})")
 
@@ -141,6 +146,7 @@ BINOMIAL = Family(
     name="binomial",
 )
 POISSON = _power_family("poisson", 1, "log")
+NEGATIVE_BINOMIAL = _power_family("negative-binomial", 1, "log")  # until θ is estimated
 GAMMA = _power_family("gamma", 2, "inverse")
 FAMILIES = {
     family.name: family
@@ -148,17 +154,18 @@ FAMILIES = {
         GAUSSIAN,
         BINOMIAL,
         POISSON,
+        NEGATIVE_BINOMIAL,
         GAMMA,
         _power_family("inverse-gaussian", 3, "inverse-squared"),
     )
 }
 
 
-def resolve_family(family: FamilyLike) -> Family:
+def resolve_family(family: FamilyLike, others: Mapping[str, Family] | None = None) -> Family:
     if isinstance(family, Family):
         return family
     if callable(family):
         raise GeeError("Give a variance function as geejax.Family(variance, link=...).")
-    if isinstance(family, str) and family in ("negative-binomial", "tweedie"):
-        raise GeeError(f"This family needs its parameter: geejax.{family.replace('-', '_')}(1.5).")
-    return choose("family", family, FAMILIES)
+    if isinstance(family, str) and family == "tweedie":
+        raise GeeError("This family needs its parameter: geejax.tweedie(1.5).")
+    return choose("family", family, {**FAMILIES, **(others or {})})

@@ -1,11 +1,12 @@
 """The whole model as one hashable value, which keys the compiled kernels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxtyping import Array
 
-from geejax.model.families import Family
+from geejax.model.categories import Categorical
+from geejax.model.families import NEGATIVE_BINOMIAL, Family
 from geejax.model.links import ModelLink
 from geejax.model.pair_sums import CorrVariance as CorrVariance
 from geejax.model.structure import Structure
@@ -48,6 +49,31 @@ class Model:
     corr_variance: CorrVariance | None
     adjusted: bool = False  # the scale and correlation equations are matrix-adjusted
     dropout: str | None = None  # what its weights are of: "observation" or "cluster"
+    odds_ratios: bool = False  # α are log odds ratios of binary pairs
+
+    @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.family, Categorical)
+
+    @property
+    def categories(self) -> Categorical:
+        assert isinstance(self.family, Categorical)
+        return self.family
+
+    @property
+    def places(self) -> int:
+        """How many places of a block a row takes."""
+        return self.categories.n_levels - 1 if self.is_categorical else 1
+
+    @property
+    def dispersed(self) -> bool:
+        """Whether γ is the negative binomial's 1/θ, and the scale 1."""
+        return self.family == NEGATIVE_BINOMIAL
+
+    def family_at(self, gamma: Array) -> Family:
+        if not self.dispersed:
+            return self.family
+        return replace(self.family, variance=lambda m: m + gamma[0] * m * m, deviance=None)
 
     @property
     def visits_pairs(self) -> bool:

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     distinct: "Layout | None" = None
     root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
     people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
+    means: Float[Array, "*levels rows #K"] | None = None  # at the current β, if R depends on them
 
     def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
@@ -59,6 +60,7 @@ class Structure:
 
     dense: ClassVar[bool] = True  # forms n×n matrices
     ordered: ClassVar[bool] = False  # needs each cluster's rows first, in time order
+    reads_means: ClassVar[bool] = False
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """The correlation of each pair. The diagonal and absent rows are ignored."""
