@@ -11,7 +11,8 @@ NUMBERS = 250_000_000  # in any one array of pairs, refits or draws: 2 GB
 DESIGN_NUMBERS = 2_000_000_000
 REFIT_ROWS = 2e11  # refits times rows, for one data set
 STUDY_SETTINGS = 10_000  # in one design's grid
-STUDY_SIZE = 2_000  # rows in a drawn cluster
+STUDY_SIZE = 2_000  # rows in a drawn cluster, if it needs an n×n matrix
+STUDY_PERIODS = 1_000
 STUDY_ROWS = 2_000_000  # in one replicate
 STUDY_REPS = 2**31
 
