@@ -1,5 +1,6 @@
 """One model on many outcome columns, as one batch."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,10 @@ import pandas as pd
 
 from geejax.data.frames import Table
 from geejax.errors import GeeError, choose, warn
-from geejax.fitting import caller_scope, solve
+from geejax.fitting import caller_scope
 from geejax.options import Options
-from geejax.packing import long
-from geejax.results import dropout, notes, sparsity
-from geejax.results.batch import BatchFit
-
-SLAB_NUMBERS = 2**24
+from geejax.outcome_fits import OutcomeFits
+from geejax.results import leverage, notes, sparsity
 
 
 def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
@@ -33,8 +31,8 @@ def _adjusted(p: pd.Series, method: Callable[[np.ndarray], np.ndarray]) -> pd.Se
     return pd.Series(np.minimum(method(ordered.to_numpy()), 1), ordered.index).reindex(p.index)
 
 
-def _matrix(outcomes: Any, table: Table) -> tuple[pd.Index, np.ndarray]:
-    """The outcomes' names, and their values with one outcome a row."""
+def _frame(outcomes: Any, table: Table) -> pd.DataFrame:
+    """A column for each outcome, in the order of the table's rows."""
     if isinstance(outcomes, str):
         outcomes = [outcomes]
     if np.ndim(outcomes) == 1:
@@ -51,10 +49,19 @@ def _matrix(outcomes: Any, table: Table) -> tuple[pd.Index, np.ndarray]:
             f"outcomes must have {len(table)} rows, and a column for each outcome, "
             f"not shape {frame.shape}."
         )
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "biuf":
-            raise GeeError(f"The outcome {name!r} must hold numbers, not {dtype}.")
-    return frame.columns, frame.to_numpy(float, na_value=np.nan).T
+    return frame
+
+
+def _doubts(fits: OutcomeFits) -> list[str]:
+    names = fits.outcomes.columns
+    counts = notes.batch_doubts(fits.status, "outcomes", None)
+    if fits.refusals:  # then the first count is of failures
+        first = min(fits.refusals)
+        counts[0] += f" The outcome {names[first]} was refused: {fits.refusals[first]}"
+    found = [*fits.doubts, leverage.doubt(fits.lone, len(names), "outcomes"), *counts]
+    if fits.sparse:
+        found.append(sparsity.doubt_of_many(list(names[sorted(fits.sparse)])))
+    return [doubt for doubt in dict.fromkeys(found) if doubt]
 
 
 def gee_outcomes(
@@ -68,39 +75,19 @@ def gee_outcomes(
 ) -> pd.DataFrame:
     """Fit a formula such as "~ arm + x" to each outcome. Other options are `gee`'s.
 
-    `outcomes` names columns of `data`, or is a table or matrix with the same rows. The tidy
-    table has a `status` for each outcome. `p_adjusted` corrects over the outcomes, term by
-    term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
+    `outcomes` names columns of `data`, or is a table or matrix with the same rows. Each gets
+    what `gee` gives it alone, and a `status`. `p_adjusted` corrects over the outcomes, term
+    by term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
     """
     common, method = Options.of(**options), choose("adjust", adjust, ADJUSTMENTS)
     source = Table(data)
-    names, values = _matrix(outcomes, source)
-    packer, columns, sample = long.read(common, formula, source, caller_scope(), has_outcome=False)
-    design = packer.design(columns, sample.terms.names, sample.frame.index)
-    tables, statuses, sparse = [], [], []
-    doubts: list[str] = []
-    slab = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.seating.blocks), 1)
-    for first in range(0, len(values), slab):
-        y = values[first : first + slab, sample.frame.index]
-        missing = np.isnan(y) & (common.dropout is None)
-        blocks = packer.pack(
-            columns._replace(y=y, mask=~missing if missing.any() else None), design
-        )
-        report = solve(packer, blocks, sample.names)
-        doubts += dropout.batch_doubts(report.solved, y, "outcomes")
-        statuses.append(report.solved.solution.status)
-        shares = np.asarray(columns._replace(y=y).outcome())
-        sparse += [first + j for j in sparsity.findings(common.model.family, sample, shares)]
-        table = BatchFit(report).tidy(level=level)
-        table.insert(0, "outcome", names[table.pop("replicate") + first])
-        tables.append(table)
-    table = pd.concat(tables, ignore_index=True)
+    fits = OutcomeFits(common, formula, source, caller_scope(), _frame(outcomes, source), level)
+    fits.fit()
+    table = fits.tidy()
     adjusted = table.groupby("term")["p_value"].transform(_adjusted, method)
     table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
-    sizes = (len(sample.slots), len(sample.terms.names))
-    of_design = notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample))
-    for doubt in (*notes.batch_doubts(np.concatenate(statuses), "outcomes", of_design), *doubts):
+    for warning in {str(own): own for own in fits.warnings}.values():
+        warnings.warn(warning, stacklevel=2)
+    for doubt in _doubts(fits):
         warn(doubt)
-    if sparse:
-        warn(sparsity.doubt_of_many(list(names[sorted(sparse)])))
     return table

@@ -103,6 +103,7 @@ class Report:
         with np.errstate(all="ignore"):
             return self._test(self.solved.estimates @ rows.T - values, rows, cov, df)
 
+    @np.errstate(all="ignore")  # a replicate that failed may hold any number
     def score(self, hypothesis: Statement, cov: Cov | None, df: Df | None) -> Test:
         """(LBU)ᵀ(L·cov·Lᵀ)⁻¹(LBU) at the null fit; NaN where that did not converge."""
         estimator, found = self.estimator(cov), self.hypothesis(hypothesis)
