@@ -170,18 +170,3 @@ def matrix_function(
     """function(a) v for symmetric matrices, where `function` acts on the eigenvalues."""
     values, vectors = eigen(a)
     return apply(vectors, function(values) * apply(jnp.swapaxes(vectors, 0, 1), v))
-
-
-def calls_lapack(jaxpr: Any) -> bool:
-    """Whether traced code reaches LAPACK other than through this module."""
-    names = {"lu", "cholesky", "triangular_solve", "eigh", "eig", "svd", "qr", "geqrf", "schur"}
-    return any(
-        equation.primitive.name in names
-        or any(
-            calls_lapack(inner)
-            for inner in jax.tree.leaves(equation.params)
-            if hasattr(inner, "eqns")
-        )
-        for equation in jaxpr.eqns
-        if equation.primitive.name != "custom_vmap_call"
-    )

@@ -125,7 +125,7 @@ class _Elementwise:
     scalar: Frozen
 
     def __call__(self, *arguments: Array) -> Array:
-        return jnp.vectorize(self.scalar)(*arguments)
+        return jnp.vectorize(self.scalar)(*jnp.broadcast_arrays(*arguments))
 
 
 def _elementwise(function: Any, arguments: int) -> Any:
@@ -153,7 +153,7 @@ def link(given: ModelLink) -> ModelLink:
 def model(given: Model, widths: Sequence[int], columns: int) -> Model:
     """For blocks of these widths, whose correlation reads this many columns beside the time."""
     structure = replace(given.structure, link=link(given.structure.link))
-    if isinstance(structure, Custom) and structure.function is not None:
+    if isinstance(structure, Custom) and not isinstance(structure.function, Frozen | None):
         shapes = [((structure.size,), *[(n,)] * (1 + columns)) for n in widths]
         structure = replace(structure, function=Frozen(structure.function, shapes))
     return replace(

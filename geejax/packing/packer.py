@@ -15,6 +15,7 @@ from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
 from geejax.engine.blocks import Block, Data, Dropout
 from geejax.errors import GeeError
+from geejax.model import frozen
 from geejax.model.aggregated import Aggregated
 from geejax.model.spec import Model
 from geejax.options import Options
@@ -37,6 +38,12 @@ class Packer:
     schedule: Schedule
     seating: Seating
     buckets: Sequence[Bucket] = ()  # of a table
+
+    def __post_init__(self) -> None:
+        """Every fit passes here, so this is the moment at which users' functions are read."""
+        widths = [seats.rows.shape[1] for seats in self.seating.blocks]
+        columns = 0 if self.binding.labels is None else len(self.binding.labels)
+        object.__setattr__(self, "model", frozen.model(self.model, widths, columns))
 
     @staticmethod
     def of_table(

@@ -7,16 +7,13 @@ if they share the array. Nothing else says what is batched.
 import re
 import threading
 from collections.abc import Callable, Hashable
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
 
-from geejax import linalg
 from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
 from geejax.runtime.plan import Plan
@@ -37,7 +34,7 @@ QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slow
 }
 # A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
 KEPT_KERNELS = 96
-_SERIAL, _LOOKUP = threading.Lock(), threading.Lock()
+_LOOKUP = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -88,20 +85,11 @@ class Kernel:
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
     collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
-    serial: bool = False  # calls LAPACK, so it must not be vmapped or run from two threads
-
-
-def guarded(kernel: Kernel, arguments: tuple[Any, ...]) -> Kernel:
-    """A kernel that holds a user's code, made serial if that code calls LAPACK."""
-    one = jax.tree.map(lambda a: a[np.zeros(1, int)][0], arguments)
-    with jax.enable_x64():
-        traced = jax.make_jaxpr(partial(kernel.function, *kernel.static))(*one)
-    return replace(kernel, serial=linalg.calls_lapack(traced))
 
 
 def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) -> Any:
     batched = any(leaf is not None for leaf in own)
-    extra = {"batched": batched and not kernel.serial} if kernel.collective else {}
+    extra = {"batched": batched} if kernel.collective else {}
 
     def one(own: list[Any]) -> Any:
         leaves = [a if b is None else b for a, b in zip(common, own, strict=True)]
@@ -109,7 +97,7 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
 
     if not batched:
         return jax.tree.map(lambda a: a[None], one(own))
-    return lax.map(one, own) if kernel.serial else jax.vmap(one, axis_name=BATCH)(own)
+    return jax.vmap(one, axis_name=BATCH)(own)
 
 
 @cache
@@ -140,9 +128,8 @@ def call(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, *arrays: 
     shapes = tuple(getattr(a, "shape", None) for part in arrays for a in part)
     with _LOOKUP:
         function = _jitted(kernel, layout, device, quick, shapes)
-    with jax.enable_x64(), _SERIAL if kernel.serial else nullcontext():
-        result = function(*arrays)
-        return jax.block_until_ready(result) if kernel.serial else result
+    with jax.enable_x64():
+        return function(*arrays)
 
 
 def placed(tree: Tree, device: jax.Device) -> Tree:
@@ -198,7 +185,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
             result = call(kernel, layout, device, bool(plan.quick), on_it, own)
             return jax.tree.map(np.asarray, result)
 
-        workers = 1 if kernel.serial else min(plan.workers(), len(starts))
+        workers = min(plan.workers(), len(starts))
         if workers == 1:
             return [work(start) for start in starts]
         with worker_pool(workers) as pool:

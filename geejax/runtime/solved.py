@@ -21,7 +21,7 @@ from geejax.inference.pieces import Pieces, Refits
 from geejax.model.spec import Model
 from geejax.runtime import refits
 from geejax.runtime.estimate import Problem, estimate
-from geejax.runtime.runner import Kernel, guarded, shared
+from geejax.runtime.runner import Kernel, shared
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
 
@@ -137,7 +137,6 @@ class Solved:
         *extra: Any,
         visits: int = 0,
         refitted: Sequence[Refits | None] | None = None,
-        vetted: bool = True,
         weight: float = 1.0,
     ) -> list[Any]:
         """Functions of the pieces, in one kernel. `weight` is their cost beside an iteration's."""
@@ -145,8 +144,6 @@ class Solved:
         kernel = Kernel(_evaluate, (self.model, visits, tuple(functions)))
         own = tuple(refitted or [None] * len(functions))
         arguments = (problem.data, self.solution.theta, own, extra)
-        if not vetted and problem.count > 1:
-            kernel = guarded(kernel, arguments)
         return problem.run(kernel, arguments, problem.count, weight)
 
     def check(self, request: Request) -> None:
@@ -207,7 +204,6 @@ class Solved:
                 new,
                 visits=self.times(pooling[0]) if pooling else 0,
                 refitted=[self.refits(e) if e.refits else None for e in estimators],
-                vetted=all(e.built_in for e in estimators),
                 weight=self.weight(new),
             )
             self._cache.update(zip(new, matrices, strict=True))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from geejax import limits
 from geejax.data.correlations import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
+from geejax.model import frozen
 from geejax.model.families import Family, FamilyLike, resolve_family
 from geejax.packing.columns import Values
 from geejax.runtime.plan import Plan
@@ -54,7 +55,7 @@ def make_target(
         )
     mean = mean[:, :1] if (mean == mean[:, :1]).all() else mean
     limits.check_numbers(len(mean) * float(mean.size), "The correlations", "Draw fewer clusters.")
-    variance = scale * once(_variance, (family,), mean)
+    variance = scale * once(_variance, (frozen.family(family),), mean)
     extra = margins.gamma_table(1 / scale) if method == "gamma" else None
     fields: tuple[Any, ...] = (mean, variance, corr[..., None], extra)
     return Target(*fields)

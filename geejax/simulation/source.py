@@ -3,23 +3,24 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Bool, Float
 
 from geejax.errors import GeeError, choose
+from geejax.model import frozen
 from geejax.model.families import Family, interior
 from geejax.model.links import ModelLink
 from geejax.packing.columns import Values, library
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import Kernel, once, run
 from geejax.simulation import generators
-from geejax.simulation.design import Generate, Random, Setting, factors
+from geejax.simulation.design import Random, Setting, factors
+from geejax.simulation.generated import Generated
 from geejax.simulation.generators import Prepared, Target
 from geejax.simulation.sampling import Sampler, make_target, replicate_key, root_key
 
@@ -44,7 +45,7 @@ class _Recipe:
     link: ModelLink
     method: str | None  # None: `generate` gives the outcome
     random: tuple[tuple[str, Random], ...]
-    generate: Generate | None
+    generate: Generated
     drawn: tuple[str, ...]  # the covariates that differ by replicate
     terms: tuple[str, ...] = ()  # of a mean that varies by replicate
 
@@ -70,42 +71,8 @@ def _covariate(random: Random, key: Array, shape: tuple[int, int]) -> Array:
     return (u < a).astype(float) if random.distribution == "bernoulli" else a + (b[0] - a) * u
 
 
-def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) -> dict[str, Array]:
-    try:
-        given = {} if generate is None else generate(key, shape[1], shape[0])
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise GeeError(
-            "generate runs inside a compiled kernel, so it must compute with jax.numpy and draw "
-            "from its key: with jax.random, or with geejax.sample(..., seed=key)."
-        ) from error
-    if not isinstance(given, Mapping):
-        raise GeeError(
-            'generate must return a dict of covariates, with "y" and "mask" if it sets them.'
-        )
-    try:
-        return {name: jnp.broadcast_to(v, shape[::-1]).T.astype(float) for name, v in given.items()}
-    except (TypeError, ValueError) as error:
-        raise GeeError(f"generate must return arrays shaped {shape[::-1]}: {error}") from error
-
-
 def _mean(link: ModelLink, eta: Array) -> Array:
     return link.function(eta)
-
-
-def _follows_key(generate: Generate | None, shape: tuple[int, int]) -> dict[str, bool]:
-    """What `generate` gives, and whether each depends on the key."""
-    with jax.enable_x64():
-        trace = jax.make_jaxpr(partial(_generated, generate, shape), return_shape=True)
-        traced, made = trace(jax.eval_shape(jax.random.key, 0))
-    reached = set(traced.jaxpr.invars)
-
-    def follows(value: object) -> bool:
-        return not isinstance(value, Literal) and value in reached
-
-    for equation in traced.jaxpr.eqns:
-        if any(map(follows, equation.invars)):
-            reached.update(equation.outvars)
-    return dict(zip(sorted(made), map(follows, traced.jaxpr.outvars), strict=True))
 
 
 def _flat(values: Values, shape: tuple[int, int], padded: tuple[int, int], fill: float) -> Values:
@@ -124,7 +91,7 @@ def _covariates(recipe: _Recipe, keys: Array) -> dict[str, Array]:
         name: _covariate(random, keys[3 + j], recipe.shape)
         for j, (name, random) in enumerate(recipe.random)
     }
-    return drawn | _generated(recipe.generate, recipe.shape, keys[1])
+    return drawn | recipe.generate(keys[1])
 
 
 def _predictor(
@@ -174,7 +141,8 @@ class Source:
 
     def __init__(self, setting: Setting, seed: int, shape: tuple[int, int]) -> None:
         self.setting, self.root, self.shape = setting, root_key(seed, setting.key), shape
-        made = _follows_key(setting.generate, setting.shape)
+        generate = Generated.of(setting.generate, setting.shape)
+        made = generate.follows_key()
         varies = dict.fromkeys(setting.random, True) | made
         self.drawn = [name for name in varies if varies[name] and name not in ("y", "mask")]
         self.has_gaps, self.is_padded = "mask" in made, shape != setting.shape
@@ -185,11 +153,11 @@ class Source:
         self.recipe = _Recipe(
             shape=setting.shape,
             padded=shape,
-            family=setting.family,
-            link=setting.link,
+            family=frozen.family(setting.family),
+            link=frozen.link(setting.link),
             method=method,
             random=tuple(setting.random.items()),
-            generate=setting.generate,
+            generate=generate,
             drawn=tuple(self.drawn),
         )
         fixed = {name: values for name, values in setting.fixed.items() if name not in made}
@@ -214,13 +182,11 @@ class Source:
 
     def _target(self, mean: np.ndarray) -> Target:
         setting, method = self.setting, str(self.recipe.method)
-        return make_target(setting.family, method, mean, setting.corr, setting.scale)
+        return make_target(self.recipe.family, method, mean, setting.corr, setting.scale)
 
     def _sampler(self, coef: Mapping[str, float], covariates: Mapping[str, np.ndarray]) -> Sampler:
         eta = _predictor(coef, covariates, np.zeros(self.setting.shape))
-        return Sampler(
-            str(self.recipe.method), self._target(once(_mean, (self.setting.link,), eta))
-        )
+        return Sampler(str(self.recipe.method), self._target(once(_mean, (self.recipe.link,), eta)))
 
     def flat(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """An array of the setting, as rows."""
