@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geejax import limits
-from geejax.data import pair_designs, subgroups
+from geejax.data import associations, pair_designs, subgroups
 from geejax.data.basis import checked_basis
 from geejax.data.binding import Binding, WorkingCorrelation, check_pairs
 from geejax.data.frames import numbers
@@ -276,6 +276,7 @@ def bind(
     `design` holds the columns that the means depend on, if all replicates share them.
     """
     binding = _bound(model, corr, schedule, frame)
+    binding = associations.for_model(model, binding, schedule, corr.name)
     structure = replace(binding.structure, link=model.structure.link)
     if isinstance(structure, CellStructure) and model.corr_variance is not None and design:
         level = subgroups.level_in_cells(binding, schedule, design)

@@ -1,7 +1,7 @@
 """A formula and a table, checked and read into columns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,8 +14,9 @@ from geejax.data.frames import Table, settled
 from geejax.data.schedule import Clock, Schedule
 from geejax.errors import GeeError, listing
 from geejax.inference.hypotheses import Names
+from geejax.model.families import Family
 from geejax.options import Column, Options
-from geejax.packing import roles, visits
+from geejax.packing import categories, roles, visits
 from geejax.packing.buckets import Bucket
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
@@ -27,6 +28,7 @@ class Sample:
     """The rows that a fit used, and how they were coded."""
 
     formula: str
+    family: Family
     terms: formulas.Terms
     offset_terms: formulas.Terms | None
     scale_names: list[str]
@@ -48,7 +50,8 @@ class Sample:
 
     @property
     def names(self) -> Names:
-        return Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
+        names = Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
+        return categories.named(self.family, names)
 
     @property
     def n_obs(self) -> int:
@@ -172,6 +175,16 @@ def _select(
     )
 
 
+def _levels(
+    options: Options, response: formulas.Terms, rows: _Rows, table: Table
+) -> tuple[Options, roles.Outcome]:
+    """A categorical outcome, and the options with its levels."""
+    column = formulas.outcome_column(response, rows.frame)
+    dtype = table.column(str(column.name)).dtype if column.name in table.names else None
+    family, codes = categories.read_levels(options.model.categories, column, dtype)
+    return replace(options, family=family), roles.Outcome(str(column.name), codes)
+
+
 def _outcome(options: Options, response: formulas.Terms | None, rows: _Rows) -> roles.Outcome:
     if response is None:
         return roles.Outcome("", np.zeros(len(rows.frame)))
@@ -207,8 +220,10 @@ def _trials(options: Options, columns: Columns) -> np.ndarray | None:
 
 
 def scale_names(options: Options, of_design: Sequence[str] | None) -> list[str]:
-    if options.fixed_scale is not None:
+    if options.model.scale_is_fixed:
         return []
+    if options.model.dispersed:
+        return ["1/theta"]
     return ["Intercept"] if of_design is None else list(of_design)
 
 
@@ -239,7 +254,11 @@ def read(
     rows = _select(table, options, names, of_outcome)
     if (undefined := formulas.undefined_rows(parsed, rows.frame)).any():
         rows = _select(table, options, names, of_outcome, without=rows.frame.index[undefined])
-    outcome = _outcome(options, parsed.response, rows)
+    if options.model.is_categorical and parsed.response:
+        options, outcome = _levels(options, parsed.response, rows, table)
+    else:
+        outcome = _outcome(options, parsed.response, rows)
+    parsed = parsed._replace(mean=categories.with_cuts(options.model.family, parsed.mean))
     built, columns = _evaluate(parsed, rows, outcome.values)
     at_risk, planned = None, (options, table, scope, rows.frame.index, rows.schedule, columns)
     if options.dropout is not None and has_outcome:
@@ -260,6 +279,7 @@ def read(
     )
     sample = Sample(
         formula=formula,
+        family=options.model.family,
         terms=built.mean,
         offset_terms=built.offset,
         scale_names=scale_names(options, None if columns.z is None else built.scale.names),

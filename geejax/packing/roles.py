@@ -59,6 +59,8 @@ def read_outcome(model: Model, column: pd.Series, trials: pd.Series | None) -> O
                 "Multiply it by the trials, or pass them as weights=."
             )
         return Outcome(name, values)
+    if model.odds_ratios:
+        refuse_rows(column, (values != 0) & (values != 1), "must be 0 or 1 to have odds ratios")
     refuse_rows(column, ~admits(model.family, values), *range_rule(model.family))
     return Outcome(name, values, ("True" if column.dtype.kind == "b" else "1") if binary else None)
 

@@ -1,6 +1,7 @@
 """Arrays shaped (replicates, clusters, size), checked against each other, as columns."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError
+from geejax.errors import GeeError, listing
 from geejax.model.families import admits
 from geejax.options import Options
 from geejax.packing import visits
@@ -127,7 +128,11 @@ def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
 def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
     """The likeliest cause when no replicate has valid data."""
     present, family = columns.present(), options.model.family
-    bad = ~admits(family, columns.outcome()) & (True if present is None else present)
+    valid, (rule, cure) = admits(family, columns.outcome()), range_rule(family)
+    if options.model.is_categorical or options.model.odds_ratios:
+        levels: list[Any] = list(getattr(family, "levels", (0, 1)))
+        valid, rule, cure = np.isin(columns.y, levels), f"must be among {listing(levels)}", ""
+    bad = ~valid & (True if present is None else present)
     if options.dropout is not None and not (bad := bad & ~np.isnan(columns.y)).any():
         return (
             "No replicate can be fitted. With dropout, each cluster's first visit must be seen, "
@@ -141,7 +146,6 @@ def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
         )
     place = np.argwhere(bad.reshape(shape))[0].tolist()
     value = columns.y.reshape(shape)[tuple(place)]
-    rule, cure = range_rule(family)
     if not np.isfinite(value):
         rule, cure = "must be finite", "Mark missing rows with mask=."
     return f"The values of y {rule}, but y{place} is {value}. {cure}"

@@ -12,7 +12,9 @@ from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
 from geejax.model.families import unit_deviance
+from geejax.model.spec import Model
 from geejax.packing.long import Sample
+from geejax.results import categories
 from geejax.runtime.report import Report
 from geejax.runtime.runner import first, once
 from geejax.runtime.solved import Solved
@@ -34,11 +36,16 @@ def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
     }
 
 
+def _deviance(model: Model, gamma: Array, y: Array, mean: Array) -> Array:
+    return unit_deviance(model.family_at(gamma), y, mean)
+
+
 def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind: str) -> np.ndarray:
     raw = rows["y"] - rows["mean"]
 
     def deviance() -> np.ndarray:
-        unit = once(unit_deviance, (solved.model.family,), rows["y"], rows["mean"])
+        gamma = solved.solution.theta.scale[0]
+        unit = once(_deviance, (solved.model,), gamma, rows["y"], rows["mean"])
         weight = 1 if sample.precision is None else sample.precision
         return np.sign(raw) * np.sqrt(np.maximum(unit, 0) * weight)
 
@@ -53,8 +60,9 @@ def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind:
 
 
 def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
-    names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.terms.names)]
+    names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.names.mean)]
     if choose("by", by, {"cluster": False, "row": True}):
+        categories.refuse(solved.model, "one-step deletion of a row", 'Use by="cluster".')
         if solved.model.dropout is not None:
             raise GeeError('Under dropout weights a visit cannot be left out. Use by="cluster".')
         values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
@@ -113,6 +121,7 @@ def cluster_correlations(solved: Solved, sample: Sample) -> dict[int, np.ndarray
 
 
 def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd.DataFrame:
+    categories.refuse(solved.model, "working correlation", "Use fit.local_odds_ratios().")
     schedule, labels = sample.schedule, list(sample.schedule.labels)
     if cluster is not None and cluster not in labels:
         raise unknown("cluster", cluster, labels)
@@ -124,6 +133,7 @@ def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd
 
 
 def empirical_correlation(solved: Solved, sample: Sample) -> pd.DataFrame:
+    categories.refuse(solved.model, "empirical correlation", "Use fit.local_odds_ratios().")
     visits = solved.times("the empirical correlation")
     limits.check_numbers(visits**2.0, "The empirical correlation", "", limits.POOLED_TIMES**2)
     matrix = solved.evaluate([diagnostics.empirical_correlation], visits=visits)[0][0]

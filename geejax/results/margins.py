@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from geejax.data.frames import numbers
 from geejax.errors import GeeError, choose, listing, unknown, warn
+from geejax.model.categories import Categorical
 from geejax.model.links import IDENTITY, MEAN_LINKS, ModelLink
 from geejax.packing.long import Sample
-from geejax.results import slopes
+from geejax.results import categories, slopes
 from geejax.results.prediction import Predictor, Rows, offsets
 from geejax.runtime.runner import once
 
@@ -39,6 +40,27 @@ def _average(
         return weight @ (slope * (beta @ along.design.T + along.offset))
 
     return jax.value_and_grad(value)(beta)
+
+
+def _average_by_level(
+    family: Categorical,
+    link: ModelLink,
+    onto: ModelLink,
+    beta: Array,
+    rows: Rows,
+    weight: Array,
+    along: Rows | None,
+) -> tuple[Array, Array]:
+    """The same for the probability of each level."""
+
+    def value(beta: Array) -> Array:
+        eta = categories.predictors(family, beta, *rows)  # type: ignore[arg-type]
+        if along is None:
+            return onto.forward(family.probabilities(link, eta) @ weight)
+        direction = categories.predictors(family, beta, *along)  # type: ignore[arg-type]
+        return jax.jvp(lambda e: family.probabilities(link, e), (eta,), (direction,))[1] @ weight
+
+    return value(beta), jax.jacfwd(value)(beta)
 
 
 @dataclass(frozen=True)
@@ -111,14 +133,18 @@ class Margins:
         self, setting: Setting, onto: ModelLink = IDENTITY, along: Rows | None = None
     ) -> np.ndarray:
         """The average over the fit's rows with some variables set, and then its gradient."""
-        link, beta = self.predictor.report.solved.model.link, self.predictor.beta
-        value, gradient = once(
-            _average, (link, onto), beta, self._rows(setting), self._weight, along
-        )
-        return np.append(value, gradient)
+        model = self.predictor.report.solved.model
+        arguments = (self.predictor.beta, self._rows(setting), self._weight, along)
+        if model.is_categorical:
+            static = (model.family, model.link, onto)
+            return np.column_stack(once(_average_by_level, static, *arguments))
+        return np.append(*once(_average, (model.link, onto), *arguments))
 
     def _labelled(self, labels: Sequence[Setting], rows: Sequence[np.ndarray]) -> pd.DataFrame:
-        stacked = np.array(rows)
+        stacked = np.vstack(rows)
+        if isinstance(family := self._sample.family, Categorical):
+            name = self._sample.outcome.name if "level" in labels[0] else "level"
+            labels = [{**label, name: level} for label in labels for level in family.levels]
         table = self.predictor.table(stacked[:, 0], stacked[:, 1:])
         return pd.concat([pd.DataFrame(labels), table], axis=1)
 
@@ -165,7 +191,8 @@ class Margins:
             if is_flat and 1 < len(steps) <= MOST_VALUES:
                 table = self.contrast(name, "difference", steps, at)
                 labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
-                return table.assign(contrast=np.resize(labels, len(table)))
+                each = getattr(self._sample.family, "n_levels", 1)
+                return table.assign(contrast=np.resize(np.repeat(labels, each), len(table)))
             warn(
                 f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "
                 f"whole effect, use fit.contrast({name!r}, values=[...])."

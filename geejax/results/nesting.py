@@ -3,6 +3,7 @@
 import numpy as np
 
 from geejax.errors import GeeError, listing
+from geejax.model.categories import Categorical
 from geejax.packing.long import Sample
 from geejax.runtime.report import Report
 
@@ -13,7 +14,8 @@ def term_hypotheses(report: Report, sample: Sample) -> dict[str, np.ndarray]:
     A term inside an interaction is made uncorrelated with that interaction under the working
     model. So it is an average effect, whatever the reference levels and origins of the others.
     """
-    identity, slices = np.eye(len(report.names.mean)), sample.terms.slices
+    identity = np.eye(len(report.names.mean))
+    slices = {name: list(report.names.terms[name]) for name in sample.terms.slices}
     tested = {name: identity[index] for name, index in slices.items()}
     if sample.terms.interactions and report.solved.converged[0]:
         rows, matrix = report.covering(identity, "model")
@@ -38,6 +40,10 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
             "Nested fits must share their rows, clusters, outcome and offset; these have "
             f"{len(large.frame):,} and {len(small.frame):,} rows. Drop incomplete rows first."
         )
+    if large.family != small.family and any(
+        isinstance(s.family, Categorical) for s in (large, small)
+    ):
+        raise GeeError(f"{large.family.name} and {small.family.name} fits are not nested.")
     wide, upper = np.linalg.qr(large.terms.rebuild(large.frame))
     narrow = np.linalg.qr(small.terms.rebuild(small.frame))[0]
     mix = wide.T @ narrow
@@ -48,4 +54,9 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
             f"The models are not nested: {cause if outside.any() else 'they are the same'}."
         )
     rows = np.linalg.svd(mix)[0][:, mix.shape[1] :].T @ upper
+    if isinstance(family := large.family, Categorical):
+        coding = family.coding(len(upper))
+        rows = (
+            rows[:, 1:] @ coding[0].T[1:] if family.ordered else np.kron(np.eye(len(coding)), rows)
+        )
     return {f"{large.formula} vs {small.formula}": rows}

@@ -11,7 +11,7 @@ from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
 from geejax.packing.long import Sample
-from geejax.results import intraclass, sparsity
+from geejax.results import categories, intraclass, sparsity
 from geejax.runtime.estimate import EIGENVALUE_FLOOR
 from geejax.runtime.refits import live_rows
 from geejax.runtime.report import Report
@@ -30,6 +30,14 @@ _ADVICE = {
     Status.INVALID_DATA: "The data hold values that this family cannot fit.",
     Status.BAD_CORRELATION: "The fit did not converge: no valid working correlation was found. "
     "Try a structure with fewer parameters, or other starting values.",
+    Status.EMPTY_LEVEL: "Some level of the outcome has no rows. Merge it with another.",
+    Status.SPARSE_TABLE: "The fit did not converge: a table of paired outcomes is too sparse, so "
+    "an odds ratio is infinite or undefined. Use a structure with fewer parameters, or "
+    'corr="independence". For ordinal and nominal outcomes, merge rare levels, check that '
+    "clusters share their times, or fill the empty cells with geejax.local_odds(..., add=0.5).",
+    Status.NEGATIVE_ASSOCIATION: "The fit did not converge: the outcomes have a negative "
+    'association, which local_odds("time") and "rc" cannot express. The estimates shown are '
+    'those under independence. Use corr="independence", or for ordered levels "uniform".',
     Status.CORRELATION_SHRUNK: "The estimated working correlation was not positive definite. "
     f"It was shrunk toward the identity until no eigenvalue was below {EIGENVALUE_FLOOR}, and "
     "the mean and scale equations are solved there. Inference on the mean holds; that on the "
@@ -112,11 +120,16 @@ def design_doubt(clusters: int, p: int, alone: Sequence[Hashable]) -> str | None
 def doubts(solved: Solved, sample: Sample) -> list[str]:
     alone = lone_clusters(solved.problem.data, sample)
     found = [
-        status_message(solved, sample.terms.names),
+        status_message(solved, list(sample.names.mean)),
         sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
         design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
         intraclass.rate_doubt(solved),
     ]
+    if solved.model.dispersed and solved.converged[0] and solved.solution.theta.scale[0, 0] == 0:
+        found.append(
+            "The counts show no overdispersion, so theta is infinite and this is the Poisson fit "
+            "with a scale of 1."
+        )
     if (
         sample.corr_name != "independence"
         and sample.schedule.sizes.max() == 1
@@ -205,6 +218,8 @@ def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
         )
     if sample.outcome.event is not None:
         found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
+    if levels := categories.remark(sample):
+        found.append(levels)
     if references := sample.terms.references:
         found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")
     if inside := list(sample.terms.interactions):

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from geejax.errors import choose, no_extra, optional
+from geejax.errors import GeeError, choose, no_extra, optional
 from geejax.results.figures import GUIDE, MARKERS, canvas, literal
 from geejax.runtime.report import Report
 
@@ -22,6 +22,7 @@ class Plotted(Protocol):
         self, cov: Any, df: Any, part: str, level: float, exponentiate: bool
     ) -> pd.DataFrame: ...
     def residuals(self, kind: str) -> pd.Series: ...
+    def marginal_means(self, at: Any, *, cov: Any, df: Any, level: float) -> pd.DataFrame: ...
     def diagnostics(self, by: str) -> pd.DataFrame: ...
     def working_correlation(self, cluster: Any) -> pd.DataFrame: ...
     def empirical_correlation(self) -> pd.DataFrame: ...
@@ -36,7 +37,9 @@ def _coefficients(
     exponentiate: bool = False,
 ) -> Any:
     covs = list(cov) if isinstance(cov, list | tuple) else [cov]
-    terms = [term for term in fit._report.names.mean if term != "Intercept"] or ["Intercept"]
+    names = fit._report.names
+    intercepts = names.terms.get("Intercept", ())
+    terms = [term for j, term in enumerate(names.mean) if j not in intercepts] or list(names.mean)
     figure, (axes,) = canvas(1, 1, (6, 1.2 + len(terms) * (0.25 + 0.12 * len(covs))))
     for j, own in enumerate(covs):
         table = fit.tidy(own, df, "mean", level, exponentiate).set_index("term").loc[terms]
@@ -102,7 +105,7 @@ def _influence(fit: Plotted, *, by: str = "cluster", label: int = 3) -> Any:
 
 def _residuals(fit: Plotted, *, residuals: str = "standardized") -> Any:
     table = pd.DataFrame(
-        {"x": fit.fitted.to_numpy(), "y": fit.residuals(residuals).to_numpy()}
+        {"x": np.ravel(fit.fitted), "y": np.ravel(fit.residuals(residuals))}
     ).dropna()
     figure, (axes,) = canvas(1, 1, (5.5, 4))
     shown = table.sample(min(len(table), 20_000), random_state=0)
@@ -115,11 +118,37 @@ def _residuals(fit: Plotted, *, residuals: str = "standardized") -> Any:
     return figure
 
 
+def _probabilities(
+    fit: Plotted, *, at: Any = None, cov: Any = None, df: Any = None, level: float = 0.95
+) -> Any:
+    model = fit._report.solved.model
+    if not model.is_categorical:
+        raise GeeError("Probabilities by level are for ordinal and nominal fits.")
+    table, levels = fit.marginal_means(at, cov=cov, df=df, level=level), model.categories.levels
+    variables, count = (
+        table.columns[: table.columns.get_loc("estimate") - 1],
+        len(table) // len(levels),
+    )
+    figure, (axes,) = canvas(1, 1, (6.5, 4))
+    for j in range(count):
+        own = table[j * len(levels) : (j + 1) * len(levels)]
+        place = np.arange(len(levels)) + 0.6 * (j - (count - 1) / 2) / count
+        label = literal(", ".join(f"{name} = {own[name].iloc[0]}" for name in variables))
+        axes.vlines(place, own["conf_low"], own["conf_high"], color=f"C{j}")
+        axes.plot(place, own["estimate"], MARKERS[j % len(MARKERS)], color=f"C{j}", label=label)
+    axes.set_xticks(range(len(levels)), map(literal, levels))
+    axes.set(xlabel="level", ylabel=f"probability and {100 * level:g}% interval", ylim=(0, None))
+    if len(variables):
+        figure.legend(frameon=False, loc="outside right upper")
+    return figure
+
+
 def of_fit(fit: Plotted, kind: str, options: Mapping[str, Any]) -> Any:
     kinds: dict[str, Any] = {
         "coefficients": _coefficients,
         "correlation": _correlation,
         "influence": _influence,
+        "probabilities": _probabilities,
         "residuals": _residuals,
     }
     function = choose("plot", kind, kinds)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
+from scipy.special import expit
 
 from geejax.data.frames import Table, settled
 from geejax.errors import GeeError, choose, listing, warn
@@ -19,6 +20,7 @@ from geejax.model.links import IDENTITY, ModelLink
 from geejax.options import Column
 from geejax.packing import roles
 from geejax.packing.long import Sample
+from geejax.results import categories
 from geejax.runtime.report import Report
 from geejax.runtime.runner import once
 
@@ -104,7 +106,7 @@ class Predictor:
         for values in extra.values():
             keep &= values.notna().to_numpy()
         if not keep.any():
-            return keep, Rows(np.empty((0, len(self.beta))), np.empty(0))
+            return keep, Rows(np.empty((0, len(sample.terms.names))), np.empty(0))
         frame = pd.DataFrame({n: settled(frame[n][keep]) for n in frame}, index=frame.index[keep])
         extra = {name: settled(values[keep]) for name, values in extra.items()}
         offset = sum(_counted_once(sample, offsets(sample, frame, extra)), np.zeros(len(frame)))
@@ -124,6 +126,21 @@ class Predictor:
             **dict(zip(_ENDS, np.sort(ends, 0), strict=True)),
         }
 
+    def _by_level(self, rows: Rows, linked: bool, interval: bool) -> dict[str, np.ndarray]:
+        """Each is (rows, levels). A probability's interval is made on the logit scale."""
+        model = self.report.solved.model
+        static = (model.family, model.link if linked else None, interval)
+        values, gradients = once(categories.by_level, static, self.beta, *rows)
+        if not interval:
+            return {"estimate": values}
+        table = self.table(np.zeros(values.size), gradients.reshape(-1, len(self.beta)))
+        error, *steps = (table[n].to_numpy().reshape(values.shape) for n in ("std_error", *_ENDS))
+        ends = [values + step for step in steps]
+        if linked:
+            rest = np.maximum(1 - values, 1e-15)
+            ends = [expit(np.log(values / rest) + step / (values * rest)) for step in steps]
+        return {"estimate": values, "std_error": error, **dict(zip(_ENDS, ends, strict=True))}
+
     def predict(
         self, data: object, scale: str, interval: bool, given: Mapping[str, Column]
     ) -> pd.Series | pd.DataFrame:
@@ -136,8 +153,16 @@ class Predictor:
             raise GeeError("offset= and exposure= go with new data. Pass the data too.")
         else:
             index, keep, rows = self.sample.index, self.sample.frame.index, self.own_rows()
-        columns = self._columns(rows, link, interval)
-        values = np.full((len(index), len(columns)), np.nan)
+        if by_level := self.report.solved.model.is_categorical:
+            columns = self._by_level(rows, scale == "response", interval)
+            levels = categories.level_labels(self.sample, of_predictors=scale == "link")
+            labels = pd.MultiIndex.from_product([list(columns), levels])
+        else:
+            columns = self._columns(rows, link, interval)
+            labels = pd.Index(list(columns))
+        values = np.full((len(index), len(labels)), np.nan)
         values[keep] = np.column_stack(list(columns.values()))
-        found = pd.DataFrame(values, index, list(columns))
-        return found if interval else found["estimate"].rename("predicted")
+        found = pd.DataFrame(values, index, labels)
+        if interval:
+            return found
+        return found["estimate"] if by_level else found["estimate"].rename("predicted")

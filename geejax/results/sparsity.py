@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from geejax.errors import listing
+from geejax.model.categories import Categorical
 from geejax.model.families import Family
 from geejax.packing.long import Sample
 
@@ -67,7 +68,7 @@ def _is_confined(having: np.ndarray, clusters: np.ndarray, events: np.ndarray) -
 def findings(family: Family, sample: Sample, y: Float[np.ndarray, "m N"]) -> dict[int, str]:
     """For each outcome whose events are sparse, how. With trials, `y` holds proportions."""
     found: dict[int, str] = {}
-    if family.lower != 0 or not family.closed:
+    if family.lower != 0 or not family.closed or isinstance(family, Categorical):
         return found
     count, stride = len(y), y.shape[1] // GLANCE | 1
     y = np.concatenate([y, 1 - y]) if family.upper == 1 else y

@@ -1,0 +1,23 @@
+"""The inference that does not carry over to categorical outcomes, and why."""
+
+from geejax.errors import GeeError
+from geejax.inference import corrections
+from geejax.inference.covariances import Estimator
+from geejax.model.odds_ratios import LocalOdds
+from geejax.model.spec import Model
+
+
+def check_covariance(model: Model, estimator: Estimator, joint: bool = False) -> None:
+    if not model.is_categorical:
+        return
+    if estimator.by_time or estimator.correction is corrections.bell_mccaffrey:
+        raise GeeError(
+            f"{estimator.name} works on single residuals, so for {model.family.name} outcomes it "
+            "would depend on how the levels are coded. Use md, kc, fg or mbn, which do not."
+        )
+    if isinstance(model.structure, LocalOdds) and (joint or estimator.name == "robust-observed"):
+        raise GeeError(
+            "Local odds ratios are fitted to tables that ignore the covariates, as a working "
+            "model only, so they have no standard errors and no joint covariance. Use "
+            'part="mean"; fit.refits(part="corr") shows how they vary.'
+        )
