@@ -15,6 +15,7 @@ import pandas as pd
 
 import geejax
 from geejax import spelling
+from geejax.checking.table import check
 from geejax.data import files
 from geejax.datasets import CITATIONS
 from geejax.errors import GeeError
@@ -81,7 +82,10 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
         command.add_argument("--progress", action=argparse.BooleanOptionalAction)
-    for command, run in ((fit, _fit), (simulate, _simulate), (reproduce, _reproduce)):
+    checking = commands.add_parser("check", help="verify and time a device", allow_abbrev=False)
+    checking.add_argument("--scheduler", metavar="ADDRESS", help="on each of its Dask workers")
+    runs = {fit: _fit, simulate: _simulate, reproduce: _reproduce, checking: _check}
+    for command, run in runs.items():
         command.add_argument("--format", choices=["table", "csv", "json"], default="table")
         command.add_argument("--cache", action="store_true", help="keep compiled kernels on disk")
         command.set_defaults(run=run)
@@ -173,8 +177,26 @@ def _reproduce(args: argparse.Namespace) -> int:
     return 0
 
 
+def _check(args: argparse.Namespace) -> int:
+    with scheduling.connect(args.scheduler) as client:
+        machines, checks = check(client)
+    unwanted = [] if args.scheduler else ["worker"]
+    if args.format == "table":
+        _show(machines.drop(columns=unwanted), "table")
+        print()
+        speeds = checks["fits_per_second"].map("{:,.0f}".format, na_action="ignore")
+        _show(checks.assign(fits_per_second=speeds).drop(columns=[*unwanted, "problem"]), "table")
+    else:
+        _show(checks.merge(machines).drop(columns=unwanted), args.format)
+    wrong = checks[checks["result"] != "ok"]
+    for row in wrong.itertuples():
+        _say(f"{row.worker}, {row.check}: {row.problem}")
+    _say(f"{len(checks) - len(wrong)} of {len(checks)} checks passed.")
+    return 1 if len(wrong) else 0
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 1 if the fit did not converge, and 2 on bad input."""
+    """Exit with 0 on success, 1 if a fit or a check failed, and 2 on bad input."""
     args = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

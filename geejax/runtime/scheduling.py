@@ -1,8 +1,11 @@
 """Tasks on this process's threads, or on the workers of a Dask cluster."""
 
+import time
+import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import ExitStack, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +19,9 @@ Work = TypeVar("Work")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Client = Any  # of `distributed`, which is optional
+Future = Any  # of that, or of `concurrent.futures`
+
+PATIENCE = 15  # seconds to wait for the scheduler's answer
 
 
 def connect(address: str | None) -> Any:
@@ -23,7 +29,7 @@ def connect(address: str | None) -> Any:
     if address is None:
         return nullcontext()
     try:
-        return optional("distributed", "dask").Client(address, timeout=15)
+        return optional("distributed", "dask").Client(address, timeout=PATIENCE)
     except (OSError, ValueError) as error:
         raise GeeError(f"Cannot use the Dask scheduler at {address}: {error}") from error
 
@@ -37,11 +43,39 @@ def environment() -> dict[str, object]:
     }
 
 
-def on_workers(client: Client, function: Callable[[], Result]) -> dict[str, Result]:
-    """A function's result on each worker, by its address."""
-    if not client.nthreads():
+def disagreement(found: Mapping[str, object], expected: Mapping[str, object]) -> str:
+    """How a worker's environment differs from this process's, if it does."""
+    names = [name for name in expected if found.get(name) != expected[name]]
+    if not names:
+        return ""
+    there, here = (" and ".join(f"{n} {own.get(n)}" for n in names) for own in (found, expected))
+    return (
+        f"A Dask worker has {there}, but this process has {here}. "
+        "Draws and results depend on that, so make them the same."
+    )
+
+
+def on_workers(client: Client, function: Callable[[], Result]) -> dict[str, Result | Exception]:
+    """A function's result on each worker, or what went wrong there, by its address.
+
+    It goes as a task, since `client.run` would block the worker's event loop. A task that is tied
+    to a lost worker would wait for ever.
+    """
+    if not (addresses := sorted(client.nthreads())):
         raise GeeError("The Dask scheduler has no workers.")
-    return client.run(function)
+    futures = {a: client.submit(function, workers=[a], pure=False) for a in addresses}
+
+    def outcome(address: str) -> Result | Exception:
+        while not futures[address].done():
+            if address not in client.nthreads():
+                return GeeError("The worker was lost.")
+            time.sleep(0.2)
+        try:
+            return futures[address].result(timeout=PATIENCE)
+        except Exception as error:
+            return error
+
+    return {address: outcome(address) for address in addresses}
 
 
 def _held(work: Work) -> Work:
@@ -52,13 +86,39 @@ def _checked(
     expected: dict[str, object], function: Callable[[Work, Task], Result], work: Work, task: Task
 ) -> Result:
     """Each task checks, since a worker may join at any time."""
-    for name, found in environment().items():
-        if found != expected[name]:
-            raise GeeError(
-                f"A Dask worker has {name} {found}, but this process has {expected[name]}. "
-                "Draws and results depend on it, so make them the same."
-            )
+    if problem := disagreement(environment(), expected):
+        raise GeeError(problem)
     return function(work, task)
+
+
+def _on_threads(
+    function: Callable[[Work, Task], Result], work: Work, plan: Plan, stack: ExitStack
+) -> tuple[Callable[[Task], Future], Callable[[], int]]:
+    """`jax.default_device` holds for one thread only, so each task is given the caller's."""
+    pool = stack.enter_context(worker_pool(plan.workers()))
+    default = jax.default_device.value
+
+    def on_default(task: Task) -> Result:
+        with jax.default_device(default):
+            return function(work, task)
+
+    return partial(pool.submit, on_default), plan.workers
+
+
+def _on_cluster(
+    function: Callable[[Work, Task], Result], work: Work, client: Client
+) -> tuple[Callable[[Task], Future], Callable[[], int]]:
+    """`work` goes to each worker once, so a task is a few numbers.
+
+    A user's function is then one object there, which compiles once. Scattered data would be lost
+    with their worker, so `work` goes as the result of a task. This process starts no JAX back
+    end, which would take a GPU's memory from a worker beside it.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # Dask advises scattering
+        held = client.submit(_held, work, pure=False)
+    submit = partial(client.submit, _checked, environment(), function, held, pure=False)
+    return submit, lambda: max(sum(client.nthreads().values()), 4)
 
 
 def in_order(
@@ -70,29 +130,23 @@ def in_order(
 ) -> Generator[tuple[Task, Result], None, None]:
     """Results in the tasks' order, so that sums do not depend on who finishes first.
 
-    `work` is what all tasks read. It goes to each worker once, so a task is a few numbers, and a
-    user's function is one object there, which compiles once. Scattered data would be lost with
-    their worker, so it goes as the result of a task.
+    `work` is what all tasks read. Each way of running them gives a function that submits one,
+    and another that counts the threads.
     """
-    pending: deque[tuple[Task, Any]] = deque()
-    window, expected = 16 * plan.workers(), environment()
-    held = None if client is None else client.submit(_held, work, pure=False)
-    with worker_pool(plan.workers()) as pool:
-        try:
-            for count, task in enumerate(tasks):
-                if client is None:
-                    pending.append((task, pool.submit(function, work, task)))
-                else:
-                    if count % 256 == 0:
-                        window = max(16 * sum(client.nthreads().values()), 64)
-                    future = client.submit(_checked, expected, function, held, task, pure=False)
-                    pending.append((task, future))
-                while pending and (len(pending) >= window or pending[0][1].done()):
-                    first, future = pending.popleft()
-                    yield first, future.result()
-            while pending:
+    pending: deque[tuple[Task, Future]] = deque()
+    with ExitStack() as stack:
+        if client is None:
+            submit, threads = _on_threads(function, work, plan, stack)
+        else:
+            submit, threads = _on_cluster(function, work, client)
+        stack.callback(lambda: [future.cancel() for _, future in pending])
+        for count, task in enumerate(tasks):
+            if count % 256 == 0:  # workers come and go
+                window = 16 * threads()
+            pending.append((task, submit(task)))
+            while pending and (len(pending) >= window or pending[0][1].done()):
                 first, future = pending.popleft()
                 yield first, future.result()
-        finally:
-            for _, future in pending:
-                future.cancel()
+        while pending:
+            first, future = pending.popleft()
+            yield first, future.result()
