@@ -38,6 +38,15 @@ def _mean_and_slope(link: ModelLink, eta: Array) -> tuple[Array, Array]:
     return jax.jvp(link.function, (eta,), (jnp.ones_like(eta),))
 
 
+def _limit(
+    link: ModelLink, end: np.ndarray, eta: np.ndarray, mean: np.ndarray, slope: np.ndarray
+) -> np.ndarray:
+    """The mean at an interval's end. Under a power link, one that passes η = 0 gives 0 or ∞."""
+    found, direction = once(_mean_and_slope, (link,), end)[0], np.sign(slope * (end - eta))
+    broken = (end * eta <= 0) & ~((found - mean) * direction >= 0)
+    return np.where(broken, np.where(direction * mean < 0, 0, np.copysign(np.inf, mean)), found)
+
+
 def offsets(
     sample: Sample, frame: pd.DataFrame, given: Mapping[str, pd.Series]
 ) -> dict[str, np.ndarray]:
@@ -118,7 +127,7 @@ class Predictor:
         if not interval:
             return {"estimate": mean}
         table = self.table(eta, rows.design)
-        ends = [once(_mean_and_slope, (link,), table[end].to_numpy())[0] for end in _ENDS]
+        ends = [_limit(link, table[end].to_numpy(), eta, mean, slope) for end in _ENDS]
         error = np.abs(slope) * table["std_error"].to_numpy()
         return {
             "estimate": mean,

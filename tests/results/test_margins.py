@@ -119,3 +119,14 @@ def test_a_vector_from_outside_the_data_does_not_follow_new_rows():
     close(fit.predict(), fit.coef.iloc[0] + fit.coef.iloc[1] * outside * ROWS["n"])
     with pytest.warns(GeeWarning, match="column of the data"):
         fit.predict(ROWS[::-1])
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "end", "edge"),
+    [("poisson", "sqrt", "conf_low", 0), ("gamma", "inverse", "conf_high", np.inf)],
+)
+def test_an_interval_that_passes_a_links_pole_ends_at_the_edge(family, link, end, edge):
+    fit = gee("events + 1 ~ x", family=family, link=link)
+    near_zero = (0.01 * fit.coef["Intercept"] - fit.coef["Intercept"]) / fit.coef["x"]
+    row = fit.predict({"x": [near_zero]}, interval=True).iloc[0]
+    assert row[end] == edge and row["conf_low"] < row["estimate"] < row["conf_high"]
