@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -10,10 +11,13 @@ from jaxtyping import Float
 from geejax.errors import listing
 from geejax.model.categories import Categorical
 from geejax.model.families import Family
+from geejax.packing.columns import Columns
 from geejax.packing.long import Sample
 
 FEW = 5  # clusters with events
 GLANCE = 4096  # rows, which mostly suffice to show that there are more
+RARE = 0.01  # so small a share of a batch hardly moves its error rates
+REPLICATES = 2000  # of a batch, which are looked at
 _CURE = (
     "Standard errors rest on those few, and p-values can be far too small under any cov. Check "
     "them by permuting whole clusters, or by an exact test on the clusters' totals."
@@ -91,3 +95,38 @@ def doubt(family: Family, sample: Sample) -> str | None:
 
 def doubt_of_many(names: list[object]) -> str:
     return f"The events of {listing(names)} are sparse: a few clusters have them all. {_CURE}"
+
+
+def _sparse_replicates(family: Family, columns: Columns, clusters: int) -> np.ndarray:
+    """By whole clusters: all together, and on each side of each two-valued column of theirs."""
+
+    def by_cluster(values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), clusters, -1, *values.shape[2:])
+
+    y, x, present = np.asarray(columns.y, float), by_cluster(columns.x), columns.present()
+    live = by_cluster(np.isfinite(y) & (True if present is None else present))
+    kinds = [y, (1 if columns.trials is None else columns.trials) - y][: 1 + (family.upper == 1)]
+    totals = np.concatenate([np.where(live, by_cluster(own), 0).sum(2) for own in kinds])
+    exists = np.concatenate([live.any(2)] * len(kinds))
+    counted = np.stack([totals > 0, exists, totals])
+    sparse = _is_confined(*counted.sum(2, keepdims=True))[:, 0]
+    for column in np.moveaxis(x, 3, 0):
+        level = column[:, :, 0]
+        is_even = ((column[0] == level[0, :, None]) | ~live[0]).all()
+        if is_even and len(np.unique(level[0])) == 2:
+            side = np.resize(level == level[:, :1], totals.shape)
+            sums = np.stack([(counted * own).sum(2) for own in (side, ~side)], 2)
+            sparse |= _is_confined(*sums).any(1)
+    return np.asarray(sparse.reshape(len(kinds), -1).any(0))
+
+
+def doubt_of_batch(family: Family, columns: Columns, clusters: int) -> str | None:
+    """From evenly spaced replicates, so that a large batch pays nothing for it."""
+    if family.lower != 0 or not family.closed:
+        return None
+    stride = -(-len(columns.y) // REPLICATES)
+    sparse = _sparse_replicates(family, jax.tree.map(lambda a: a[::stride], columns), clusters)
+    if sparse.mean() <= RARE:
+        return None
+    share = f"{sparse.sum():,} of {len(sparse):,} replicates" + " looked at" * (stride > 1)
+    return f"The events are sparse in {share}: a few clusters have them all. {_CURE}"
