@@ -26,6 +26,7 @@ def _meaning(fit: Fit, part: str) -> dict[str, object]:
     }
     if part in ("scale", "all"):
         meaning["scale link"] = model.scale_link.name
+        meaning["the scale's reference levels"] = sample.scale_terms.references
     if part in ("corr", "all"):
         meaning["correlation"] = (sample.corr_name, model.structure.link.name, sample.time_unit)
     return meaning
@@ -37,9 +38,11 @@ def _differences(fits: Sequence[Fit], part: str) -> list[str]:
         if len(values := dict.fromkeys(str(meaning[name]) for meaning in meanings)) > 1:
             found.append(f"they differ in {name} ({listing(values)})")
     first, *others = (fit._sample for fit in fits)
-    atoms = dict.fromkeys(
-        t for s in others for t in first.terms.read_otherwise(s.terms, first.frame)
-    )
+    atoms: dict[str, None] = {}
+    for other in others:
+        atoms |= dict.fromkeys(first.terms.read_otherwise(other.terms, first.frame))
+        if part in ("scale", "all"):
+            atoms |= dict.fromkeys(first.scale_terms.read_otherwise(other.scale_terms, first.frame))
     if atoms:
         found.append(
             f"{listing(atoms)} took its knots, centre or cuts from each data set. Fix them in the "

@@ -1,5 +1,7 @@
 """Any table as a pandas frame of plain columns."""
 
+import re
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -88,6 +90,15 @@ class Table:
                 "position. If that is meant, pass its .to_numpy()."
             )
         return values
+
+    def scope(self, names: Mapping[str, Any], formula: str) -> Mapping[str, Any]:
+        """The caller's names. A Series of these rows that the formula names gets their order."""
+        matched = {}
+        for name in set(re.findall(r"\w+\b(?!\.values|\.to_numpy)", formula)) - set(self.names):
+            values = names.get(name)
+            if isinstance(values, pd.Series | pd.DataFrame) and len(values) == len(self):
+                matched[name] = self.aligned(values, name)
+        return ChainMap(matched, names)  # type: ignore[arg-type]
 
     def frame(self, names: Iterable[str]) -> pd.DataFrame:
         columns = {name: self.column(name) for name in names}

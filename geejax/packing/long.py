@@ -31,6 +31,7 @@ class Sample:
     family: Family
     terms: formulas.Terms
     offset_terms: formulas.Terms | None
+    scale_terms: formulas.Terms
     scale_names: list[str]
     corr_name: str
     corr_names: list[str]
@@ -242,6 +243,7 @@ def read(
     corr, scale = options.working, "~ 1" if options.scale is None else options.scale
     if not isinstance(scale, str):
         raise GeeError('With a table, scale is a formula, as in "~ arm".')
+    scope = table.scope(scope, f"{formula} {scale}")
     parsed = _Formulas(
         *formulas.parse(formula, table.names, scope, has_outcome),
         formulas.parse(scale, table.names, scope)[1],
@@ -282,6 +284,7 @@ def read(
         family=options.model.family,
         terms=built.mean,
         offset_terms=built.offset,
+        scale_terms=built.scale,
         scale_names=scale_names(options, None if columns.z is None else built.scale.names),
         corr_name=corr.name,
         corr_names=list(packer.binding.names),

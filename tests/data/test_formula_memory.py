@@ -140,3 +140,12 @@ def test_a_local_function_is_pickled_with_the_terms():
 
     terms = pickle.loads(pickle.dumps(learnt("halved(x)", halved=halved)[0]))
     close(terms.rebuild(pd.DataFrame({"x": [3.0, 8.0]}))[:, 1], [1.5, 4])
+
+
+@pytest.mark.parametrize("term", ["I({})", "I(x * {})", "np.maximum(x, {})"])
+def test_the_callers_series_goes_by_its_labels(term):
+    shuffled = ROWS.sample(frac=1, random_state=0)
+    outside = shuffled["n"] - 4  # noqa: F841
+    wanted = geejax.gee(f"y ~ {term.format('(n - 4)')}", ROWS, groups="id")
+    for data in (ROWS, shuffled):
+        close(geejax.gee(f"y ~ {term.format('outside')}", data, groups="id").coef, wanted.coef)

@@ -47,8 +47,9 @@ def test_exponentiated_coefficients_that_are_no_ratios_warn():
         gee("events ~ x", family="poisson", link="sqrt").summary(exponentiate=True)
 
 
-def imputed(formula):
-    return [gee(formula, ROWS.assign(x=ROWS["x"].mask(row == 0, value))) for value in (0, 2, 4)]
+def imputed(formula, **options):
+    tables = (ROWS.assign(x=ROWS["x"].mask(row == 0, value)) for value in (0, 2, 4))
+    return [gee(formula, table, **options) for table in tables]
 
 
 @pytest.mark.parametrize("term", ["bs(x, df=3)", "scale(x)", "I(x - x.mean())", "poly(x, 1)"])
@@ -56,6 +57,13 @@ def test_pool_names_terms_that_each_fit_read_in_its_own_way(term):
     with pytest.warns(GeeWarning, match="knots") as seen:
         geejax.pool(imputed(f"y ~ {term}"))
     assert term in str(seen[0].message)
+
+
+def test_pool_names_a_scale_formulas_terms_only_for_that_part():
+    fits = imputed("y ~ x", scale="~ scale(x)", scale_link="log")
+    close(geejax.pool(fits)["estimate"], np.mean([fit.coef for fit in fits], 0))
+    with pytest.warns(GeeWarning, match=r"scale\(x\) took its knots"):
+        geejax.pool(fits, part="scale")
 
 
 def test_pool_takes_fixed_transforms_and_names_other_models():

@@ -194,10 +194,14 @@ def _operation(
     node: ast.expr, code: str, learnt: Mapping[str, tuple[Step, Any]], frame: pd.DataFrame
 ) -> Operation:
     parts = {name: step for name, (step, _) in learnt.items()}
-    if isinstance(node, ast.BinOp | ast.Compare):  # the caller's Series go by position
-        for name, (step, value) in learnt.items():
-            if isinstance(step, Constant) and isinstance(value, pd.Series) and by_row(value, frame):
+    with_columns = not all(isinstance(step, Constant) for step in parts.values())
+    is_call = isinstance(node, ast.Call) and with_columns and not code.startswith(MAPPINGS)
+    for name, (step, value) in learnt.items():  # the caller's Series have other labels by now
+        if isinstance(step, Constant) and isinstance(value, pd.Series) and by_row(value, frame):
+            if isinstance(node, ast.BinOp | ast.Compare):
                 parts[name] = Constant(value.to_numpy())
+            elif is_call:
+                parts[name] = Constant(value.set_axis(frame.index))
     if not code.startswith("_0("):
         return Operation(code, parts, type(getattr(node, "op", node)))
     function = learnt["_0"][1]
