@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
+UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
 
@@ -82,7 +83,10 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
     """a bᵀ summed over all rows. For few columns, a fused loop beats a library call."""
     if len(a) * len(b) > TINY**2:
-        return jnp.einsum("ink,jnk->ij", a, b)
+        rows = jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
+        flat = (jnp.broadcast_to(m, (len(m), *rows)).reshape(len(m), -1) for m in (a, b))
+        left, right = flat  # over two axes, XLA would transpose a copy of each
+        return (left @ right[0])[:, None] if len(b) == 1 else jnp.einsum("ir,jr->ij", left, right)
     return (a[:, None] * b[None]).sum(2).sum(2)
 
 
@@ -121,6 +125,22 @@ def _(floor: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     inner = jnp.einsum("ij...,jk...,lk...->il...", root, tangents[0], root)
     lower = jnp.where(_index(inner, 0) >= _index(inner, 1), inner, 0)
     return root, -jnp.einsum("ij...,jk...->ik...", lower * (1 - identity_like(inner) / 2), root)
+
+
+def unrolled_inverse_root(a: Float[Array, "n n K"], floor: float) -> Float[Array, "n n K"]:
+    """`inverse_root`, entry by entry. For many tiny matrices it repays its longer compilation."""
+    n, zero = len(a), jnp.zeros_like(a[0, 0])
+    low: dict[tuple[int, int], Array] = {}
+    inverse: dict[tuple[int, int], Array] = {}
+    for j in range(n):
+        pivot = a[j, j] - sum(low[j, k] ** 2 for k in range(j))
+        inverse[j, j] = jnp.sqrt(1 / jnp.where(pivot > floor, pivot, jnp.nan))
+        for i in range(j + 1, n):
+            low[i, j] = (a[i, j] - sum(low[i, k] * low[j, k] for k in range(j))) * inverse[j, j]
+        for k in range(j):
+            inverse[j, k] = -sum(low[j, m] * inverse[m, k] for m in range(k, j)) * inverse[j, j]
+    entries = [inverse.get((i, j), zero) for i in range(n) for j in range(n)]
+    return jnp.stack(entries).reshape(a.shape)
 
 
 def solve_positive(a: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -62,7 +62,7 @@ def rows_at(model: Model, block: Block, theta: Params) -> Rows:
     def flat(values: Array) -> Array:  # one long axis vectorises; two short ones do not
         return jnp.broadcast_to(values, shape).reshape(size)
 
-    eta = jnp.tensordot(beta, block.x.reshape(len(beta), size), 1)
+    eta = linalg.mix(beta[None], block.x.reshape(len(beta), 1, size)).reshape(size)
     eta = eta if block.offset is None else eta + flat(block.offset)
     safe = interior(model.family)
     if block.layout.mask is not None or block.weight is not None:

@@ -45,10 +45,17 @@ def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"
     proportions = model.family == BINOMIAL and model.link in MEAN_LINKS.values()
     precision = jnp.float32 if proportions else float  # only its logarithm is vectorised
 
+    def linked(y: Array) -> Array:
+        eta = model.link.forward(((1 - pull) * y + pull * centre).astype(precision)).astype(float)
+        return jnp.where(jnp.isfinite(eta - level), eta - level, 0)
+
     def sums(block: Block) -> tuple[Array, Array]:
-        pulled = (1 - pull) * block.keep(block.y, safe) + pull * centre
-        eta = model.link.forward(pulled.astype(precision)).astype(float) - level
-        eta = jnp.where(jnp.isfinite(eta), eta, 0)
+        y = block.keep(block.y, safe)
+        if proportions and block.precision is None:  # a line is exact for outcomes of 0 and 1
+            low, high = linked(jnp.arange(2.0))
+            eta = low + (high - low) * y
+        else:
+            eta = linked(y)
         offset = jnp.zeros_like(eta) if block.offset is None else block.spread(block.offset)
         eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
         return block.project(eta), offset.sum()

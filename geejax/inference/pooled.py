@@ -53,11 +53,12 @@ def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
 
     def meat(local: Local) -> Array:
         solved = local.factor.solve(local.scaled_design)
-        weights = local.block.weighted(solved * local.scaled(jnp.ones_like(solved[0]))[None])
-        grid = _on_times(local, weights, pieces._visits)
-        return linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
+        block, weights = local.block, solved * local.scaled(jnp.ones_like(solved[0]))[None]
+        grid = _on_times(local, weights if block.alike else block.weighted(weights), pieces._visits)
+        total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
+        return total * (block.weights**2).sum() if block.alike else total
 
-    return pieces._root @ pieces._total(meat) @ pieces._root.T
+    return pieces._root @ pieces._total(meat, shared=True) @ pieces._root.T
 
 
 def pan(pieces: Pieces) -> Array:

@@ -1,6 +1,8 @@
 """The structures that cost O(n) a cluster: independence, exchangeable and AR(1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -8,9 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from geejax import linalg
 from geejax.model.pair_sums import Equation, Residuals, before
 from geejax.model.structure import SINGULAR, Classes, Factor, Layout, Structure
 
+SHORT = 6  # rows up to which a matrix beats the chain
 SMALLEST_POSITIVE = 1e-8  # where α is held when fractional lags forbid a negative one
 
 
@@ -77,13 +81,27 @@ def power(base: Array, lag: Array, whole_lags: bool) -> Array:
     return jnp.where(base > 0, size * base, jnp.nan)
 
 
-def _previous(v: Array) -> Array:
-    """Each row's predecessor, with zeros for the first."""
-    return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(1, -1, 0), (0, 0, 0)])
+def _shifted(v: Float[Array, "*m n #K"], rows: int) -> Float[Array, "*m n #K"]:
+    """The values so many rows earlier, or later if `rows` is negative, and zeros past the ends."""
+    return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(rows, -rows, 0), (0, 0, 0)])
 
 
-def _next(v: Array) -> Array:
-    return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(-1, 1, 0), (0, 0, 0)])
+def _is_short(layout: Layout) -> bool:
+    """Whether the clusters have the same few times. A chain can then step over absent rows."""
+    return layout.time is not None and layout.time.shape[-1] == 1 and layout.time.shape[-2] <= SHORT
+
+
+def _links(layout: Layout, n: int) -> Float[Array, "n n #K"]:
+    """1 where the row on the second axis is the predecessor of that on the first."""
+    present = layout.present(n)
+    rank = linalg.apply(jnp.tri(n)[..., None], present)
+    return present[:, None] * present[None] * (rank[:, None] - rank[None] == 1)
+
+
+def _previous(v: Float[Array, "n K"], layout: Layout) -> Float[Array, "n K"]:
+    if layout.mask is not None and _is_short(layout):
+        return linalg.apply(_links(layout, len(v)), v)
+    return _shifted(v, 1)
 
 
 def _chain_sum(steps: Float[Array, " n #K"], residuals: Residuals) -> Float[Array, ""]:
@@ -105,21 +123,25 @@ class Autoregressive(Structure):
     size: int = 1
     whole_lags: bool = True
     dense: ClassVar[bool] = False
-    ordered: ClassVar[bool] = True
+
+    def needs_rows_first(self, layout: Layout) -> bool:
+        return not _is_short(layout)
 
     def _power(self, alpha: Array, lag: Array) -> Array:
         return power(self.link.inverse(alpha[0]), lag, self.whole_lags)
 
-    def _gaps(self, layout: Layout, n: int) -> tuple[Float[Array, " n #K"], Float[Array, " n #K"]]:
-        """Each row's lag to its predecessor, and whether it has one."""
+    def _of_lags(self, function: Callable[[Array], Array], layout: Layout, n: int) -> Array:
+        """A function of each row's lag to its predecessor, and 0 where it has none."""
         assert layout.time is not None
+        if _is_short(layout):
+            lag = layout.time[:, None] - layout.time[None]
+            return (_links(layout, n) * function(jnp.where(lag > 0, lag, 1))).sum(1)
         present = layout.present(n)
-        linked = present * _previous(present)
-        return jnp.where(linked > 0, layout.time - _previous(layout.time), 1), linked
+        linked = present * _shifted(present, 1)
+        return linked * function(jnp.where(linked > 0, layout.time - _shifted(layout.time, 1), 1))
 
     def _steps(self, alpha: Array, layout: Layout, n: int) -> Float[Array, " n #K"]:
-        gaps, linked = self._gaps(layout, n)
-        return self._power(alpha, gaps) * linked
+        return self._of_lags(partial(self._power, alpha), layout, n)
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None
@@ -128,9 +150,9 @@ class Autoregressive(Structure):
 
     def start(self, residuals: Residuals, layout: Layout) -> Array:
         e = residuals.e
-        gaps, linked = self._gaps(layout, len(e))
-        near = linked * residuals.weight / gaps
-        return jnp.stack([(near * v).sum() for v in (e * _previous(e), gaps, 1)])
+        near = self._of_lags(jnp.reciprocal, layout, len(e)) * residuals.weight
+        linked = jnp.where(near > 0, residuals.weight, 0)
+        return jnp.stack([(near * e * _previous(e, layout)).sum(), linked.sum(), near.sum()])
 
     def first(self, totals: Array | None) -> Array:
         totals = jnp.zeros(3) if totals is None else totals
@@ -143,25 +165,29 @@ class Autoregressive(Structure):
         steps = jnp.where(shrink > 0, self._steps(alpha, layout, n), 0)
         left = 1 - steps * steps
         left = jnp.where(left > SINGULAR, left, jnp.nan)
+        if _is_short(layout):
+            root = jnp.eye(n)[..., None] - steps[:, None] * _links(layout, n)
+            root = root * jnp.sqrt(1 / left)[:, None]
+            return super().factor(alpha, shrink, layout._replace(root=root), n)
 
         def innovations(v: Array) -> Array:
-            return v - steps[None] * _previous(v)
+            return v - steps[None] * _shifted(v, 1)
 
         def solve(v: Array) -> Array:
             u = innovations(v) * (1 / left)[None]
-            return u - _next(steps[None] * u)
+            return u - _shifted(steps[None] * u, -1)
 
         return Factor(
-            lambda v: innovations(v) * lax.rsqrt(left)[None],
+            lambda v: innovations(v) * jnp.sqrt(1 / left)[None],
             solve,
             jnp.log(left).sum(0),
-            lambda: 1 / left + _next(steps * steps / left),
+            lambda: 1 / left + _shifted(steps * steps / left, -1),
         )
 
     def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Array:
         """No eigenvalue is below (1 − s)/(1 + s), where s is the largest step."""
-        gaps, linked = self._gaps(layout, n)
-        nearest = jnp.where(linked > 0, gaps, 1e30).min(0)
+        gaps = self._of_lags(jnp.positive, layout, n)
+        nearest = jnp.where(gaps > 0, gaps, 1e30).min(0)
         base = self.link.inverse(alpha[0])
         excess = jnp.abs(base) / ((1 - floor) / (1 + floor)) ** (1 / nearest)
         return excess if self.whole_lags else jnp.where(base < SMALLEST_POSITIVE, 2.0, excess)
@@ -172,13 +198,16 @@ class Autoregressive(Structure):
         return jnp.where(excess > 1, self.link.forward(base), alpha), jnp.ones(())
 
     def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
-        gaps, linked = self._gaps(layout, len(residuals.e))
-        used = jnp.where(gaps == 1, linked, 0) * residuals.weight
-        return (used * residuals.e * _previous(residuals.earlier)).sum()[None], used.sum()[None]
+        used = self._of_lags(lambda lag: 1.0 * (lag == 1), layout, len(residuals.e))
+        used = used * residuals.weight
+        products = used * residuals.e * _previous(residuals.earlier, layout)
+        return products.sum()[None], used.sum()[None]
 
     def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
         """D₃ᵀz is the derivative of Σρz, and D₃ᵀρ that of Σρρ′ in the first factor."""
         n, one = len(residuals.e), jnp.ones(1)
+        if _is_short(layout):  # a table of products over all clusters is quicker than the chain
+            return super().equation(at, alpha, residuals, layout)
 
         def slope(values: Residuals, other: Array | None) -> Array:
             def total(a: Array) -> Array:

@@ -35,6 +35,13 @@ class Layout(NamedTuple):
     people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
     means: Float[Array, "*levels rows #K"] | None = None  # at the current β, if R depends on them
 
+    @property
+    def differs_by_mask(self) -> bool:
+        """Whether the clusters are alike but for the rows that they lack, as in a batch."""
+        others = jax.tree.leaves((self.time, self.visit, self.labels, self.pairs))
+        by_cluster = self.mask is not None and self.mask.shape[-1] > 1
+        return by_cluster and all(values.shape[-1] == 1 for values in others)
+
     def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
 
@@ -59,7 +66,7 @@ class Structure:
     link: ModelLink = IDENTITY
 
     dense: ClassVar[bool] = True  # forms n×n matrices
-    ordered: ClassVar[bool] = False  # needs each cluster's rows first, in time order
+
     reads_means: ClassVar[bool] = False
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
@@ -82,6 +89,10 @@ class Structure:
         """Whether R can differ from the identity."""
         return self.size > 0 or self.dense
 
+    def needs_rows_first(self, layout: Layout) -> bool:
+        """Whether each cluster's rows must come first, with no absent row between them."""
+        return False
+
     def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
         """Whether a fit forms n×n arrays, if it has a V₃ or weights that differ by row."""
         return self.dense or (weighted and self.size > 0)
@@ -101,6 +112,8 @@ class Structure:
     def root(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """L⁻¹, once for each pattern of rows."""
         matrix = self.matrix(alpha, shrink, layout.distinct or layout, n)
+        if layout.differs_by_mask and layout.distinct is None and n <= linalg.UNROLLED:
+            return linalg.unrolled_inverse_root(matrix, SINGULAR)
         return linalg.inverse_root(matrix, SINGULAR)
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:

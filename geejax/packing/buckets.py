@@ -22,10 +22,10 @@ def round_up(count: Any, steps: int) -> Any:
     return -(-count // unit) * unit
 
 
-def bucket_widths(sizes: np.ndarray, power: int) -> list[int]:
+def bucket_widths(sizes: np.ndarray, power: int, p: int) -> list[int]:
     """The padded sizes that waste least, when a cluster of width n costs n^power."""
     widest = max(int(round_up(sizes.max(), 1)), 4)
-    if len(sizes) * widest**power <= SMALL_ROWS * 4**power:
+    if len(sizes) * widest**power * max(p / 8, 1) <= SMALL_ROWS * 4**power:
         return [widest]
     counts = np.bincount(sizes)
     present = np.flatnonzero(counts)
@@ -54,14 +54,14 @@ class Bucket:
 
 def make_buckets(schedule: Schedule, p: int, dense: bool) -> list[Bucket]:
     buckets, narrower = [], 0
-    for width in bucket_widths(schedule.sizes, 2 if dense else 1):
+    for width in bucket_widths(schedule.sizes, 2 if dense else 1, p):
         clusters = np.flatnonzero((schedule.sizes > narrower) & (schedule.sizes <= width))
         count, narrower = len(clusters), width
         fitting = max(TILE_NUMBERS // (width * (p + 2 + dense * width)), 1)
         tiles, per_tile = 1, int(round_up(count, 8))
         if count * width <= SMALL_ROWS:
             per_tile = max(int(round_up(count, 1)), min(64, 1024 // width))
-        if count > 2 * fitting:
+        if count > max(2, p // 8) * fitting:
             per_tile = 2 ** int(np.log2(fitting))
             tiles = int(round_up(-(-count // per_tile), 16))
         slots = np.zeros((2, tiles * per_tile), np.int64)

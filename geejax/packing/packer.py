@@ -24,6 +24,7 @@ from geejax.packing.bases import WorkingDesign
 from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns, Values, library
 from geejax.packing.seating import Seating
+from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, first, run, shared
 
@@ -188,7 +189,7 @@ def pack(
             people = _placed(precision, own.design_rows, xp)
             layout = layout._replace(people=people, pattern=None, distinct=None)
         block = Block(
-            y=_placed(y, own.rows, xp),
+            y=_placed(y, own.rows, xp, narrow=True),
             x=x,
             layout=layout,
             offset=_placed(offset, own.design_rows, xp),
@@ -200,7 +201,7 @@ def pack(
         if sampling is not None:
             block, uneven = _weighted(model, block, _placed(sampling, own.rows, xp), xp)
             invalid = invalid | uneven
-        if present is not None and gaps and model.structure.ordered:
+        if present is not None and gaps and model.structure.needs_rows_first(layout):
             block = _rows_first(block, xp)
         blocks.append(block)
     return Data(
@@ -229,11 +230,13 @@ def pack_traced(
     return first(pack(model, seats, batch, shared(design), fixed_scale, gaps))
 
 
-def _placed(values: Values | None, rows: Values, xp: ModuleType) -> Values:
+def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = False) -> Values:
     """A copy, which later edits of the caller's array cannot reach."""
     if values is None:
         return None
-    return xp.take(values, rows, 1, mode="clip").astype(float, copy=False)
+    if xp is np:
+        return copies.gathered(values, rows, narrow)
+    return xp.take(values, rows, 1, mode="clip").astype(float)
 
 
 def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:

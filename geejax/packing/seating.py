@@ -109,7 +109,7 @@ def _held_once(values: Values | None, mask: Values) -> Values:
 
 def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]) -> Seating:
     """One block with the shape of `places`, which holds each one's sorted row, or −1 for none."""
-    if binding.structure.ordered:
+    if binding.structure.needs_rows_first(Layout()):
         places = np.take_along_axis(places, np.argsort(places < 0, 1, stable=True), 1)
     mask: Values = (places >= 0).T[None]
     rows = np.maximum(places, 0).T[None]

@@ -16,6 +16,7 @@ import numpy as np
 
 from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
+from geejax.runtime.copies import widened
 from geejax.runtime.plan import Plan
 from geejax.runtime.threads import worker_pool
 
@@ -92,7 +93,7 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
     extra = {"batched": batched} if kernel.collective else {}
 
     def one(own: list[Any]) -> Any:
-        leaves = [a if b is None else b for a, b in zip(common, own, strict=True)]
+        leaves = [a if b is None else widened(b) for a, b in zip(common, own, strict=True)]
         return kernel.function(*kernel.static, *jax.tree.unflatten(layout, leaves), **extra)
 
     if not batched:
@@ -116,8 +117,10 @@ def _jitted(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, shapes
     on_cpu = QUICK_OPTIONS if quick else FAST_OPTIONS
     wanted = on_cpu if device.platform == "cpu" else {}
     options = {name: value for name, value in wanted.items() if _known(name, value)}
+    function = partial(_over_chunk, kernel, layout)
+    function.__name__ = kernel.function.__name__  # type: ignore[attr-defined]  # for profiles
     return jax.jit(
-        partial(_over_chunk, kernel, layout),
+        function,
         out_shardings=jax.sharding.SingleDeviceSharding(device),
         compiler_options=options or None,
     )

@@ -1,0 +1,48 @@
+"""Host copies of users' arrays, made so that a device can take them quickly."""
+
+import numpy as np
+from jaxtyping import Array, Int, Shaped
+
+from geejax.runtime.threads import cores, worker_pool
+
+LARGE = 2**21  # numbers from which a copy is shared among the cores, and narrowed if it can be
+SLAB = 2**16  # numbers that one core copies at a time
+
+
+def _copied(values: np.ndarray, rows: np.ndarray, dtype: type) -> np.ndarray | None:
+    """None if this type cannot hold the values."""
+    copy = np.empty((len(values), *rows.shape, *values.shape[2:]), dtype)
+    step = max(SLAB // rows.size, 1)
+
+    def fill(starts: np.ndarray) -> bool:
+        for start in starts:
+            given = values[start : start + step]
+            with np.errstate(invalid="ignore"):
+                held = given.astype(dtype, copy=False)
+            if dtype is not float and not np.array_equal(held, given):
+                return False
+            held.take(rows, 1, copy[start : start + step], mode="clip")
+        return True
+
+    with worker_pool(cores()) as pool:
+        shares = np.array_split(np.arange(0, len(values), step), cores())
+        return copy if all(pool.map(fill, shares)) else None
+
+
+def gathered(
+    values: Shaped[np.ndarray, "R N *r"], rows: Int[np.ndarray, "tiles n K"], narrow: bool = False
+) -> Shaped[np.ndarray, "R tiles n K *r"]:
+    """Each replicate's values in these rows, as floats.
+
+    New memory costs more than the copying. So with `narrow`, a large batch of small counts is
+    held in bytes, which a kernel reads through `widened`.
+    """
+    if len(values) == 1 or len(values) * rows.size < LARGE:
+        return values.take(rows, 1, mode="clip").astype(float, copy=False)
+    rows = rows.astype(np.intp)
+    copies = (_copied(values, rows, dtype) for dtype in ((np.uint8, float) if narrow else (float,)))
+    return next(copy for copy in copies if copy is not None)
+
+
+def widened(values: Array) -> Array:
+    return values.astype(float) if values.dtype == np.uint8 else values
