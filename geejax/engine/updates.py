@@ -76,7 +76,7 @@ def outcomes_valid(model: Model, data: Data) -> Bool[Array, ""]:
     def admitted(y: Array) -> Array:
         return (y == 0) | (y == 1) if model.odds_ratios else admits(model.family, y)
 
-    wrong = data.total(lambda b: (b.live & ~admitted(b.y)).sum())
+    wrong = data.total(lambda b: (b.live & ~admitted(b.y)).any().astype(float))
     return (wrong == 0) & (data.n_rows > 0) & (data.reach >= 0)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from geejax import linalg
 from geejax.data.basis import checked_basis
@@ -60,10 +60,15 @@ def blank(seating: Seating, p: int) -> WorkingDesign:
     return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
 
 
+def taken(values: Array, rows: Int[Array, "*places"], axis: int) -> Array:
+    """A gather, written out once. If XLA fused it into its readers, all would read in strides."""
+    return jax.lax.optimization_barrier(jnp.take(values, rows, axis, mode="clip"))
+
+
 def own(seating: Seating, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
     """The same for one replicate, in a kernel."""
     (seats,) = seating.blocks
-    design = jnp.take(x.astype(float).T, seats.rows[0], 1, mode="clip")
+    design = taken(x.astype(float).T, seats.rows[0], 1)
     present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, seats.rows[0], mode="clip")
     present = present if seats.layout.mask is None else present & seats.layout.mask[0]
     design = jnp.where(present[None], design, 0)

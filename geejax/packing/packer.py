@@ -1,6 +1,7 @@
 """The one packer: named columns into blocks, on the host or under a JAX trace."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -10,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from geejax import linalg
 from geejax.data import correlations
 from geejax.data.frames import Table
 from geejax.data.schedule import Clock, Schedule
@@ -27,6 +29,7 @@ from geejax.packing.seating import Seating
 from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, first, run, shared
+from geejax.runtime.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -128,7 +131,10 @@ class Packer:
         if len(columns.x) > 1:
             return self.own_designs(columns, plan)
         live = live_rows(self.seating, columns)
-        return bases.common(self.seating, columns.x[0], live, names, labels)
+        # BLAS's threads would still be spinning when a design of middling size has been solved.
+        middling = 2**22 < columns.x.size * len(names) < 2**31 and len(names) > linalg.SMALL
+        with one_blas_thread() if middling else nullcontext():
+            return bases.common(self.seating, columns.x[0], live, names, labels)
 
     def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
         """One for each replicate. A faulty one gives its replicate a status."""
@@ -236,7 +242,7 @@ def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = 
         return None
     if xp is np:
         return copies.gathered(values, rows, narrow)
-    return xp.take(values, rows, 1, mode="clip").astype(float)
+    return bases.taken(values, rows, 1).astype(float)
 
 
 def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:

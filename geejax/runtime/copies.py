@@ -11,14 +11,14 @@ SLAB = 2**16  # numbers that one core copies at a time
 
 def _copied(values: np.ndarray, rows: np.ndarray, dtype: type) -> np.ndarray | None:
     """None if this type cannot hold the values."""
-    copy = np.empty((len(values), *rows.shape, *values.shape[2:]), dtype)
+    copy: np.ndarray = np.empty((len(values), *rows.shape, *values.shape[2:]), dtype)
     step = max(SLAB // rows.size, 1)
 
     def fill(starts: np.ndarray) -> bool:
         for start in starts:
             given = values[start : start + step]
             with np.errstate(invalid="ignore"):
-                held = given.astype(dtype, copy=False)
+                held: np.ndarray = given.astype(dtype, copy=False)
             if dtype is not float and not np.array_equal(held, given):
                 return False
             held.take(rows, 1, copy[start : start + step], mode="clip")

@@ -7,6 +7,7 @@ if they share the array. Nothing else says what is batched.
 import re
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Plan
-from geejax.runtime.threads import worker_pool
+from geejax.runtime.threads import one_blas_thread, worker_pool
 
 Tree = TypeVar("Tree")
 
@@ -190,7 +191,8 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
 
         workers = min(plan.workers(), len(starts))
         if workers == 1:
-            return [work(start) for start in starts]
+            with nullcontext() if plan.quick else one_blas_thread():
+                return [work(start) for start in starts]
         with worker_pool(workers) as pool:
             return list(pool.map(work, starts))
 

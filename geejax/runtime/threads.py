@@ -12,7 +12,7 @@ from functools import cache
 from typing import Any
 
 _lock = threading.Lock()
-_limits: list[Any] = []  # one for each open pool, oldest first
+_limits: list[Any] = []  # one for each open context, oldest first
 
 
 def cores() -> int:
@@ -28,13 +28,21 @@ def _libraries() -> Any:
 
 
 @contextmanager
-def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+def one_blas_thread() -> Iterator[None]:
     with _lock:
         _limits.append(_libraries().limit(limits=1, user_api="blas"))
-    pool = ThreadPoolExecutor(workers)
     try:
-        yield pool
+        yield
     finally:
-        pool.shutdown(cancel_futures=True)
         with _lock:
             _limits.pop().restore_original_limits()
+
+
+@contextmanager
+def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(workers)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
