@@ -69,10 +69,14 @@ def _is_confined(having: np.ndarray, clusters: np.ndarray, events: np.ndarray) -
     return (having > 0) & (having <= FEW) & (rare | (3 * having <= by_chance))
 
 
+def _has_events(family: Family) -> bool:
+    return family.lower == 0 and family.closed and not isinstance(family, Categorical)
+
+
 def findings(family: Family, sample: Sample, y: Float[np.ndarray, "m N"]) -> dict[int, str]:
     """For each outcome whose events are sparse, how. With trials, `y` holds proportions."""
     found: dict[int, str] = {}
-    if family.lower != 0 or not family.closed or isinstance(family, Categorical):
+    if not _has_events(family):
         return found
     count, stride = len(y), y.shape[1] // GLANCE | 1
     y = np.concatenate([y, 1 - y]) if family.upper == 1 else y
@@ -122,7 +126,7 @@ def _sparse_replicates(family: Family, columns: Columns, clusters: int) -> np.nd
 
 def doubt_of_batch(family: Family, columns: Columns, clusters: int) -> str | None:
     """From evenly spaced replicates, so that a large batch pays nothing for it."""
-    if family.lower != 0 or not family.closed:
+    if not _has_events(family):
         return None
     stride = -(-len(columns.y) // REPLICATES)
     sparse = _sparse_replicates(family, jax.tree.map(lambda a: a[::stride], columns), clusters)
