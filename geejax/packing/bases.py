@@ -1,6 +1,7 @@
 """The design in its working basis, seated: one that replicates share, or each one's own."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax import linalg
 from geejax.data.basis import checked_basis
+from geejax.errors import GeeError
 from geejax.packing.columns import Values
 from geejax.packing.seating import Seating
 from geejax.runtime.runner import aligned, shared
@@ -90,3 +92,21 @@ def own(seating: Seating, x: Float[Array, "N p"], live: Bool[Array, " N"] | None
         constant=working.sum((1, 2)) / count,
         reach=jnp.where(jnp.isfinite(gram).all(), reach, -1.0),
     )
+
+
+def with_second_look(
+    designs: WorkingDesign,
+    seating: Seating,
+    x: Float[np.ndarray, "R N p"],
+    live: Bool[np.ndarray, "#R N"] | None,
+) -> WorkingDesign:
+    """`own` squares a design, which costs half the digits. One that it gave up is factored here."""
+    doubtful = np.flatnonzero(np.asarray(designs.reach) == np.inf)
+    designs = jax.tree.map(np.array, designs) if len(doubtful) else designs
+    for r in doubtful:
+        rows = None if live is None else live[r % len(live)][None]
+        with suppress(GeeError):
+            found = common(seating, x[r], rows, [""] * x.shape[2], None)
+            for whole, one in zip(jax.tree.leaves(designs), jax.tree.leaves(found), strict=True):
+                whole[r] = one[0]
+    return designs
