@@ -38,6 +38,8 @@ _OPERATORS: dict[type, Callable[..., Values]] = {
     ast.GtE: operator.ge,
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
+    ast.BitAnd: lambda a, b: (a != 0) & (b != 0),
+    ast.BitOr: lambda a, b: (a != 0) | (b != 0),
 }
 _UNCHANGED = ("I", "C", "factor", "relevel", "offset")
 _FUNCTIONS = {name: name for name in (*ELEMENTWISE, "log", "square", "minimum", "maximum", "where")}
@@ -76,6 +78,8 @@ def evaluate(
                 return 1.0 * _OPERATORS[type(op)](value(left), value(right))
             case ast.Call(ast.Name(name), [first, *_]) if name in _UNCHANGED:
                 return value(first)
+            case ast.Call(ast.Name("log"), [inner, base], []):
+                return xp.log(value(inner)) / xp.log(value(base))
             case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), given, []) if (
                 name in _FUNCTIONS
             ):

@@ -9,6 +9,7 @@ import geejax
 from geejax import Analysis, Design, GeeError, Study
 from geejax.simulation.analyst import Analyst
 from geejax.simulation.design import settings
+from geejax.simulation.regressors import evaluate
 from geejax.simulation.source import Source
 
 RANDOM = Design(
@@ -111,3 +112,9 @@ def test_settings_can_be_told_apart():
     spreads = [Design(size=6, covariates={"x": f"normal(0, {sd})"}, **common) for sd in (1, 2)]
     assert list(labels(*spreads)["setting"]) == [1, 2]
     assert list(labels(Design(size={2: 0.9, 6: 0.1}, **common))["size"]) == ["2/6"]
+
+
+def test_a_base_and_joined_conditions_of_drawn_covariates():
+    x, live = np.array([[0.5, 2, 8]]), np.ones((1, 3), bool)
+    close(evaluate("log(x, 2)", {"x": x}, live), [[-1, 1, 3]])
+    close(evaluate("I((x > 1) & (x < 3) | (x < 1))", {"x": x}, live), [[1, 1, 0]])
