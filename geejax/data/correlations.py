@@ -13,7 +13,7 @@ from geejax.data.basis import checked_basis
 from geejax.data.binding import Binding, WorkingCorrelation, check_pairs
 from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError, choose, listing, whole
+from geejax.errors import GeeError, choose, listing, warn, whole
 from geejax.model import dense_structures as dense
 from geejax.model.aggregated import Aggregated, on_proportions
 from geejax.model.cells import CellStructure
@@ -105,7 +105,23 @@ class _Toeplitz(WorkingCorrelation):
 @dataclass(frozen=True, eq=False)
 class _Fixed(WorkingCorrelation):
     matrix: np.ndarray
+    labels: tuple[str, ...] = ()  # of a frame's columns
     name = "fixed"
+
+    def _in_visit_order(self, schedule: Schedule) -> np.ndarray:
+        visits = schedule.visit_labels()
+        if sorted(visits) == sorted(self.labels):
+            order = [self.labels.index(label) for label in visits]
+            return self.matrix[np.ix_(order, order)]
+        if schedule.clock is not None and schedule.clock.unit is None:
+            rows = np.argsort(schedule.original(np.arange(len(schedule.visit))))
+            shown = pd.unique(schedule.visit[rows])
+            if not np.allclose(self.matrix, self.matrix[np.ix_(shown, shown)]):
+                warn(
+                    f"The times are labels, and the fixed correlation's rows were taken as "
+                    f"{listing(visits)}. For another order, label it as a DataFrame."
+                )
+        return self.matrix
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         check_pairs(schedule, self.name)
@@ -116,7 +132,7 @@ class _Fixed(WorkingCorrelation):
                 f"have {schedule.n_visits} distinct times: {listing(schedule.visit_labels())}."
             )
         left, right = (schedule.visit[rows] for rows in schedule.pairs())
-        return Binding(dense.Fixed(), pairs=self.matrix[left, right, None])
+        return Binding(dense.Fixed(), pairs=self._in_visit_order(schedule)[left, right, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,8 +212,9 @@ def m_dependent(m: int) -> WorkingCorrelation:
 
 
 def fixed(matrix: Any) -> WorkingCorrelation:
-    """A known correlation matrix, with a row for each distinct time."""
-    return _Fixed(correlation_matrix(matrix))
+    """A known correlation matrix, with a row for each distinct time. A frame goes by its labels."""
+    labels = map(str, matrix.columns if isinstance(matrix, pd.DataFrame) else ())
+    return _Fixed(correlation_matrix(matrix), tuple(labels))
 
 
 def correlation_matrix(matrix: Any) -> np.ndarray:
