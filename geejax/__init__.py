@@ -2,6 +2,7 @@
 
 from geejax.arrays import ArrayFit, fit_arrays
 from geejax.comparison import compare
+from geejax.data.associations import local_odds
 from geejax.data.correlations import Correlation, fixed, m_dependent, pairs
 from geejax.data.subgroups import block_exchangeable, decay, nested, proportional_decay
 from geejax.datasets import load_dataset
@@ -9,6 +10,7 @@ from geejax.errors import GeeError, GeeWarning
 from geejax.fitting import fit_batch, gee
 from geejax.inference.covariances import Covariance, bootstrap
 from geejax.inference.pieces import Pieces
+from geejax.model.categories import nominal, ordinal
 from geejax.model.families import Family, negative_binomial, tweedie
 from geejax.model.links import Link
 from geejax.outcomes import gee_outcomes
@@ -51,9 +53,12 @@ __all__ = [
     "gee",
     "gee_outcomes",
     "load_dataset",
+    "local_odds",
     "m_dependent",
     "negative_binomial",
     "nested",
+    "nominal",
+    "ordinal",
     "pairs",
     "plot_study",
     "pool",

@@ -22,7 +22,7 @@ from geejax.model.families import FamilyLike
 from geejax.model.links import LinkLike
 from geejax.model.spec import CorrVariance, Model, ScaleVariance
 from geejax.options import Corr, Options
-from geejax.packing import stacks
+from geejax.packing import categories, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer, pack_traced
 from geejax.packing.seating import Seating
@@ -51,7 +51,7 @@ def _solve(model: Model, request: Request, visits: int, data: Data, control: Con
         return equations.flatten(model, updates.displacement(model, data, theta, None).theta) - flat
 
     def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
-        slope = jax.jacfwd(linear)(right)
+        slope = jax.jacfwd(linear)(jnp.zeros(right.shape))
         return linalg.solve(slope, jnp.eye(len(right))) @ right
 
     root = lax.custom_root(moved, equations.flatten(model, found), lambda _, flat: flat, tangent)
@@ -106,6 +106,7 @@ def fit_arrays(
     family: FamilyLike = "gaussian",
     link: LinkLike | None = None,
     corr: Corr = "independence",
+    association: str = "correlation",
     corr_link: LinkLike = "identity",
     fixed_scale: float | None = None,
     scale_link: LinkLike = "identity",
@@ -147,6 +148,7 @@ def fit_arrays(
         family=family,
         link=link,
         corr=corr,
+        association=association,
         corr_link=corr_link,
         scale=scale,
         fixed_scale=fixed_scale,
@@ -177,6 +179,8 @@ def fit_arrays(
     given = stacks.read(
         options, y[None], x, None if mask is None else stacks.array("mask", mask) != 0
     )
+    options, given = categories.with_codes(options, given)
+    given = categories.with_intercept(options.model.family, given)[0]
     packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, given)
     given = stacks.with_dropout(options, given, (1, *y.shape), columns, None)
     stacks.check_sampling(packer, given, (1, *y.shape))

@@ -7,28 +7,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geejax.data.associations import local_odds
 from geejax.data.correlations import named
 from geejax.data.frames import Table
 from geejax.errors import GeeError
 from geejax.fitting import caller_scope, fit_table
 from geejax.inference import criteria
+from geejax.model.families import POISSON, negative_binomial
+from geejax.model.spec import Model
 from geejax.options import Corr, Options
 from geejax.results.fit import Fit
+
+
+def _usual(model: Model) -> list[Corr]:
+    if model.is_categorical:
+        kinds = ("uniform", "category") if model.categories.ordered else ("time",)
+        return ["independence", *map(local_odds, kinds)]
+    return ["independence", "exchangeable", "toeplitz" if model.odds_ratios else "ar1"]
 
 
 def compare(
     formula: str | Sequence[str],
     data: object,
     *,
-    corr: Corr | Sequence[Corr] | Mapping[str, Corr] = ("independence", "exchangeable", "ar1"),
+    corr: Corr | Sequence[Corr] | Mapping[str, Corr] | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Criteria for each formula under each working correlation. Other options are `gee`'s.
 
     All fits use the same rows. QIC, QICu and CIC use the scale of the largest model under
-    independence. `best` names the criteria that a row wins, and marks ties.
+    independence, or its estimated theta. `best` names the criteria that a row wins, and marks
+    ties. By default `corr` is independence, exchangeable and ar1, or what stands for them.
     """
-    common, scope, candidates = Options.of(**options), caller_scope(), named(corr)
+    common, scope = Options.of(**options), caller_scope()
+    candidates = named(_usual(common.model) if corr is None else corr)
     source = Table(data)
     formulas = [formula] if isinstance(formula, str) else list(formula)
     if not formulas:
@@ -57,6 +69,10 @@ def compare(
         raise GeeError(
             f"The common scale comes from {largest!r} under independence, which did not converge."
         )
+    if common.model.dispersed:  # each fit's own θ would leave all deviances alike
+        family = POISSON if np.isinf(base.theta) else negative_binomial(base.theta)
+        common = replace(common, family=family, fixed_scale=1.0)
+        fits = fit_all(needs)
     table = pd.DataFrame(list(fits), columns=["formula", "corr"])
     values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
     for name in criteria.CRITERIA:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from geejax.data.frames import Table
 from geejax.engine.blocks import Data
-from geejax.engine.status import Status
+from geejax.engine.status import Status, converged
 from geejax.errors import GeeError, no_extra, warn
 from geejax.inference.covariances import Cov
 from geejax.inference.hypotheses import Names
@@ -18,7 +18,7 @@ from geejax.model.families import FamilyLike
 from geejax.model.links import LinkLike
 from geejax.model.spec import CorrVariance, ScaleVariance
 from geejax.options import Column, Corr, Df, Options
-from geejax.packing import long, stacks
+from geejax.packing import categories, long, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.results import dropout as dropout_notes
@@ -46,6 +46,7 @@ def gee(
     family: FamilyLike = "gaussian",
     link: LinkLike | None = None,
     corr: Corr = "independence",
+    association: str = "correlation",
     corr_link: LinkLike = "identity",
     scale: str = "~ 1",
     fixed_scale: float | None = None,
@@ -81,6 +82,7 @@ def gee(
         family=family,
         link=link,
         corr=corr,
+        association=association,
         corr_link=corr_link,
         scale=scale,
         fixed_scale=fixed_scale,
@@ -158,6 +160,7 @@ def fit_batch(
     family: FamilyLike = "gaussian",
     link: LinkLike | None = None,
     corr: Corr = "independence",
+    association: str = "correlation",
     corr_link: LinkLike = "identity",
     scale: ArrayLike | None = None,
     fixed_scale: float | None = None,
@@ -198,6 +201,7 @@ def fit_batch(
         family=family,
         link=link,
         corr=corr,
+        association=association,
         corr_link=corr_link,
         scale=scale,
         fixed_scale=fixed_scale,
@@ -223,26 +227,34 @@ def fit_batch(
     if y.ndim != 3 or not y.size:
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
     given = stacks.read(options, y, X, mask)
-    packer, packed = stacks.bind(options, given, y.shape, columns)
+    options, coded = categories.with_codes(options, given)
+    coded, kept = categories.with_intercept(options.model.family, coded)
+    packer, packed = stacks.bind(options, coded, y.shape, columns)
     packed = stacks.with_dropout(options, packed, y.shape, columns, names)
-    packer, parameters = packer.sharing(packed), _names(packer, packed, names)
-    positions = [f"X[..., {j}]" for j in range(len(parameters.mean))]
+    packer, parameters = packer.sharing(packed), _names(packer, given, names, kept)
+    positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
     data = packer.pack(packed, packer.design(packed, positions, plan=plan))
     report = solve(packer, data, parameters, plan)
     status, clusters = report.solved.solution.status, int(report.solved.n_clusters.max())
     if (status == Status.INVALID_DATA).all():
         raise GeeError(stacks.why_invalid(options, given, y.shape))
-    of_design = notes.design_doubt(clusters, len(positions), notes.full_leverage(data))
+    of_design = notes.design_doubt(clusters, len(parameters.mean), notes.full_leverage(data))
     of_weights = dropout_notes.batch_doubts(report.solved, np.asarray(y), "replicates")
+    if options.model.dispersed and (even := np.isinf(report.solved.theta[converged(status)]).sum()):
+        warn(f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit.")
     for doubt in (*notes.batch_doubts(status, "replicates", of_design), *of_weights):
         warn(doubt)
     return BatchFit(report)
 
 
-def _names(packer: Packer, columns: Columns, given: Sequence[str] | None) -> Names:
+def _names(
+    packer: Packer, columns: Columns, given: Sequence[str] | None, kept: Sequence[int | None]
+) -> Names:
     p = columns.x.shape[2]
     mean = [f"x{j}" for j in range(p)] if given is None else list(given)
     if len(set(mean)) != p or len(mean) != p:
         raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
     scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
-    return Names(mean, long.scale_names(packer.options, scale), packer.binding.names)
+    mean = ["Intercept" if j is None else mean[j] for j in kept]
+    names = Names(mean, long.scale_names(packer.options, scale), packer.binding.names)
+    return categories.named(packer.options.model.family, names)

@@ -8,14 +8,16 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from geejax.data import correlations
+from geejax.data.associations import LocalOddsRatios
 from geejax.data.correlations import WorkingCorrelation
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
-from geejax.inference import covariances, degrees, dropout
+from geejax.inference import categories, covariances, degrees, dropout
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.model import spec
 from geejax.model.aggregated import on_proportions
-from geejax.model.families import BINOMIAL, FamilyLike, resolve_family
+from geejax.model.categories import Categorical, resolve_family
+from geejax.model.families import BINOMIAL, NEGATIVE_BINOMIAL, FamilyLike
 from geejax.model.fast_structures import Independence
 from geejax.model.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, LinkLike, resolve_link
 from geejax.model.spec import CorrVariance, Model, ScaleVariance
@@ -41,18 +43,20 @@ class Options:
     time: Column | None = _option(None, "the visit (default: the row order)", "column")
     family: FamilyLike = _option(
         "gaussian",
-        "gaussian, binomial, poisson, gamma, inverse-gaussian, "
-        "'negative-binomial(2)' or 'tweedie(1.5)'",
+        "gaussian, binomial, poisson, gamma, inverse-gaussian, ordinal, nominal, "
+        "negative-binomial, 'negative-binomial(2)', 'tweedie(1.5)' or 'ordinal(low, mid, high)'",
     )
     link: LinkLike | None = _option(
-        None, "identity, log, logit, probit, cloglog, inverse or sqrt (default: canonical)"
+        None,
+        "identity, log, logit, probit, cloglog, inverse, sqrt or adjacent (default: canonical)",
     )
     corr: Corr = _option(
         "independence",
         "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
         "'nested(ward)', 'decay(period)', 'block-exchangeable(period, person)', "
-        "'proportional-decay(period, person)' or 'pairs(1 + same(side))'",
+        "'proportional-decay(period, person)', 'pairs(1 + same(side))' or 'local-odds(uniform)'",
     )
+    association: str = _option("correlation", "what corr models: correlation or odds-ratio")
     corr_link: LinkLike = _option("identity", "identity or fisherz")
     scale: str | ArrayLike | None = _option("~ 1", "the scale model's formula")
     fixed_scale: float | None = _option(None, "a scale to use instead of an estimate", "number")
@@ -91,6 +95,8 @@ class Options:
         correlations.resolve(self.corr)
         covariances.resolve_all(self.cov)
         degrees.resolve(self.df)
+        self._check_own_variance(self.model)
+        self._check_association(self.model)
         self._check_together(self.model)
         self._check_dropout(self.model)
 
@@ -112,6 +118,61 @@ class Options:
                 "With aggregated=True the correlations set each row's variance, and have their "
                 f"own equation. So it cannot take {given[0]}."
             )
+
+    def _check_own_variance(self, model: Model) -> None:
+        """Categories, odds ratios and an estimated θ have their own equations, and no scale."""
+        if not (model.is_categorical or model.odds_ratios or model.dispersed):
+            return
+        plain = model.dispersed and not model.odds_ratios
+        others = {
+            "a fixed_scale other than 1": self.fixed_scale not in (None, 1),
+            "a scale model": self.has_scale_model or self.scale_link != "identity",
+            "scale_variance": self.scale_variance != "2phi",
+            f'moments="{self.moments}"': model.adjusted or (model.liang_zeger and not plain),
+            "corr_link": self.corr_link != "identity" and not plain,
+            "corr_variance": self.corr_variance != "identity" and not plain,
+            "trials": self.trials is not None,
+            "weights": self.weights is not None and model.odds_ratios,
+            "exposure": self.exposure is not None and model.is_categorical,
+            "dropout": self.dropout is not None,
+        }
+        if given := [name for name, is_given in others.items() if is_given]:
+            owner = f"The {model.family.name} family" + " with an estimated theta" * plain
+            owner = 'association="odds-ratio"' if model.odds_ratios else owner
+            raise GeeError(
+                f"{owner} sets the variance of each row by an equation of its own, with a scale "
+                f"of 1. So it cannot take {given[0]}."
+            )
+
+    def _check_association(self, model: Model) -> None:
+        corr, family = self.working, model.family
+        if model.odds_ratios and family != BINOMIAL:
+            raise GeeError(
+                'association="odds-ratio" is for binary outcomes: family="binomial". For more '
+                "levels, use corr=geejax.local_odds(...)."
+            )
+        if not isinstance(family, Categorical):
+            if isinstance(corr, LocalOddsRatios):
+                raise GeeError(
+                    'geejax.local_odds is for family="ordinal" or "nominal". For a binary outcome, '
+                    'use association="odds-ratio".'
+                )
+            return
+        if not (isinstance(corr, LocalOddsRatios) or corr.name == "independence"):
+            kind = "uniform" if family.ordered else "time"
+            raise GeeError(
+                f"Two {family.name} outcomes have a table, not one correlation, so corr cannot be "
+                f'{corr.name}. Use corr=geejax.local_odds("{kind}"), or "independence".'
+            )
+        if isinstance(corr, LocalOddsRatios) and not (corr.scored or family.ordered):
+            raise GeeError(
+                f"{corr.name} needs ordered levels. For a nominal outcome, use "
+                'geejax.local_odds("time") or "rc".'
+            )
+        if model.link not in family.links.values():
+            raise unknown(f"{family.name} link", model.link.name, family.links)
+        for estimator in self.estimators:
+            categories.check_covariance(model, estimator)
 
     def _check_dropout(self, model: Model) -> None:
         if model.dropout is None and self.dropout_weights != "observation":
@@ -154,7 +215,11 @@ class Options:
     @cached_property
     def model(self) -> Model:
         """Its structure is independence until the packer has seen the times."""
-        family, fixed = resolve_family(self.family), self.fixed_scale is not None
+        family, kinds = resolve_family(self.family), {"correlation": False, "odds-ratio": True}
+        odds_ratios = choose("association", self.association, kinds)
+        links = family.links if isinstance(family, Categorical) else MEAN_LINKS
+        fixed = self.fixed_scale is not None and family != NEGATIVE_BINOMIAL
+        fixed = fixed or odds_ratios or isinstance(family, Categorical)
         scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
         scale_variance = self.scale_variance
         corr_variance = on_proportions if self.aggregated else self.corr_variance
@@ -162,11 +227,12 @@ class Options:
         choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
         return Model(
             family=family,
-            link=resolve_link("link", family.link if self.link is None else self.link, MEAN_LINKS),
+            link=resolve_link("link", family.link if self.link is None else self.link, links),
             structure=Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS)),
             scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
             scale_is_fixed=fixed,
             liang_zeger=self.moments == "liang-zeger",
+            odds_ratios=odds_ratios,
             adjusted=self.moments == "maee",
             dropout=None if self.dropout is None else self.dropout_weights,
             firth=self.penalty is not None and choose("penalty", self.penalty, {"firth": True}),

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from geejax.data import correlations, subgroups
+from geejax.data import associations, correlations, subgroups
 from geejax.errors import GeeError, choose
 from geejax.inference import covariances
-from geejax.model import families
+from geejax.model import categories, families
 
 
 class Maker(NamedTuple):
@@ -19,11 +19,14 @@ class Maker(NamedTuple):
 MAKERS: dict[str, dict[str, Maker]] = {  # for each option, the calls that give its objects
     "family": {
         "negative_binomial": Maker(families.negative_binomial),
+        "ordinal": Maker(categories.ordinal),
+        "nominal": Maker(categories.nominal),
         "tweedie": Maker(families.tweedie),
     },
     "corr": {
         "pairs": Maker(correlations.pairs, takes_one=True),
         "fixed": Maker(correlations.fixed, takes_one=True),
+        "local_odds": Maker(associations.local_odds),
         "m_dependent": Maker(correlations.m_dependent),
         "nested": Maker(subgroups.nested),
         "decay": Maker(subgroups.decay),

@@ -79,6 +79,10 @@ CASES = {
         "gaussian",
         {"corr": {"decay": "week"}, "dropout": "~ lag(y) + w", "dropout_weights": "cluster"},
     ),
+    "odds ratios": (
+        "binomial",
+        {"family": "binomial", "corr": "exchangeable", "association": "odds-ratio"},
+    ),
     "moments": (
         "poisson",
         {"family": "poisson", "corr": "exchangeable", "moments": "liang-zeger", "tol": 0.01},

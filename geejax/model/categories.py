@@ -39,6 +39,12 @@ class Categorical(Family):
     def links(self) -> dict[str, ModelLink]:
         return ORDINAL_LINKS if self.ordered else {"logit": MEAN_LINKS["logit"]}
 
+    @property
+    def values(self) -> list[float]:
+        """The levels as arrays hold them: their positions, unless all are numbers."""
+        numbers = [level for level in self.levels if isinstance(level, int | float)]
+        return numbers if len(numbers) == self.n_levels else list(range(self.n_levels))
+
     def having(self, levels: Sequence[Hashable]) -> "Categorical":
         if not 2 <= len(levels) <= limits.LEVELS:
             raise GeeError(

@@ -67,7 +67,7 @@ def read_levels(
 
 
 def with_codes(options: Options, columns: Columns) -> tuple[Options, Columns]:
-    """For outcomes in arrays: the levels, and y as their positions; NaN where it is none."""
+    """For outcomes in arrays: the levels, and y as their positions."""
     family, y, present = options.model.family, columns.y, columns.present()
     if not isinstance(family, Categorical):
         return options, columns
@@ -80,12 +80,15 @@ def with_codes(options: Options, columns: Columns) -> tuple[Options, Columns]:
         seen = y if present is None else y[np.broadcast_to(present, y.shape)]
         levels = np.sort(pd.unique(seen.ravel()))
         family = family.having(_plain(levels[np.isfinite(levels)]))
-    if any(isinstance(level, str) for level in family.levels):
-        raise GeeError(f"Arrays hold numbers, so the levels cannot be {listing(family.levels)}.")
+    return replace(options, family=family), columns._replace(y=positions(family.values, y))
+
+
+def positions(levels: Sequence[float], y: Values) -> Values:
+    """Of each outcome among the levels; NaN if it is none of them."""
     xp, codes = library(y), np.nan
-    for position, level in enumerate(family.levels):
+    for position, level in enumerate(levels):
         codes = xp.where(y == level, position, codes)
-    return replace(options, family=family), columns._replace(y=codes)
+    return codes
 
 
 def with_cuts(family: Family, terms: Terms) -> Terms:

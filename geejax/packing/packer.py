@@ -21,7 +21,7 @@ from geejax.model import frozen
 from geejax.model.aggregated import Aggregated
 from geejax.model.spec import Model
 from geejax.options import Options
-from geejax.packing import bases, seating
+from geejax.packing import bases, categories, seating
 from geejax.packing.bases import WorkingDesign
 from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns, Values, library
@@ -58,7 +58,7 @@ class Packer:
         model, binding = correlations.bind(
             options.model, options.working, schedule, frame, p, design
         )
-        buckets = make_buckets(schedule, p, model.visits_pairs)
+        buckets = make_buckets(schedule, p * model.places**3, model.visits_pairs)
         seats = seating.in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, seats, buckets)
 
@@ -210,7 +210,7 @@ def pack(
         if present is not None and gaps and model.structure.needs_rows_first(layout):
             block = _rows_first(block, xp)
         blocks.append(block)
-    return Data(
+    data = Data(
         blocks=tuple(blocks),
         basis=design.basis,
         cobasis=design.cobasis,
@@ -219,6 +219,7 @@ def pack(
         fixed_scale=None if fixed_scale is None else xp.full(1, fixed_scale, float),
         slots=None if seats.slots is None else seats.slots[None],
     )
+    return categories.expanded(model.family, data)
 
 
 def pack_traced(

@@ -66,6 +66,11 @@ class BatchFit:
         return self._estimates("corr")
 
     @property
+    def theta(self) -> np.ndarray:
+        """The negative binomial's estimated θ; infinite where counts are not overdispersed."""
+        return self._kept(self._solved.theta)
+
+    @property
     def converged(self) -> np.ndarray:
         return self._solved.converged
 

@@ -19,6 +19,7 @@ from geejax.options import Column
 from geejax.packing.long import Sample
 from geejax.results import (
     calibration,
+    categories,
     dropout,
     inspection,
     intraclass,
@@ -88,6 +89,11 @@ class Fit:
     def corr_coef(self) -> pd.Series:
         """α on the link scale."""
         return self._estimates("corr")
+
+    @property
+    def theta(self) -> float:
+        """The negative binomial's estimated θ. `scale_coef` holds 1/θ."""
+        return float(self._solved.theta[0])
 
     @property
     def converged(self) -> bool:
@@ -201,6 +207,14 @@ class Fit:
         test = self._report.score(hypothesis, cov, df)
         return self._single(test, "the fit under the hypothesis did not converge, or ")
 
+    def proportional_odds_test(
+        self, terms: str | Sequence[str] | None = None, cov: Cov | None = None, df: Df | None = None
+    ) -> Test:
+        """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
+        wider = categories.with_free_slopes(self._report, terms)
+        rows = np.eye(sum(wider.sizes))[len(self.coef) : wider.sizes[0]]
+        return self._single(self._report.score_at(lambda: wider, rows, cov, df), "")
+
     def anova(
         self,
         other: "Fit | None" = None,
@@ -260,14 +274,21 @@ class Fit:
         return inspection.row_values(self._solved, self._sample)
 
     @property
-    def fitted(self) -> pd.Series:
-        """The mean of each of the caller's rows; NaN in those that were dropped."""
+    def fitted(self) -> pd.Series | pd.DataFrame:
+        """The mean of each of the caller's rows, or its probability of each level.
+
+        NaN in the rows that were dropped.
+        """
+        if self._solved.model.is_categorical:
+            return self.predict()
         return pd.Series(
             self._sample.in_place(self._rows["mean"]), self._sample.index, name="fitted"
         )
 
-    def residuals(self, kind: str = "response") -> pd.Series:
+    def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
+        if self._solved.model.is_categorical:
+            return categories.residuals(self._sample, self.predict(), kind)
         values = inspection.residuals(self._solved, self._sample, self._rows, kind)
         return pd.Series(self._sample.in_place(values), self._sample.index, name=kind)
 
@@ -283,7 +304,10 @@ class Fit:
         offset: Column | None = None,
         exposure: Column | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Means as a Series, or with `interval` a table with confidence limits for them."""
+        """Means as a Series, or with `interval` a table with confidence limits for them.
+
+        An ordinal or nominal fit has a column for each level in the place of each of those.
+        """
         estimator = self._checked(cov) if interval else cov
         predictor = Predictor(self._report, self._sample, estimator, df, level)
         options = {"offset": offset, "exposure": exposure}
@@ -349,12 +373,19 @@ class Fit:
         """The matrix R of one cluster; by default the largest."""
         return inspection.working_correlation(self._solved, self._sample, cluster)
 
+    def local_odds_ratios(self) -> pd.DataFrame:
+        """The working odds ratios of neighbouring levels at an earlier and a later time."""
+        return categories.local_odds_ratios(self._solved, self._sample)
+
     def empirical_correlation(self) -> pd.DataFrame:
         """The correlation of the standardized residuals, for each pair of times."""
         return inspection.empirical_correlation(self._solved, self._sample)
 
     def plot(self, kind: str = "coefficients", **options: object) -> "Figure":
-        """A matplotlib figure: "coefficients", "correlation", "influence" or "residuals"."""
+        """A matplotlib figure: "coefficients", "correlation", "influence", "residuals".
+
+        For ordinal and nominal fits, also "probabilities".
+        """
         return plots.of_fit(self, kind, options)
 
     @property

@@ -27,6 +27,8 @@ QUICK_CR2 = 1e9  # the same for the cubed sizes of the clusters
 
 def _is_logged(report: Report, part: str) -> bool:
     model = report.solved.model
+    if part == "corr" and model.odds_ratios:
+        return True
     return {"scale": model.scale_link, "corr": model.structure.link}[part].name == "log"
 
 
@@ -84,6 +86,25 @@ def _moments(model: Model) -> str:
     return ("maee" if model.adjusted else "yan-fine") + of_totals
 
 
+def _own_titles(model: Model) -> dict[str, str]:
+    """Of the parts that hold something other than a scale or a correlation."""
+    if model.dispersed:
+        return {"scale": "dispersion"}
+    if model.odds_ratios:
+        return {"corr": "log odds ratio"}
+    return {"corr": "association"} if model.is_categorical else {}
+
+
+def _own_facts(solved: Solved, sample: Sample) -> dict[str, str]:
+    model = solved.model
+    if model.dispersed:
+        theta = f"theta estimated at {solved.theta[0]:.4g}"
+        return {"Family": f"{model.family.name}, {model.link.name} link, {theta}"}
+    if model.odds_ratios:
+        return {"Correlation": f"{sample.corr_name}, as log odds ratios"}
+    return {"Correlation": sample.corr_name} if model.is_categorical else {}
+
+
 def summary(
     report: Report,
     sample: Sample,
@@ -105,7 +126,7 @@ def summary(
         "corr": "correlation"
         + f" ({model.structure.link.name})" * (model.structure.link.name != "identity"),
     }
-    for own, title in titles.items():
+    for own, title in (titles | _own_titles(model)).items():
         if not report.names.of(own):
             continue
         if own == "mean" or part in (own, "all"):
@@ -131,6 +152,7 @@ def summary(
         "Inference": f"cov={estimator.name}, df={reference}, {100 * level:g}% intervals",
         "Status": f"{LABELS[solved.solution.status[0]]}, {solved.solution.n_iter[0]} iterations",
     }
+    facts |= _own_facts(solved, sample)
     doubt = notes.covariance_doubt(solved, sample, estimator, "mean" if part == "mean" else "all")
     warnings = [f"Warning: {message}" for message in (*doubts, doubt) if message]
     return Summary(f"GEE: {sample.formula}", facts, tables, [*warnings, *remarks])

@@ -1,6 +1,6 @@
 """Named inference on a solved batch: what single fits, batches and studies all report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -106,14 +106,21 @@ class Report:
     @np.errstate(all="ignore")  # a replicate that failed may hold any number
     def score(self, hypothesis: Statement, cov: Cov | None, df: Df | None) -> Test:
         """(LBU)ᵀ(L·cov·Lᵀ)⁻¹(LBU) at the null fit; NaN where that did not converge."""
-        estimator, found = self.estimator(cov), self.hypothesis(hypothesis)
+        found = self.hypothesis(hypothesis)
+        return self.score_at(lambda: under_null(self.solved, found), found.matrix, cov, df)
+
+    def score_at(
+        self, null_fit: Callable[[], Solved], rows: np.ndarray, cov: Cov | None, df: Df | None
+    ) -> Test:
+        """The same for a model held at any estimates that satisfy the hypothesis."""
+        estimator = self.estimator(cov)
         if estimator.refits:
             raise GeeError(
                 f"A score test has no refits, so it cannot use {estimator.name}. Use md."
             )
-        null = Report(under_null(self.solved, found), self.names, self.covs, self.df)
+        null = Report(null_fit(), self.names, self.covs, self.df)
         step = np.where(null.solved.converged[:, None], null.solved.evaluate([_step])[0], np.nan)
-        return null._test(step @ found.matrix[:, : step.shape[1]].T, found.matrix, estimator, df)
+        return null._test(step @ rows[:, : step.shape[1]].T, rows, estimator, df)
 
 
 def _sandwiched(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:

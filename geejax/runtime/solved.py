@@ -15,7 +15,7 @@ from geejax.engine.blocks import Data, Params
 from geejax.engine.solver import Solution
 from geejax.engine.status import converged
 from geejax.errors import GeeError, choose, listing
-from geejax.inference import corrections, criteria, degrees, dropout
+from geejax.inference import categories, corrections, criteria, degrees, dropout
 from geejax.inference.covariances import ESTIMATORS, Estimator
 from geejax.inference.pieces import Pieces, Refits
 from geejax.model.spec import Model
@@ -120,6 +120,16 @@ class Solved:
         """β, γ and α of each replicate."""
         return refits.on_user_scale(self.problem, self.solution.theta)
 
+    @property
+    def theta(self) -> np.ndarray:
+        """The negative binomial's estimated θ."""
+        if not self.model.dispersed:
+            raise GeeError(
+                "Only family=geejax.negative_binomial(), with no value, estimates theta."
+            )
+        with np.errstate(divide="ignore"):
+            return 1 / np.asarray(self.solution.theta.scale[:, 0])
+
     @cached_property
     def n_clusters(self) -> np.ndarray:
         return np.broadcast_to(refits.occupied(self.problem.data).sum(1), self.problem.count)
@@ -151,6 +161,7 @@ class Solved:
         estimator, clusters = request.estimator, int(self.n_clusters.max())
         p, r, q = self.sizes
         dropout.check_covariance(self.model, estimator.name, estimator.joint)
+        categories.check_covariance(self.model, estimator, request.joint)
         if request.joint and not estimator.joint:
             others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
             raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
@@ -173,6 +184,7 @@ class Solved:
             self.check_joint()
 
     def check_joint(self) -> None:
+        categories.check_covariance(self.model, ESTIMATORS["robust"], joint=True)
         slots = sum(block.y.shape[1] * block.y.shape[3] for block in self.problem.data.blocks)
         numbers = slots * float(sum(self.sizes)) ** 2
         limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")

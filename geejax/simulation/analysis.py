@@ -41,6 +41,7 @@ class Analysis:
     link: LinkLike | None = None
     groups: str | Sequence[str] | None = None
     time: Column | None = None
+    association: str = "correlation"
     corr_link: LinkLike = "identity"
     scale: str = "~ 1"
     scale_link: LinkLike = "identity"
@@ -87,7 +88,7 @@ class Analysis:
     def _check_options(self) -> None:
         """The design's family is not known yet, so the options must suit one or another."""
         refusals = []
-        for family in ("binomial", *FAMILIES):
+        for family in ("binomial", *FAMILIES, "ordinal"):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     for corr in correlations.named(self.corr).values():
