@@ -238,7 +238,7 @@ def _experiment(
 
 def _rates(experiment: Experiment, reps: int, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """For each test, the replicates in which it is defined, and those in which it rejects."""
-    plan = replace(plan.pinned(), quick=experiment.batteries[0].numbers * reps < QUICK_NUMBERS)
+    plan = replace(plan, quick=experiment.batteries[0].numbers * reps < QUICK_NUMBERS)
     size = min(-(-reps // plan.workers()), TASK_REPS)
 
     def task(experiment: Experiment, index: int) -> np.ndarray:

@@ -132,8 +132,12 @@ class Experiment:
 
     def outcomes(self, numbers: range, usual: int, plan: Plan) -> list[Outcome]:
         """All that each battery observes of each replicate. `usual` is as in `sums`."""
-        size = self._chunk(plan, usual)
-        return [self._on_host(battery, numbers, size, plan)[0] for battery in self.batteries]
+
+        def attempt(size: int) -> list[Outcome]:
+            return [self._on_host(battery, numbers, size, plan)[0] for battery in self.batteries]
+
+        with _turns(plan.devices()[0]):
+            return runner.within_memory(attempt, self._chunk(plan, usual))
 
     def sums(self, numbers: range, usual: int, plan: Plan) -> list[Summed]:
         """Each battery's totals. Chunks are sized for the `usual` number of replicates."""

@@ -51,9 +51,11 @@ class Plan:
         return devices if self.device is None else [devices[self.device % len(devices)]]
 
     def workers(self) -> int:
+        """Two for each core or accelerator at most, since each thread holds a chunk."""
         devices = self.devices()
         on_cpu = devices[0].platform == "cpu"
-        return self.threads or 2 * (max(cores(), len(devices)) if on_cpu else len(devices))
+        most = 2 * (max(cores(), len(devices)) if on_cpu else len(devices))
+        return min(self.threads or most, most)
 
     def chunk(self, numbers: float, count: int) -> int:
         """Replicates in a chunk: as many as fit a CPU's cache, or an accelerator's memory."""

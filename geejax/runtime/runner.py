@@ -161,7 +161,7 @@ def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:
     while True:
         try:
             return attempt(size)
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
             if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
                 raise
             if size == 1:
