@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import geejax
 from geejax.model.frozen import Frozen
 from geejax.options import Options
+from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 
 NOW = SimpleNamespace(value=1.0)
@@ -60,10 +61,10 @@ EXTENSIONS = {
 
 @pytest.mark.parametrize("options", EXTENSIONS.values(), ids=EXTENSIONS)
 def test_a_model_is_the_same_only_while_its_functions_are(options):
-    record = Options(**options)
+    record, columns = Options(**options), Columns(np.ones((1, 15)), np.ones((1, 15, 1)))
 
     def model():
-        return Packer.of_grid(record, np.ones((5, 3), bool), {}, 1).model
+        return Packer.of_grid(record, np.ones((5, 3), bool), {}, columns).model
 
     before = model()
     assert {before} == {model()}
