@@ -6,6 +6,8 @@ import platform
 import warnings
 
 import jax
+import reading
+import trials
 import workloads
 
 import geejax
@@ -23,19 +25,17 @@ def draw(rows, path):
     bars = axes.barh(range(len(rows)), [row.ratio - 1 for row in rows], left=1, color="#8db4d6")
     labels = [f"{row.ratio:,.0f}×" if row.ratio >= 10 else f"{row.ratio:.2g}×" for row in rows]
     axes.bar_label(bars, labels, padding=3)
-    aims = [(row.target, j) for j, row in enumerate(rows) if row.target]
-    axes.plot([aim for aim, _ in aims], [j for _, j in aims], "k|", markersize=13, label="target")
     axes.set_yticks(range(len(rows)), [f"{row.workload} {row.measure}" for row in rows])
     axes.set(xscale="log", xlabel="speed of geejax over the peer's", ylim=(len(rows) - 0.4, -0.6))
     axes.set_xlim(min(1, *(row.ratio / 20 for row in rows)), 6 * max(row.ratio for row in rows))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower right")
     figure.savefig(path, dpi=110)
 
 
 def main():
-    known = {function.__name__: function for function in workloads.ALL}
+    every = [*workloads.ALL, reading.reading, *trials.ALL]
+    known = {function.__name__: function for function in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))
     parser.add_argument("--plot", default="speed.png")
@@ -47,17 +47,15 @@ def main():
         f"Python {platform.python_version()}, JAX {jax.__version__}, "
         f"{os.cpu_count()} cores, {jax.devices()}\n"
     )
-    print("| Workload | Measure | Ratio | Target | geejax and the other |\n|---|---|---|---|---|")
+    print("| Workload | Measure | Ratio | geejax and the other |\n|---|---|---|---|")
     rows = []
     for name in args.names or known:
         for row in known[name]():
-            target = f"{row.target:g}{'' if meets(row) else ' (missed)'}" if row.target else ""
             ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-            print(
-                f"| {row.workload} | {row.measure} | {ratio} | {target} | {row.detail} |",
-                flush=True,
-            )
+            print(f"| {row.workload} | {row.measure} | {ratio} | {row.detail} |", flush=True)
             rows.append(row)
+    for row in (row for row in rows if row.target and not meets(row)):
+        print(f"Short of its target of {row.target:g}: {row.workload}, {row.measure}.")
     if any(row.measure.startswith("vs") for row in rows):
         draw(rows, args.plot)
 

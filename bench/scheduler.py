@@ -14,7 +14,7 @@ if __name__ == "__main__":
     coef = dict.fromkeys(["Intercept", "arm", "time", "arm:time"], 0)
     design = geejax.Design(clusters=20, size=10, family="binomial", rho=0.2, coef=coef)
     study = geejax.Study(
-        design, geejax.Analysis(corr="exchangeable", cov=["robust", "md"]), reps=8192 * TASKS
+        design, geejax.Analysis(corr="exchangeable", cov=["robust", "md"]), reps=16_384 * TASKS
     )
     options = {
         "n_workers": 1,
@@ -23,7 +23,7 @@ if __name__ == "__main__":
         "dashboard_address": None,
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
-        replace(study, reps=8192 * 2).run(client=client, progress=False)
+        replace(study, reps=16_384 * 2).run(client=client, progress=False)
 
         def clocks():  # this process holds both the scheduler and the client
             return time.process_time(), sum(client.run(lambda: sum(os.times()[:2])).values())

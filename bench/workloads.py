@@ -83,7 +83,7 @@ def batch_beside_geepack(name, target, y, x, mask, count, options, theirs):
 def trial():
     y, x = (latent((65_536, 20, 10)) > 0) * 1.0, trial_design(20, 10)
     options, theirs = {**BINARY, "cov": ("robust", "md")}, {**BINARY, "link": "logit"}
-    row, ours = batch_beside_geepack("trial", 200, y, x, None, 1000, options, theirs)
+    row, ours = batch_beside_geepack("trial", 400, y, x, None, 1000, options, theirs)
     yield row
     answers = [peers.statsmodels(Problem.of(own, x, **theirs), "bias_reduced") for own in y[:101]][
         1:
@@ -94,6 +94,23 @@ def trial():
     yield Row(
         "trial", "vs statsmodels", ours / peer, None, f"{ours:,.0f} and {peer:,.1f} data sets/s"
     )
+
+
+def study():
+    """Draws, fits, tests and totals, beside geepack's fits alone."""
+    coef, reps = dict.fromkeys(["Intercept", "arm", "time", "arm:time"], 0), 200_000
+    design = geejax.Design(clusters=20, size=10, family="binomial", rho=0.2, coef=coef)
+    whole = geejax.Study(
+        design, geejax.Analysis(corr="exchangeable", cov=["robust", "md"]), reps=reps
+    )
+    table, _, warm = timed(lambda: whole.run(progress=False), 3)
+    y = geejax.sample("binomial", np.full((20, 10), 0.5), 0.2 + 0.8 * np.eye(10), size=1000)
+    x = trial_design(20, 10)
+    answers = peers.geepack([Problem.of(own, x, link="logit", **BINARY) for own in y])
+    errors = table.query("metric == 'mean_se' and cov == 'robust'")["value"]
+    assert_allclose(errors, np.mean([answer.se for answer in answers], 0), rtol=0.02)
+    ours, peer = reps / warm, 1 / np.mean([answer.seconds for answer in answers])
+    yield Row("study", "vs geepack", ours / peer, 300, f"{ours:,.0f} and {peer:,.1f} data sets/s")
 
 
 def dental():
@@ -127,7 +144,7 @@ def missed():
         options = {"family": "binomial", "corr": corr, "cov": ("robust", "md")}
         theirs = {"family": "binomial", "corr": corr, "link": "logit"}
         name, x = f"{corr}, missed visits", trial_design(60, 5)
-        yield batch_beside_geepack(name, None, y, x, mask, 100, options, theirs)[0]
+        yield batch_beside_geepack(name, 100, y, x, mask, 100, options, theirs)[0]
 
 
 def single(formula, data, repeats=3, **options):
@@ -165,7 +182,9 @@ def columns():
     for p in (50, 200):
         first, warm, peer = beside_geepack(*frame([10] * 2000, p))
         detail = f"{warm:.2f} s and {peer:.1f} s; {first:.1f} s with compilation"
-        yield Row(f"p = {p}, 20,000 rows", "vs geepack", peer / warm, None, detail)
+        yield Row(
+            f"p = {p}, 20,000 rows", "vs geepack", peer / warm, 10 if p == 50 else None, detail
+        )
 
 
 def small():
@@ -244,13 +263,16 @@ def scaling():
     )
 
 
+def _peak_of(code):
+    """Bytes of a new process that runs this code."""
+    report = 'print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))'
+    return 1024 * int(_process(f"import geejax, workloads as w\n{code}\n{report}"))
+
+
 def _peak(sizes, p, cov):
-    """Bytes of a new process that makes the data frame and fits it."""
-    code = f"""import geejax, workloads as w
+    return _peak_of(f"""
 fit = geejax.gee(*w.frame({sizes}, {p}), groups="id", cov={cov!r}, **w.BINARY)
-assert fit.converged and fit.se().notna().all()
-print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))"""
-    return 1024 * int(_process(code))
+assert fit.converged and fit.se().notna().all()""")
 
 
 def memory():
@@ -262,8 +284,16 @@ def memory():
     yield Row("fij, 2,000 × 10", "peak in GiB", peak / 2**30, 2, f"{peak / 1e9:.2f} GB")
 
 
+def study_memory():
+    design = "geejax.Design(clusters=10, size=5, rho=0.2, coef={'Intercept': 0, 'arm': 0})"
+    few, many = (_peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (50_000, 5_000_000))
+    detail = f"{many / 1e6:.0f} MB and {few / 1e6:.0f} MB"
+    yield Row("100× the replicates", "peak over that of 50,000", many / few, 1.1, detail)
+
+
 ALL = [
     trial,
+    study,
     dental,
     jackknife,
     million,
@@ -275,4 +305,5 @@ ALL = [
     cold,
     scaling,
     memory,
+    study_memory,
 ]
