@@ -138,9 +138,10 @@ class Packer:
 
     def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
         """One for each replicate. A faulty one gives its replicate a status."""
-        arguments = (shared(self.seating), columns.x, live_rows(self.seating, columns))
-        plan = plan.sized(columns.x.size)
-        return run(Kernel(bases.own, ()), arguments, len(columns.x), plan, columns.x[0].size)
+        x, live = columns.x, live_rows(self.seating, columns)
+        arguments = (shared(self.seating), x, live)
+        designs = run(Kernel(bases.own, ()), arguments, len(x), plan.sized(x.size), x[0].size)
+        return bases.with_second_look(designs, self.seating, x, live)
 
     def pack(self, columns: Columns, design: WorkingDesign) -> Data:
         return pack(self.model, self.seating, columns, design, self.options.fixed_scale)

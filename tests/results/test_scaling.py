@@ -39,6 +39,6 @@ def test_score_tests_margins_and_nested_models():
 def test_a_batch_with_one_badly_scaled_design():
     years = np.stack([data["year"].to_numpy(float).reshape(30, 4) for data in (RAW, CENTRED)])
     y = np.tile(RAW["y"].to_numpy().reshape(30, 4), (2, 1, 1))
-    close(
-        *geejax.fit_batch(y, years[..., None] ** np.arange(3)).wald(np.eye(3)[1:]).statistic, 1e-5
-    )
+    batch = geejax.fit_batch(y, years[..., None] ** np.arange(4))
+    close(batch.coef[0], both()[0].coef, 1e-5)
+    close(*batch.wald(np.eye(4)[1:]).statistic, 1e-5)
