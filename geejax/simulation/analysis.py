@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from geejax.data import correlations
+from geejax.data.formulas import syntax
 from geejax.errors import GeeError, between, choose, several
 from geejax.inference import criteria, degrees
 from geejax.inference.covariances import Cov
@@ -83,6 +84,11 @@ class Analysis:
         if not all(isinstance(text, str) for text in texts):
             raise GeeError(
                 'An analysis has formula, scale, dropout and groups as text, as in "~ arm".'
+            )
+        if (left := syntax.sides(self.formula or "")[0]) and not left.isidentifier():
+            raise GeeError(
+                f"An analysis fits the outcome as it is drawn, so its formula cannot have {left!r} "
+                'on the left. To change the outcome, let the design\'s generate return it as "y".'
             )
 
     def _check_options(self) -> None:

@@ -73,6 +73,7 @@ def test_what_the_design_does_not_state_has_no_true_value():
     "analysis, words",
     [
         ({"formula": "~ bs(x, df=4)"}, "drawn in each replicate.*generate"),
+        ({"formula": "np.log(y) ~ arm"}, "as it is drawn.*generate"),
         ({"time": "x"}, "drawn anew"),
         ({"corr": geejax.nested("z")}, "drawn anew"),
         ({"exposure": "dayz", "link": "log"}, "mean 'days'"),
