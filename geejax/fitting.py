@@ -22,7 +22,7 @@ from geejax.packing import categories, long, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.results import dropout as dropout_notes
-from geejax.results import notes
+from geejax.results import notes, sparsity
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.estimate import Problem
@@ -244,6 +244,8 @@ def fit_batch(
         warn(f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit.")
     for doubt in (*notes.batch_doubts(status, "replicates", of_design), *of_weights):
         warn(doubt)
+    if sparse := sparsity.doubt_of_batch(options.model.family, given, y.shape[1]):
+        warn(sparse)
     return BatchFit(report)
 
 

@@ -17,7 +17,7 @@ from geejax.packing.long import Sample
 FEW = 5  # clusters with events
 GLANCE = 4096  # rows, which mostly suffice to show that there are more
 RARE = 0.01  # so small a share of a batch hardly moves its error rates
-REPLICATES = 2000  # of a batch, which are looked at
+BATCH_GLANCE = 2**15  # rows of a batch that are looked at, in 10 to 200 replicates
 _CURE = (
     "Standard errors rest on those few, and p-values can be far too small under any cov. Check "
     "them by permuting whole clusters, or by an exact test on the clusters' totals."
@@ -101,6 +101,7 @@ def doubt_of_many(names: list[object]) -> str:
     return f"The events of {listing(names)} are sparse: a few clusters have them all. {_CURE}"
 
 
+@np.errstate(all="ignore")  # a replicate with invalid data may hold any number
 def _sparse_replicates(family: Family, columns: Columns, clusters: int) -> np.ndarray:
     """By whole clusters: all together, and on each side of each two-valued column of theirs."""
 
@@ -128,7 +129,8 @@ def doubt_of_batch(family: Family, columns: Columns, clusters: int) -> str | Non
     """From evenly spaced replicates, so that a large batch pays nothing for it."""
     if not _has_events(family):
         return None
-    stride = -(-len(columns.y) // REPLICATES)
+    reps, rows = columns.y.shape
+    stride = -(-reps // min(max(BATCH_GLANCE // rows, 10), 200))
     sparse = _sparse_replicates(family, jax.tree.map(lambda a: a[::stride], columns), clusters)
     if sparse.mean() <= RARE:
         return None
