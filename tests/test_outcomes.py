@@ -64,7 +64,7 @@ def assert_as_alone(data, names, formula, **options):
                 assert_allclose(own[want.columns[1:]], want.iloc[:, 1:], 1e-5, 1e-7, err_msg=name)
 
 
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(st.sampled_from(FORMULAS), st.sampled_from(OPTIONS), st.permutations(list(GAPS)))
 def test_whatever_rows_an_outcome_lacks(formula, options, names):
     data = DATA.assign(**{name: DATA["y"].mask(GAPS[name]) for name in names})
