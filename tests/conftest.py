@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["GEEJAX_QUIET"] = "1"  # what a slow machine adds to standard error is no result
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=12, suppress_health_check=HealthCheck

@@ -4,10 +4,11 @@ An argument is a tree of NumPy arrays whose first axis is the replicates, or has
 if they share the array. Nothing else says what is batched.
 """
 
+import gc
 import re
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
@@ -17,9 +18,12 @@ import numpy as np
 
 from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
+from geejax.runtime import cache as disk
+from geejax.runtime import traces
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Plan
 from geejax.runtime.threads import one_blas_thread, worker_pool
+from geejax.runtime.waiting import activity
 
 Tree = TypeVar("Tree")
 
@@ -33,7 +37,11 @@ QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slow
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
+# Chunks have a thread each, so splitting their loops over the cores only adds overhead.
+CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 # A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
 KEPT_KERNELS = 96
 _LOOKUP = threading.Lock()
@@ -103,37 +111,65 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
 
 
 @cache
-def _known(option: str, value: Any) -> bool:
-    """Whether this release of XLA has a compiler option."""
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of these compiler options that this release of XLA has."""
     try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return dict(option for option in options if len(options) > 1 and _known(option))
+    return dict(options)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collections would only cost time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with activity("compiling for this model and shape of data"):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 @lru_cache(KEPT_KERNELS)
-def _jitted(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, shapes: Hashable) -> Any:
+def _jitted(
+    kernel: Kernel, layout: Any, device: jax.Device, quick: bool, batched: bool, shapes: Hashable
+) -> Callable[..., Any]:
     """One function for each set of shapes, so that dropping it frees its machine code."""
-    on_cpu = QUICK_OPTIONS if quick else FAST_OPTIONS
-    wanted = on_cpu if device.platform == "cpu" else {}
-    options = {name: value for name, value in wanted.items() if _known(name, value)}
-    function = partial(_over_chunk, kernel, layout)
-    function.__name__ = kernel.function.__name__  # type: ignore[attr-defined]  # for profiles
-    return jax.jit(
+    wanted = (QUICK_OPTIONS if quick else FAST_OPTIONS) | (CHUNK_OPTIONS if batched else {})
+    function: Any = partial(_over_chunk, kernel, layout)
+    if folder := disk.folder():
+        platform = "cuda" if device.platform == "gpu" else device.platform
+        function = traces.through_disk(function, (kernel, str(layout)), platform, folder)
+    function.__name__ = kernel.function.__name__  # for profiles
+    jitted = jax.jit(
         function,
         out_shardings=jax.sharding.SingleDeviceSharding(device),
-        compiler_options=options or None,
+        compiler_options=_known(*wanted.items()) if device.platform == "cpu" else None,
     )
+    compiled = threading.Event()
+
+    def call_it(*arrays: list[Any]) -> Any:
+        with nullcontext() if compiled.is_set() else _compiling():
+            result = jitted(*arrays)
+        compiled.set()
+        return result
+
+    return call_it
 
 
-def call(kernel: Kernel, layout: Any, device: jax.Device, quick: bool, *arrays: list[Any]) -> Any:
+def call(
+    kernel: Kernel, layout: Any, device: jax.Device, quick: bool, common: list[Any], own: list[Any]
+) -> Any:
     """One chunk, from the leaves that its replicates share and from their own."""
-    shapes = tuple(getattr(a, "shape", None) for part in arrays for a in part)
+    shapes = tuple(getattr(a, "shape", None) for a in (*common, *own))
+    batched = any(a is not None and len(a) > 1 for a in own)
     with _LOOKUP:
-        function = _jitted(kernel, layout, device, quick, shapes)
+        function = _jitted(kernel, layout, device, quick, batched, shapes)
     with jax.enable_x64():
-        return function(*arrays)
+        return function(common, own)
 
 
 def placed(tree: Tree, device: jax.Device) -> Tree:
@@ -172,12 +208,12 @@ def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
     """The kernel's results for `count` replicates, each with about `numbers` working numbers."""
     leaves, layout = jax.tree.flatten(arguments)
-    common = [a[0] if is_shared(a) else None for a in leaves]
+    common, single = [a[0] if is_shared(a) else None for a in leaves], all(map(is_shared, leaves))
 
     def in_chunks(size: int) -> list[Any]:
         starts = range(0, count, size)
         devices = plan.devices()[: len(starts)]
-        held = [placed(common, device) for device in devices]
+        held = [common] if single else [placed(common, device) for device in devices]
 
         def work(start: int) -> Any:
             index, turn = np.minimum(np.arange(start, start + size), count - 1), start // size
@@ -196,8 +232,8 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
         with worker_pool(workers) as pool:
             return list(pool.map(work, starts))
 
-    size = 1 if all(map(is_shared, leaves)) else plan.chunk(numbers, count)
-    parts = within_memory(in_chunks, size)
+    with activity("computing"):
+        parts = within_memory(in_chunks, 1 if single else plan.chunk(numbers, count))
     return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
 
 
