@@ -22,6 +22,7 @@ from geejax.errors import GeeError
 from geejax.options import Options
 from geejax.results.summary import printable
 from geejax.runtime import scheduling
+from geejax.runtime.waiting import activity
 from geejax.simulation.reproduction import PAPERS
 
 _OPTIONS = {option.name: option.metadata for option in fields(Options)}
@@ -129,7 +130,10 @@ def _fit(args: argparse.Namespace) -> int:
         data = geejax.load_dataset(args.file)
     else:
         flags = {name: getattr(args, name) for name in _READING}
-        data = files.read(args.file, files.Hints.for_model(args.formula, groups, texts, **flags))
+        with activity("reading the file"):
+            data = files.read(
+                args.file, files.Hints.for_model(args.formula, groups, texts, **flags)
+            )
     groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
     given |= {name: spelling.from_text(name, text) for name, text in texts.items()}
     given["groups"] = groups

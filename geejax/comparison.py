@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from geejax.data.associations import local_odds
 from geejax.data.correlations import named
 from geejax.data.frames import Table
 from geejax.errors import GeeError
-from geejax.fitting import caller_scope, fit_table
+from geejax.fitting import caller_scope, fit_table, fit_tables
 from geejax.inference import criteria
 from geejax.model.families import POISSON, negative_binomial
 from geejax.model.spec import Model
 from geejax.options import Corr, Options
 from geejax.results.fit import Fit
+from geejax.runtime.threads import side_by_side
+from geejax.runtime.waiting import activity
 
 
 def _usual(model: Model) -> list[Corr]:
@@ -47,11 +50,9 @@ def compare(
         raise GeeError("compare needs at least one formula.")
 
     def fit_all(needs: Sequence[str]) -> dict[tuple[str, str], Fit]:
-        return {
-            (text, name): fit_table(replace(common, corr=own), text, source, scope, needs)
-            for text in formulas
-            for name, own in candidates.items()
-        }
+        keys = [(text, name) for text in formulas for name in candidates]
+        models = [(replace(common, corr=candidates[name]), text) for text, name in keys]
+        return dict(zip(keys, fit_tables(models, source, scope, needs), strict=True))
 
     fits = fit_all(())
     samples = [fit._sample for fit in fits.values()]
@@ -74,7 +75,9 @@ def compare(
         common = replace(common, family=family, fixed_scale=1.0)
         fits = fit_all(needs)
     table = pd.DataFrame(list(fits), columns=["formula", "corr"])
-    values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
+    with activity("comparing"):
+        side_by_side([partial(fit._solved.criteria) for fit in fits.values()])
+        values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
     for name in criteria.CRITERIA:
         own = zip(values, fits.values(), strict=True)
         table[name] = [found[name][0] if fit.converged else np.nan for found, fit in own]

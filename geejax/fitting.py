@@ -3,6 +3,7 @@
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,8 @@ from geejax.runtime.estimate import Problem
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.report import Report
 from geejax.runtime.solved import Request, Solved
+from geejax.runtime.threads import side_by_side
+from geejax.runtime.waiting import activity
 
 
 def caller_scope() -> Mapping[str, Any]:
@@ -114,21 +117,39 @@ def fit_table(
     scope: Mapping[str, Any],
     needs: Sequence[str] = (),
 ) -> Fit:
-    fit = _quiet_fit(options, formula, table, scope, needs)
-    for doubt in fit._doubts:
-        warn(doubt)
-    if (default := options.estimators[0]).refits or default.by_time:
-        fit.vcov()
-    return fit
+    return fit_tables([(options, formula)], table, scope, needs)[0]
 
 
-def _quiet_fit(
+def fit_tables(
+    models: Sequence[tuple[Options, str]],
+    table: Table,
+    scope: Mapping[str, Any],
+    needs: Sequence[str] = (),
+) -> list[Fit]:
+    """A fit for each set of options and formula. They are read in turn, and solved together."""
+    with activity("fitting"):
+        packed = [_packed(options, formula, table, scope, needs) for options, formula in models]
+        jobs = [partial(solve, packer, data, sample.names) for packer, data, sample in packed]
+        solved = zip(side_by_side(jobs), packed, strict=True)
+        fits = [_with_dropout(report, sample, scope) for report, (*_, sample) in solved]
+    for fit, (options, _) in zip(fits, models, strict=True):
+        for doubt in fit._doubts:
+            warn(doubt)
+        if (default := options.estimators[0]).refits or default.by_time:
+            fit.vcov()
+    return fits
+
+
+def _packed(
     options: Options, formula: str, table: Table, scope: Mapping[str, Any], needs: Sequence[str]
-) -> Fit:
+) -> tuple[Packer, Data, long.Sample]:
     packer, columns, sample = long.read(options, formula, table, scope, needs)
-    data = packer.pack(columns, packer.design(columns, sample.terms.names, sample.frame.index))
-    del columns  # a large design is not held twice while it is solved
-    report = solve(packer, data, sample.names)
+    design = packer.design(columns, sample.terms.names, sample.frame.index)
+    return packer, packer.pack(columns, design), sample
+
+
+def _with_dropout(report: Report, sample: long.Sample, scope: Mapping[str, Any]) -> Fit:
+    """The fit, with that of its model for staying in, if it has one."""
     if (risk := sample.at_risk) is None:
         return Fit(report, sample)
     logistic = Options(
@@ -139,7 +160,8 @@ def _quiet_fit(
         cov="model",
     )
     at_risk = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
-    return Fit(report, sample, _quiet_fit(logistic, risk.formula, at_risk, scope, ()))
+    packer, data, rows = _packed(logistic, risk.formula, at_risk, scope, ())
+    return Fit(report, sample, Fit(solve(packer, data, rows.names), rows))
 
 
 def solve(packer: Packer, data: Data, names: Names, plan: Plan = DEFAULT_PLAN) -> Report:
@@ -147,7 +169,8 @@ def solve(packer: Packer, data: Data, names: Names, plan: Plan = DEFAULT_PLAN) -
     options, count = packer.options, len(data.blocks[0].y)
     problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
     covs = options.estimators
-    solved = Solved.of(problem, packer.schedule.pooled_times, [Request(cov) for cov in covs])
+    with activity("fitting"):
+        solved = Solved.of(problem, packer.schedule.pooled_times, [Request(cov) for cov in covs])
     return Report(solved, names, covs, options.reference)
 
 

@@ -185,7 +185,8 @@ def _as_integers(column: pd.Series) -> pd.Series:
 
 def plain(column: pd.Series, name: str) -> pd.Series:
     """Numbers, booleans, dates or a categorical, by position, whatever type held them."""
-    column = column.reset_index(drop=True).rename(name)
+    if column.name != name or not column.index.identical(pd.RangeIndex(len(column))):
+        column = column.reset_index(drop=True).rename(name)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype) or (
         isinstance(dtype, np.dtype) and dtype.kind in "biufmM"

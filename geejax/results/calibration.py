@@ -29,7 +29,7 @@ from geejax.simulation.generators import Target
 from geejax.simulation.leaving import leave
 from geejax.simulation.sampling import Sampler, root_key
 
-QUICK_NUMBERS = 2**22  # in all replicates, below which they run sooner than they compile
+QUICK_NUMBERS = 2**23  # in all replicates, below which they run sooner than they compile
 TASK_REPS = 2**14
 PAIRS = 2e7  # over all clusters: each has its own latent correlation
 _ASSUMED = {

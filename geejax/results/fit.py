@@ -32,6 +32,7 @@ from geejax.results.margins import At, Margins
 from geejax.results.prediction import Predictor
 from geejax.results.summary import Summary
 from geejax.runtime.report import Report
+from geejax.runtime.waiting import activity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -267,7 +268,8 @@ class Fit:
         """The real size of each test of `term`, by simulation from this fit with it set to zero."""
         staying = None if self._dropout_fit is None else self._dropout_fit.coef.to_numpy()
         choices = (term, reps, seed, cov, df, alpha)
-        return calibration.calibrate(self._report, self._sample, *choices, staying)
+        with activity("calibrating"):
+            return calibration.calibrate(self._report, self._sample, *choices, staying)
 
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:

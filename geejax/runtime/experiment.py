@@ -58,7 +58,7 @@ class _Running:
             empty = replicate.Sums._make((np.zeros((1, 3, shares.values.shape[1])), zeros))
             self.sums = placed(empty, self.device)
         arguments = (self.sums, shares._replace(winners=None), np.int32(len(numbers)))
-        self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, quick=False)
+        self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, quick=True)
         left = np.asarray(shares.left)[: len(numbers)]
         self.stragglers += numbers[left == replicate.STRAGGLER].tolist()
         self.rescues += numbers[left == replicate.RESCUE].tolist()

@@ -17,6 +17,7 @@ from geejax.runtime.estimate import Problem, estimate, sweep_once
 from geejax.runtime.runner import Lazy, select
 
 SLAB = 2**16  # refits whose solver output is held at once
+ONE_OFF = 32  # one fit's refits are seldom repeated, so they compile quickly up to this much more
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
 
 
@@ -102,6 +103,8 @@ def refit(
         else:
             frequency = _deletions(exists.shape[1], member)
         plan = replace(problem.plan, smaller=1)
+        if problem.count == 1:
+            plan = plan.sized(len(owners) * problem.numbers / ONE_OFF)
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         solver = sweep_once if kind == "sweep" else estimate
         new = solver(batch, frequency, select(solution.theta, owner))

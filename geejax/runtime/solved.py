@@ -1,8 +1,9 @@
 """A solved batch, and everything that can be had from it without solving it again."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +23,8 @@ from geejax.model.spec import Model
 from geejax.runtime import refits
 from geejax.runtime.estimate import Problem, estimate
 from geejax.runtime.runner import Kernel, shared
+from geejax.runtime.threads import side_by_side
+from geejax.runtime.waiting import activity
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
 
@@ -209,17 +212,26 @@ class Solved:
         new = [request for request in dict.fromkeys(requests) if request not in self._cache]
         for request in new:
             self.check(request)
-        if new:
-            estimators = [request.estimator for request in new]
-            pooling = [e.name for e in estimators if e.by_time]
-            matrices = self.evaluate(
-                new,
-                visits=self.times(pooling[0]) if pooling else 0,
-                refitted=[self.refits(e) if e.refits else None for e in estimators],
-                weight=self.weight(new),
-            )
-            self._cache.update(zip(new, matrices, strict=True))
+        groups: dict[str | None, list[Request]] = {}
+        for request in new:
+            groups.setdefault(request.estimator.refits, []).append(request)
+        jobs = [partial(self._compute, group) for group in groups.values()]
+        if self.problem.count > 1:  # a batch has the cores busy as it is
+            jobs = [partial(self._compute, new)] if new else []
+        with activity("computing covariances") if jobs else nullcontext():
+            side_by_side(jobs)
         return [self._cache[request] for request in requests]
+
+    def _compute(self, requests: Sequence[Request]) -> None:
+        estimators = [request.estimator for request in requests]
+        pooling = [e.name for e in estimators if e.by_time]
+        matrices = self.evaluate(
+            requests,
+            visits=self.times(pooling[0]) if pooling else 0,
+            refitted=[self.refits(e) if e.refits else None for e in estimators],
+            weight=self.weight(requests),
+        )
+        self._cache.update(zip(requests, matrices, strict=True))
 
     def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
         span = self.part(part)
@@ -273,9 +285,11 @@ class Solved:
             self._cache[key] = self.evaluate([method], shared(contrasts[:, :p]), weight=4)[0]
         return self._cache[key]
 
-    @cached_property
+    @property
     def _ingredients(self) -> criteria.Ingredients:
-        return self.evaluate([criteria.ingredients])[0]
+        if criteria.ingredients not in self._cache:  # a cached_property would lock other fits out
+            self._cache[criteria.ingredients] = self.evaluate([criteria.ingredients])[0]
+        return self._cache[criteria.ingredients]
 
     @property
     def scale(self) -> np.ndarray:

@@ -5,11 +5,15 @@ Its own threads spin while they wait, which on small matrices halves the speed o
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+import jax
+
+Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each open context, oldest first
@@ -46,3 +50,17 @@ def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The results of small jobs, of which one can be traced while another compiles."""
+    device = jax.default_device.value
+
+    def on_device(job: Callable[[], Result]) -> Result:
+        with jax.default_device(device):
+            return job()
+
+    if len(jobs) < 2:
+        return [job() for job in jobs]
+    with ThreadPoolExecutor(min(len(jobs), cores() + 1)) as pool:
+        return list(pool.map(on_device, jobs))

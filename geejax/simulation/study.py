@@ -14,6 +14,7 @@ from geejax import limits
 from geejax.errors import GeeError, between, several, warn, whole
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, in_order
+from geejax.runtime.waiting import activity
 from geejax.simulation import labels, records, study_files, tasks
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.checkpoint import Checkpoint, Identity
@@ -42,7 +43,9 @@ def _results(
     client: Client | None,
 ) -> Iterator[tuple[Task, Result]]:
     results = in_order(function, work, work.remaining(done), work.plan, client)
-    with _progress_bar(work.reps * len(done), sum(done), progress) as bar, closing(results):
+    bar = _progress_bar(work.reps * len(done), sum(done), progress)
+    unseen = progress is None and bar.disable
+    with bar, closing(results), activity("running the study" if unseen else None):
         for task, result in results:
             yield task, result
             bar.update(len(task.replicates))
