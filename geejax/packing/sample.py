@@ -1,0 +1,74 @@
+"""What a fit remembers of its table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from geejax.data import formulas
+from geejax.data.schedule import Schedule
+from geejax.inference.hypotheses import Names
+from geejax.model.families import Family
+from geejax.packing import categories, roles, visits
+from geejax.packing.buckets import Bucket
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a fit used, and how they were coded."""
+
+    formula: str
+    family: Family
+    terms: formulas.Terms
+    offset_terms: formulas.Terms | None
+    scale_terms: formulas.Terms
+    scale_names: list[str]
+    corr_name: str
+    corr_names: list[str]
+    time_unit: str
+    frame: pd.DataFrame  # indexed by the rows' positions in the caller's table
+    outcome: roles.Outcome  # a proportion, if there are trials
+    offset: np.ndarray | None
+    precision: np.ndarray | None
+    trials: np.ndarray | None  # how many outcomes each row sums
+    sampling: np.ndarray | None
+    offset_columns: dict[str, str | None]  # None: it was given as an array
+    schedule: Schedule
+    buckets: list[Bucket]
+    index: pd.Index  # of all the caller's rows
+    dropped_clusters: int
+    at_risk: visits.AtRisk | None = None  # under dropout, where the outcome is NaN if missed
+
+    @property
+    def names(self) -> Names:
+        names = Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
+        return categories.named(self.family, names)
+
+    @property
+    def n_obs(self) -> int:
+        """The rows that have an outcome."""
+        return int((~np.isnan(self.outcome.values)).sum())
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """Each cluster's place in an array of per-cluster results."""
+        slots, start = np.empty(len(self.schedule.labels), np.int64), 0
+        for bucket in self.buckets:
+            slots[bucket.clusters] = start + np.arange(len(bucket.clusters))
+            start += bucket.rows.shape[0] * bucket.rows.shape[2]
+        return slots
+
+    def by_row(self, blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Arrays shaped (tiles, ..., n, K) as one with the used rows first, in their order."""
+        values = np.empty((len(self.frame), *blocks[0].shape[1:-2]))
+        for bucket, block in zip(self.buckets, blocks, strict=True):
+            moved = np.moveaxis(block, (-2, -1), (1, 2))
+            values[self.schedule.original(bucket.rows[bucket.mask])] = moved[bucket.mask]
+        return values
+
+    def in_place(self, values: np.ndarray) -> np.ndarray:
+        """Values of the used rows among all the caller's, with NaN in those dropped."""
+        full = np.full((len(self.index), *values.shape[1:]), np.nan)
+        full[self.frame.index] = values
+        return full
