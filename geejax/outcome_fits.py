@@ -14,9 +14,10 @@ from geejax.data.frames import Table, plain, settled
 from geejax.engine.status import Status
 from geejax.errors import GeeError, between
 from geejax.fitting import solve
+from geejax.model.categories import Categorical
 from geejax.model.families import admits, interior
 from geejax.options import Options
-from geejax.packing import gaps, long, roles
+from geejax.packing import categories, gaps, long, roles
 from geejax.packing.columns import Columns
 from geejax.packing.long import Sample
 from geejax.packing.packer import Packer
@@ -81,7 +82,7 @@ class OutcomeFits:
     def fit(self) -> None:
         """A refusal is raised only if it is of the model, and no outcome's rows escape it."""
         left, refusal = np.arange(len(self._values)), None
-        if self.options.dropout is None:
+        if self.options.dropout is None and not self.options.model.is_categorical:
             try:
                 with _warnings_into(self.warnings):
                     left = self._fit_together()
@@ -99,10 +100,13 @@ class OutcomeFits:
             raise refusal or next(iter(self.refusals.values()))
 
     def _alike(self, members: np.ndarray) -> list[np.ndarray]:
-        """Those that lack the same rows. A dropout model is each outcome's own."""
+        """Those that lack the same rows, and have the same levels. A dropout model is each outcome's own."""
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
             key = self._seen[j].tobytes() if self.options.dropout is None else j
+            if self.options.model.is_categorical:
+                levels = plain(self.outcomes.iloc[:, j], "").dropna().drop_duplicates()
+                key = (key, getattr(levels.dtype, "ordered", None), *levels.sort_values())
             groups.setdefault(key, []).append(j)
         return [np.array(group) for group in groups.values()]
 
@@ -114,8 +118,9 @@ class OutcomeFits:
         valid = 0.0 if admits(family, np.zeros(())) else interior(family)
         outcome = pd.Series(np.where(self._seen[members].any(0), valid, np.nan), name=name)
         options = self.options
-        if isinstance(options.dropout, str):
+        if isinstance(options.dropout, str) or options.model.is_categorical:
             outcome = plain(self.outcomes.iloc[:, members[0]], name)
+        if isinstance(options.dropout, str):
             options = replace(options, dropout=_LAG.sub(f"lag({name})", options.dropout))
         formula = f"{name} ~ {self.formula.strip().removeprefix('~').strip()}"
         return long.read(options, formula, _WithOutcome(self.table, outcome), self.scope)
@@ -138,7 +143,7 @@ class OutcomeFits:
         """The outcomes in the rows used. One that `gee` refuses is made infinite: invalid."""
         rows, model = sample.frame.index, self.options.model
         y = self._values[members][:, rows]
-        unusual = ~self._is_number[members]
+        unusual = ~self._is_number[members] | model.is_categorical
         trials = None if columns.trials is None else pd.Series(columns.trials[0], rows)
         if trials is not None:
             unusual |= (y % 1 > 0).any(1)
@@ -147,7 +152,10 @@ class OutcomeFits:
             column = plain(self.outcomes.iloc[:, j], str(self.outcomes.columns[j]))[rows[seen]]
             try:
                 own = None if trials is None else trials[seen]
-                y[place, seen] = roles.read_outcome(model, settled(column), own).values
+                if isinstance(sample.family, Categorical):
+                    y[place, seen] = categories.read_levels(sample.family, column, None)[1]
+                else:
+                    y[place, seen] = roles.read_outcome(model, settled(column), own).values
             except GeeError as error:
                 y[place, seen], self.refusals[j] = np.inf, error
         return y
@@ -169,7 +177,7 @@ class OutcomeFits:
             with np.errstate(invalid="ignore"):
                 sparse = sparsity.findings(packer.model.family, sample, np.asarray(own.outcome()))
             self.sparse += [j for j in some[list(sparse)] if self.status[j] != Status.INVALID_DATA]
-            sizes = (len(sample.slots), len(sample.terms.names))
+            sizes = (len(sample.slots), len(sample.names.mean))
             self.doubts.append(notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample)))
             if self.doubts[-1] is None:
                 self.lone += len(leverage.replicates_with_lone_cluster(blocks))

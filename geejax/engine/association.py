@@ -56,8 +56,12 @@ def _tables(model: Model, structure: LocalOdds, data: Data) -> Tables:
     return tables[..., None] if structure.pooled else tables[:, :, None]
 
 
+def _inverse(curvature: Array) -> Array:
+    return 1 / jnp.where(jnp.abs(curvature) > 1e-9, jnp.abs(curvature), jnp.nan)
+
+
 def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -> _Point:
-    """Newton's step where the likelihood is concave, and the scoring step elsewhere."""
+    """Newton's step. Where the likelihood curves upward, that counts as curving downward."""
     sizes = tables.sum((0, 1), keepdims=True)
     shares = tables / jnp.where(sizes > 0, sizes, 1)
     log_odds, slope_of = jax.linearize(structure.log_odds, parameters)
@@ -73,13 +77,11 @@ def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -
     score = (slopes * residual[None]).sum((1, 2, 3))
     expected = (slopes[:, None] * (slopes * (sizes * fitted)[None])[None]).sum((2, 3, 4))
     expected += linalg.identity_like(expected) * (sizes == 0).all(2)
-    root = linalg.inverse_root(expected, 1e-9)
     if structure.scored:
-        pull = jax.grad(lambda u: (residual.sum(2) * structure.log_odds(u)).sum())
-        newton = linalg.inverse_root(expected - jax.vmap(pull)(units), 1e-9)  # pull is linear
-        root = jnp.where(jnp.isfinite(newton).all((0, 1), keepdims=True), newton, root)
-    root = lax.stop_gradient(root)
-    step = linalg.apply(jnp.swapaxes(root, 0, 1), linalg.apply(root, score))
+        pull = jax.grad(lambda u: (residual.sum(2) * structure.log_odds(u)).sum())  # it is linear
+        step = linalg.matrix_function(_inverse, expected - jax.vmap(pull)(units), score)
+    else:
+        step = score * _inverse(lax.stop_gradient(expected[0]))
     raked = (raking.misfit(fitted.sum(1), shares.sum(1)) < 1e-14).all(0, keepdims=True)
     likelihood = xlogy(tables, lax.stop_gradient(fitted)).sum((0, 1, 2))
     return _Point(parameters, likelihood, step * jnp.where(raked, 1.0, jnp.nan))
@@ -111,12 +113,18 @@ def _is_negative(tables: Tables) -> Bool[Array, " G"]:
 
 
 def _largest_local(structure: LocalOdds, parameters: Array) -> Float[Array, " G"]:
-    return jnp.abs(jnp.diff(jnp.diff(structure.log_odds(parameters), axis=0), axis=1)).max((0, 1))
+    """The largest log odds ratio of two levels whose scores are neighbours."""
+    if not structure.scored:
+        return jnp.abs(parameters[0])
+    scores = jnp.sort(jnp.concatenate([parameters, jnp.zeros_like(parameters[:1])]), 0)
+    return jnp.diff(scores, axis=0).max(0) ** 2
 
 
 def estimate(model: Model, structure: LocalOdds, data: Data) -> Association:
-    tables = _tables(model, structure, data)
+    return _maximised(structure, _tables(model, structure, data))
 
+
+def _maximised(structure: LocalOdds, tables: Tables) -> Association:
     def length(point: _Point) -> Float[Array, " G"]:
         return jnp.abs(point.step).max(0)
 
