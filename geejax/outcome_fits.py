@@ -100,7 +100,7 @@ class OutcomeFits:
             raise refusal or next(iter(self.refusals.values()))
 
     def _alike(self, members: np.ndarray) -> list[np.ndarray]:
-        """Those that lack the same rows, and have the same levels. A dropout model is each outcome's own."""
+        """Those with the same rows and levels. A dropout model is each outcome's own."""
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
             key = self._seen[j].tobytes() if self.options.dropout is None else j
