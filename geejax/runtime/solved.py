@@ -203,8 +203,8 @@ class Solved:
                 if request.estimator.correction is corrections.bell_mccaffrey:
                     numbers.append(clusters * n * n * p / 4)
                 if whole_slope:  # each cluster on its own, with a tangent for each parameter
-                    rows = n * n * self.sizes[2] if self.model.visits_pairs else n
-                    numbers.append(clusters * d * (rows / 2 + tiles * d))
+                    rows = n * n / 2 if self.model.visits_pairs else n
+                    numbers.append(clusters * d * (rows + tiles * d))
         return max(numbers) / problem.numbers
 
     def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
