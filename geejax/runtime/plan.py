@@ -23,7 +23,6 @@ class Plan:
     device: int | None = None  # an index into `devices`; None: all of them
     quick: bool | None = None  # compile quickly, not well
     smaller: int = 1  # divides a CPU's chunks, for work that comes a few replicates at a time
-    default: tuple[str, int | None] | None = None  # a platform, and one of its devices or all
 
     @staticmethod
     def of(chunk_size: int | None, threads: int | None) -> "Plan":
@@ -37,17 +36,11 @@ class Plan:
         """The plan for a job with this many working numbers in all."""
         return replace(self, quick=numbers < QUICK_NUMBERS) if self.quick is None else self
 
-    def pinned(self) -> "Plan":
-        """A plan that carries this thread's `jax.default_device` to other threads."""
-        default = jax.default_device.value
-        if default is None or self.default is not None:
-            return self
-        place = (default, None) if isinstance(default, str) else (default.platform, default.id)
-        return replace(self, default=place)
-
     def devices(self) -> Sequence[jax.Device]:
-        platform, chosen = self.pinned().default or (None, None)
-        devices = [d for d in jax.local_devices(backend=platform) if chosen in (None, d.id)]
+        """Under `jax.default_device`, only that device, or those of that platform."""
+        default = jax.default_device.value
+        is_one = isinstance(default, jax.Device)
+        devices = [default] if is_one else jax.local_devices(backend=default)
         return devices if self.device is None else [devices[self.device % len(devices)]]
 
     def workers(self) -> int:

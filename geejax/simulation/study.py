@@ -101,7 +101,6 @@ class Study:
         return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
 
     def _work(self, plan: Plan, client: Client | None) -> Work:
-        plan = plan.pinned() if client is None else plan
         accelerated = client is None and plan.devices()[0].platform != "cpu"
         return Work(
             several(self.designs), self._analyses(), self.reps, self.seed, plan, accelerated
