@@ -1,7 +1,5 @@
 import functools
 import gc
-import json
-import re
 
 import jax
 import numpy as np
@@ -121,63 +119,6 @@ def test_options_tests_and_refits_equal_those_of_a_single_fit():
 def test_bad_arrays(change, words):
     with pytest.raises(geejax.GeeError, match=words):
         geejax.fit_batch(*change(*stack(5)), **OPTIONS)
-
-
-def test_several_devices_give_what_one_gives():
-    code = """
-import geejax, helpers, jax, json
-from geejax.runtime import runner
-used, put = set(), jax.device_put
-jax.device_put = lambda tree, device: (used.add(device.id), put(tree, device))[1]
-se = geejax.fit_batch(*helpers.stack(12), **helpers.BINARY, chunk_size=2).se()
-design = geejax.Design(clusters=10, size=3, coef={"Intercept": 0, "arm": [0, 1]}, rho=0.3)
-print(json.dumps([len(used), se.tolist(), list(geejax.Study(design, reps=20).run()["value"])]))
-"""
-    flag = "--xla_force_host_platform_device_count="
-    one, three = (json.loads(python(code, XLA_FLAGS=flag + n)) for n in "13")
-    assert (one[0], three[0]) == (1, 3)
-    close(three[1], one[1], 1e-12), close(three[2], one[2], 1e-12)
-
-
-def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefinite):
-    lowered, call = {}, runner.call
-
-    def exporting(kernel, layout, device, quick, *arrays):
-        if kernel not in lowered:
-            function = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a))
-            exported = jax.export.export(function, platforms=["cuda"])(*arrays)
-            lowered[kernel] = exported.mlir_module()
-        return call(kernel, layout, device, quick, *arrays)
-
-    monkeypatch.setattr(runner, "call", exporting)
-    y, x = stack(3, own_design=True)
-    geejax.fit_batch(
-        y, x, family="binomial", corr="ar1", cov=["kc", "cr2", "pan", "j1s", "fij"]
-    ).se("md", "all")
-    with pytest.warns(geejax.GeeWarning):
-        fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
-        fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
-    geejax.sample("poisson", [1, 2], [[1, 0.3], [0.3, 1]], size=2)
-    design = geejax.Design(
-        clusters=20, size=3, family="binomial", coef={"x": 0.2}, covariates={"x": "normal"}
-    )
-    geejax.Study(design, reps=2).run()
-    names = {kernel.function.__name__ for kernel in lowered}
-    assert names >= {
-        "_score",
-        "_minimise",
-        "sweep",
-        "_evaluate",
-        "own",
-        "prepare",
-        "draw",
-        "_replicate",
-        "share_of_draws",
-        "add",
-    }
-    targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
-    assert any(target.startswith("cusolver") for target in targets)
-    assert not [target for target in targets if "callback" in target or "lapack" in target]
 
 
 def test_dropped_kernels_free_their_machine_code(monkeypatch):

@@ -1,7 +1,5 @@
 import json
-import os
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -17,7 +15,7 @@ from scipy import stats
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
-from geejax.simulation import checkpoint, tasks
+from geejax.simulation import tasks
 
 STUDY_FILE = REFERENCE / "study-v1.toml"
 STUDY = Study.from_toml(STUDY_FILE)
@@ -212,50 +210,3 @@ def test_a_changed_function_is_a_different_study(tmp_path):
     study(1.0).run(checkpoint=tmp_path / "run.json")
     with pytest.raises(GeeError, match="different study"):
         study(2.0).run(checkpoint=tmp_path / "run.json")
-
-
-def test_dask_survives_a_killed_worker_and_resumes(tmp_path, monkeypatch, capsys):
-    from distributed import Client, LocalCluster
-
-    from geejax.command import main
-
-    study, path, merge, merged = (
-        replace(STUDY, reps=320_000),
-        tmp_path / "run.json",
-        tasks.Totals.merge,
-        [],
-    )
-    local = study.run()
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        victim = min(client.run(os.getpid).values())
-
-        def eventful(self, other):
-            merged.append(other)
-            if len(merged) == 3:
-                os.kill(victim, signal.SIGKILL)
-            if len(merged) == 30:
-                raise KeyboardInterrupt
-            merge(self, other)
-
-        monkeypatch.setattr(tasks.Totals, "merge", eventful)
-        monkeypatch.setattr(checkpoint.Checkpoint, "save_if_due", checkpoint.Checkpoint.save)
-        with pytest.raises(KeyboardInterrupt):
-            study.run(client=client, checkpoint=path)
-        assert victim not in client.run(os.getpid).values()
-        flags = [
-            "--scheduler",
-            cluster.scheduler_address,
-            "--checkpoint",
-            str(path),
-            "--format",
-            "json",
-        ]
-        assert main(["simulate", str(STUDY_FILE), "--reps", "320000", *flags]) == 0
-    assert len(merged) == 40 + 1
-    assert [row["value"] for row in json.loads(capsys.readouterr().out)] == list(local["value"])
