@@ -102,7 +102,7 @@ def _on_threads(
         with jax.default_device(default):
             return function(work, task)
 
-    return partial(pool.submit, on_default), plan.workers
+    return lambda task: pool.submit(on_default, task), plan.workers
 
 
 def _on_cluster(
