@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from geejax import GeeError, GeeWarning, pairs
+from geejax import GeeError, GeeWarning, decay, pairs
 from geejax.data.clock import Clock
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Schedule
@@ -148,3 +148,10 @@ def test_pairs_of_dates_differ_by_whole_days(kind):
     frame = Table({"day": ZONED[kind](days)}).frame(["day"])
     binding = pairs("0 + absdiff(day)").bind(schedule([1, 2, 3]), frame)
     assert list(binding.pairs.ravel()) == [1, 2, 1]
+
+
+def test_periods_a_month_apart_decay_by_one_lag():
+    months = pd.date_range("2021-01-01", periods=4, freq="MS").repeat(2)
+    frame = pd.DataFrame({"id": np.repeat([1, 2], 8), "period": np.tile(months, 2)})
+    binding = decay("period").bind(Schedule.sort([frame["id"]], None), frame)
+    assert binding.time[:8].tolist() == [0, 0, 1, 1, 2, 2, 3, 3] and binding.time_unit == "1 month"
