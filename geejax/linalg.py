@@ -150,6 +150,7 @@ def solve_positive(a: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array
     return (root @ b) @ root
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def solve(
     a: Float[Array, "n n *batch"], b: Float[Array, "n m *batch"], floor: float = 0.0
 ) -> Float[Array, "n m *batch"]:
@@ -175,6 +176,17 @@ def solve(
         return jnp.where(down == j, row, work - _take(work, j, 1) * row)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, jnp.concatenate([a, b], 1))[:, n:]
+
+
+@solve.defjvp
+def _(
+    floor: float, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """In products alone, which unlike the elimination's loop can be run in reverse."""
+    a, b = primals
+    solved, inverse = solve(a, b, floor), solve(a, identity_like(a), floor)
+    change = tangents[1] - jnp.einsum("ij...,jk...->ik...", tangents[0], solved)
+    return solved, jnp.einsum("ij...,jk...->ik...", inverse, change)
 
 
 def eigen(

@@ -68,7 +68,7 @@ def _orthonormal(data: Data, risks: tuple[_Risk, ...], count: Array) -> tuple[_R
 def _fitted(data: Data, risks: tuple[_Risk, ...], count: Array) -> Float[Array, " d"]:
     """Newton's method. Its last step lies outside the loop, and carries the derivatives."""
 
-    def newton(risks: tuple[_Risk, ...], coef: Array) -> tuple[Array, Array]:
+    def newton(data: Data, risks: tuple[_Risk, ...], coef: Array) -> tuple[Array, Array]:
         def sums(_: Block, risk: _Risk) -> tuple[Array, Array]:
             residual, variance = risk.residual(coef)
             weighted = risk.design * risk.weight[None]
@@ -81,14 +81,14 @@ def _fitted(data: Data, risks: tuple[_Risk, ...], count: Array) -> Float[Array, 
         return step, step @ score / count
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, size = newton(held, state[0])
+        step, size = newton(*held, state[0])
         cut = jnp.maximum(jnp.sqrt(step @ step) / LONGEST_STEP, 1)
         return state[0] + step / cut, size, state[2] + 1
 
-    held = lax.stop_gradient(risks)
+    held = lax.stop_gradient((data, risks))
     start = (jnp.zeros(risks[0].design.shape[1]), jnp.ones(()), jnp.int32(0))
     coef = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)[0]
-    return coef + newton(risks, coef)[0]
+    return coef + newton(data, risks, coef)[0]
 
 
 def _weigh(model: Model, block: Block, risk: _Risk, coef: Array) -> Block:
