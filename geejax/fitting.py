@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from geejax.packing import categories, long, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.results import dropout as dropout_notes
-from geejax.results import notes, sparsity
+from geejax.results import leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.estimate import Problem
@@ -258,18 +258,26 @@ def fit_batch(
     positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
     data = packer.pack(packed, packer.design(packed, positions, plan=plan))
     report = solve(packer, data, parameters, plan)
-    status, clusters = report.solved.solution.status, int(report.solved.n_clusters.max())
-    if (status == Status.INVALID_DATA).all():
+    if (report.solved.solution.status == Status.INVALID_DATA).all():
         raise GeeError(stacks.why_invalid(options, given, y.shape))
-    of_design = notes.design_doubt(clusters, len(parameters.mean), notes.full_leverage(data))
-    of_weights = dropout_notes.batch_doubts(report.solved, np.asarray(y), "replicates")
-    if options.model.dispersed and (even := np.isinf(report.solved.theta[converged(status)]).sum()):
-        warn(f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit.")
-    for doubt in (*notes.batch_doubts(status, "replicates", of_design), *of_weights):
+    for doubt in _batch_doubts(report, given, y):
         warn(doubt)
-    if sparse := sparsity.doubt_of_batch(options.model.family, given, y.shape[1]):
-        warn(sparse)
     return BatchFit(report)
+
+
+def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[str]:
+    solved, data, status = report.solved, report.solved.problem.data, report.solved.solution.status
+    clusters, p = int(solved.n_clusters.max()), len(report.names.mean)
+    of_design = notes.design_doubt(clusters, p, notes.full_leverage(data))
+    if of_design is None:
+        lone = leverage.replicates_with_lone_cluster(data)
+        of_design = leverage.doubt(len(lone), len(y), "replicates")
+    if solved.model.dispersed and (even := np.isinf(solved.theta[converged(status)]).sum()):
+        yield f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit."
+    yield from notes.batch_doubts(status, "replicates", of_design)
+    yield from dropout_notes.batch_doubts(solved, y, "replicates")
+    if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
+        yield sparse
 
 
 def _names(

@@ -65,12 +65,22 @@ def test_a_collinear_or_infinite_design_fails_alone():
     assert list(np.isfinite(batch.score_test("x1").statistic)) == [True, False, False, True]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::geejax.GeeWarning")
+def test_score_tests_of_failed_replicates_leak_no_warning():
+    y, x = stack(4)
+    y[1], y[2], y[3, 0, 0] = x[..., 1], 0, np.nan
+    for hypothesis in ("x1", "x2", "x1, x2"):
+        p = geejax.fit_batch(y, x, **OPTIONS).score_test(hypothesis).p_value
+        assert np.isfinite(p[0]) and np.isnan(p[2:]).all()
+
+
 def test_a_batch_flags_a_cluster_with_leverage_one():
     y, x = stack(4, own_design=True)
     x[1, np.arange(20) != 7, :, 2] = 0
     with pytest.warns(geejax.GeeWarning, match="Cluster 7 has leverage 1"):
         geejax.fit_batch(y + x[..., 2], x[1], corr="exchangeable")
-    batch = geejax.fit_batch(y, x, corr="exchangeable")
+    with pytest.warns(geejax.GeeWarning, match="1 of 4 replicates a cluster has leverage 1"):
+        batch = geejax.fit_batch(y, x, corr="exchangeable")
     with pytest.warns(geejax.GeeWarning, match="md standard errors are undefined.* 1 of 4"):
         assert list(np.isnan(batch.se("md")).any(1)) == [False, True, False, False]
 

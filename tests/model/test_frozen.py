@@ -122,6 +122,21 @@ def test_a_covariance_may_keep_a_log():
     assert found.vcov(part="all").shape == (3, 3)
 
 
+def test_gradients_pass_through_lapack_in_a_batch():
+    y, x = rng.normal(size=(3, 20, 3)) + rng.normal(size=(3, 20, 1)), rng.normal(size=(20, 3, 1))
+
+    def slopes(corr, cov):
+        def result(y):
+            found = geejax.fit_arrays(y, x, corr=corr, cov=cov)
+            return found.coef[0] + found.vcov[0, 0]
+
+        with jax.enable_x64():
+            return np.asarray(jax.jit(jax.vmap(jax.grad(result)))(y))
+
+    own = geejax.Correlation(exchangeable, start=[0.1])
+    assert_allclose(slopes(own, scaled_sandwich), slopes("exchangeable", "robust"), atol=1e-7)
+
+
 def test_a_study_draws_with_what_generate_reads_now():
     def generate(key, clusters, size):
         noise = jax.random.normal(key, (clusters, size, size))
