@@ -12,7 +12,7 @@ import jax
 
 from geejax.errors import GeeError, optional
 from geejax.runtime.plan import Plan
-from geejax.runtime.threads import worker_pool
+from geejax.runtime.threads import on_this_device, worker_pool
 from geejax.version import __version__
 
 Work = TypeVar("Work")
@@ -78,6 +78,13 @@ def on_workers(client: Client, function: Callable[[], Result]) -> dict[str, Resu
     return {address: outcome(address) for address in addresses}
 
 
+def accelerators(client: Client | None = None) -> int:
+    """How many devices other than CPUs there are: here, or on a cluster of like workers."""
+    if client is None:
+        return sum(device.platform != "cpu" for device in Plan().devices())
+    return client.submit(accelerators, pure=False).result() * len(client.nthreads())
+
+
 def _held(work: Work) -> Work:
     return work
 
@@ -94,15 +101,8 @@ def _checked(
 def _on_threads(
     function: Callable[[Work, Task], Result], work: Work, plan: Plan, stack: ExitStack
 ) -> tuple[Callable[[Task], Future], Callable[[], int]]:
-    """`jax.default_device` holds for one thread only, so each task is given the caller's."""
     pool = stack.enter_context(worker_pool(plan.workers()))
-    default = jax.default_device.value
-
-    def on_default(task: Task) -> Result:
-        with jax.default_device(default):
-            return function(work, task)
-
-    return lambda task: pool.submit(on_default, task), plan.workers
+    return partial(pool.submit, on_this_device(function), work), plan.workers
 
 
 def _on_cluster(

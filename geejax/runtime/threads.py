@@ -3,6 +3,7 @@
 Its own threads spin while they wait, which on small matrices halves the speed of the rest.
 """
 
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -52,15 +53,20 @@ def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
             pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
-    """The results of small jobs, of which one can be traced while another compiles."""
+def on_this_device(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread, since `jax.default_device` holds only in the thread that set it."""
     device = jax.default_device.value
 
-    def on_device(job: Callable[[], Result]) -> Result:
+    def carried(*arguments: object) -> Result:
         with jax.default_device(device):
-            return job()
+            return function(*arguments)
 
+    return carried
+
+
+def side_by_side(jobs: Sequence[Callable[[], Result]]) -> list[Result]:
+    """The results of small jobs, of which one can be traced while another compiles."""
     if len(jobs) < 2:
         return [job() for job in jobs]
     with ThreadPoolExecutor(min(len(jobs), cores() + 1)) as pool:
-        return list(pool.map(on_device, jobs))
+        return list(pool.map(on_this_device(operator.call), jobs))

@@ -13,7 +13,7 @@ import pandas as pd
 from geejax import limits
 from geejax.errors import GeeError, between, several, warn, whole
 from geejax.runtime.plan import Plan
-from geejax.runtime.scheduling import Client, Result, in_order
+from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
 from geejax.simulation import labels, records, study_files, tasks
 from geejax.simulation.analysis import Analysis
@@ -101,10 +101,8 @@ class Study:
         return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
 
     def _work(self, plan: Plan, client: Client | None) -> Work:
-        accelerated = client is None and plan.devices()[0].platform != "cpu"
-        return Work(
-            several(self.designs), self._analyses(), self.reps, self.seed, plan, accelerated
-        )
+        devices = accelerators(client)
+        return Work(several(self.designs), self._analyses(), self.reps, self.seed, plan, devices)
 
     def _labelled(self, work: Work, table: pd.DataFrame, owners: list[int]) -> pd.DataFrame:
         of_settings = labels.of(work.designs, work.settings).iloc[owners].reset_index(drop=True)

@@ -47,7 +47,7 @@ class Work:
     reps: int
     seed: int
     plan: Plan
-    accelerated: bool = False
+    accelerators: int = 0
 
     def __post_init__(self) -> None:
         self._ready: OrderedDict[int, Ready] = OrderedDict()
@@ -60,7 +60,7 @@ class Work:
             self.reps,
             self.seed,
             self.plan,
-            self.accelerated,
+            self.accelerators,
         )
 
     @cached_property
@@ -79,7 +79,9 @@ class Work:
 
     def task_size(self, index: int) -> int:
         fitting = 2 ** int(math.log2(max(TASK_ROWS / math.prod(self.settings[index].shape), 1)))
-        return min(min(fitting, TASK_REPS) * (ACCELERATED if self.accelerated else 1), self.reps)
+        if not self.accelerators:
+            return min(fitting, TASK_REPS, self.reps)
+        return min(min(fitting, TASK_REPS) * ACCELERATED, math.ceil(self.reps / self.accelerators))
 
     def plan_of(self, task: Task) -> Plan:
         setting = self.settings[task.setting]
