@@ -28,7 +28,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 class Target(NamedTuple):
     mean: Float[Array, " n #K"]
     variance: Float[Array, " n #K"]
-    corr: Float[Array, "n n #K"]
+    corr: Any  # a matrix shaped (n, n, #K), or a `cellwise.CellCorrelation`
     extra: Any = None  # a gamma table, or the numbers of trials
 
 
@@ -37,7 +37,13 @@ class Prepared(NamedTuple):
     feasible: Bool[Array, " #K"]
 
 
-def method_for(family: Family, method: str | None, scale: float) -> str:
+def method_for(family: Family, method: str | None, scale: float, trials: bool = False) -> str:
+    if trials:
+        if method is not None or scale < 1:
+            raise GeeError(
+                "Successes in trials are drawn with no method and a scale of at least 1."
+            )
+        return "counts"
     if family == BINOMIAL:
         if scale != 1:
             raise GeeError(
@@ -128,7 +134,7 @@ def pair_bounds(method: str, target: Target) -> tuple[Array, Array]:
     return _series(series, -one)[0], _series(series, one)[0]
 
 
-def _latent(method: str, target: Target) -> Float[Array, "n n #K"]:
+def latent(method: str, target: Target) -> Float[Array, "n n #K"]:
     """The correlation of the normal draws; NaN for a pair that cannot have its target."""
     n = len(target.mean)
     j, k = np.triu_indices(n, 1)
@@ -150,7 +156,7 @@ def _latent(method: str, target: Target) -> Float[Array, "n n #K"]:
 
 def prepare(method: str, target: Target) -> Prepared:
     direct = method in ("normal", "qaqish") or len(target.mean) == 1
-    matrix = target.corr if direct else _latent(method, target)
+    matrix = target.corr if direct else latent(method, target)
     root = linalg.inverse_root(matrix, 1e-10)
     feasible = jnp.isfinite(root).all((0, 1))
     if method != "qaqish":
@@ -176,6 +182,15 @@ def _conditional_linear(u: Float[Array, "n K"], mean: Array, weights: Array) -> 
     return lax.scan(advance, jnp.zeros_like(u), rows)[1]
 
 
+def outcomes(method: str, target: Target, z: Float[Array, "n K"]) -> Float[Array, "n K"]:
+    """Of these normal draws. Successes in several trials are given as proportions."""
+    if method == "normal":
+        return target.mean + jnp.sqrt(target.variance) * z
+    if method == "emrich-piedmonte":
+        return (z < ndtri(target.mean)).astype(float)
+    return _margin(method, target).quantile(jnp.nan_to_num(z))
+
+
 def draw(method: str, key: Array, target: Target, prepared: Prepared, clusters: int) -> Array:
     """One data set, shaped (n, clusters). A cluster that is not feasible holds NaN."""
     n, weights = len(target.mean), prepared.weights
@@ -185,10 +200,4 @@ def draw(method: str, key: Array, target: Target, prepared: Prepared, clusters: 
         return jnp.where(prepared.feasible[None], y, jnp.nan)
     z = jax.random.normal(key, (n * clusters,)).reshape(n, clusters)
     z = weights[..., 0] @ z if weights.shape[-1] == 1 else jnp.einsum("ijk,jk->ik", weights, z)
-    if method == "normal":
-        y = target.mean + jnp.sqrt(target.variance) * z
-    elif method == "emrich-piedmonte":
-        y = (z < ndtri(target.mean)).astype(float)
-    else:
-        y = _margin(method, target).quantile(jnp.nan_to_num(z))
-    return jnp.where(prepared.feasible[None], y, jnp.nan)
+    return jnp.where(prepared.feasible[None], outcomes(method, target, z), jnp.nan)

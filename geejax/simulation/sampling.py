@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,18 @@ from geejax.model.families import Family, FamilyLike, resolve_family
 from geejax.packing.columns import Values
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import Kernel, once, placed, run, shared
-from geejax.simulation import generators, margins
-from geejax.simulation.generators import Prepared, Target
+from geejax.simulation import cellwise, generators, margins
+from geejax.simulation.cellwise import CellCorrelation
+from geejax.simulation.generators import Target
 
 SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
+
+Prepared: TypeAlias = generators.Prepared | cellwise.Prepared
+
+
+def generator(target: Target) -> ModuleType:
+    """The module whose `prepare` and `draw` take this target's correlation."""
+    return cellwise if isinstance(target.corr, CellCorrelation) else generators
 
 
 def root_key(seed: object, *labels: int) -> np.ndarray:
@@ -36,7 +45,9 @@ def replicate_key(root: Array, replicate: Array) -> Array:
 def draw(
     method: str, clusters: int, target: Target, prepared: Prepared, root: Array, replicate: Array
 ) -> Array:
-    return generators.draw(method, replicate_key(root, replicate), target, prepared, clusters)
+    return generator(target).draw(
+        method, replicate_key(root, replicate), target, prepared, clusters
+    )
 
 
 def _variance(family: Family, mean: Array) -> Array:
@@ -44,9 +55,9 @@ def _variance(family: Family, mean: Array) -> Array:
 
 
 def make_target(
-    family: Family, method: str, mean: np.ndarray, corr: np.ndarray, scale: float
+    family: Family, method: str, mean: np.ndarray, corr: np.ndarray | CellCorrelation, scale: float
 ) -> Target:
-    """`mean` is (n, clusters), and `corr` is (n, n)."""
+    """`mean` is (n, clusters), and a matrix `corr` is (n, n) or (n, n, clusters)."""
     outside = ~((mean > family.lower) & (mean < family.upper))
     if outside.any():
         raise GeeError(
@@ -54,10 +65,18 @@ def make_target(
             f"{family.upper:g}, but one is {mean[outside][0]}."
         )
     mean = mean[:, :1] if (mean == mean[:, :1]).all() else mean
-    limits.check_numbers(len(mean) * float(mean.size), "The correlations", "Draw fewer clusters.")
+    rows = 2 * len(corr.same) if isinstance(corr, CellCorrelation) else len(mean)
+    limits.check_numbers(
+        float(rows) ** 2 * mean.shape[1], "The correlations", "Draw fewer clusters."
+    )
     variance = scale * once(_variance, (frozen.family(family),), mean)
     extra = margins.gamma_table(1 / scale) if method == "gamma" else None
-    fields: tuple[Any, ...] = (mean, variance, corr[..., None], extra)
+    fields: tuple[Any, ...] = (
+        mean,
+        variance,
+        np.atleast_3d(corr) if isinstance(corr, np.ndarray) else corr,
+        extra,
+    )
     return Target(*fields)
 
 
@@ -70,10 +89,19 @@ class Sampler:
 
     @cached_property
     def prepared(self) -> Prepared:
-        return once(generators.prepare, (self.method,), self.target)
+        prepared = once(generator(self.target).prepare, (self.method,), self.target)
+        return cellwise.without_idle_thinning(prepared) if self._by_cell else prepared
+
+    @property
+    def _by_cell(self) -> bool:
+        return isinstance(self.target.corr, CellCorrelation)
 
     def weakened(self, factor: Any) -> "Sampler":
         """With each cluster's correlations multiplied by `factor`."""
+        if self._by_cell:
+            return Sampler(
+                self.method, self.target._replace(corr=self.target.corr.weakened(factor))
+            )
         identity = np.eye(len(self.target.corr))[..., None]
         corr = identity + (self.target.corr - identity) * factor
         return Sampler(self.method, self.target._replace(corr=corr))
@@ -84,9 +112,12 @@ class Sampler:
         return self
 
     def why_infeasible(self) -> str:
-        mean, corr = np.asarray(self.target.mean), np.asarray(self.target.corr)
+        target = once(cellwise.extremes, (), self.target) if self._by_cell else self.target
+        mean, corr = np.asarray(target.mean), np.asarray(target.corr)
         j, k = np.triu_indices(len(mean), 1)
-        low, high = once(generators.pair_bounds, (self.method,), self.target)
+        low, high = np.array([-1.0, 1.0])[:, None]
+        if self.method != "normal":
+            low, high = once(generators.pair_bounds, (self.method,), target)
         low, high, goal = np.broadcast_arrays(low, high, corr[j, k])
         if np.isnan(high).any():
             return f"These counts spread over more than {margins.LONGEST_WALK:,} values, the limit."
@@ -95,9 +126,10 @@ class Sampler:
         if excess.max() > generators.SLACK:
             rows = (j[pair], k[pair])
             means = " and ".join(f"{mean[row, cluster % mean.shape[1]]:.4g}" for row in rows)
+            which = "two rows" if self._by_cell else f"rows {rows[0]} and {rows[1]}"
             return (
-                f"A correlation of {goal[pair, cluster]:.4g} is impossible between rows {rows[0]} "
-                f"and {rows[1]} of a cluster, whose means are {means}. The feasible bounds are "
+                f"A correlation of {goal[pair, cluster]:.4g} is impossible between {which} "
+                f"of a cluster, whose means are {means}. The feasible bounds are "
                 f"{low[pair, cluster]:.4f} and {high[pair, cluster]:.4f}."
             )
         works, fails = 0.0, 1.0
@@ -107,7 +139,7 @@ class Sampler:
             works, fails = (middle, fails) if feasible else (works, middle)
         largest = goal.ravel()[np.abs(goal).argmax()]
         other = {"qaqish": "emrich-piedmonte", "emrich-piedmonte": "qaqish"}.get(self.method)
-        if other and not Sampler(other, self.target).prepared.feasible.all():
+        if self._by_cell or (other and not Sampler(other, self.target).prepared.feasible.all()):
             other = None
         return (
             f"Each pair's correlation is possible, but this method cannot give them all at once. "
