@@ -33,7 +33,7 @@ class Asked(NamedTuple):
     hypotheses: Sequence[Hypothesis]
     alpha: float
     part: str | None = None  # whose estimates and errors are wanted
-    truth: np.ndarray | None = None  # of β, with NaN where it is unknown
+    truth: np.ndarray | None = None  # of all the parameters, with NaN where it is unknown
     level: float = 0.95
 
 
@@ -70,11 +70,12 @@ def _targets(asked: Asked, unsolved: Solved, lacking: int) -> tuple[Targets, tup
     p, clusters = unsolved.sizes[0], int(unsolved.n_clusters.max())
     rows = [h.matrix if h.matrix[:, p:].any() else h.matrix[:, :p] for h in asked.hypotheses]
     truth = np.full(p, np.nan) if asked.truth is None else asked.truth
-    covered = np.flatnonzero(np.isfinite(truth) & (asked.part in ("mean", "all")))
+    span = slice(0, 0) if asked.part is None else unsolved.part(asked.part)
+    covered = np.flatnonzero(np.isfinite(truth[span])) + span.start
     left = clusters - np.arange(lacking + 1.0) - p
     df = np.full((len(asked.references), lacking + 1), np.inf)
     for row, reference in zip(df, asked.references, strict=True):
-        for contrasts in rows or [np.eye(p)[covered]] * bool(len(covered)):
+        for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
             unsolved.check_degrees(reference, contrasts)
         if reference == "k-p":
             row[:] = np.where(left > 0, left, np.nan)

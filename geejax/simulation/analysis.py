@@ -92,13 +92,13 @@ class Analysis:
             )
 
     def _check_options(self) -> None:
-        """The design's family is not known yet, so the options must suit one or another."""
+        """The design's family and trials are not known yet, so the options must suit some."""
         refusals = []
         for family in ("binomial", *FAMILIES, "ordinal"):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     for corr in correlations.named(self.corr).values():
-                        options_of(self, corr, family, None)
+                        options_of(self, corr, family, None, "trials" if self.aggregated else None)
                 return
             except GeeError as refusal:
                 refusals.append(refusal)
@@ -106,10 +106,15 @@ class Analysis:
 
 
 def options_of(
-    analysis: Analysis, corr: Corr, family: FamilyLike, link: LinkLike | None
+    analysis: Analysis,
+    corr: Corr,
+    family: FamilyLike,
+    link: LinkLike | None,
+    trials: str | None = None,
 ) -> Options:
-    """For one working correlation, on a design with this family and link."""
+    """For one working correlation, on a design with this family, link and trials."""
     given = {option.name: getattr(analysis, option.name) for option in fields(Options)}
+    given["trials"] = trials if analysis.trials is None else analysis.trials
     if analysis.family is None:
         given |= {"family": family, "link": analysis.link or link}
     return Options.of(**given | {"corr": corr, "df": "normal"})

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from geejax.engine.blocks import Data
 from geejax.errors import GeeError, choose, several
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
+from geejax.model.families import BINOMIAL, resolve_family
+from geejax.model.links import IDENTITY, ModelLink
 from geejax.model.spec import Model
 from geejax.packing import bases, long, stacks
 from geejax.packing.bases import WorkingDesign
@@ -29,14 +31,15 @@ from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.estimate import Problem
 from geejax.runtime.plan import Plan
 from geejax.runtime.replicate import Comparison
-from geejax.runtime.runner import first, shared
+from geejax.runtime.runner import first, once, shared
 from geejax.simulation import regressors, truth
 from geejax.simulation.analysis import Analysis, options_of
-from geejax.simulation.design import factors
+from geejax.simulation.attrition import LAG
+from geejax.simulation.design import Setting, factors
 from geejax.simulation.regressors import Product, Regressors, Tables
 from geejax.simulation.source import Draws, Source
+from geejax.simulation.true_correlation import BY_CELL
 
-LAG = "lag(y)"
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
 
 
@@ -64,7 +67,7 @@ class _Reader:
     def __call__(self, fixed: _Fixed, draws: Draws) -> Columns:
         covariates = shared(fixed.covariates) | draws.covariates
         roles = {role: covariates[name] for role, name in self.roles}
-        mask = draws.mask if self.dropout is None else None  # missed visits were still planned
+        mask = draws.mask if self.dropout is None else draws.planned
         columns = Columns(y=draws.y, x=None, mask=mask, **roles)
         present = columns.present()
         live = fixed.used[None] if present is None else present & fixed.used[None]
@@ -118,9 +121,25 @@ class Working(NamedTuple):
     tests: list[Test]
 
 
+def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
+    """With the design's trials and exposure, if its model can take them and has none of its own."""
+    family = resolve_family(analysis.family or setting.family)
+    link = analysis.link or (family.link if analysis.family else setting.link)
+    has_offset = analysis.offset is not None or "offset(" in (analysis.formula or "")
+    takes = {
+        "trials": family == BINOMIAL,
+        "exposure": getattr(link, "name", link) in ("log", "cloglog") and not has_offset,
+    }
+    roles: dict[str, Any] = {
+        r: name for r, name in setting.roles.items() if takes[r] and getattr(analysis, r) is None
+    }
+    return replace(analysis, **roles) if roles else analysis
+
+
 class Analyst:
     def __init__(self, analysis: Analysis, source: Source) -> None:
         setting = source.setting
+        analysis = _with_roles(analysis, setting)
         self.analysis, self.source = analysis, source
         working = correlations.named(analysis.corr)
         self.options = options_of(
@@ -180,7 +199,13 @@ class Analyst:
         """The dropout model's columns, with the previous outcome as a drawn covariate."""
         if self.analysis.dropout is None:
             return None
-        source = self.source
+        source, roster = self.source, self.source.setting.roster
+        if roster.has_periods and roster.people > 1 and self.options.groups is None:
+            raise GeeError(
+                "Dropout weights follow one subject through its visits, but this design's clusters "
+                'have several people in a period. Weight each person, with groups=["cluster", '
+                '"person"], or leave dropout out of the analysis.'
+            )
         formula = DropoutFormula.parse(self.analysis.dropout, [*source.known, *source.drawn], {})
         for name in filter(None, formula.lags.values()):
             self._fixed_column("A lag in dropout", name)
@@ -257,8 +282,8 @@ class Analyst:
         shape = (len(schedule.labels), int(schedule.sizes.max()))
         places = np.full(self.source.shape[::-1] if options.groups is None else shape, -1)
         places[schedule.cluster, schedule.position] = np.arange(len(schedule.cluster))
-        columns = self.reader(self.fixed, self._template)
-        return Packer.of_places(options, schedule, frame, places, self.source.used, columns)
+        used, columns = self.source.used, self.planned_columns
+        return Packer.of_places(options, schedule, frame, places, used, columns)
 
     def _pack(self, packer: Packer, design: WorkingDesign | None, draws: Draws, plan: Plan) -> Data:
         columns = self.reader(self.fixed, draws)
@@ -270,9 +295,12 @@ class Analyst:
         one = np.ones((2, len(self.source.used)))
         return Draws(y=one, covariates=dict.fromkeys(self.source.drawn, one))
 
+    @cached_property
+    def planned_columns(self) -> Columns:
+        return self.reader(self.fixed, self._template)
+
     def _candidate(self, packer: Packer, asked: Asked | None) -> Candidate:
-        source, options = self.source, self.options
-        columns = self.reader(self.fixed, self._template)
+        source, options, columns = self.source, self.options, self.planned_columns
         packer, design = packer if source.is_padded else packer.sharing(columns), None
         planned = columns._replace(mask=source.used[None])
         stacks.check_sampling(packer, planned, (1, *source.shape[::-1]))
@@ -304,11 +332,45 @@ class Analyst:
             for r in range(2)
         ]
 
+    @property
+    def _has_its_trials(self) -> bool:
+        """Whether the outcome is read as successes in as many trials as it was drawn from."""
+        source, given = self.source, self.planned_columns.trials
+        own = source.setting.roles.get("trials")
+        if source.outcome.method is None or dict(self.reader.roles).get("trials") == own:
+            return True
+        drawn_from = 1 if own is None else source.known.get(own, np.nan)
+        return bool(
+            ((1 if given is None else given[0]) == drawn_from * source.used)[source.used].all()
+        )
+
+    @property
+    def _keeps_time(self) -> bool:
+        """Whether the rows are as far apart as in the design, where they are one step each."""
+        position = np.flatnonzero(self.source.used) % self.source.shape[0]
+        return bool(np.ptp(self._schedule.time - position) == 0)
+
+    def _true_corr(self, corr: correlations.WorkingCorrelation, packer: Packer) -> np.ndarray:
+        """Known if the analysis has the design's structure, for the same rows and variances."""
+        setting, options = self.source.setting, self.options
+        alike = (
+            (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
+            and options.groups is None
+            and (corr.name in BY_CELL or self._keeps_time)
+            and options.fixed_scale in (None, setting.scale)
+            and self.source.outcome.method is not None
+        )
+        link = options.model.structure.link
+        if setting.stated is None or not alike or (link != IDENTITY and corr.name == "pairs"):
+            return np.full(len(packer.binding.names), np.nan)
+        values = setting.stated.parameters_of(corr, packer.binding)
+        return values if link == IDENTITY else once(_linked, (packer.model.structure.link,), values)
+
     @cached_property
     def _truth(self) -> truth.Truth:
         setting = self.source.setting
         found = truth.of(setting.coef, self.mean, lambda: self._pilots)
-        known = self.options.model.link == setting.link
+        known = self.options.model.link == setting.link and self._has_its_trials
         return found if known else found._replace(coef=np.full_like(found.coef, np.nan))
 
     def _tests(self, names: Names, true: np.ndarray) -> list[Test]:
@@ -341,7 +403,8 @@ class Analyst:
         names = Names(
             self.mean.names, self.scale_names, packer.binding.names, terms | dict(self.mean.terms)
         )
-        true = np.append(self._truth.coef, np.full(len(names.scale) + len(names.corr), np.nan))
+        of_scale = np.full(len(names.scale), np.nan)
+        true = np.concatenate([self._truth.coef, of_scale, self._true_corr(corr, packer)])
         tests, parameters = self._tests(names, true), names.of(analysis.part)
         asked = Asked(
             estimators=self.estimators,
@@ -349,13 +412,16 @@ class Analyst:
             hypotheses=[test.hypothesis for test in tests],
             alpha=analysis.alpha,
             part=analysis.part,
-            truth=self._truth.coef,
+            truth=true,
             level=analysis.level,
         )
-        of_part = true if analysis.part in ("mean", "all") else np.full(len(true), np.nan)
-        return Working(name, parameters, of_part[: len(parameters)], tests), self._candidate(
-            packer, asked
-        )
+        skipped = {"scale": len(names.mean), "corr": len(true) - len(names.corr)}
+        of_part = true[skipped.get(analysis.part, 0) :][: len(parameters)]
+        return Working(name, parameters, of_part, tests), self._candidate(packer, asked)
+
+
+def _linked(link: ModelLink, correlations: jax.Array) -> jax.Array:
+    return link.forward(correlations)
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:

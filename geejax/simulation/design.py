@@ -3,62 +3,82 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
+from scipy import special
 
 from geejax import limits
+from geejax.data import correlations
 from geejax.data.correlations import WorkingCorrelation, correlation_matrix
-from geejax.errors import GeeError, between, choose, several, whole
-from geejax.model.families import Family, resolve_family
-from geejax.model.links import MEAN_LINKS, ModelLink, resolve_link
+from geejax.errors import GeeError, between, choose, several, warn, whole
+from geejax.model.families import BINOMIAL, Family, FamilyLike, resolve_family
+from geejax.model.links import MEAN_LINKS, LinkLike, ModelLink, resolve_link
 from geejax.packing.columns import Values
+from geejax.simulation import true_correlation
+from geejax.simulation.attrition import LAG
+from geejax.simulation.cellwise import CellCorrelation
+from geejax.simulation.covariates import Covariates, Random
 from geejax.simulation.identity import digest
+from geejax.simulation.roster import Roster
+from geejax.simulation.totals import KEYS
+from geejax.simulation.true_correlation import Stated
 
-DISTRIBUTIONS = {"normal": (0.0, 1.0), "uniform": (0.0, 1.0), "bernoulli": (0.5,)}
-_RANDOM = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(per cluster)?\s*")
-_GRID = ("clusters", "size", "family", "link", "scale", "corr", "rho", "method", "dropout")
-
-
+One = TypeVar("One")
+Grid: TypeAlias = One | Sequence[One] | np.ndarray
+Matrix: TypeAlias = Sequence[Sequence[float]] | np.ndarray
 Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
 
-
-class Random(NamedTuple):
-    """A covariate that is drawn anew in each replicate."""
-
-    distribution: str
-    parameters: tuple[float, ...]
-    per_cluster: bool
+_GRID = (
+    *("clusters", "size", "periods", "schedule", "cohort", "size_cv", "family", "link", "scale"),
+    *("corr", "rho", "corr_coef", "method", "dropout", "trials", "exposure", "aggregated"),
+)
+_DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1}  # of the lists that are one value
+_BY_RHO = ("independence", "exchangeable", "ar1")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """How data are drawn. A list of values, here or inside `coef`, makes a grid.
+    """How data are drawn. A list of values, here or inside `coef` or `dropout`, makes a grid.
 
     `coef` maps terms to true values. A term is "Intercept", a covariate, or a product such
-    as "arm:time". `arm` (0, 1, 0, ... by cluster) and `time` (0, 1, ...) always exist.
-    docs/simulation.md describes each field.
+    as "arm:time". `arm` (0, 1, 0, ... by cluster) and `time` (0, 1, ...) always exist. With
+    `periods`, so do `period` and `person`, `size` counts the people in one period, and `arm`
+    follows the `schedule`. docs/simulation.md describes each field.
     """
 
-    clusters: Any
-    size: Any
-    coef: Mapping[str, Any]
-    family: Any = "gaussian"
-    link: Any = None
-    scale: Any = 1.0
-    corr: Any = "exchangeable"
-    rho: Any = 0.0
-    method: Any = None
-    dropout: Any = 0.0
-    covariates: Mapping[str, Any] | None = None
+    clusters: Grid[int]
+    size: Grid[int | Mapping[int, float]]
+    coef: Mapping[str, Grid[float]]
+    periods: Grid[int] | None = None
+    schedule: Grid[str | Matrix] = "parallel"
+    cohort: Grid[bool] = False
+    size_cv: Grid[float] = 0.0
+    family: Grid[FamilyLike] = "gaussian"
+    link: Grid[LinkLike | None] = None
+    scale: Grid[float] = 1.0
+    corr: Grid[str | WorkingCorrelation | Matrix] = "exchangeable"
+    rho: Grid[float] = 0.0
+    corr_coef: Grid[Sequence[float]] | float | None = None
+    method: Grid[str | None] = None
+    dropout: Grid[float | Mapping[str, Grid[float]]] = 0.0
+    trials: Grid[int | str] | None = None
+    exposure: Grid[float | str] | None = None
+    aggregated: Grid[bool] = False
+    covariates: Mapping[str, str | ArrayLike] | None = None
     generate: Generate | None = None
-    labels: Mapping[str, Any] | None = None
+    labels: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
-        settings(self)
+        columns = settings(self)[0].columns
+        for name, label in (self.labels or {}).items():
+            if name in (*KEYS, "value", "mc_se", "used", "failed") or columns[name] is not label:
+                warn(f"A study's table has its own column {name!r}. Give the label another name.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +87,33 @@ class Setting:
 
     columns: dict[str, Any]  # what the table says of it
     key: int  # seeds its draws
-    sizes: np.ndarray
-    room: tuple[int, int]  # the most clusters and rows in its grid
+    roster: Roster
+    room: tuple[int, int]  # the most rows and clusters in its grid
     family: Family
     link: ModelLink
     scale: float
-    corr: np.ndarray
-    method: Any
-    dropout: float
+    corr: np.ndarray | CellCorrelation
+    stated: Stated | None  # None: `corr` was given as a matrix, or by `rho` alone
+    method: str | None
+    dropout: float  # a chance of leaving after each row
+    leaving: dict[str, float]  # or the log odds of leaving before each visit
     coef: dict[str, float]
     fixed: dict[str, np.ndarray]
     random: dict[str, Random]
+    roles: dict[str, str]  # the covariates that are the trials and the exposure
     generate: Generate | None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.corr), len(self.sizes)
+        return self.roster.shape
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.roster.sizes
+
+    @property
+    def aggregated(self) -> bool:
+        return isinstance(self.corr, CellCorrelation) and self.corr.totals
 
 
 def factors(term: Any) -> list[str]:
@@ -101,120 +132,210 @@ def _sizes(size: Any, clusters: int) -> np.ndarray:
     """Sizes in the asked shares. Neighbours, which are in different arms, are alike."""
     shares = size if isinstance(size, Mapping) and size else {0: 1}
     given = [int(n) if isinstance(n, str) and re.fullmatch("[0-9]{1,9}", n) else n for n in shares]
-    values = [whole("size", n, 1, limits.STUDY_SIZE) for n in (given if shares is size else [size])]
+    values = [whole("size", n, 1, limits.STUDY_ROWS) for n in (given if shares is size else [size])]
     ends = np.cumsum([between("A size's share", share, 0, 1e12) for share in shares.values()])
     return np.repeat(values, np.diff(np.round(ends / ends[-1] * clusters), prepend=0).astype(int))
 
 
-def _correlation(corr: Any, rho: Any, size: int) -> np.ndarray:
-    if isinstance(corr, WorkingCorrelation):
-        raise GeeError(
-            f"A design's corr is exchangeable, ar1, independence or a matrix, not {corr.name}(). "
-            "That working correlation belongs in the Analysis."
-        )
-    if not isinstance(corr, str):
-        matrix = correlation_matrix(corr)
-        if len(matrix) < size or rho != 0:
-            raise GeeError(f"A corr matrix needs at least {size} rows, and no rho beside it.")
-        return matrix[:size, :size]
+def _switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise GeeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _or_zero(name: str, value: object, high: float) -> float:
+    return 0.0 if isinstance(value, Real) and value == 0 else between(name, value, 0, high)
+
+
+def _by_rho(corr: str, rho: object, size: int) -> np.ndarray:
+    true_correlation.check_dense(size)
     lag = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-    power = choose("corr", corr, {"independence": lag, "exchangeable": lag > 0, "ar1": lag})
-    rho = between("rho", rho, -1, 1)
-    return correlation_matrix((0.0 if corr == "independence" else rho) ** power)
+    power = {"independence": lag, "exchangeable": lag > 0, "ar1": lag}[corr]
+    value = between("rho", rho, -1, 1)
+    return correlation_matrix((0.0 if corr == "independence" else value) ** power)
 
 
-def _random(name: str, text: str) -> Random:
-    found = _RANDOM.fullmatch(text)
-    usual = choose("distribution", found[1] if found else text, DISTRIBUTIONS)
-    try:
-        given = tuple(map(float, found[2].split(","))) if found and found[2] else usual
-    except ValueError:
-        given = ()
-    valid = len(given) == len(usual) and all(abs(value) < 1e100 for value in given)
-    if found and valid:
-        low = given[0] if found[1] == "uniform" else 0
-        if low < given[-1] < (1 if found[1] == "bernoulli" else math.inf):
-            return Random(found[1], given, bool(found[3]))
-    raise GeeError(
-        f"Cannot read the covariate {name} = {text!r}. Write normal(mean, sd), uniform(low, high) "
-        'or bernoulli(p), with " per cluster" after it if a cluster\'s rows share it.'
+def _correlation(
+    given: Mapping[str, Any], roster: Roster, covariates: Covariates, totals: bool, plain: bool
+) -> tuple[Stated | None, np.ndarray | CellCorrelation]:
+    """A `plain` design has none of a trial's fields. Its seeded draws rest on its matrix."""
+    corr, rho, coef, size = given["corr"], given["rho"], given["corr_coef"], roster.shape[0]
+    if not isinstance(corr, str | WorkingCorrelation):
+        matrix = correlation_matrix(corr)
+        if len(matrix) < size or rho != 0 or coef is not None or totals:
+            raise GeeError(
+                f"A corr matrix needs at least {size} rows, and no rho, corr_coef or aggregated."
+            )
+        true_correlation.check_dense(size)
+        return None, matrix[:size, :size]
+    working = correlations.resolve(corr)
+    if plain and corr in _BY_RHO and size <= limits.STUDY_SIZE:
+        return None, _by_rho(str(corr), rho, size)
+    if rho != 0 and (coef is not None or working.name not in _BY_RHO):
+        raise GeeError(f"Give the parameters of {working.name} as corr_coef, with no rho.")
+    if coef is None:
+        coef = [between("rho", rho, -1, 1)] if working.name in _BY_RHO else []
+    return true_correlation.of(working, several(coef), roster, covariates.fixed, totals)
+
+
+def _leaving(dropout: object, roster: Roster) -> tuple[float, dict[str, float]]:
+    if isinstance(dropout, Mapping):
+        if not dropout:
+            raise GeeError('A dropout model needs a term, as in {"Intercept": -2, "lag(y)": 0.5}.')
+        return 0.0, {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
+    chance = _or_zero("dropout", dropout, 1)
+    if chance and roster.has_periods:
+        return 0.0, {"Intercept": float(special.logit(chance))}
+    return chance, {}
+
+
+def _check_roles(given: Mapping[str, Any], family: Family, link: ModelLink) -> None:
+    if given["trials"] is not None and family != BINOMIAL:
+        raise GeeError('trials is for family="binomial". For counts over time, use exposure.')
+    if given["exposure"] is not None and link.name not in ("log", "cloglog"):
+        raise GeeError(f"An exposure multiplies a rate, so it needs the log link, not {link.name}.")
+    if _switch("aggregated", given["aggregated"]) and given["trials"] is None:
+        raise GeeError("aggregated=True needs trials: the number of people whom a row totals.")
+
+
+def _trial_columns(given: Mapping[str, Any], roster: Roster, totals: bool) -> dict[str, object]:
+    """Of the fields that are in use."""
+    columns = {name: given[name] for name in ("size_cv", "trials", "exposure") if given[name]}
+    if roster.has_periods:
+        name = given["schedule"] if isinstance(given["schedule"], str) else "matrix"
+        columns = {"periods": roster.periods, "schedule": name, "cohort": roster.cohort} | columns
+    return columns | ({"aggregated": True} if totals else {})
+
+
+def _corr_columns(given: Mapping[str, Any], stated: Stated | None) -> dict[str, object]:
+    corr = given["corr"]
+    if not isinstance(corr, str | WorkingCorrelation):
+        return {"true_corr": "matrix", "rho": np.nan}
+    name = corr if isinstance(corr, str) else corr.name
+    if stated is None or (given["corr_coef"] is None and name in _BY_RHO):
+        return {"true_corr": name, "rho": given["rho"]}
+    return {"true_corr": name, "corr_coef": "/".join(f"{value:.12g}" for value in stated.coef)}
+
+
+def _roster(given: Mapping[str, Any]) -> tuple[Roster, bool]:
+    """Also whether the rows total people. Then `size_cv` varies their trials, not the rows."""
+    sizes = _sizes(given["size"], whole("clusters", given["clusters"], 2, limits.STUDY_ROWS))
+    totals = given["trials"] is not None and (
+        given["aggregated"] or true_correlation.implies_totals(given["corr"], sizes)
     )
+    size_cv, cohort = _or_zero("size_cv", given["size_cv"], 10), _switch("cohort", given["cohort"])
+    if totals and cohort:
+        raise GeeError("Totals cannot follow people over time. Leave out trials, or cohort.")
+    spread = 0.0 if totals else size_cv
+    return Roster.of(sizes, spread, given["schedule"], given["periods"], cohort), totals
 
 
-def _fixed(name: str, values: Any, size: int, clusters: int) -> np.ndarray:
-    try:
-        array = np.atleast_2d(np.array(values, float))
-        np.broadcast_to(array, (clusters, size))
-        if np.isfinite(array).all():
-            return array.T
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise GeeError(
-        f"The covariate {name!r} must be a distribution, or finite numbers shaped ({size},), "
-        f"({clusters}, 1) or ({clusters}, {size}). One that follows the number of clusters, as "
-        "in a grid or a search over them, can be made by generate(key, clusters, size)."
-    )
-
-
-def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any], room: Any) -> Setting:
-    clusters = whole("clusters", given["clusters"], 2, limits.STUDY_ROWS)
-    sizes, family = _sizes(given["size"], clusters), resolve_family(given["family"])
-    size, corr = int(sizes.max()), given["corr"]
-    limits.check_numbers(size * clusters, "One replicate", "Use fewer rows.", limits.STUDY_ROWS)
-    covariates = _table("covariates", design.covariates)
-    fixed = {"arm": (np.arange(clusters) % 2.0)[None], "time": np.arange(float(size))[:, None]}
-    random = {name: _random(name, v) for name, v in covariates.items() if isinstance(v, str)}
-    fixed |= {n: _fixed(n, v, size, clusters) for n, v in covariates.items() if n not in random}
-    for name in (name for term in coef for name in factors(term) if design.generate is None):
-        choose("covariate", name, {**fixed, **random})
-    coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
+def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Setting:
+    family, size, dropout = resolve_family(given["family"]), given["size"], given["dropout"]
     link = resolve_link("link", given["link"] or family.link, MEAN_LINKS)
+    _check_roles(given, family, link)
+    (roster, totals), written = _roster(given), _table("covariates", design.covariates)
+    chance, leaving = _leaving(dropout, roster)
+    coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
+    names = [name for term in coef for name in factors(term)]
+    names += [name for term in leaving for name in _without_lag(term)]
+    covariates = Covariates.of(roster, written, names)
+    covariates = covariates.with_roles(
+        given["trials"], given["exposure"], given["size_cv"] * totals
+    )
+    for name in [*names, *covariates.roles.values()] if design.generate is None else ():
+        choose("covariate", name, {**covariates.fixed, **covariates.random})
+    of_trial = _trial_columns(given, roster, totals)
+    plain = not of_trial and not leaving and given["corr_coef"] is None
+    stated, corr = _correlation(given, roster, covariates, totals, plain)
+    is_model = isinstance(dropout, Mapping)
     columns = {
-        "clusters": clusters,
-        "size": "/".join(map(str, given["size"])) if isinstance(given["size"], Mapping) else size,
-        "true_corr": corr if isinstance(corr, str) else "matrix",
-        "rho": given["rho"] if isinstance(corr, str) else np.nan,
+        "clusters": len(roster.sizes),
+        "size": "/".join(map(str, size)) if isinstance(size, Mapping) else int(size),
+        **of_trial,
+        **_corr_columns(given, stated),
         "family": family.name,
         "link": link.name,
-        **{name: given[name] for name in ("scale", "method", "dropout")},
+        **{name: given[name] for name in ("scale", "method")},
+        "dropout": "logistic" if is_model else dropout,
+        **{f"dropout_{term}": value for term, value in leaving.items() if is_model},
         **{f"coef_{term}": value for term, value in coef.items()},
     }
-    matrix = _correlation(corr, given["rho"], size)
+    shown = corr.of_two if isinstance(corr, CellCorrelation) else corr
+    seeding = [columns, roster.sizes, shown[:3], written, *[roster.sequences] * roster.has_periods]
     return Setting(
         columns={**_table("labels", design.labels), **columns},
-        key=int(digest([columns, sizes, matrix[:3], covariates])[:16], 16),
-        sizes=sizes,
-        room=room,
+        key=int(digest(seeding)[:16], 16),
+        roster=roster,
+        room=roster.shape,
         family=family,
         link=link,
         scale=between("scale", given["scale"]),
-        corr=matrix,
+        corr=corr,
+        stated=stated,
         method=given["method"],
-        dropout=0.0 if given["dropout"] == 0 else between("dropout", given["dropout"], 0, 1),
+        dropout=chance,
+        leaving=leaving,
         coef=coef,
-        fixed={name: values for name, values in fixed.items() if name not in random},
-        random=random,
+        fixed=covariates.fixed,
+        random=covariates.random,
+        roles=covariates.roles,
         generate=design.generate,
     )
 
 
-def settings(design: Design) -> list[Setting]:
-    axes = {f.name: several(getattr(design, f.name)) for f in fields(design) if f.name in _GRID}
-    if not all(isinstance(corr, str) or getattr(corr, "ndim", 0) == 2 for corr in axes["corr"]):
-        axes["corr"] = [design.corr]
-    coef = {term: several(values) for term, values in _table("coef", design.coef).items()}
-    count = math.prod(map(len, [*axes.values(), *coef.values()]))
-    if not coef or not 0 < count <= limits.STUDY_SETTINGS:
+def _without_lag(term: str) -> list[str]:
+    names = factors(term)
+    if names.count(LAG) > 1:
+        raise GeeError(f"A dropout term can hold {LAG} once, but one is {term!r}.")
+    return [name for name in names if name != LAG]
+
+
+def _depth(value: object) -> int:
+    if isinstance(value, list | tuple | range):
+        return 1 + max(map(_depth, value), default=0)
+    return getattr(value, "ndim", 0)
+
+
+def _axis(name: str, value: Any) -> list[Any]:
+    """A field's values in the grid."""
+    if name == "dropout":
+        return [one for own in several(value) for one in _crossed(own)]
+    if name not in _DEPTHS:
+        return several(value)
+    is_list = isinstance(value, list | tuple)
+    named = is_list and any(isinstance(own, str | WorkingCorrelation) for own in value)
+    return list(value) if named or _depth(value) > _DEPTHS[name] else [value]
+
+
+def _crossed(value: Any) -> list[Any]:
+    """Each choice among the lists inside a dict."""
+    if not isinstance(value, Mapping):
+        return [value]
+    lists = list(map(several, value.values()))
+    _check_count(math.prod(map(len, lists)))
+    return [dict(zip(value, own, strict=True)) for own in itertools.product(*lists)]
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= limits.STUDY_SETTINGS:
         raise GeeError(
-            f"A design needs a term in coef, and from 1 to {limits.STUDY_SETTINGS:,} settings; "
-            f"this one has {len(coef)} terms and {count:,} settings."
+            f"A design needs from 1 to {limits.STUDY_SETTINGS:,} settings; "
+            f"this one has {count:,} settings."
         )
+
+
+def settings(design: Design) -> list[Setting]:
+    if not _table("coef", design.coef):
+        raise GeeError('A design needs a term in coef, as in {"Intercept": 0, "arm": 0.5}.')
+    axes, coefs = [_axis(name, getattr(design, name)) for name in _GRID], _crossed(design.coef)
+    _check_count(math.prod(map(len, [*axes, coefs])))
     if design.generate is not None and not callable(design.generate):
         raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
-    most = max(whole("clusters", k, 2, limits.STUDY_ROWS) for k in axes["clusters"])
-    room = (max(int(_sizes(size, most).max()) for size in axes["size"]), most)
-    return [
-        _setting(design, dict(zip(axes, own, strict=True)), dict(zip(coef, b, strict=True)), room)
-        for own in itertools.product(*axes.values())
-        for b in itertools.product(*coef.values())
+    every = [
+        _setting(design, dict(zip(_GRID, own, strict=True)), coef)
+        for own in itertools.product(*axes)
+        for coef in coefs
     ]
+    rows, clusters = (max(own) for own in zip(*(s.shape for s in every), strict=True))
+    return [replace(setting, room=(rows, clusters)) for setting in every]

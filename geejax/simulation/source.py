@@ -1,28 +1,26 @@
 """A setting's replicates, drawn on the device."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from geejax.errors import GeeError, choose
-from geejax.model import frozen
-from geejax.model.families import Family, interior
-from geejax.model.links import ModelLink
+from geejax.errors import GeeError, choose, warn
 from geejax.packing.columns import Values, library
 from geejax.runtime.plan import Plan
-from geejax.runtime.runner import Kernel, once, run
-from geejax.simulation import generators
-from geejax.simulation.design import Random, Setting, factors
+from geejax.runtime.runner import Kernel, run
+from geejax.simulation import attrition
+from geejax.simulation.covariates import Random
+from geejax.simulation.design import Setting
 from geejax.simulation.generated import Generated
-from geejax.simulation.generators import Prepared, Target
-from geejax.simulation.sampling import Sampler, make_target, replicate_key, root_key
+from geejax.simulation.generators import Target
+from geejax.simulation.outcome import Outcome, term_values
+from geejax.simulation.sampling import Prepared, replicate_key, root_key
 
 PILOTS = 16  # replicates whose covariates show the levels of those that are drawn
 
@@ -33,6 +31,7 @@ class Draws(NamedTuple):
     y: Float[Values, "*R N"]
     covariates: dict[str, Float[Values, "*R N"]]  # those that differ by replicate
     mask: Bool[Values, "*R N"] | None = None
+    planned: Bool[Values, "*R N"] | None = None  # the mask before anyone leaves, if sizes vary
 
 
 @dataclass(frozen=True)
@@ -41,38 +40,24 @@ class _Recipe:
 
     shape: tuple[int, int]
     padded: tuple[int, int]
-    family: Family
-    link: ModelLink
-    method: str | None  # None: `generate` gives the outcome
+    outcome: Outcome
     random: tuple[tuple[str, Random], ...]
     generate: Generated
     drawn: tuple[str, ...]  # the covariates that differ by replicate
-    terms: tuple[str, ...] = ()  # of a mean that varies by replicate
+    visits: int
+    together: bool  # a cluster's people leave at once
 
 
 class _Numbers(NamedTuple):
-    fixed: dict[str, Any]
-    coef: Any
-    scale: Any
-    dropout: Any
+    fixed: dict[str, np.ndarray]
+    coef: dict[str, float]
+    scale: float
     target: Target | None
-    prepared: Prepared | None
-
-
-def term_values(term: str, covariates: Mapping[str, Any]) -> Any:
-    return math.prod((choose("covariate", name, covariates) for name in factors(term)), start=1.0)
-
-
-def _covariate(random: Random, key: Array, shape: tuple[int, int]) -> Array:
-    shape, (a, *b) = (1 if random.per_cluster else shape[0], shape[1]), random.parameters
-    if random.distribution == "normal":
-        return a + b[0] * jax.random.normal(key, shape)
-    u = jax.random.uniform(key, shape)
-    return (u < a).astype(float) if random.distribution == "bernoulli" else a + (b[0] - a) * u
-
-
-def _mean(link: ModelLink, eta: Array) -> Array:
-    return link.function(eta)
+    prepared: Prepared | None  # None: each replicate has its own means
+    dropout: float | None
+    leaving: dict[str, float]
+    used: Bool[np.ndarray, "n K"] | None  # for `leaving`
+    filled: Float[np.ndarray, "n K"] | None  # each row's chance, if sizes vary
 
 
 def _flat(values: Values, shape: tuple[int, int], padded: tuple[int, int], fill: float) -> Values:
@@ -88,43 +73,60 @@ def _keys(recipe: _Recipe, root: Array, replicate: Array) -> Array:
 
 def _covariates(recipe: _Recipe, keys: Array) -> dict[str, Array]:
     drawn = {
-        name: _covariate(random, keys[3 + j], recipe.shape)
+        name: random.draw(keys[3 + j], recipe.shape)
         for j, (name, random) in enumerate(recipe.random)
     }
     return drawn | recipe.generate(keys[1])
 
 
-def _predictor(
-    coef: Mapping[str, Values], covariates: Mapping[str, Values], zero: Values
-) -> Values:
-    return sum((b * term_values(term, covariates) for term, b in coef.items()), zero)
+def _both(mask: Array | None, other: Values) -> Array:
+    return other if mask is None else mask & other
 
 
-def _outcome(recipe: _Recipe, numbers: _Numbers, drawn: Mapping[str, Array], key: Array) -> Array:
-    target, prepared = numbers.target, numbers.prepared
-    assert target is not None and recipe.method is not None
-    if prepared is None:
-        coef = dict(zip(recipe.terms, numbers.coef, strict=True))
-        eta = _predictor(coef, {**numbers.fixed, **drawn}, jnp.zeros(recipe.shape))
-        mean = recipe.link.function(eta)
-        valid = (mean > recipe.family.lower) & (mean < recipe.family.upper)
-        target = target._replace(mean=mean, variance=numbers.scale * recipe.family.variance(mean))
-        prepared = generators.prepare(recipe.method, target)
-        prepared = prepared._replace(feasible=prepared.feasible & valid.all(0))
-    return generators.draw(recipe.method, key, target, prepared, recipe.shape[1])
+def _staying(
+    recipe: _Recipe,
+    numbers: _Numbers,
+    covariates: Mapping[str, Values],
+    y: Array,
+    planned: Array,
+    key: Array,
+) -> Bool[Array, "n K"]:
+    at_0, at_1 = (
+        sum(
+            b * term_values(term, {**covariates, attrition.LAG: lag})
+            for term, b in numbers.leaving.items()
+        )
+        for lag in (0.0, 1.0)
+    )
+    visits = attrition.Visits._make(
+        jnp.broadcast_to(own, recipe.shape).reshape(recipe.visits, -1, recipe.shape[1])
+        for own in (y, planned, at_0, at_1 - at_0)
+    )
+    return attrition.seen(key, visits, recipe.together).reshape(recipe.shape)
 
 
 def _replicate(recipe: _Recipe, numbers: _Numbers, root: Array, replicate: Array) -> Draws:
     keys = _keys(recipe, root, replicate)
     drawn = _covariates(recipe, keys)
-    y = drawn["y"] if recipe.method is None else _outcome(recipe, numbers, drawn, keys[0])
+    covariates, planned = numbers.fixed | drawn, None
+    if numbers.target is None:
+        y = drawn["y"]
+    else:
+        given = (numbers.coef, numbers.scale, numbers.target, numbers.prepared)
+        y = recipe.outcome.draw(keys[0], covariates, *given)
     mask = drawn["mask"] != 0 if "mask" in drawn else None
+    if numbers.filled is not None:
+        rank = jax.random.uniform(jax.random.fold_in(keys[2], 1), (1, recipe.shape[1]))
+        planned = rank < numbers.filled
+        mask = _both(mask, planned)
+    if numbers.leaving:
+        due = _both(mask, numbers.used)
+        mask = _staying(recipe, numbers, covariates, y, due, jax.random.fold_in(keys[2], 2))
     if numbers.dropout is not None:
         uniform = jax.random.uniform(keys[2], (1, recipe.shape[1]))
         stay = jnp.log(uniform) / jnp.log1p(-numbers.dropout)
-        present = jnp.arange(float(recipe.shape[0]))[:, None] <= stay
-        mask = present if mask is None else mask & present
-    draws = Draws(y, {name: drawn[name] for name in recipe.drawn}, mask)
+        mask = _both(mask, jnp.arange(float(recipe.shape[0]))[:, None] <= stay)
+    draws = Draws(y, {name: drawn[name] for name in recipe.drawn}, mask, planned)
     return jax.tree.map(lambda a: _flat(a, recipe.shape, recipe.padded, 0), draws)
 
 
@@ -145,48 +147,53 @@ class Source:
         made = generate.follows_key()
         varies = dict.fromkeys(setting.random, True) | made
         self.drawn = [name for name in varies if varies[name] and name not in ("y", "mask")]
-        self.has_gaps, self.is_padded = "mask" in made, shape != setting.shape
-        self.used = self.flat(np.arange(setting.shape[0])[:, None] < setting.sizes[None], False)
-        method = None
-        if "y" not in made:
-            method = generators.method_for(setting.family, setting.method, setting.scale)
+        self.fixed = {name: values for name, values in setting.fixed.items() if name not in made}
+        for name in {"y", "mask"} & self.fixed.keys():
+            warn(
+                f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
+            )
+        roster, self.is_padded = setting.roster, shape != setting.shape
+        self.is_generated = "y" in varies or "mask" in varies
+        self.has_gaps = "mask" in varies or bool(setting.leaving or roster.size_cv)
+        self.used = self.flat(roster.used, False)
+        self.outcome = Outcome.of(setting, self.fixed, is_drawn="y" not in made)
         self.recipe = _Recipe(
             shape=setting.shape,
             padded=shape,
-            family=frozen.family(setting.family),
-            link=frozen.link(setting.link),
-            method=method,
+            outcome=self.outcome,
             random=tuple(setting.random.items()),
             generate=generate,
             drawn=tuple(self.drawn),
+            visits=roster.visits,
+            together=not roster.cohort,
         )
-        fixed = {name: values for name, values in setting.fixed.items() if name not in made}
-        self.known = {name: self.flat(values, 1.0) for name, values in fixed.items()}
+        self.known = {name: self.flat(values, 1.0) for name, values in self.fixed.items()}
         for name in (name for name in made if not made[name] and name not in ("y", "mask")):
             self.known[name] = self._pilots[name][0]
-        self.arguments = (self._numbers(fixed), self.root)
+        for name in setting.roles.values():
+            choose("covariate", name, dict.fromkeys([*self.known, *self.drawn]))
         self.kernel = Kernel(_replicate, (self.recipe,))
 
-    def _numbers(self, fixed: dict[str, np.ndarray]) -> _Numbers:
-        """A mean that all replicates share is prepared here, and any other in the kernel."""
-        setting, target, prepared = self.setting, None, None
-        coef = {term: b for term, b in setting.coef.items() if b != 0 and self.recipe.method}
-        if self.recipe.method and all(name in fixed for term in coef for name in factors(term)):
-            sampler = self._sampler(coef, fixed).checked()
-            target, prepared, coef = sampler.target, sampler.prepared, {}
-        elif self.recipe.method:
-            target = self._target(np.full(setting.shape, interior(setting.family)))
-            self.recipe = replace(self.recipe, terms=tuple(coef))
-        dropout = setting.dropout or None
-        return _Numbers(fixed, list(coef.values()), setting.scale, dropout, target, prepared)
+    @cached_property
+    def arguments(self) -> tuple[_Numbers, np.ndarray]:
+        """Of the kernel. A correlation that cannot be drawn is refused here."""
+        setting, roster = self.setting, self.setting.roster
+        target, prepared = self.outcome.prepare(setting, self.fixed)
+        numbers = _Numbers(
+            fixed=self.fixed,
+            coef={term: setting.coef[term] for term in self.outcome.terms if prepared is None},
+            scale=setting.scale,
+            target=target,
+            prepared=prepared,
+            dropout=setting.dropout or None,
+            leaving=setting.leaving,
+            used=roster.used if setting.leaving else None,
+            filled=roster.filled(roster.sizes)[roster.place] if roster.size_cv else None,
+        )
+        return numbers, self.root
 
-    def _target(self, mean: np.ndarray) -> Target:
-        setting, method = self.setting, str(self.recipe.method)
-        return make_target(self.recipe.family, method, mean, setting.corr, setting.scale)
-
-    def _sampler(self, coef: Mapping[str, float], covariates: Mapping[str, np.ndarray]) -> Sampler:
-        eta = _predictor(coef, covariates, np.zeros(self.setting.shape))
-        return Sampler(str(self.recipe.method), self._target(once(_mean, (self.recipe.link,), eta)))
+    def check_feasible(self) -> None:
+        self.outcome.prepare(self.setting, self.fixed)
 
     def flat(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """An array of the setting, as rows."""
@@ -208,18 +215,22 @@ class Source:
     def numbers(self) -> float:
         """About how many numbers one draw keeps in play."""
         size, clusters = self.setting.shape
-        return 2.0 * size * clusters * (2 * size if self.recipe.terms else 1)
+        numbers = self.arguments[0]
+        if numbers.target is None or numbers.prepared is not None:
+            return 2.0 * size * clusters
+        corr = numbers.target.corr
+        side = size if isinstance(corr, np.ndarray) else 4 * len(corr.same)
+        return 4.0 * max(size, side**2) * clusters
 
     def check(self, draws: Draws, replicates: np.ndarray) -> None:
         """Refuse a replicate whose own means do not allow the correlation."""
-        if not self.recipe.terms or not (failed := np.isnan(draws.y).any(1)).any():
+        if not self.outcome.varies or not (failed := np.isnan(draws.y).any(1)).any():
             return
         which, (size, clusters) = int(failed.argmax()), self.setting.shape
         rows = self.known | {name: values[which] for name, values in draws.covariates.items()}
         covariates = {n: v.reshape(self.shape[::-1]).T[:size, :clusters] for n, v in rows.items()}
-        coef = {term: self.setting.coef[term] for term in self.recipe.terms}
         try:
-            cause = self._sampler(coef, covariates).why_infeasible()
+            cause = self.outcome.sampler(self.setting, covariates).why_infeasible()
         except GeeError as error:
             cause = str(error)
         raise GeeError(f"Replicate {replicates[which]} cannot be drawn. {cause}")

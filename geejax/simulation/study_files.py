@@ -44,7 +44,7 @@ def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
         choose("study key", key, dict.fromkeys(("version", "reps", "seed", "design", "analysis")))
     designs, analyses = several(stored.get("design", {})), several(stored.get("analysis", {}))
     return {
-        "designs": [_build(Design, table, ("family",)) for table in designs],
+        "designs": [_build(Design, table, ("family", "corr")) for table in designs],
         "analyses": [_build(Analysis, table, tuple(spelling.MAKERS)) for table in analyses],
         **{key: stored[key] for key in ("reps", "seed") if key in stored},
     }
