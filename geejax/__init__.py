@@ -19,6 +19,7 @@ from geejax.results.batch import BatchFit
 from geejax.results.checker import check_jacobian
 from geejax.results.figures import plot_study
 from geejax.results.fit import Fit
+from geejax.results.schedules import plot_schedule
 from geejax.runtime.cache import enable_compilation_cache
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design
@@ -60,6 +61,7 @@ __all__ = [
     "nominal",
     "ordinal",
     "pairs",
+    "plot_schedule",
     "plot_study",
     "pool",
     "proportional_decay",

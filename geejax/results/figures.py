@@ -8,6 +8,7 @@ from geejax.errors import GeeError, optional, unknown
 
 GUIDE = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 MARKERS = "os^Dv<>PX"
+ANALYTIC = "analytic"
 _MOST_PANELS = 48
 
 
@@ -60,6 +61,29 @@ def _groups(table: pd.DataFrame, names: list[str]) -> list[tuple[str, pd.DataFra
     ]
 
 
+def _as_curves(analytic: pd.DataFrame) -> pd.DataFrame:
+    """A table of analytic power, in the columns of a study's."""
+    for name in ("reference", "power"):
+        if name not in analytic:
+            raise GeeError("analytic must be a table from Study.analytic_power().")
+    keys = analytic.iloc[:, : analytic.columns.get_loc("effect")].rename(
+        columns={"reference": "df"}
+    )
+    return keys.assign(cov=ANALYTIC, metric="power", value=analytic["power"], mc_se=0.0)
+
+
+def _beside(table: pd.DataFrame, curves: pd.DataFrame, x: str, others: list[str]) -> pd.DataFrame:
+    """With the analytic curves of the settings that the table has."""
+    for name in others:
+        if name in curves:
+            curves = curves[curves[name].isin(table[name])]
+        elif table[name].nunique(dropna=False) == 1:
+            curves = curves.assign(**{name: table[name].iloc[0]})
+    if curves.empty or not {x, *others} <= set(curves):
+        raise GeeError("The analytic power is not of the table's settings and hypotheses.")
+    return pd.concat([table, curves], ignore_index=True)
+
+
 def plot_study(
     table: pd.DataFrame,
     *,
@@ -67,11 +91,15 @@ def plot_study(
     metric: Any = ("size", "power", "rejection"),
     lines: Any = ("cov", "df"),
     nominal: float | None = 0.05,
+    analytic: pd.DataFrame | None = None,
 ) -> Any:
     """Curves of a study's `metric` against the column `x`, with ± 2 Monte Carlo errors.
 
     The columns `lines` tell the curves apart. Every other column that varies makes panels.
+    A table from `Study.analytic_power` is drawn dashed: alone, or given as `analytic`.
     """
+    if "reference" in table and "value" not in table:
+        table = _as_curves(table)
     metrics, lines = ([own] if isinstance(own, str) else list(own) for own in (metric, lines))
     for name in (x, "value", "mc_se"):
         if name not in table:
@@ -83,6 +111,12 @@ def plot_study(
         metrics = list(table["metric"].unique())
     keys = table.columns[: table.columns.get_loc("value")]
     others = [name for name in keys if name not in (x, *lines, "metric", "published")]
+    if analytic is not None:
+        others, lines = (
+            [name for name in others if name != "cov"],
+            list(dict.fromkeys(["cov", *lines])),
+        )
+        table = _beside(table, _as_curves(analytic), x, others)
     tests = set(metrics) <= {"size", "power", "rejection"}
     panels = _groups(table, _varying(table, others if tests else [*others, "metric"]))
     if len(panels) > _MOST_PANELS:
@@ -97,7 +131,11 @@ def plot_study(
         for label, line in _groups(rows.sort_values(x, kind="stable"), _varying(table, lines)):
             new, j = label not in styles, styles.setdefault(label, len(styles))
             style = {"color": f"C{j}", "marker": MARKERS[j % len(MARKERS)], "ms": 4}
-            own.errorbar(line[x], line["value"], 2 * line["mc_se"], label=label * new, **style)
+            if "cov" in line and (line["cov"] == ANALYTIC).all():
+                name = label.replace(f"cov = {ANALYTIC}", ANALYTIC) * new
+                own.plot(line[x], line["value"], ".--", color=f"C{j}", ms=3, label=name)
+            else:
+                own.errorbar(line[x], line["value"], 2 * line["mc_se"], label=label * new, **style)
         if nominal is not None and tests:
             own.axhline(nominal, **GUIDE)
         own.set_title(title if len(title) < 44 else title.replace(", ", "\n", 1), fontsize=9)

@@ -6,19 +6,22 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from geejax import limits
-from geejax.errors import GeeError, between, several, warn, whole
+from geejax.errors import GeeError, between, choose, several, warn, whole
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
-from geejax.simulation import labels, records, study_files, tasks
+from geejax.simulation import labels, power, records, search, study_files, tasks
 from geejax.simulation.analysis import Analysis
+from geejax.simulation.analyst import Analyst
 from geejax.simulation.checkpoint import Checkpoint, Identity
 from geejax.simulation.design import Design
+from geejax.simulation.search import SampleSize, Trial
+from geejax.simulation.source import Source
 from geejax.simulation.tasks import Task, Work
 from geejax.simulation.totals import KEYS, Totals
 
@@ -64,13 +67,6 @@ def _opened(path: str | os.PathLike[str], work: Work) -> Checkpoint:
             store.totals[index] = Totals()
     store.save()
     return store
-
-
-class SampleSize(NamedTuple):
-    clusters: int
-    power: float
-    mc_se: float
-    tried: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -154,45 +150,65 @@ class Study:
         owners = [task.setting for task, table in parts for _ in range(len(table))]
         return self._labelled(work, pd.concat([t for _, t in parts], ignore_index=True), owners)
 
-    def clusters_needed(self, power: float = 0.8, *, most: int = 2000) -> SampleSize:
-        """The smallest even number of clusters with this power, searched from the design's.
+    def analytic_power(self) -> pd.DataFrame:
+        """The large-sample power of each test, with no draws.
 
-        The study must have one setting and one test. A failed fit counts as not rejecting.
+        The variance is the one that every valid `cov` estimates. `effect` is the true distance
+        from the hypothesis. docs/trials.md says how unequal sizes and dropout are treated.
+        """
+        return self._analytic(checked=True)
+
+    def _analytic(self, checked: bool) -> pd.DataFrame:
+        work, rows, owners = self._work(Plan(), None), [], []
+        for index, setting in enumerate(work.settings):
+            source = Source(setting, self.seed, setting.shape)
+            for name, analysis in work.analyses.items():
+                own = [{"analysis": name, **row} for row in power.of(Analyst(analysis, source))]
+                rows += own
+                owners += [index] * len(own)
+            if checked:
+                source.check_feasible()
+        if not rows:
+            raise GeeError("The study tests no hypothesis, so it has no power.")
+        return self._labelled(work, pd.DataFrame(rows), owners)
+
+    def _simulated_trial(self) -> Trial:
+        table = self.run(progress=False)
+        test = search.only_test(
+            table[table["metric"].isin(["power", "rejection"])].fillna({"value": 0})
+        )
+        rate = float(test["value"] * test["used"] / self.reps)
+        return Trial(rate, (rate * (1 - rate) / self.reps) ** 0.5, int(test["failed"]))
+
+    def _analytic_trial(self) -> Trial:
+        table = self._analytic(checked=False)
+        return Trial(float(search.only_test(table[table["effect"] != 0])["power"]))
+
+    def clusters_needed(
+        self, power: float = 0.8, *, most: int = 2000, method: str = "simulation"
+    ) -> SampleSize:
+        """The fewest clusters with this power that fill the schedule's sequences equally.
+
+        The study must have one setting and one test. `method` is "simulation", in which a
+        failed fit counts as not rejecting, or "analytic".
         """
         between("power", power, 0, 1)
         whole("most", most, 4)
+        methods = {"simulation": Study._simulated_trial, "analytic": Study._analytic_trial}
+        trial = choose("method", method, methods)
         setting, *others = self._work(Plan(), None).settings
         if others:
             raise GeeError("clusters_needed takes a study with one setting.")
-        design, tried = several(self.designs)[0], {}
+        design, step = several(self.designs)[0], len(setting.roster.sequences)
+        source = Source(setting, self.seed, setting.shape)
+        source.check_feasible()
+        columns = max(
+            len(Analyst(replace(own, df="normal", cov="robust"), source).mean.names)
+            for own in several(self.analyses)
+        )
+        counts = range((max(columns, len(design.coef)) // step + 1) * step, most + step, step)
 
-        def enough(clusters: int) -> bool:
-            table = replace(self, designs=replace(design, clusters=clusters)).run(progress=False)
-            tests = table[table["metric"].isin(["power", "rejection"])]
-            if len(tests) != 1:
-                raise GeeError(
-                    f"clusters_needed takes one test of a false hypothesis, not {len(tests)}. "
-                    "Give the analysis one corr, cov, df and hypothesis."
-                )
-            rate = float((tests["value"].fillna(0) * tests["used"]).iloc[0] / self.reps)
-            tried[clusters] = (
-                rate,
-                (rate * (1 - rate) / self.reps) ** 0.5,
-                tests["failed"].iloc[0],
-            )
-            return rate >= power
+        def with_clusters(clusters: int) -> Trial:
+            return trial(replace(self, designs=replace(design, clusters=clusters)))
 
-        low = len(design.coef) // 2 * 2
-        high = max(len(setting.sizes) // 2 * 2, low + 2)
-        while not enough(high):
-            if high >= most:
-                raise GeeError(
-                    f"{high} clusters give a power of {tried[high][0]:.3f}. Raise most=."
-                )
-            low, high = high, min(2 * high, most + most % 2)
-        while high - low > 2:
-            middle = (low + high) // 4 * 2
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        rows = [(clusters, *tried[clusters]) for clusters in sorted(tried)]
-        table = pd.DataFrame(rows, columns=["clusters", "power", "mc_se", "failed"])
-        return SampleSize(high, *tried[high][:2], table)
+        return search.fewest(with_clusters, power, counts, len(setting.sizes))

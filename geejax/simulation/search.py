@@ -1,0 +1,52 @@
+"""The search for the fewest clusters that give a power."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pandas as pd
+
+from geejax.errors import GeeError
+
+
+class Trial(NamedTuple):
+    power: float
+    mc_se: float = 0.0
+    failed: int = 0
+
+
+class SampleSize(NamedTuple):
+    clusters: int
+    power: float
+    mc_se: float
+    tried: pd.DataFrame
+
+
+def only_test(tests: pd.DataFrame) -> pd.Series:
+    if len(tests) != 1:
+        raise GeeError(
+            f"clusters_needed takes one test of a false hypothesis, not {len(tests)}. "
+            'Give the analysis one corr, cov, df and hypothesis, such as hypotheses="arm = 0".'
+        )
+    return tests.iloc[0]
+
+
+def fewest(trial: Callable[[int], Trial], power: float, counts: range, start: int) -> SampleSize:
+    """By doubling from `start`, and then by bisection."""
+    tried: dict[int, Trial] = {}
+
+    def enough(clusters: int) -> bool:
+        tried[clusters] = trial(clusters)
+        return tried[clusters].power >= power
+
+    step = counts.step
+    low, high = counts.start - step, max(start // step * step, counts.start)
+    while not enough(high):
+        if high + step >= counts.stop:
+            raise GeeError(f"{high} clusters give a power of {tried[high].power:.3f}. Raise most=.")
+        low, high = high, min(2 * high, counts[-1])
+    while high - low > step:
+        middle = (low + high) // (2 * step) * step
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    rows = [(clusters, *tried[clusters]) for clusters in sorted(tried)]
+    table = pd.DataFrame(rows, columns=["clusters", *Trial._fields])
+    return SampleSize(high, tried[high].power, tried[high].mc_se, table)
