@@ -1,6 +1,5 @@
 """An analysis bound to one setting: its columns, packers, hypotheses and true values."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,6 +12,7 @@ import pandas as pd
 from geejax.data import correlations, formulas
 from geejax.data.clock import Clock
 from geejax.data.dropout import DropoutFormula, previous_rows
+from geejax.data.formulas import syntax
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
 from geejax.engine.blocks import Data
@@ -35,11 +35,12 @@ from geejax.runtime.runner import first, once, shared
 from geejax.simulation import regressors, truth
 from geejax.simulation.analysis import Analysis, options_of
 from geejax.simulation.attrition import LAG
-from geejax.simulation.design import Setting, factors
+from geejax.simulation.design import Setting
 from geejax.simulation.regressors import Product, Regressors, Tables
 from geejax.simulation.source import Draws, Source
 from geejax.simulation.true_correlation import BY_CELL
 
+SURPLUS = "offset()"  # stands for the analysis's offset less the design's
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
 
 
@@ -172,8 +173,9 @@ class Analyst:
         for name in set(names) & set(self.source.drawn):
             values = self.source.pilot.covariates[name][:, used]
             levels = np.unique(values[np.isfinite(values)])
-            shown = levels if len(levels) <= MOST_LEVELS else np.nan_to_num(values[0])
-            frame[name] = _narrowed(np.resize(shown, len(frame)))
+            shown = levels if len(levels) <= MOST_LEVELS else levels[:0]  # even the rare ones
+            rows = np.append(shown, values[np.isfinite(values)][: len(frame)])
+            frame[name] = _narrowed(np.resize(rows, len(frame)))
         return frame
 
     def _of_formula(self, terms: formulas.Terms) -> Regressors:
@@ -189,8 +191,10 @@ class Analyst:
         if analysis.formula is None:
             terms = source.setting.coef if analysis.terms is None else several(analysis.terms)
             return regressors.of_terms(list(terms), source.known, source.drawn), scale, None
-        text = f"y ~ {analysis.formula.rpartition('~')[2]}"
-        _, mean, offset = formulas.parse(text, ["y", *known], {}, outcome=True)
+        left, right = syntax.sides(analysis.formula)
+        if left in known:
+            raise GeeError(f"The formula {analysis.formula!r} has a covariate as its outcome.")
+        _, mean, offset = formulas.parse(f"y ~ {right}", ["y", *known], {}, outcome=True)
         if "y" in mean.columns:
             raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
         return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
@@ -326,7 +330,15 @@ class Analyst:
     def _pilots(self) -> list[truth.Pilot]:
         draws = self.source.pilot if self.source.drawn else self._template
         covariates, used = shared(self.source.known) | draws.covariates, self.source.used
-        x = self.reader(self.fixed, draws).x
+        columns = self.reader(self.fixed, draws)
+        x, offset, exposure = (
+            columns.x,
+            columns.total_offset(),
+            self.source.setting.roles.get("exposure"),
+        )
+        with np.errstate(all="ignore"):
+            own = np.zeros((1, len(used))) if exposure is None else np.log(covariates[exposure])
+            covariates[SURPLUS] = -own if offset is None else offset - own
         return [
             (x[r % len(x)][used], {name: v[r % len(v)][used] for name, v in covariates.items()})
             for r in range(2)
@@ -369,7 +381,9 @@ class Analyst:
     @cached_property
     def _truth(self) -> truth.Truth:
         setting = self.source.setting
-        found = truth.of(setting.coef, self.mean, lambda: self._pilots)
+        has_offset = self.planned_columns.total_offset() is not None or "exposure" in setting.roles
+        surplus = {SURPLUS: -1.0} if has_offset and self.source.outcome.method else {}
+        found = truth.of(setting.coef | surplus, self.mean, lambda: self._pilots)
         known = self.options.model.link == setting.link and self._has_its_trials
         return found if known else found._replace(coef=np.full_like(found.coef, np.nan))
 
@@ -394,15 +408,7 @@ class Analyst:
 
     def _bind(self, name: str, corr: correlations.WorkingCorrelation) -> tuple[Working, Candidate]:
         analysis, packer = self.analysis, self._packer(corr)
-        terms = {
-            ":".join(order): index
-            for term, index in self.mean.terms.items()
-            if len(factors(term)) <= 4
-            for order in itertools.permutations(factors(term) or [term])
-        }
-        names = Names(
-            self.mean.names, self.scale_names, packer.binding.names, terms | dict(self.mean.terms)
-        )
+        names = Names(self.mean.names, self.scale_names, packer.binding.names, self.mean.terms)
         of_scale = np.full(len(names.scale), np.nan)
         true = np.concatenate([self._truth.coef, of_scale, self._true_corr(corr, packer)])
         tests, parameters = self._tests(names, true), names.of(analysis.part)

@@ -119,3 +119,16 @@ def test_a_base_and_joined_conditions_of_drawn_covariates():
     x, live = np.array([[0.5, 2, 8]]), np.ones((1, 3), bool)
     close(evaluate("log(x, 2)", {"x": x}, live), [[-1, 1, 3]])
     close(evaluate("I((x > 1) & (x < 3) | (x < 1))", {"x": x}, live), [[1, 1, 0]])
+
+
+def test_an_analysiss_offset_is_taken_from_the_true_values():
+    design = Design(clusters=10, size=3, family="poisson", coef={"Intercept": 1, "time": 0.5})
+    coef, tests = truths(design, formula="~ time + offset(time / 2)", exposure=2.0)
+    close(list(coef.values()), [1 - np.log(2), 0])
+    assert tests == {"time = 0": "size"}
+
+
+def test_a_factor_of_two_drawn_covariates_has_all_its_levels():
+    covariates = dict.fromkeys("ab", "bernoulli(0.5)")
+    design = Design(clusters=16, size=4, coef={"a": 1, "b": 1}, covariates=covariates)
+    assert len(truths(design, formula="~ C(a + b)")[0]) == 3
