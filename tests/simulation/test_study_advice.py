@@ -10,9 +10,9 @@ import geejax
 from geejax import Analysis, Design, GeeError, Study
 
 
-def test_a_design_refuses_a_working_correlation_that_it_cannot_draw():
-    with pytest.raises(GeeError, match="exchangeable.*ar1"):
-        Design(clusters=10, size=4, coef={"arm": 0}, corr=geejax.m_dependent(1))
+def test_a_design_names_the_column_that_its_correlation_lacks():
+    with pytest.raises(GeeError, match="covariate .ward..*Known: t, arm, time"):
+        Design(clusters=10, size=4, coef={"arm": 0}, corr=geejax.nested("ward"))
 
 
 def test_a_search_over_clusters_with_three_arms_works_through_generate():
