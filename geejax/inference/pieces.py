@@ -45,6 +45,8 @@ class Pieces:
         self, model: Model, data: Data, theta: Params, visits: int = 0, refits: Refits | None = None
     ) -> None:
         self._model, self._data, self._theta = model, dropout.weighted(model, data), theta
+        if model.is_categorical:  # raking costs more than all the rest, so it is done once
+            self._data = updates.factored(model, self._data, theta)
         self._visits, self._refits = visits, refits
         self.p: int = len(theta.mean)
         self.r: int = eq.n_scale(model, theta)

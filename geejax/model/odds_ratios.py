@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from geejax import linalg
 from geejax.model.categories import contrasts
 from geejax.model.pair_sums import Equation, Residuals
 from geejax.model.raking import rake
-from geejax.model.structure import Layout, Structure
+from geejax.model.structure import SINGULAR, Layout, Structure
 
+FEW_ROWS = 6  # up to here R is factored a row of data at a time, which is unrolled
 LARGEST_LOG_ODDS = 60.0  # keeps a runaway estimate finite
 
 
@@ -61,6 +63,12 @@ class LocalOdds(Structure):
         """Independence needs no raking."""
         return super().matrix(jnp.where(shrink > 0, alpha, 0), shrink, layout, n)
 
+    def root(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Array:
+        m = self.n_levels - 1
+        if n > FEW_ROWS * m or m > linalg.TINY:
+            return super().root(alpha, shrink, layout, n)
+        return _bordered_root(self.matrix(alpha, shrink, layout, n), m)
+
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.means is not None
         shares, m = layout.means, self.n_levels - 1
@@ -74,6 +82,23 @@ class LocalOdds(Structure):
         blocks = (half[:, None] * values[None, :, :, right]).sum(2)
         flat = blocks.reshape(m * m * len(left), -1)
         return jnp.concatenate([flat, jnp.zeros_like(flat[:1])])[_places(n // m, m)]
+
+
+def _bordered_root(matrix: Float[Array, "n n K"], m: int) -> Float[Array, "n n K"]:
+    """L⁻¹, grown by m places at a time from the identity that the first m have."""
+
+    def product(a: Array, b: Array) -> Array:
+        return (a[:, :, None] * b[None]).sum(1)
+
+    root = linalg.identity_like(matrix[:m, :m])
+    for done in range(m, len(matrix), m):
+        new = slice(done, done + m)
+        border = product(root, matrix[:done, new])
+        flipped = jnp.swapaxes(border, 0, 1)
+        own = linalg.inverse_root(matrix[new, new] - product(flipped, border), SINGULAR)
+        below = jnp.concatenate([-product(own, product(flipped, root)), own], 1)
+        root = jnp.concatenate([jnp.pad(root, [(0, 0), (0, m), (0, 0)]), below])
+    return root
 
 
 def _places(rows: int, m: int) -> Int[np.ndarray, "n n"]:
