@@ -13,9 +13,10 @@ from geejax.engine.blocks import Block, Data
 from geejax.errors import GeeError, between, several, whole
 from geejax.inference import covariances, degrees, diagnostics
 from geejax.inference.hypotheses import Hypothesis
-from geejax.model.families import BINOMIAL, POISSON, Overdispersed
+from geejax.model.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Overdispersed
+from geejax.packing import categories
 from geejax.packing.long import Sample
-from geejax.results import figures, tables
+from geejax.results import category_draws, figures, tables
 from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.constraints import under_null
 from geejax.runtime.experiment import Experiment
@@ -39,6 +40,8 @@ _ASSUMED = {
     "joined by a Gaussian copula",
     "counts": "Poisson, or negative binomial where the variance exceeds the mean, joined by a "
     "Gaussian copula",
+    "ordinal": "ordinal, from normal draws cut at each row's own quantiles",
+    "nominal": "nominal, from the largest of the levels' utilities",
     "gamma": "gamma, joined by a Gaussian copula",
 }
 
@@ -63,6 +66,8 @@ class Calibration(pd.DataFrame):
 
 def _distribution(solved: Solved, sample: Sample) -> str:
     family, y, weight = solved.model.family, np.nan_to_num(sample.outcome.values), sample.precision
+    if solved.model.is_categorical:
+        return family.name
     if family == BINOMIAL:
         if weight is None and not (y % 1).any():
             return "emrich-piedmonte"
@@ -72,7 +77,7 @@ def _distribution(solved: Solved, sample: Sample) -> str:
             and np.allclose(y * weight, np.round(y * weight))
         ):
             return "successes"
-    elif family == POISSON or isinstance(family.variance, Overdispersed):
+    elif family in (POISSON, NEGATIVE_BINOMIAL) or isinstance(family.variance, Overdispersed):
         return "gamma" if (y % 1).any() else "counts"
     elif family.upper == np.inf and family.lower in (0, -np.inf):
         return "gamma" if family.lower == 0 else "normal"
@@ -153,6 +158,8 @@ def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
 
 def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], str]:
     """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
+    if solved.model.is_categorical:
+        return category_draws.samplers(solved, null)
 
     def columns(values: np.ndarray) -> np.ndarray:
         """Tiles side by side."""
@@ -202,6 +209,8 @@ def _draw(
         if leaving is not None:
             root, level, slope = leaving
             y = leave(sampling.replicate_key(root, replicate), y, level, slope)
+        if method in ("ordinal", "nominal"):
+            y = categories.indicators(y, target.mean.shape[1] - 1)
         outcomes.append(y)
     return outcomes
 
@@ -216,7 +225,8 @@ def _experiment(
 ) -> Experiment:
     data = solved.problem.data
     shapes = [
-        (s.method, *block.y.shape[1:]) for s, block in zip(samplers, data.blocks, strict=True)
+        (s.method, block.y.shape[1], len(s.target.mean), block.y.shape[3])
+        for s, block in zip(samplers, data.blocks, strict=True)
     ]
     numbers = tuple(
         (s.target, s.prepared, root_key(seed, j), own and (root_key(seed, len(samplers) + j), *own))
@@ -298,7 +308,7 @@ def calibrate(
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))
     table["failed"] = (reps - used).astype(int)
     table.attrs["alpha"] = alpha
-    scale = "" if kind == "emrich-piedmonte" else " and the fitted scale"
+    scale = "" if kind in ("emrich-piedmonte", "ordinal", "nominal") else " and the fitted scale"
     table.attrs["assumptions"] = (
         f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and "
         f"clusters. Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the "

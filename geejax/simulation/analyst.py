@@ -19,10 +19,12 @@ from geejax.engine.blocks import Data
 from geejax.errors import GeeError, choose, several
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
-from geejax.model.families import BINOMIAL, resolve_family
+from geejax.model.categories import Categorical, resolve_family
+from geejax.model.families import BINOMIAL
 from geejax.model.links import IDENTITY, ModelLink
 from geejax.model.spec import Model
-from geejax.packing import bases, long, stacks
+from geejax.options import Options
+from geejax.packing import bases, categories, long, stacks
 from geejax.packing.bases import WorkingDesign
 from geejax.packing.columns import Columns, Values, library
 from geejax.packing.packer import Packer, pack_traced
@@ -64,12 +66,14 @@ class _Reader:
     offset: Product | None  # the formula's offset() terms
     roles: tuple[tuple[str, str], ...]  # each role's covariate
     dropout: Product | None
+    levels: tuple[float, ...] = ()  # of a categorical outcome
 
     def __call__(self, fixed: _Fixed, draws: Draws) -> Columns:
         covariates = shared(fixed.covariates) | draws.covariates
         roles = {role: covariates[name] for role, name in self.roles}
         mask = draws.mask if self.dropout is None else draws.planned
-        columns = Columns(y=draws.y, x=None, mask=mask, **roles)
+        y = categories.positions(self.levels, draws.y) if self.levels else draws.y
+        columns = Columns(y=y, x=None, mask=mask, **roles)
         present = columns.present()
         live = fixed.used[None] if present is None else present & fixed.used[None]
         if self.offset is not None and fixed.offset is not None:
@@ -137,15 +141,27 @@ def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
     return replace(analysis, **roles) if roles else analysis
 
 
+def _with_levels(options: Options, setting: Setting) -> Options:
+    """A categorical analysis that declares no levels has those of the design."""
+    family = options.model.family
+    if not isinstance(family, Categorical) or family.levels:
+        return options
+    if not isinstance(setting.family, Categorical):
+        raise GeeError(
+            f"The design's {setting.family.name} outcome does not show its levels. Declare them, "
+            f"as in Analysis(family=geejax.{family.name}(0, 1, 2))."
+        )
+    return replace(options, family=family.having(setting.family.levels))
+
+
 class Analyst:
     def __init__(self, analysis: Analysis, source: Source) -> None:
         setting = source.setting
         analysis = _with_roles(analysis, setting)
         self.analysis, self.source = analysis, source
         working = correlations.named(analysis.corr)
-        self.options = options_of(
-            analysis, next(iter(working.values())), setting.family, setting.link
-        )
+        options = options_of(analysis, next(iter(working.values())), setting.family, setting.link)
+        self.options = _with_levels(options, setting)
         self.estimators, self.criteria = self.options.estimators, several(analysis.criteria)
         self.mean, scale, offset = self._regressors()
         self.scale_names = long.scale_names(self.options, scale.names if scale else None)
@@ -188,8 +204,11 @@ class Analyst:
         known, scale = [*source.known, *source.drawn], None
         if self.options.has_scale_model:
             scale = self._of_formula(formulas.parse(str(analysis.scale), known, {})[1])
+        family = self.options.model.family
         if analysis.formula is None:
             terms = source.setting.coef if analysis.terms is None else several(analysis.terms)
+            if isinstance(family, Categorical) and family.ordered:
+                terms = ["Intercept", *(term for term in terms if term != "Intercept")]
             return regressors.of_terms(list(terms), source.known, source.drawn), scale, None
         left, right = syntax.sides(analysis.formula)
         if left in known:
@@ -197,6 +216,7 @@ class Analyst:
         _, mean, offset = formulas.parse(f"y ~ {right}", ["y", *known], {}, outcome=True)
         if "y" in mean.columns:
             raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
+        mean = categories.with_cuts(family, mean)
         return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
 
     def _dropout(self) -> Regressors | None:
@@ -238,6 +258,7 @@ class Analyst:
             scale=scale.product if scale else None,
             offset=offset.product if offset else None,
             roles=tuple(roles.items()),
+            levels=tuple(getattr(self.options.model.family, "values", ())),
             dropout=dropout.product if dropout else None,
         )
         return reader, _Fixed(
@@ -367,6 +388,7 @@ class Analyst:
         setting, options = self.source.setting, self.options
         alike = (
             (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
+            and not (options.model.is_categorical or options.model.odds_ratios)
             and options.groups is None
             and (corr.name in BY_CELL or self._keeps_time)
             and options.fixed_scale in (None, setting.scale)
@@ -382,6 +404,11 @@ class Analyst:
     def _truth(self) -> truth.Truth:
         setting = self.source.setting
         has_offset = self.planned_columns.total_offset() is not None or "exposure" in setting.roles
+        model = self.options.model
+        if setting.by_level is not None or model.is_categorical:
+            alike = (model.family, model.link) == (setting.family, setting.link) and not has_offset
+            by_level = setting.by_level if alike else None
+            return truth.of_levels(model.family, by_level, self.mean, lambda: self._pilots)
         surplus = {SURPLUS: -1.0} if has_offset and self.source.outcome.method else {}
         found = truth.of(setting.coef | surplus, self.mean, lambda: self._pilots)
         known = self.options.model.link == setting.link and self._has_its_trials
@@ -390,7 +417,7 @@ class Analyst:
     def _tests(self, names: Names, true: np.ndarray) -> list[Test]:
         given = self.analysis.hypotheses
         if given is None:
-            terms = {term: index for term, index in self.mean.terms.items() if term != "Intercept"}
+            terms = {term: names.terms[term] for term in self.mean.terms if term != "Intercept"}
             given = {f"{t} = 0": np.eye(len(names.mean))[list(index)] for t, index in terms.items()}
         elif not isinstance(given, Mapping):
             given = {str(statement): statement for statement in several(given)}
@@ -409,6 +436,7 @@ class Analyst:
     def _bind(self, name: str, corr: correlations.WorkingCorrelation) -> tuple[Working, Candidate]:
         analysis, packer = self.analysis, self._packer(corr)
         names = Names(self.mean.names, self.scale_names, packer.binding.names, self.mean.terms)
+        names = categories.named(self.options.model.family, names)
         of_scale = np.full(len(names.scale), np.nan)
         true = np.concatenate([self._truth.coef, of_scale, self._true_corr(corr, packer)])
         tests, parameters = self._tests(names, true), names.of(analysis.part)

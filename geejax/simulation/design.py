@@ -17,10 +17,11 @@ from geejax import limits
 from geejax.data import correlations
 from geejax.data.correlations import WorkingCorrelation, correlation_matrix
 from geejax.errors import GeeError, between, choose, several, warn, whole
-from geejax.model.families import BINOMIAL, Family, FamilyLike, resolve_family
+from geejax.model.categories import Categorical, resolve_family
+from geejax.model.families import BINOMIAL, Family, FamilyLike
 from geejax.model.links import MEAN_LINKS, LinkLike, ModelLink, resolve_link
 from geejax.packing.columns import Values
-from geejax.simulation import true_correlation
+from geejax.simulation import categories, true_correlation
 from geejax.simulation.attrition import LAG
 from geejax.simulation.cellwise import CellCorrelation
 from geejax.simulation.covariates import Covariates, Random
@@ -36,9 +37,9 @@ Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, cluste
 
 _GRID = (
     *("clusters", "size", "periods", "schedule", "cohort", "size_cv", "family", "link", "scale"),
-    *("corr", "rho", "corr_coef", "method", "dropout", "trials", "exposure", "aggregated"),
+    *("corr", "rho", "corr_coef", "method", "dropout", "trials", "exposure", "aggregated", "cuts"),
 )
-_DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1}  # of the lists that are one value
+_DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
 _BY_RHO = ("independence", "exchangeable", "ar1")
 
 
@@ -55,6 +56,7 @@ class Design:
     clusters: Grid[int]
     size: Grid[int | Mapping[int, float]]
     coef: Mapping[str, Grid[float]]
+    cuts: Grid[Sequence[float]] | None = None
     periods: Grid[int] | None = None
     schedule: Grid[str | Matrix] = "parallel"
     cohort: Grid[bool] = False
@@ -97,7 +99,8 @@ class Setting:
     method: str | None
     dropout: float  # a chance of leaving after each row
     leaving: dict[str, float]  # or the log odds of leaving before each visit
-    coef: dict[str, float]
+    coef: dict[str, float]  # with `by_level`, the largest in size of each term's
+    by_level: categories.ByLevel | None
     fixed: dict[str, np.ndarray]
     random: dict[str, Random]
     roles: dict[str, str]  # the covariates that are the trials and the exposure
@@ -192,6 +195,8 @@ def _leaving(dropout: object, roster: Roster) -> tuple[float, dict[str, float]]:
 def _check_roles(given: Mapping[str, Any], family: Family, link: ModelLink) -> None:
     if given["trials"] is not None and family != BINOMIAL:
         raise GeeError('trials is for family="binomial". For counts over time, use exposure.')
+    if given["exposure"] is not None and isinstance(family, Categorical):
+        raise GeeError(f"An exposure multiplies a rate, which {family.name} outcomes do not have.")
     if given["exposure"] is not None and link.name not in ("log", "cloglog"):
         raise GeeError(f"An exposure multiplies a rate, so it needs the log link, not {link.name}.")
     if _switch("aggregated", given["aggregated"]) and given["trials"] is None:
@@ -232,12 +237,15 @@ def _roster(given: Mapping[str, Any]) -> tuple[Roster, bool]:
 
 def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Setting:
     family, size, dropout = resolve_family(given["family"]), given["size"], given["dropout"]
-    link = resolve_link("link", given["link"] or family.link, MEAN_LINKS)
+    links = family.links if isinstance(family, Categorical) else MEAN_LINKS
+    link = resolve_link("link", given["link"] or family.link, links)
     _check_roles(given, family, link)
     (roster, totals), written = _roster(given), _table("covariates", design.covariates)
     chance, leaving = _leaving(dropout, roster)
     coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
-    names = [name for term in coef for name in factors(term)]
+    family, by_level = categories.stated(family, link.name, coef, given["cuts"])
+    of_terms = coef if by_level is None else {t: abs(b).max() for t, b in by_level.items()}
+    names = [name for term in of_terms for name in factors(term)]
     names += [name for term in leaving for name in _without_lag(term)]
     covariates = Covariates.of(roster, written, names)
     covariates = covariates.with_roles(
@@ -261,6 +269,8 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Set
         **{f"dropout_{term}": value for term, value in leaving.items() if is_model},
         **{f"coef_{term}": value for term, value in coef.items()},
     }
+    if given["cuts"] is not None:
+        columns["coef_cuts"] = "/".join(f"{cut:.12g}" for cut in several(given["cuts"]))
     shown = corr.of_two if isinstance(corr, CellCorrelation) else corr
     seeding = [columns, roster.sizes, shown[:3], written, *[roster.sequences] * roster.has_periods]
     return Setting(
@@ -276,7 +286,8 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Set
         method=given["method"],
         dropout=chance,
         leaving=leaving,
-        coef=coef,
+        coef=of_terms,
+        by_level=by_level,
         fixed=covariates.fixed,
         random=covariates.random,
         roles=covariates.roles,

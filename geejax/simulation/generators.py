@@ -18,7 +18,16 @@ from jaxtyping import Array, Bool, Float
 
 from geejax import linalg
 from geejax.errors import GeeError, choose
-from geejax.model.families import BINOMIAL, GAMMA, GAUSSIAN, POISSON, Family, Overdispersed
+from geejax.model.categories import Categorical
+from geejax.model.families import (
+    BINOMIAL,
+    GAMMA,
+    GAUSSIAN,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    Family,
+    Overdispersed,
+)
 from geejax.simulation.margins import Counts, Gamma
 
 SLACK = 1e-9  # by which rounding may carry a probability or a correlation past its bound
@@ -53,6 +62,12 @@ def method_for(family: Family, method: str | None, scale: float, trials: bool = 
         return choose("method", method or names[0], dict(zip(names, names, strict=True)))
     if method is not None:
         raise GeeError(f"method= is for binary outcomes, not for the {family.name} family.")
+    if isinstance(family, Categorical):
+        if scale != 1:
+            raise GeeError(f"The {family.name} family has no scale, so it must be 1, not {scale}.")
+        return family.name
+    if family == NEGATIVE_BINOMIAL:
+        raise GeeError("Draws need a value of theta, as in geejax.negative_binomial(2).")
     if family == POISSON or isinstance(family.variance, Overdispersed):
         if scale < 1:
             raise GeeError(f"Counts are drawn with a scale of at least 1, not {scale}.")

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from geejax.errors import GeeError, choose
 from geejax.model import frozen
+from geejax.model.categories import Categorical
 from geejax.model.families import POISSON, Family, interior
 from geejax.model.links import ModelLink
 from geejax.packing.columns import Values, library
 from geejax.runtime.runner import once
-from geejax.simulation import generators, true_correlation
+from geejax.simulation import categories, generators, true_correlation
 from geejax.simulation.cellwise import CellCorrelation
 from geejax.simulation.design import Setting, factors
 from geejax.simulation.generators import Target
@@ -64,7 +65,7 @@ class Outcome:
             terms=terms,
             trials=setting.roles.get("trials"),
             exposure=setting.roles.get("exposure"),
-            varies=is_drawn and not reads(setting) <= set(fixed),
+            varies=is_drawn and setting.by_level is None and not reads(setting) <= set(fixed),
         )
 
     def predictor(self, coef: Mapping[str, Values], covariates: Mapping[str, Values]) -> Values:
@@ -137,10 +138,27 @@ class Outcome:
         """A mean that all replicates share is prepared here, and any other in the kernel."""
         if self.method is None:
             return None, None
+        if setting.by_level is not None:
+            return categories.planned(
+                setting.corr, self.shape[0], setting.by_level, self.family
+            ), None
         if self.varies:
             return self._target(setting, np.full(self.shape, interior(self.family)), fixed), None
         sampler = self.sampler(setting, fixed).checked()
         return sampler.target, sampler.prepared
+
+    def _levels(
+        self, family: Categorical, key: Array, covariates: Mapping[str, Values], target: Target
+    ) -> Float[Array, "n K"]:
+        (by_level, values), zero = target.extra, jnp.zeros((1, *self.shape))
+        eta = zero
+        for term, coef in by_level.items():
+            eta = eta + coef[:, None, None] * (term_values(term, covariates) + zero[0])[None]
+        target = categories.target(family.probabilities(self.link, eta).swapaxes(0, 1), target.corr)
+        prepared = categories.prepare(family.name, target)
+        return categories.level_values(
+            values, categories.draw(family.name, key, target, prepared, self.shape[1])
+        )
 
     def draw(
         self,
@@ -151,6 +169,8 @@ class Outcome:
         target: Target,
         prepared: Prepared | None,
     ) -> Float[Array, "n K"]:
+        if isinstance(self.family, Categorical):
+            return self._levels(self.family, key, covariates, target)
         method = generator(target)
         if prepared is None:
             mean = self.link.function(self.predictor(coef, covariates) + jnp.zeros(self.shape))

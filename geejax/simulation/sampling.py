@@ -15,11 +15,12 @@ from geejax import limits
 from geejax.data.correlations import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
 from geejax.model import frozen
-from geejax.model.families import Family, FamilyLike, resolve_family
+from geejax.model.categories import Categorical, resolve_family
+from geejax.model.families import Family, FamilyLike
 from geejax.packing.columns import Values
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import Kernel, once, placed, run, shared
-from geejax.simulation import cellwise, generators, margins
+from geejax.simulation import categories, cellwise, generators, margins
 from geejax.simulation.cellwise import CellCorrelation
 from geejax.simulation.generators import Target
 
@@ -30,6 +31,8 @@ Prepared: TypeAlias = generators.Prepared | cellwise.Prepared
 
 def generator(target: Target) -> ModuleType:
     """The module whose `prepare` and `draw` take this target's correlation."""
+    if np.ndim(target.mean) == 3:
+        return categories
     return cellwise if isinstance(target.corr, CellCorrelation) else generators
 
 
@@ -187,6 +190,33 @@ def _check_shape(shape: tuple[int, ...], corr: np.ndarray) -> None:
         )
 
 
+def _of_levels(
+    family: Categorical, mean: Values, corr: np.ndarray, size: int, seed: int | Array, traced: bool
+) -> Values:
+    try:
+        shares = jnp.asarray(mean, float) if traced else np.array(mean, float)
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"mean must be an array of probabilities: {error}") from error
+    categories.check_probabilities(shares, len(corr))
+    family = categories.with_levels(family, shares.shape[-1])
+    limits.check_numbers(float(whole("size", size)) * shares.size, "The draws", "Draw fewer.")
+    by_cluster = shares.reshape(-1, *shares.shape[-2:])
+    target = categories.target(by_cluster.transpose(1, 2, 0), corr[..., None])
+    draws: Values
+    if not traced:
+        draws = Sampler(family.name, target).draws(len(by_cluster), root_key(seed), np.arange(size))
+    elif isinstance(seed, jax.Array):
+        given = (target, categories.prepare(family.name, target), len(by_cluster))
+        draws = jax.vmap(lambda key: categories.draw(family.name, key, *given))(
+            jax.random.split(seed, size)
+        )
+    else:
+        raise GeeError("Inside generate, pass seed=key, or all replicates would be alike.")
+    return categories.level_values(
+        family.values, draws.swapaxes(1, 2).reshape(size, *shares.shape[:-1])
+    )
+
+
 def sample(
     family: FamilyLike,
     mean: ArrayLike,
@@ -203,11 +233,17 @@ def sample(
     `corr` is the Pearson correlation matrix of the outcomes, and their variance is
     `scale` × v(mean). For binary outcomes `method` is "emrich-piedmonte" or "qaqish".
     Inside a design's `generate`, `seed` is its key.
+
+    For ordinal and nominal outcomes, `mean` has one more axis, of the levels' probabilities, and
+    `corr` is that of latent normal draws.
     """
     no_extra(unknown, sample)
     family, corr, scale = resolve_family(family), correlation_matrix(corr), between("scale", scale)
     method = generators.method_for(family, method, scale)
-    if isinstance(placed(0, Plan().devices()[0]), jax.core.Tracer):  # a trace takes constants too
+    traced = isinstance(placed(0, Plan().devices()[0]), jax.core.Tracer)  # constants are, too
+    if isinstance(family, Categorical):
+        return _of_levels(family, mean, corr, size, seed, traced)
+    if traced:
         return _traced(family, method, jnp.asarray(mean, float), corr, scale, seed, size)
     try:
         mean = np.array(mean, float)

@@ -6,6 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from geejax.model.categories import Categorical
+from geejax.model.families import Family
+from geejax.simulation.categories import ByLevel
 from geejax.simulation.design import factors
 from geejax.simulation.regressors import Regressors
 
@@ -51,3 +54,21 @@ def of(
         else:
             absorbs |= [bool(set(own) & set(names)) for own in reads]
     return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs)
+
+
+def of_levels(
+    family: Family,
+    by_level: ByLevel | None,
+    regressors: Regressors,
+    pilots: Callable[[], list[Pilot]],
+) -> Truth:
+    """For an outcome with levels. Without `by_level`, the analysis is not the design's model."""
+    p = len(regressors.names)
+    coding = family.coding(p) if isinstance(family, Categorical) else np.eye(p)[None]
+    coef, absorbs = np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool)
+    for a, own in enumerate(coding if by_level else ()):
+        found = of({term: b[a] for term, b in (by_level or {}).items()}, regressors, pilots)
+        rows, columns = np.nonzero(own)
+        coef[rows] = own[rows, columns] * found.coef[columns]
+        absorbs[rows] = found.absorbs[columns]
+    return Truth(coef, absorbs)
