@@ -9,6 +9,7 @@ from workloads import Row, timed
 import geejax
 
 CLUSTERS, PERIODS, PEOPLE = 24, 5, 50
+PEER_PEOPLE = 20  # with 50, geepack takes 8 GB and many minutes
 STRUCTURES = {
     "nested": geejax.nested("period"),
     "decay": geejax.decay("period"),
@@ -51,10 +52,10 @@ def wedge_fit(data, corr, **options):
 
 
 def wedge():
-    data = wedge_frame(PEOPLE)
+    data = wedge_frame(PEER_PEOPLE)
     fit, warm = wedge_fit(data, STRUCTURES["nested"])
     period = data["period"].to_numpy()
-    left, right = np.triu_indices(PERIODS * PEOPLE, 1)
+    left, right = np.triu_indices(PERIODS * PEER_PEOPLE, 1)
     problem = peers.Problem(
         cluster=data["cluster"].to_numpy(),
         wave=data.groupby("cluster").cumcount().to_numpy() + 1,
@@ -70,11 +71,15 @@ def wedge():
     assert_allclose(fit.se("robust"), answer.se, rtol=1e-5)
     assert_allclose(fit.corr_coef, answer.nuisance[1:], rtol=1e-5)
     detail = f"{1e3 * warm:.1f} ms and {answer.seconds:.1f} s"
-    yield Row("stepped wedge, nested", "vs geepack", answer.seconds / warm, 1000, detail)
+    yield Row(
+        f"stepped wedge, cells of {PEER_PEOPLE}", "vs geepack", answer.seconds / warm, 1000, detail
+    )
 
 
 def wedge_scaling():
     cases = {name: (corr, {}) for name, corr in STRUCTURES.items()}
+    prentice = {"moments": "maee", "corr_variance": "prentice", "fixed_scale": 1}
+    cases["nested, maee, prentice"] = (STRUCTURES["nested"], prentice)
     for name, (corr, options) in cases.items():
         sizes = (PEOPLE, 10 * PEOPLE, 100 * PEOPLE) if name == "nested" else (PEOPLE, 10 * PEOPLE)
         seconds = [wedge_fit(wedge_frame(size), corr, **options)[1] for size in sizes]
