@@ -14,7 +14,7 @@ from geejax.data import correlations, subgroups
 from geejax.data.binding import Binding, WorkingCorrelation
 from geejax.data.clock import Clock
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError, between, choose, listing
+from geejax.errors import GeeError, between, listing
 from geejax.model import frozen
 from geejax.model.links import IDENTITY, ModelLink
 from geejax.model.structure import Layout, Structure
@@ -44,8 +44,13 @@ def _read(fixed: Covariates, structures: Sequence[WorkingCorrelation]) -> Covari
     known = {"t": fixed["time"], **fixed} if "time" in fixed else fixed
     if any(map(correlations.needs_every_column, structures)):
         return known
-    names = (name for corr in structures for name in corr.reads())
-    return {name: choose("fixed covariate", name, known) for name in names}
+    names = [name for corr in structures for name in corr.reads()]
+    if absent := [name for name in names if name not in known]:
+        raise GeeError(
+            f"corr reads {absent[0]!r}, but the design's fixed covariates are {listing(fixed)}. "
+            'Give it as an array in covariates, set periods, or use "exchangeable" or "ar1".'
+        )
+    return {name: known[name] for name in names}
 
 
 def _start(structure: Structure, _: Array) -> Array:

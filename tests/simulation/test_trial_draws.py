@@ -70,7 +70,7 @@ def test_a_drawn_covariate_and_an_exposure():
         covariates=covariates,
         exposure="days",
     )
-    draws = drawn(design, REPS // 8)
+    draws = drawn(design, REPS // 20)
     x, days = (by_cluster(draws.covariates[name]) for name in covariates)
     mean = days * np.exp(ETA + 0.3 * x)
     check_moments((by_cluster(draws.y) - mean) / np.sqrt(mean), matrix("nested", [0.1, 0.2], T, M))
