@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import REFERENCE
-from dense_trials import STRUCTURES, Trial, check
+from dense_trials import STRUCTURES, Trial, check, matrix
 from helpers import close
 from scipy import optimize, stats
 from test_trial_fits import GAPPY, TERMS, by_period, fit
 
 import geejax
+from geejax.results import calibration, cell_draws
 
 TOTALS = pd.read_csv(REFERENCE / "periods.csv").query("not (cluster < 4 and period == 3)")
 PRENTICE = {"family": "binomial", "fixed_scale": 1, "corr_variance": "prentice"}
@@ -143,3 +144,17 @@ def test_decay_is_found_when_the_correlation_is_lost_in_noise():
 def test_calibrate_draws_totals():
     table = of_totals("exchangeable").calibrate("treat", reps=400, cov=["model", "md"], df="k-p")
     assert (abs(table["size"] - 0.045) < 0.035).all()
+
+
+@pytest.mark.parametrize("name", ["nested", "block_exchangeable"])
+def test_cells_hold_the_fitted_correlation(name):
+    found, own = fit(name), GAPPY.query("cluster == 2")
+    (cells,), size = cell_draws.correlations(found._solved, thinned=False), len(own)
+    close(cells.dense()[:size, :size, 1], matrix(name, found.corr_coef.to_numpy(), own))
+
+
+def test_calibrate_draws_by_cells_past_its_limit_on_pairs(monkeypatch):
+    monkeypatch.setattr(calibration, "PAIRS", 10)
+    found = fit("nested", formula="y ~ period + treat + x", family="binomial")
+    table = found.calibrate("treat", reps=300, cov="md", df="k-p")
+    assert abs(table["size"].iloc[0] - 0.045) < 0.04 and table["failed"].iloc[0] < 6

@@ -81,11 +81,11 @@ def _fitted(data: Data, risks: tuple[_Risk, ...], count: Array) -> Float[Array, 
         return step, step @ score / count
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, size = newton(*held, state[0])
+        step, size = newton(held_data, held_risks, state[0])
         cut = jnp.maximum(jnp.sqrt(step @ step) / LONGEST_STEP, 1)
         return state[0] + step / cut, size, state[2] + 1
 
-    held = lax.stop_gradient((data, risks))
+    held_data, held_risks = lax.stop_gradient((data, risks))
     start = (jnp.zeros(risks[0].design.shape[1]), jnp.ones(()), jnp.int32(0))
     coef = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)[0]
     return coef + newton(data, risks, coef)[0]

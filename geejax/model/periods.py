@@ -74,7 +74,7 @@ class Periods(CellStructure):
         assert layout.time is not None
         return self.between(alpha, _lags(layout.time))
 
-    def _cell_lags(self, cells: Cells) -> Float[Array, "T T #K"]:
+    def cell_lags(self, cells: Cells) -> Float[Array, "T T #K"]:
         assert cells.layout.time is not None
         time = cells.groups.min(jnp.where(cells.present > 0, cells.layout.time, jnp.inf))
         return _lags(jnp.where(cells.filled, time, 0))
@@ -84,7 +84,7 @@ class Periods(CellStructure):
         return jnp.where(_both(filled), times_shrink(self.between(alpha, lags), shrink), 0)
 
     def factoring(self, cells: Cells) -> Factoring:
-        lags, filled, factor_of = self._cell_lags(cells), cells.filled, cells.factoring()
+        lags, filled, factor_of = self.cell_lags(cells), cells.filled, cells.factoring()
 
         def factor(alpha: Array, shrink: Array) -> Factor:
             def of_means(variances: Array) -> Factor:
@@ -103,7 +103,7 @@ class Periods(CellStructure):
         return factor
 
     def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
-        lags = self._cell_lags(cells)
+        lags = self.cell_lags(cells)
         return [cells.pair_sums(lambda a: self.between(a, lags), residuals, mean)]
 
 
@@ -166,7 +166,7 @@ class Cohort(Periods):
 
         With Q = YᵀY, the periods' weighted means have the covariance M = Q⁻¹ + G.
         """
-        table, lags, filled = self._table(cells), self._cell_lags(cells), cells.filled
+        table, lags, filled = self._table(cells), self.cell_lags(cells), cells.filled
         seen, own_lags, indicators = table.seen, table.lags, table.indicators
 
         def factor(alpha: Array, shrink: Array) -> Factor:

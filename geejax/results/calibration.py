@@ -16,7 +16,7 @@ from geejax.inference.hypotheses import Hypothesis
 from geejax.model.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Overdispersed
 from geejax.packing import categories
 from geejax.packing.long import Sample
-from geejax.results import category_draws, figures, tables
+from geejax.results import category_draws, cell_draws, figures, tables
 from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.constraints import under_null
 from geejax.runtime.experiment import Experiment
@@ -156,7 +156,7 @@ def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
     )
 
 
-def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], str]:
+def _samplers(solved: Solved, null: Solved, kind: str, by_cells: bool) -> tuple[list[Sampler], str]:
     """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
     if solved.model.is_categorical:
         return category_draws.samplers(solved, null)
@@ -168,13 +168,20 @@ def _samplers(solved: Solved, null: Solved, kind: str) -> tuple[list[Sampler], s
     held = solved.solution.theta._replace(mean=null.solution.theta.mean)
     at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
     rows = first(at_null.evaluate([diagnostics.fitted_rows])[0])
-    matrices, about = _correlations(solved)
+    matrices: Any
+    if by_cells:
+        thinned = kind == "emrich-piedmonte"
+        matrices, about = cell_draws.correlations(solved, thinned), "the fitted one"
+    else:
+        matrices, about = _correlations(solved)
     samplers, weakened = [], 0
     for block, own, corr in zip(solved.problem.data.blocks, rows, matrices, strict=True):
         mean, _, _, root, inverse_root_scale = columns(own)
-        matrix = columns(corr)
-        inflation = np.einsum("iik->ik", matrix)  # not 1 where a row totals several people
-        matrix = matrix / np.sqrt(inflation[:, None] * inflation)
+        matrix, inflation = corr, 1.0
+        if not by_cells:
+            matrix = columns(corr)
+            inflation = np.einsum("iik->ik", matrix)  # not 1 where a row totals several people
+            matrix = matrix / np.sqrt(np.einsum("ik,jk->ijk", inflation, inflation))
         variance = inflation * (root * inverse_root_scale) ** -2
         extra = margins.gamma_table(mean**2 / variance) if kind == "gamma" else None
         if kind == "successes":
@@ -288,9 +295,11 @@ def calibrate(
     between("alpha", alpha, 0, 1)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
-    limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
     kind, solved = _distribution(report.solved, sample), _trimmed(report.solved, sample)
-    samplers, about = _samplers(_as_planned(solved), _imposed(solved, hypothesis), kind)
+    by_cells = pairs > PAIRS and cell_draws.can_draw(solved.model, kind)
+    if not by_cells:
+        limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
+    samplers, about = _samplers(_as_planned(solved), _imposed(solved, hypothesis), kind, by_cells)
     leaving, of_dropout = _leaving(solved.problem.data, staying)
     if cov is None:
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
