@@ -5,6 +5,7 @@ import os
 import platform
 import warnings
 
+import categories
 import designs
 import jax
 import reading
@@ -35,7 +36,7 @@ def draw(rows, path):
 
 
 def main():
-    every = [*workloads.ALL, reading.reading, *trials.ALL, designs.wedge_study]
+    every = [*workloads.ALL, reading.reading, *trials.ALL, designs.wedge_study, *categories.ALL]
     known = {function.__name__: function for function in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))
