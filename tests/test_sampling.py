@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from helpers import close, exchangeable
 from scipy import stats
 
 import geejax
-from geejax.simulation import sampling
+from geejax.simulation import margins, sampling
 
 DRAWS = 100_000
 CORR = np.array([[1, 0.4, -0.1], [0.4, 1, 0.2], [-0.1, 0.2, 1]])
@@ -79,3 +80,14 @@ def test_a_draw_depends_only_on_the_seed_and_its_number():
 def test_impossible_requests_are_refused(family, mean, rho, options, words):
     with pytest.raises(geejax.GeeError, match=words):
         geejax.sample(family, mean, exchangeable(rho, len(mean)), **options)
+
+
+@pytest.mark.parametrize("chance", [0.01, 0.6, 0.99])
+def test_successes_have_their_quantiles_in_both_tails(chance):
+    law, z = stats.betabinom(100, 2 * chance, 2 * (1 - chance)), np.linspace(-5, 5, 20_001)
+    with jax.enable_x64():
+        counts = margins.Counts(*(np.full((1, 1), v) for v in (*law.stats(), 100.0)))
+        found, series = 100 * np.asarray(counts.quantile(z[None]))[0], np.ravel(counts.hermite())
+    close(found, np.searchsorted(law.cdf(np.arange(101)), stats.norm.cdf(z)))
+    weight = (found - law.mean()) / law.std() * stats.norm.pdf(z) * (z[1] - z[0])
+    assert series[:2] == pytest.approx([weight @ z, weight @ (z * z - 1) / 2**0.5], abs=1e-3)

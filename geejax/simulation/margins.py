@@ -24,6 +24,17 @@ class Counts(NamedTuple):
     variance: Float[Array, " n #K"]
     trials: Float[Array, " n #K"] | None = None
 
+    def _rarer(self) -> tuple["Counts", Float[Array, " n #K"]]:
+        """The failures where they are the fewer, with a sign of −1 there.
+
+        A walk starts nine deviations below the mean, and must leave no long tail behind it.
+        """
+        if self.trials is None:
+            return self, jnp.ones_like(self.mean)
+        failures = self.trials - self.mean
+        sign = jnp.where(failures < self.mean, -1.0, 1.0)
+        return self._replace(mean=jnp.minimum(self.mean, failures)), sign
+
     def _law(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """The log probability of k, and the ratio of the next probability to it."""
         mean, m = self.mean, self.trials
@@ -71,9 +82,13 @@ class Counts(NamedTuple):
         return jnp.where(step < LONGEST_WALK, first, jnp.nan), carry
 
     def quantile(self, z: Float[Array, "n K"]) -> Float[Array, "n K"]:
-        u = ndtr(jnp.clip(z, -EDGE, EDGE))
-        first, steps = self._walk(lambda count, cdf: count + (cdf < u).astype(float), 0 * u, u)
-        return first + steps if self.trials is None else (first + steps) / self.trials
+        rarer, sign = self._rarer()
+        u = ndtr(jnp.clip(sign * z, -EDGE, EDGE))
+        first, steps = rarer._walk(lambda count, cdf: count + (cdf < u).astype(float), 0 * u, u)
+        if self.trials is None:
+            return first + steps
+        count = jnp.minimum(first + steps, self.trials)
+        return jnp.where(sign < 0, self.trials - count, count) / self.trials
 
     def hermite(self) -> Float[Array, "T n #K"]:
         """The correlation of the count with each normalised Hermite polynomial of its draw."""
@@ -84,8 +99,10 @@ class Counts(NamedTuple):
             return total + _polynomials(z, density)[:-1]
 
         start = jnp.zeros((TERMS, *jnp.broadcast_shapes(self.mean.shape, self.variance.shape)))
-        first, total = self._walk(add, start, jnp.asarray(1 - 1e-11))
+        rarer, sign = self._rarer()
+        first, total = rarer._walk(add, start, jnp.asarray(1 - 1e-11))
         order = jnp.arange(1.0, TERMS + 1)[:, None, None]
+        total = jnp.where(order % 2 == 0, sign[None] * total, total)
         return (total + 0 * first[None]) / jnp.sqrt(order * self.variance[None])
 
 

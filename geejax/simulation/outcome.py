@@ -182,7 +182,7 @@ class Outcome:
         elif self.trials is not None and target.extra is None:
             target = self._with_trials(target, covariates)
         y = method.draw(self.method, key, target, prepared, self.shape[1])
-        return y if self.trials is None else jnp.round(jnp.minimum(y, 1) * target.extra)
+        return y if self.trials is None else jnp.round(y * target.extra)
 
 
 def reads(setting: Setting) -> set[str]:
