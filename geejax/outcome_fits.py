@@ -19,8 +19,8 @@ from geejax.model.families import admits, interior
 from geejax.options import Options
 from geejax.packing import categories, gaps, long, roles
 from geejax.packing.columns import Columns
-from geejax.packing.long import Sample
 from geejax.packing.packer import Packer
+from geejax.packing.sample import Sample
 from geejax.results import dropout, leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 

@@ -16,8 +16,8 @@ from geejax.data.formulas.vocabulary import ELEMENTWISE
 from geejax.model.dense_structures import Custom, Fixed, Toeplitz, Unstructured
 from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence
 from geejax.packing.columns import Columns
-from geejax.packing.long import Sample
 from geejax.packing.packer import Packer
+from geejax.packing.sample import Sample
 
 Seen = Bool[np.ndarray, "outcomes N"]
 

@@ -15,7 +15,7 @@ from geejax.inference import covariances, degrees, diagnostics
 from geejax.inference.hypotheses import Hypothesis
 from geejax.model.families import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Overdispersed
 from geejax.packing import categories
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import category_draws, cell_draws, figures, tables
 from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.constraints import under_null

@@ -17,7 +17,7 @@ from geejax.model.links import ModelLink
 from geejax.model.odds_ratios import LocalOdds
 from geejax.model.spec import Model
 from geejax.packing.columns import Values
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.runtime.report import Report
 from geejax.runtime.runner import once
 from geejax.runtime.solved import Solved

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from geejax.inference.pieces import Pieces
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results.summary import Summary
 from geejax.runtime.runner import first
 from geejax.runtime.solved import Solved

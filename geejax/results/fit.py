@@ -16,7 +16,7 @@ from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
 from geejax.options import Column
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import (
     calibration,
     categories,

@@ -13,7 +13,7 @@ from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
 from geejax.model.families import unit_deviance
 from geejax.model.spec import Model
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import categories
 from geejax.runtime.report import Report
 from geejax.runtime.runner import first, once

@@ -16,7 +16,7 @@ from geejax.data.frames import numbers
 from geejax.errors import GeeError, choose, listing, unknown, warn
 from geejax.model.categories import Categorical
 from geejax.model.links import IDENTITY, MEAN_LINKS, ModelLink
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import categories, slopes
 from geejax.results.prediction import Predictor, Rows, offsets
 from geejax.runtime.runner import once

@@ -4,7 +4,7 @@ import numpy as np
 
 from geejax.errors import GeeError, listing
 from geejax.model.categories import Categorical
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.runtime.report import Report
 
 

@@ -10,7 +10,7 @@ from geejax.engine.blocks import Data
 from geejax.engine.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.inference.covariances import Estimator
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import categories, intraclass, sparsity
 from geejax.runtime.estimate import EIGENVALUE_FLOOR
 from geejax.runtime.refits import live_rows

@@ -19,7 +19,7 @@ from geejax.inference.degrees import Df
 from geejax.model.links import IDENTITY, ModelLink
 from geejax.options import Column
 from geejax.packing import roles
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import categories
 from geejax.runtime.report import Report
 from geejax.runtime.runner import once

@@ -12,7 +12,7 @@ from geejax.errors import listing
 from geejax.model.categories import Categorical
 from geejax.model.families import Family
 from geejax.packing.columns import Columns
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 
 FEW = 5  # clusters with events
 GLANCE = 4096  # rows, which mostly suffice to show that there are more

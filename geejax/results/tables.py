@@ -14,7 +14,7 @@ from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
 from geejax.model.aggregated import Aggregated
 from geejax.model.spec import Model
-from geejax.packing.long import Sample
+from geejax.packing.sample import Sample
 from geejax.results import intraclass, notes
 from geejax.results.summary import Summary
 from geejax.runtime.report import Report

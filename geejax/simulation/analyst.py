@@ -1,7 +1,7 @@
 """An analysis bound to one setting: its columns, packers, hypotheses and true values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -22,13 +22,11 @@ from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.model.categories import Categorical, resolve_family
 from geejax.model.families import BINOMIAL
 from geejax.model.links import IDENTITY, ModelLink
-from geejax.model.spec import Model
 from geejax.options import Options
 from geejax.packing import bases, categories, long, stacks
 from geejax.packing.bases import WorkingDesign
-from geejax.packing.columns import Columns, Values, library
-from geejax.packing.packer import Packer, pack_traced
-from geejax.packing.seating import Seating
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
 from geejax.runtime.battery import Asked, Battery, Candidate
 from geejax.runtime.estimate import Problem
 from geejax.runtime.plan import Plan
@@ -36,79 +34,15 @@ from geejax.runtime.replicate import Comparison
 from geejax.runtime.runner import first, once, shared
 from geejax.simulation import regressors, truth
 from geejax.simulation.analysis import Analysis, options_of
+from geejax.simulation.assembly import Assemble, Fixed, Packing, Reader
 from geejax.simulation.attrition import LAG
 from geejax.simulation.design import Setting
-from geejax.simulation.regressors import Product, Regressors, Tables
+from geejax.simulation.regressors import Regressors
 from geejax.simulation.source import Draws, Source
 from geejax.simulation.true_correlation import BY_CELL
 
 SURPLUS = "offset()"  # stands for the analysis's offset less the design's
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
-
-
-class _Fixed(NamedTuple):
-    """What all replicates of a setting share."""
-
-    mean: Tables
-    scale: Tables | None
-    offset: Tables | None
-    dropout: Tables | None
-    covariates: dict[str, Values]  # with the roles that were given as numbers
-    used: Values
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Draws as named columns."""
-
-    mean: Product
-    scale: Product | None
-    offset: Product | None  # the formula's offset() terms
-    roles: tuple[tuple[str, str], ...]  # each role's covariate
-    dropout: Product | None
-    levels: tuple[float, ...] = ()  # of a categorical outcome
-
-    def __call__(self, fixed: _Fixed, draws: Draws) -> Columns:
-        covariates = shared(fixed.covariates) | draws.covariates
-        roles = {role: covariates[name] for role, name in self.roles}
-        mask = draws.mask if self.dropout is None else draws.planned
-        y = categories.positions(self.levels, draws.y) if self.levels else draws.y
-        columns = Columns(y=y, x=None, mask=mask, **roles)
-        present = columns.present()
-        live = fixed.used[None] if present is None else present & fixed.used[None]
-        if self.offset is not None and fixed.offset is not None:
-            offset = self.offset(fixed.offset, covariates, live).sum(2)
-            columns = columns._replace(offset=offset + roles.get("offset", 0))
-        if self.scale is not None and fixed.scale is not None:
-            columns = columns._replace(z=self.scale(fixed.scale, covariates, live))
-        if self.dropout is not None and fixed.dropout is not None:
-            lags = [{LAG: library(fixed.dropout).full((1, 1), value)} for value in (0.0, 1.0)]
-            at_0, at_1 = (self.dropout(fixed.dropout, covariates | lag, live) for lag in lags)
-            y = draws.y if draws.mask is None else library(draws).where(draws.mask, draws.y, np.nan)
-            columns = columns._replace(y=y, dropout=at_0, dropout_slope=at_1 - at_0)
-        return columns._replace(x=self.mean(fixed.mean, covariates, live))
-
-
-class _Packing(NamedTuple):
-    fixed: _Fixed
-    seating: Seating
-    design: WorkingDesign | None  # None: each replicate has its own
-    fixed_scale: float | None
-
-
-@dataclass(frozen=True)
-class _Assemble:
-    """One replicate's draws as blocks, in a kernel."""
-
-    reader: _Reader
-    model: Model
-    gaps: bool
-
-    def __call__(self, packing: _Packing, draws: Draws) -> Data:
-        columns = first(self.reader(packing.fixed, shared(draws)))
-        return pack_traced(
-            self.model, packing.seating, columns, packing.design, packing.fixed_scale, self.gaps
-        )
 
 
 class Test(NamedTuple):
@@ -239,9 +173,7 @@ class Analyst:
         pilot = formula.with_outcome(frame, np.arange(len(frame)) % 3.0)
         return regressors.of_formula(formula.terms, pilot, source.used, [*source.drawn, LAG])
 
-    def _reader(
-        self, scale: Regressors | None, offset: Regressors | None
-    ) -> tuple[_Reader, _Fixed]:
+    def _reader(self, scale: Regressors | None, offset: Regressors | None) -> tuple[Reader, Fixed]:
         covariates, roles = dict(self.source.known), {}
         for role, given in self.options.roles.items():
             if isinstance(given, str):
@@ -253,7 +185,7 @@ class Analyst:
                 values = stacks.flat(role, given, (1, clusters, size)).reshape(clusters, size)
                 covariates[roles[role]] = self.source.flat(values.T.astype(float), 1.0)
         dropout = self._dropout()
-        reader = _Reader(
+        reader = Reader(
             mean=self.mean.product,
             scale=scale.product if scale else None,
             offset=offset.product if offset else None,
@@ -261,7 +193,7 @@ class Analyst:
             levels=tuple(getattr(self.options.model.family, "values", ())),
             dropout=dropout.product if dropout else None,
         )
-        return reader, _Fixed(
+        return reader, Fixed(
             mean=self.mean.tables,
             scale=scale.tables if scale else None,
             offset=offset.tables if offset else None,
@@ -339,8 +271,8 @@ class Analyst:
         gaps = source.has_gaps or loses_rows or (regrouped and source.setting.dropout != 0)
         return Candidate(
             pack=partial(self._pack, packer, design),
-            assemble=_Assemble(self.reader, packer.model, gaps),
-            packing=_Packing(self.fixed, packer.seating, first(design), options.fixed_scale),
+            assemble=Assemble(self.reader, packer.model, gaps),
+            packing=Packing(self.fixed, packer.seating, first(design), options.fixed_scale),
             times=packer.schedule.pooled_times,
             asked=asked,
             template=Problem(packer.model, template, 1, options.tol, options.max_iter),
