@@ -60,9 +60,9 @@ def coupled(
     m, (p, n, _) = len(coupling), values.shape
     matrix = coupling.reshape(m, n // m, m, -1)
     matrix = jnp.swapaxes(matrix, 0, 2) if back else matrix
-    grouped = values.reshape(p, n // m, m, -1)
-    terms = (matrix[b][None] * grouped[:, :, b, None] for b in range(m))
-    return sum(terms, jnp.zeros(())).reshape(p, n, -1)
+    grouped = jnp.moveaxis(values.reshape(p, n // m, m, -1), 2, 0)
+    # A reduction is written out once. Added terms would be fused into each row of R's root.
+    return (matrix[:, None] * grouped[:, :, :, None]).sum(0).reshape(p, n, -1)
 
 
 def level_counts(model: Model, data: Data) -> Float[Array, " J"]:

@@ -11,6 +11,7 @@ Table = Float[Array, "J J *batch"]
 Margin = Float[Array, " J *batch"]
 
 SWEEPS = 2000
+AT_ONCE = 4  # sweeps between tests of the fit, which cost more than a sweep
 MISFIT = 1e-26  # a margin's squared error, over the margin
 
 
@@ -29,10 +30,12 @@ def rake(log_odds: Table, rows: Margin, columns: Margin) -> Table:
     kernel = jnp.exp(log_odds)
 
     def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, reached, count = state
-        down = _ratio(rows, reached)
-        across = _ratio(columns, (kernel * down[:, None]).sum(0))
-        return down, across, (kernel * across[None]).sum(1), count + 1
+        *_, reached, count = state
+        for _ in range(AT_ONCE):
+            down = _ratio(rows, reached)
+            across = _ratio(columns, (kernel * down[:, None]).sum(0))
+            reached = (kernel * across[None]).sum(1)
+        return down, across, reached, count + AT_ONCE
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         down, _, reached, count = state
