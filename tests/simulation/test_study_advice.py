@@ -11,7 +11,7 @@ from geejax import Analysis, Design, GeeError, Study
 
 
 def test_a_design_names_the_column_that_its_correlation_lacks():
-    with pytest.raises(GeeError, match="covariate .ward..*Known: t, arm, time"):
+    with pytest.raises(GeeError, match="'ward'.*covariates are arm, time"):
         Design(clusters=10, size=4, coef={"arm": 0}, corr=geejax.nested("ward"))
 
 
