@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import geejax
+from geejax.command import main
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import run, shared
 from geejax.simulation.design import settings
@@ -16,6 +17,17 @@ from geejax.simulation.source import Source
 ROOT = Path(__file__).parents[1]
 TERMS = ["arm", "x", "t"]
 BINARY = {"family": "binomial", "corr": "exchangeable"}
+MODEL = [  # that of `fit`, for the command
+    "y ~ arm + x + t",
+    "--groups",
+    "id",
+    "--time",
+    "t",
+    "--family",
+    "binomial",
+    "--corr",
+    "exchangeable",
+]
 
 
 def fit(data, formula="y ~ arm + x + t", **options):
@@ -74,3 +86,8 @@ def python(code, timeout=200, **environment):
     done = subprocess.run(command, env={**os.environ, **environment}, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def command(capsys, *arguments):
+    code, output = main(list(map(str, arguments))), capsys.readouterr()
+    return code, output.out, output.err

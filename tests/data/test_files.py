@@ -5,23 +5,10 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from helpers import close, fit
+from helpers import MODEL, close, command, fit
 
 from geejax import GeeError, GeeWarning
-from geejax.command import main
 from geejax.data import files
-
-MODEL = [
-    "y ~ arm + x + t",
-    "--groups",
-    "id",
-    "--time",
-    "t",
-    "--family",
-    "binomial",
-    "--corr",
-    "exchangeable",
-]
 
 
 def text(encoding="utf-8", above="", below="", **options):
@@ -60,16 +47,11 @@ FILES = {
 }
 
 
-def run(capsys, *arguments):
-    code, output = main(list(map(str, arguments))), capsys.readouterr()
-    return code, output.out, output.err
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_files_as_people_save_them(visits, tmp_path, capsys, name):
     visits = visits.assign(x=visits["x"].mask(visits.index == 4), note="café, noir")
     FILES[name](visits, tmp_path / name)
-    code, out, err = run(
+    code, out, err = command(
         capsys, "fit", tmp_path / name, *MODEL, "--cov", "md", "--df", "k-p", "--format", "csv"
     )
     assert code == 0 and "1 of 159 rows" in err
@@ -97,14 +79,16 @@ def test_files_as_people_save_them(visits, tmp_path, capsys, name):
 )
 def test_ambiguous_or_damaged_files_name_the_flag(tmp_path, capsys, content, words):
     (tmp_path / "data").write_bytes(content)
-    code, out, err = run(capsys, "fit", tmp_path / "data", *MODEL)
+    code, out, err = command(capsys, "fit", tmp_path / "data", *MODEL)
     assert (code, out) == (2, "") and words in err
 
 
 def test_a_missing_extra_says_how_to_install_it(visits, tmp_path, capsys, monkeypatch):
     workbook(visits, tmp_path / "book.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    assert 'pip install "geejax[files]"' in run(capsys, "fit", tmp_path / "book.xlsx", *MODEL)[2]
+    assert (
+        'pip install "geejax[files]"' in command(capsys, "fit", tmp_path / "book.xlsx", *MODEL)[2]
+    )
 
 
 def read(path, formula="y ~ x", options=None, **flags):
@@ -270,8 +254,8 @@ def test_the_command_takes_a_date_format(visits, tmp_path, capsys):
     days = pd.date_range("2024-01-01", periods=5, freq="MS")[visits["t"]]
     visits.assign(day=days.strftime("%d/%m/%Y")).to_csv(tmp_path / "a.csv", index=False)
     model = ["fit", tmp_path / "a.csv", *MODEL, "--time", "day", "--corr", "ar1", "--format", "csv"]
-    assert "--date-format" in run(capsys, *model)[2]
-    code, out, err = run(capsys, *model, "--date-format", "%d/%m/%Y")
+    assert "--date-format" in command(capsys, *model)[2]
+    code, out, err = command(capsys, *model, "--date-format", "%d/%m/%Y")
     assert code == 0 and "1 month" in err
     close(pd.read_csv(io.StringIO(out))["estimate"], fit(visits, corr="ar1").coef, 1e-6)
 
