@@ -1,19 +1,21 @@
+"""Settings and fixtures of the whole suite."""
+
 import os
-from pathlib import Path
 
 import jax
+import matplotlib
 import pandas as pd
 import pytest
+from helpers import REFERENCE
 from hypothesis import HealthCheck, settings
 
 os.environ["GEEJAX_QUIET"] = "1"  # what a slow machine adds to standard error is no result
+matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=12, suppress_health_check=HealthCheck
 )
 settings.load_profile("quick")
-
-REFERENCE = Path(__file__).parent / "reference"
 
 
 @pytest.fixture(scope="session")

@@ -1,3 +1,5 @@
+"""What tests in every folder use: the usual model and data, comparisons, and ways to run."""
+
 import os
 import subprocess
 import sys
@@ -15,6 +17,7 @@ from geejax.simulation.design import settings
 from geejax.simulation.source import Source
 
 ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
 TERMS = ["arm", "x", "t"]
 BINARY = {"family": "binomial", "corr": "exchangeable"}
 MODEL = [  # that of `fit`, for the command
@@ -48,7 +51,9 @@ def close(found, wanted, rtol=1e-7, atol=1e-9):
 
 
 def same(one, other):
-    close(one.coef, other.coef), close(one.se(), other.se()), close(one.corr_coef, other.corr_coef)
+    close(one.coef, other.coef)
+    close(one.se(), other.se())
+    close(one.corr_coef, other.corr_coef)
 
 
 def exchangeable(rho, size):

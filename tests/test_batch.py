@@ -1,15 +1,19 @@
-import functools
-import gc
+"""`fit_batch` gives each replicate its single fit, whatever becomes of the others."""
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import BINARY, as_frame, close, fit, python, stack
+from dense.trials import STRUCTURES, Trial
+from helpers import BINARY, as_frame, close, fit, stack
 from hypothesis import given
 from hypothesis import strategies as st
+from samples.categories import graded
+from samples.dropout import DROPOUT_TERMS, dropout_arrays, fit_dropout
+from samples.trials import WEDGE_TERMS
 
 import geejax
-from geejax.runtime import runner
+from geejax import GeeWarning
 
 OPTIONS = {**BINARY, "tol": 1e-10}
 
@@ -27,7 +31,8 @@ def test_a_large_batch_equals_its_single_fits(corr):
     )
     for r in (0, 299):
         single = fit(as_frame(y[r], x[r], mask[r]), "y ~ arm + x", **options)
-        close(batch.coef[r], single.coef), close(batch.corr_coef[r], single.corr_coef)
+        close(batch.coef[r], single.coef)
+        close(batch.corr_coef[r], single.corr_coef)
         for cov in options["cov"]:
             close(batch.vcov(cov)[r], single.vcov(cov))
 
@@ -36,12 +41,11 @@ def test_a_large_batch_equals_its_single_fits(corr):
 def test_padding_and_chunk_size_change_nothing(seed, chunk):
     y, x = stack(5, seed=seed)
     base = geejax.fit_batch(y, x, **OPTIONS)
-    y, x = (
-        np.pad(y, [(0, 0), (1, 2), (0, 1)], constant_values=np.nan),
-        np.pad(x, [(1, 2), (0, 1), (0, 0)]),
-    )
+    y = np.pad(y, [(0, 0), (1, 2), (0, 1)], constant_values=np.nan)
+    x = np.pad(x, [(1, 2), (0, 1), (0, 0)])
     padded = geejax.fit_batch(y, x, ~np.isnan(y[0]), **OPTIONS, chunk_size=chunk)
-    close(padded.coef, base.coef), close(padded.se(), base.se())
+    close(padded.coef, base.coef)
+    close(padded.se(), base.se())
 
 
 def test_hopeless_replicates_among_100_000_harm_no_other():
@@ -85,16 +89,6 @@ def test_a_batch_flags_a_cluster_with_leverage_one():
         assert list(np.isnan(batch.se("md")).any(1)) == [False, True, False, False]
 
 
-def test_many_outcomes_flag_what_one_would(indefinite):
-    options = {"groups": "id", "time": "t", "family": "gamma", "link": "log"}
-    with pytest.warns(geejax.GeeWarning, match="1 of 1 outcomes the estimated correlation"):
-        geejax.gee_outcomes("cost", "~ arm + x + t", indefinite, corr="unstructured", **options)
-    last = indefinite["id"].max()
-    data = indefinite.assign(arm=1.0 * (indefinite["id"] == last))
-    with pytest.warns(geejax.GeeWarning, match=f"Cluster {last} has leverage 1"):
-        geejax.gee_outcomes("cost", "~ arm + x + t", data, **options)
-
-
 def test_options_tests_and_refits_equal_those_of_a_single_fit():
     y, x = stack(3, 30)
     rng = np.random.default_rng(0)
@@ -109,7 +103,8 @@ def test_options_tests_and_refits_equal_those_of_a_single_fit():
         sampling_weights=arrays["sampling_weights"].repeat(4),
     )
     close(batch.se("fij", "all")[2], single.se("fij", "all"))
-    close(batch.refits()[2], single.refits()), close(batch.criteria().iloc[2], single.criteria())
+    close(batch.refits()[2], single.refits())
+    close(batch.criteria().iloc[2], single.criteria())
     close(batch.wald("arm, x", df="k-p").p_value[2], single.wald("arm, x", df="k-p").p_value)
     close(batch.score_test("arm").statistic[2], single.score_test("arm").statistic)
     close(batch.tidy("kc", "satterthwaite")["df"][6:], single.tidy("kc", "satterthwaite")["df"])
@@ -131,25 +126,61 @@ def test_bad_arrays(change, words):
         geejax.fit_batch(*change(*stack(5)), **OPTIONS)
 
 
-def test_dropped_kernels_free_their_machine_code(monkeypatch):
-    monkeypatch.setattr(runner, "_jitted", functools.lru_cache(2)(runner._jitted.__wrapped__))
-    live = []
-    for clusters in (21, 22, 23):
-        geejax.fit_batch(*stack(1, clusters))
-        gc.collect()
-        live.append(len(jax.devices()[0].client.live_executables()))
-    assert live[2] <= live[0]
+def test_masks_may_differ_between_replicates():
+    rng = np.random.default_rng(0)
+    cluster, period, person = np.indices((10, 3, 4)).reshape(3, 10, 12)
+    x = np.stack([np.ones((10, 12)), period, period > cluster % 2, rng.normal(size=(10, 12))], -1)
+    y = rng.normal(size=(3, 10, 12)) + np.tile(rng.normal(size=(3, 10, 4)), 3)
+    mask = rng.random(y.shape) < 0.8
+    mask[1, 0, :4] = mask[2, 3] = False
+    columns = {"period": period[0], "person": person[0]}
+    batch = geejax.fit_batch(
+        y, x, mask, corr=STRUCTURES["proportional_decay"], columns=columns, tol=1e-10
+    )
+    for r, own in enumerate(mask):
+        data = pd.DataFrame(x[own][:, 1:], columns=WEDGE_TERMS)
+        data = data.assign(cluster=cluster[own], person=person[own], y=y[r][own])
+        theta = np.concatenate([batch.coef[r], batch.scale_coef[r], batch.corr_coef[r]])
+        assert Trial(data, "y", WEDGE_TERMS, "proportional_decay").imbalance(theta).max() < 1e-7
 
 
-def test_import_leaves_jax_alone_and_the_cache_is_opt_in(tmp_path):
-    code = f"""
-import geejax, helpers, jax, sys
-from jax._src import xla_bridge
-assert not xla_bridge.backends_are_initialized() and not jax.config.jax_compilation_cache_dir
-assert not {{"optax", "matplotlib", "distributed", "scipy.stats"}} & set(sys.modules)
-path = geejax.enable_compilation_cache({str(tmp_path)!r})
-geejax.fit_batch(*helpers.stack(1))
-assert not jax.config.jax_enable_x64 and path.stat().st_mode & 0o077 == 0
-print(len(list(path.iterdir())))
-"""
-    assert int(python(code)) >= 2
+def test_a_batch_takes_a_formula_or_a_design_and_marks_a_return():
+    y, x, options = dropout_arrays()
+    returning, wanted = y.copy(), fit_dropout()
+    returning[0, 1] = np.nan
+    with pytest.warns(geejax.GeeWarning, match="1 invalid-data"):
+        batch = geejax.fit_batch([y, returning], x, names=["one", *DROPOUT_TERMS], **options)
+    design = np.stack([x[..., 0], np.roll(y, 1, 1), x[..., 1]], -1)
+    for found in (batch, geejax.fit_batch(y[None], x, **options | {"dropout": design})):
+        close(found.coef[0], wanted.coef)
+        close(found.se()[0], wanted.se())
+    with pytest.raises(geejax.GeeError, match="nobody may return"):
+        geejax.fit_batch([returning] * 2, x, names=["one", *DROPOUT_TERMS], **options)
+    with pytest.raises(geejax.GeeError, match="only as itself"):
+        geejax.fit_batch([y], x, dropout="~ I(lag(y) > 5)")
+
+
+def test_batches_and_arrays_agree_with_single_fits():
+    rng, clusters = np.random.default_rng(1), 60
+    x = np.stack(np.broadcast_arrays(1.0, np.arange(clusters)[:, None] % 2, np.arange(4.0)), 2)
+    latent = rng.normal(size=(3, clusters, 1)) + rng.logistic(size=(3, clusters, 4))
+    y = np.digitize(latent + 0.5 * x[..., 1], [-1, 0, 1])
+    y[2] = np.minimum(y[2], 2)
+    options = {"family": "ordinal", "corr": geejax.local_odds("category"), "tol": 1e-10}
+    with pytest.warns(GeeWarning, match="1 empty-level"):
+        batch = geejax.fit_batch(y, x, cov="md", **options)
+    log_odds = batch.corr_coef[1]
+    table = pd.DataFrame(x.reshape(-1, 3), columns=["x", "arm", "t"])
+    table = table.assign(grade=y[1].ravel(), id=np.arange(clusters).repeat(4))
+    one = graded(table, "grade ~ arm + t", **options, cov="md")
+    close([*batch.coef[1], *batch.se()[1], *log_odds], [*one.coef, *one.se(), *one.corr_coef], 1e-6)
+
+    def slope(weights):
+        own = options | {"family": geejax.ordinal(range(4)), "cov": "model"}
+        return geejax.fit_arrays(y[1], x[..., 1:], cluster_weights=weights, **own).coef[3]
+
+    with jax.enable_x64():
+        value_and_grad, step = jax.jit(jax.value_and_grad(slope)), 1e-4 * np.eye(clusters)[5]
+        value, gradient = value_and_grad(np.ones(clusters))
+        above, below = (float(value_and_grad(1 + sign * step)[0]) for sign in (1, -1))
+    close([value, gradient[5]], [one.coef["arm"], (above - below) / 2e-4], 1e-4)

@@ -1,6 +1,15 @@
-import json
+"""The `geejax` command: its formats, its exit codes, and `reproduce`."""
 
+import io
+import json
+from dataclasses import replace
+
+import pandas as pd
 from helpers import MODEL, close, command, fit
+
+from geejax.command import main
+from geejax.simulation import papers
+from geejax.simulation.reproduction import PAPERS
 
 
 def test_formats_and_exit_codes(visits, tmp_path, capsys):
@@ -13,3 +22,22 @@ def test_formats_and_exit_codes(visits, tmp_path, capsys):
     code, out, err = command(capsys, "fit", *model, "--max-iter", "2")
     assert code == 1 and "max-iter" in out and err.startswith("warning: The fit did not converge")
     assert command(capsys, "fit", tmp_path / "absent.csv", *MODEL)[0] == 2
+
+
+def one_setting():
+    """Gosho's first scenario, at its smallest size."""
+    (study,) = papers.gosho()
+    design = replace(study.designs[0], clusters=10, size=5, rho=0.2)
+    return [replace(study, designs=design, analyses=replace(study.analyses, corr="exchangeable"))]
+
+
+def test_the_command_sets_a_study_beside_its_paper(monkeypatch, capsys, tmp_path):
+    monkeypatch.setitem(PAPERS, "gosho", PAPERS["gosho"]._replace(studies=one_setting))
+    path = tmp_path / "run.json"
+    code = main(["reproduce", "gosho", "--reps=2000", "--format=csv", f"--checkpoint={path}"])
+    out, err = capsys.readouterr()
+    table = pd.read_csv(io.StringIO(out)).set_index("cov")
+    compared = table["published"].notna().sum()
+    assert code == 0 and path.exists() and list(table.index) == ["model", "robust", "pan", "gosho"]
+    assert compared and f"{compared} of {compared} comparable cells agree" in err
+    assert table.loc["robust", "value"] > table.loc["gosho", "value"] + 0.02

@@ -5,9 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import close
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from samples.categories import GRADES, WORDS, Y, graded
+from statsmodels.stats.multitest import multipletests
 
 import geejax
 from geejax import outcome_fits
@@ -92,6 +95,7 @@ def test_a_row_that_spoils_one_outcome_spares_those_without_it():
 def test_scattered_gaps_stay_in_one_batch(corr, monkeypatch):
     batches, solve = [], outcome_fits.solve
     monkeypatch.setattr(outcome_fits, "solve", lambda *a: batches.append(1) or solve(*a))
+    rng = np.random.default_rng(1)
     y = DATA[["y"]].to_numpy() + rng.normal(size=(120, 300))
     y[rng.random(y.shape) < 0.1] = np.nan
     options = {"groups": "id", "time": "t", "corr": corr}
@@ -105,3 +109,36 @@ def test_leverage_1_is_flagged_where_rows_or_designs_differ():
     data = DATA.assign(z=DATA["y"].mask((DATA["arm"] == 1) & (DATA["id"] != 1)))
     with pytest.warns(geejax.GeeWarning, match="1 of 2 outcomes a cluster has leverage 1"):
         geejax.gee_outcomes(["y", "z"], "~ arm + x", data, groups="id", corr="exchangeable")
+
+
+def test_many_outcomes_equal_their_single_fits(visits):
+    visits["cost"], visits["flat"] = visits["cost"].mask(visits.index % 7 == 1), np.nan
+    options = {"groups": "id", "time": "t", "corr": "ar1", "cov": "md", "df": "k-p"}
+    with pytest.warns(geejax.GeeWarning, match="1 of 4 outcomes"):
+        table = geejax.gee_outcomes(
+            ["score", "cost", "events", "flat"], "~ arm + x", visits, **options
+        )
+    single = geejax.gee("cost ~ arm + x", visits, **options).tidy()
+    close(table.loc[3:5, single.columns[1:]], single.iloc[:, 1:], 1e-6)
+    arm = table[table["term"] == "arm"]
+    close(arm["p_adjusted"][:3], multipletests(arm["p_value"][:3], method="fdr_bh")[1])
+    assert list(arm["status"]) == ["converged"] * 3 + ["invalid-data"]
+
+
+def test_many_outcomes_flag_what_one_would(indefinite):
+    options = {"groups": "id", "time": "t", "family": "gamma", "link": "log"}
+    with pytest.warns(geejax.GeeWarning, match="1 of 1 outcomes the estimated correlation"):
+        geejax.gee_outcomes("cost", "~ arm + x + t", indefinite, corr="unstructured", **options)
+    last = indefinite["id"].max()
+    data = indefinite.assign(arm=1.0 * (indefinite["id"] == last))
+    with pytest.warns(geejax.GeeWarning, match=f"Cluster {last} has leverage 1"):
+        geejax.gee_outcomes("cost", "~ arm + x + t", data, **options)
+
+
+def test_each_of_many_outcomes_has_its_own_levels():
+    fit = graded()
+    data = GRADES.assign(tens=10 * Y, words=pd.Categorical.from_codes(Y, WORDS, True))
+    options = {"family": "ordinal", "corr": geejax.local_odds(), "groups": "id", "time": "t"}
+    table = geejax.gee_outcomes(["grade", "tens", "words"], "~ arm + x + t", data, **options)
+    close(table["estimate"], np.tile(fit.coef, 3), 1e-6)
+    assert list(table["term"][::6]) == ["cut[1|2]", "cut[0|10]", "cut[none|mild]"]

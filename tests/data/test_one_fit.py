@@ -8,8 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyreadstat
-from conftest import REFERENCE
-from helpers import BINARY, close, fit, same
+from helpers import BINARY, REFERENCE, close, fit, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from dense_trials import STRUCTURES, matrix
+from dense.trials import STRUCTURES, matrix
 from helpers import close
 from hypothesis import given
 from hypothesis import strategies as st

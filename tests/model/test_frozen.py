@@ -123,6 +123,7 @@ def test_a_covariance_may_keep_a_log():
 
 
 def test_gradients_pass_through_lapack_in_a_batch():
+    rng = np.random.default_rng(1)
     y, x = rng.normal(size=(3, 20, 3)) + rng.normal(size=(3, 20, 1)), rng.normal(size=(20, 3, 1))
 
     def slopes(corr, cov):

@@ -1,11 +1,17 @@
 """Predictions and margins apply levels, offsets, exposure and trials as the fit did."""
 
+import pickle
+
+import dense
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from helpers import TERMS, close, fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import geejax
 from geejax import GeeError, GeeWarning
@@ -130,3 +136,55 @@ def test_an_interval_that_passes_a_links_pole_ends_at_the_edge(family, link, end
     near_zero = (0.01 * fit.coef["Intercept"] - fit.coef["Intercept"]) / fit.coef["x"]
     row = fit.predict({"x": [near_zero]}, interval=True).iloc[0]
     assert row[end] == edge and row["conf_low"] < row["estimate"] < row["conf_high"]
+
+
+def test_prediction_keeps_knots_levels_and_offsets(visits):
+    visits["site"] = np.array(["a", "b", "c"])[visits["id"] % 3]
+    found = fit(visits, "events ~ bs(x, df=4) + site", family="poisson", exposure="weeks")
+    new = visits[visits["site"] == "b"].iloc[::-3].drop(columns="events")
+    close(pickle.loads(pickle.dumps(found)).predict(new), found.fitted[new.index])
+    close(found.predict(new, exposure=1) * new["weeks"], found.fitted[new.index])
+    assert found.predict(new.assign(x=np.nan)).isna().all()
+    with pytest.raises(geejax.GeeError, match="'zz'"):
+        found.predict(new.assign(site="zz"))
+
+
+def test_intervals_and_marginal_effects_equal_statsmodels(visits):
+    formula = "y ~ arm + x + t"
+    found = fit(visits, formula, moments="liang-zeger")
+    peer = smf.gee(
+        formula,
+        "id",
+        visits,
+        family=sm.families.Binomial(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+    )
+    peer = peer.fit(ctol=1e-12)
+    close(
+        found.predict(visits[:5], interval=True),
+        peer.get_prediction(visits[:5]).summary_frame(),
+        1e-6,
+    )
+    effects, wanted = found.marginal_effects(), peer.get_margeff(dummy=True)
+    close(effects["estimate"], wanted.margeff, 1e-6)
+    close(effects["std_error"], wanted.margeff_se, 1e-5)
+
+
+def test_standardised_risks_by_the_delta_method(visits):
+    found, x = fit(visits), np.c_[np.ones(len(visits)), visits[TERMS]]
+
+    def risks(beta):
+        return np.array(
+            [np.mean(1 / (1 + np.exp(-np.where(np.arange(4) == 1, a, x) @ beta))) for a in (0, 1)]
+        )
+
+    beta, matrix = found.coef.to_numpy(), found.vcov("md").to_numpy()
+    slope = dense.derivative(risks, beta)
+    means = found.marginal_means("arm", cov="md")
+    close(means["estimate"], risks(beta))
+    close(means["std_error"] ** 2, np.diag(slope @ matrix @ slope.T))
+    ratio = risks(beta)[1] / risks(beta)[0]
+    gradient = np.diff(slope / risks(beta)[:, None], axis=0)[0]
+    row = found.contrast("arm", kind="ratio", cov="md", df="k-p").iloc[0]
+    high = ratio * np.exp(stats.t.ppf(0.975, 46) * np.sqrt(gradient @ matrix @ gradient))
+    close(row[["estimate", "df", "conf_high"]], [ratio, 46, high])

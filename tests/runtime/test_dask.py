@@ -10,17 +10,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import REFERENCE
 from distributed import Client, LocalCluster
+from samples.studies import STUDY, STUDY_FILE
 
 from geejax import Analysis, Design, GeeError, Study
 from geejax.checking import cases
 from geejax.command import main
 from geejax.runtime import runner, scheduling
 from geejax.simulation import checkpoint, tasks
-
-STUDY_FILE = REFERENCE / "study-v1.toml"
-STUDY = Study.from_toml(STUDY_FILE)
 
 
 @pytest.fixture(scope="module")

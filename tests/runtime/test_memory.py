@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geejax
-from geejax.runtime import experiment, refits, runner
+from geejax.runtime import experiment, runner
 from geejax.runtime.plan import BYTES_A_NUMBER, Plan
 from geejax.runtime.runner import Kernel
 from geejax.runtime.solved import Request
@@ -150,22 +150,3 @@ def test_the_memory_of_a_joint_covariance_is_estimated(corr, size, p, cov, monke
     solved, request = batch._solved, Request(batch._report.estimator(cov), True)
     allowed = 2 * BYTES_A_NUMBER * solved.problem.numbers * solved.weight([request])
     assert allowed / 64 < caught.value.args[0] < allowed / 2
-
-
-@given(seed=st.integers(0, 2**32), slots=st.sampled_from([3, 40, 3000]))
-def test_bootstrap_frequencies_are_those_of_one_generator_for_each_draw(seed, slots):
-    """Seeded results are a promise, so the tables must hold what this loop makes."""
-    rng = np.random.default_rng(seed)
-    exists = (rng.random((2, slots)) < 0.8)[rng.integers(2, size=12)] | (np.arange(slots) == 1)
-    draws = rng.integers(500, 530, size=12)
-    for own, draw, found in zip(exists, draws, refits.resamples(exists, draws, seed), strict=True):
-        chosen = np.random.default_rng([seed, draw]).integers(own.sum(), size=own.sum())
-        assert list(found[own]) == list(np.bincount(chosen, minlength=own.sum()))
-        assert not found[~own].any()
-
-
-def test_replicates_share_their_bootstrap_generators(monkeypatch):
-    made, make = [], np.random.default_rng
-    monkeypatch.setattr(np.random, "default_rng", lambda seed: made.append(seed) or make(seed))
-    refits.resamples(np.ones((100 * 200, 7), bool), np.tile(np.arange(200), 100), 987)
-    assert 200 <= len(made) <= refits.TABLE_DRAWS

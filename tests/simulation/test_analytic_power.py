@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense_designs import STRUCTURES, matrix, wedge
+from dense.designs import STRUCTURES, matrix, wedge
 from helpers import close
 from hypothesis import given, settings
 from hypothesis import strategies as st

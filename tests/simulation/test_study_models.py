@@ -100,10 +100,8 @@ def test_settings_can_be_told_apart():
     def labels(*designs):
         return geejax.simulation.labels.of(designs, [s for own in designs for s in settings(own)])
 
-    common, matrices = (
-        {"clusters": 20, "coef": {"arm": 0}},
-        [r + (1 - r) * np.eye(6) for r in (0.1, 0.7)],
-    )
+    common = {"clusters": 20, "coef": {"arm": 0}}
+    matrices = [r + (1 - r) * np.eye(6) for r in (0.1, 0.7)]
     shares = Design(size=[{2: 0.9, 6: 0.1}, {2: 0.5, 6: 0.5}], **common)
     assert list(labels(shares)["size"]) == ["2 (90%)/6 (10%)", "2 (50%)/6 (50%)"]
     assert list(labels(Design(size=6, corr=matrices, **common))["true_corr"]) == [

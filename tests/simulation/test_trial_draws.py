@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from dense_designs import STRUCTURES, matrix, wedge
+from dense.designs import STRUCTURES, matrix, wedge
 from helpers import close, drawn
 from scipy import special, stats
 

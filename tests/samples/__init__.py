@@ -1,0 +1,1 @@
+"""Data sets and their usual models. Tests that share these share their compiled kernels."""

@@ -1,0 +1,16 @@
+"""`compare` ranks models on equal terms."""
+
+import numpy as np
+from helpers import close, linear
+
+import geejax
+
+
+def test_comparison_uses_one_scale_the_same_rows_and_reports_ties(trial):
+    options = {"groups": "id", "time": "t", "corr": ["independence", "exchangeable"]}
+    table = geejax.compare("score ~ arm", trial, **options)
+    assert all("qic (tie)" in best for best in table["best"])
+    trial.loc[0, "x"] = np.nan
+    table = geejax.compare(["score ~ arm", "score ~ arm + x"], trial, **options)
+    scale = linear(trial, "score ~ arm + x", corr="independence").scale_coef.iloc[0]
+    close(table.loc[1, "qic"], linear(trial.dropna(), "score ~ arm").criteria(scale)["qic"])
