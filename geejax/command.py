@@ -5,10 +5,11 @@ import json
 import math
 import os
 import sys
+import textwrap
 import time
 import warnings
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Sequence
+from dataclasses import Field, fields, replace
 from typing import Any
 
 import pandas as pd
@@ -25,7 +26,7 @@ from geejax.runtime import scheduling
 from geejax.runtime.waiting import activity
 from geejax.simulation.reproduction import PAPERS
 
-_OPTIONS = {option.name: option.metadata for option in fields(Options)}
+_OPTIONS = [option.name for option in fields(Options)]
 _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
     "text": {},
     "column": {"metavar": "COLUMN"},
@@ -37,59 +38,134 @@ _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
 _READING: dict[str, dict[str, Any]] = {
     "sep": {"help": "the separator: a character, or the word tab"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
-    "encoding": {},
+    "encoding": {"help": "such as utf-8 or cp1250"},
     "skip": {"type": int, "help": "rows above the header"},
-    "sheet": {"help": "of a workbook"},
-    "na": {"action": "append", "default": [], "help": "another missing code, or COLUMN=CODE"},
-    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
+    "sheet": {"help": "the sheet of a workbook"},
+    "na": {
+        "action": "append",
+        "default": [],
+        "metavar": "CODE",
+        "help": "another missing code, or COLUMN=CODE; repeat it for several",
+    },
+    "date_format": {"metavar": "FORMAT", "help": "of dates in text, such as %%d/%%m/%%Y"},
 }
+_DESCRIPTIONS = {
+    "fit": """\
+Fit a marginal model to a table with one row for each observation. For example:
+
+  geejax fit seizure 'seizures ~ trt + log(base)' --groups id \\
+      --family poisson --corr exchangeable --cov md --df k-p""",
+    "simulate": """\
+Run a simulation study, and print its bias, coverage, size and power.
+A small study file:
+
+  reps = 1000
+  [design]
+  clusters = [10, 20]
+  size = 4
+  rho = 0.2
+  coef = { Intercept = 0, arm = [0, 1] }
+  [analysis]
+  corr = "exchangeable"
+  cov = ["robust", "md"]""",
+    "reproduce": """\
+Rerun a paper's simulations, and print its values beside the reproduced ones.
+At full size this takes minutes or more; --reps shortens it.""",
+    "check": """\
+Run each kind of kernel on JAX's default device, compare its answers with
+NumPy's, and time it. Do this after installing, above all on a GPU.""",
+}
+
+
+class _Help(argparse.RawDescriptionHelpFormatter):
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        """Values such as k-p stay whole."""
+        return textwrap.wrap(text, width, break_on_hyphens=False)
+
+
+def _about(option: Field[Any]) -> str:
+    has_default = option.default not in (None, False)
+    return option.metadata["about"] + f" (default: {option.default})" * has_default
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.usage = "%(prog)s file formula --groups COLUMN [options]"
+    fit.add_argument(
+        "file",
+        help="CSV, TSV, xlsx, Parquet, Arrow, Stata, SAS or SPSS; or a bundled data set: "
+        + ", ".join(CITATIONS),
+    )
+    fit.add_argument("formula", help="such as 'y ~ arm + x'")
+    model = fit.add_argument_group("the model")
+    for option in fields(Options):
+        flag = f"--{option.name.replace('_', '-')}"
+        model.add_argument(flag, help=_about(option), **_FLAGS[option.metadata["kind"]])
+    shown = fit.add_argument_group("the table")
+    shown.add_argument("--part", default="mean", help="mean, scale, corr or all (default: mean)")
+    shown.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
+    shown.add_argument("--exponentiate", action="store_true", help="give odds or rate ratios")
+    reading = fit.add_argument_group("the file (each is detected unless given)")
+    for name, how in _READING.items():
+        reading.add_argument(f"--{name.replace('_', '-')}", **how)
+
+
+def _add_running(command: argparse.ArgumentParser, reps: str, seed: str) -> None:
+    command.add_argument("--reps", type=int, help=f"replicates of each setting (default: {reps})")
+    command.add_argument("--seed", type=int, help=f"of the draws (default: {seed})")
+    command.add_argument(
+        "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
+    )
+    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    command.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show a progress bar (default: in a terminal)",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "geejax", description="Generalized estimating equations.", allow_abbrev=False
+        "geejax",
+        description="Generalized estimating equations. Each command has its own --help.",
+        epilog="Tables go to standard output, and all else to standard error. The exit code is 1 "
+        "if a fit did not converge or a check failed, and 2 on bad input.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"geejax {geejax.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help="fit a model to a file", allow_abbrev=False)
-    fit.add_argument(
-        "file",
-        help=f"CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS; or one of {', '.join(CITATIONS)}",
-    )
-    fit.add_argument("formula", help="such as 'y ~ arm + x'")
-    model = fit.add_argument_group("the model")
-    for name, option in _OPTIONS.items():
-        flag = f"--{name.replace('_', '-')}"
-        model.add_argument(flag, help=option["about"], **_FLAGS[option["kind"]])
-    shown = fit.add_argument_group("the table")
-    shown.add_argument("--part", default="mean", help="mean, scale, corr or all")
-    shown.add_argument("--level", type=float, default=0.95)
-    shown.add_argument("--exponentiate", action="store_true")
-    reading = fit.add_argument_group("the file (each is detected unless given)")
-    for name, how in _READING.items():
-        reading.add_argument(f"--{name.replace('_', '-')}", **how)
-    simulate = commands.add_parser("simulate", help="run a study file", allow_abbrev=False)
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def add(
+        name: str, run: Callable[[argparse.Namespace], int], about: str
+    ) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=about,
+            description=_DESCRIPTIONS[name],
+            formatter_class=_Help,
+            allow_abbrev=False,
+        )
+        command.add_argument(
+            "--format",
+            choices=["table", "csv", "json"],
+            default="table",
+            help="of the output (default: table)",
+        )
+        command.add_argument(
+            "--cache", action="store_true", help="keep compiled kernels on disk for later runs"
+        )
+        command.set_defaults(run=run)
+        return command
+
+    _add_fit(add("fit", _fit, "fit a model to a file"))
+    simulate = add("simulate", _simulate, "run a study file")
     simulate.add_argument("study", help="a TOML file")
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
-    reproduce = commands.add_parser(
-        "reproduce", help="rerun a paper's simulations", allow_abbrev=False
-    )
+    _add_running(simulate, reps="the file's", seed="the file's")
+    reproduce = add("reproduce", _reproduce, "rerun a paper's simulations")
     reproduce.add_argument("paper", choices=list(PAPERS))
-    for command in (simulate, reproduce):
-        command.add_argument("--reps", type=int)
-        command.add_argument("--seed", type=int)
-        command.add_argument(
-            "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
-        )
-        command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-        command.add_argument("--progress", action=argparse.BooleanOptionalAction)
-    checking = commands.add_parser("check", help="verify and time a device", allow_abbrev=False)
-    checking.add_argument("--scheduler", metavar="ADDRESS", help="on each of its Dask workers")
-    runs = {fit: _fit, simulate: _simulate, reproduce: _reproduce, checking: _check}
-    for command, run in runs.items():
-        command.add_argument("--format", choices=["table", "csv", "json"], default="table")
-        command.add_argument("--cache", action="store_true", help="keep compiled kernels on disk")
-        command.set_defaults(run=run)
+    _add_running(reproduce, reps="the paper's", seed="0")
+    checking = add("check", _check, "verify and time a device")
+    checking.add_argument("--scheduler", metavar="ADDRESS", help="check each of its Dask workers")
     return parser
 
 

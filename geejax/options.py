@@ -48,7 +48,8 @@ class Options:
     )
     link: LinkLike | None = _option(
         None,
-        "identity, log, logit, probit, cloglog, inverse, sqrt or adjacent (default: canonical)",
+        "identity, log, logit, probit, cloglog, inverse, inverse-squared, sqrt or adjacent "
+        "(default: the family's)",
     )
     corr: Corr = _option(
         "independence",
@@ -61,24 +62,34 @@ class Options:
     scale: str | ArrayLike | None = _option("~ 1", "the scale model's formula")
     fixed_scale: float | None = _option(None, "a scale to use instead of an estimate", "number")
     scale_link: LinkLike = _option("identity", "identity or log")
-    moments: str = _option("yan-fine", "yan-fine, liang-zeger or maee")
+    moments: str = _option(
+        "yan-fine", "how to estimate the scale and correlation: yan-fine, liang-zeger or maee"
+    )
     aggregated: bool = _option(
-        False, "each row totals its trials' people, whom corr is of", "switch"
+        False, "each row totals --trials people, and --corr describes those people", "switch"
     )
     dropout: str | ArrayLike | None = _option(None, "a model for staying in: '~ lag(y) + arm'")
-    dropout_weights: str = _option("observation", "observation or cluster")
+    dropout_weights: str = _option("observation", "by observation or cluster")
     offset: Column | None = _option(None, "added to the linear predictor", "column")
-    exposure: Column | None = _option(None, "the time or size that counts are of", "column")
+    exposure: Column | None = _option(None, "the time at risk, or size, behind a count", "column")
     trials: Column | None = _option(None, "the number that successes are out of", "column")
     weights: Column | None = _option(None, "precisions, which divide the variance", "column")
     sampling_weights: Column | None = _option(None, "inverse chances of being seen", "column")
-    penalty: str | None = _option(None, "firth")
-    scale_variance: str | ScaleVariance = _option("2phi", "2phi or 2phi^2")
-    corr_variance: str | CorrVariance = _option("identity", "identity or prentice")
-    cov: Cov | Sequence[Cov] = _option(
-        "robust", "robust, md, kc, cr2, jackknife, 'bootstrap(reps=500)', ..."
+    penalty: str | None = _option(None, "firth, for finite estimates under separation")
+    scale_variance: str | ScaleVariance = _option(
+        "2phi", "the scale equation's working variance: 2phi or 2phi^2"
     )
-    df: Df = _option("normal", "normal, k-p, satterthwaite, fay-graubard, pan-wall or a number")
+    corr_variance: str | CorrVariance = _option(
+        "identity", "the correlation equation's working variance: identity or prentice"
+    )
+    cov: Cov | Sequence[Cov] = _option(
+        "robust",
+        f"the covariance estimator: {', '.join(covariances.ESTIMATORS)} or 'bootstrap(reps=500)'",
+    )
+    df: Df = _option(
+        "normal",
+        "degrees of freedom: normal, k-p, satterthwaite, fay-graubard, pan-wall or a number",
+    )
     tol: float = _option(1e-8, "the standardised score at which to stop", "number")
     max_iter: int = _option(100, "the most iterations", "count")
 

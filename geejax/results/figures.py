@@ -10,6 +10,7 @@ GUIDE = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 MARKERS = "os^Dv<>PX"
 ANALYTIC = "analytic"
 _MOST_PANELS = 48
+_MOST_TICKS = 5  # so few counts get a tick each
 
 
 def canvas(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, Any]:
@@ -125,7 +126,8 @@ def plot_study(
         )
     across = min(len(panels), 3 if len(panels) % 3 == 0 else 4 if len(panels) > 4 else 2)
     down = -(-len(panels) // across)
-    figure, axes = canvas(down, across, (1.8 + 3.4 * across, 0.6 + 2.6 * down), sharey=True)
+    size = (1.8 + 3.4 * across, 0.6 + 2.6 * down) if len(panels) > 1 else (7, 3.8)
+    figure, axes = canvas(down, across, size, sharey=True)
     styles: dict[str, int] = {}
     for own, (title, rows) in zip(axes, panels, strict=False):
         for label, line in _groups(rows.sort_values(x, kind="stable"), _varying(table, lines)):
@@ -133,9 +135,12 @@ def plot_study(
             style = {"color": f"C{j}", "marker": MARKERS[j % len(MARKERS)], "ms": 4}
             if "cov" in line and (line["cov"] == ANALYTIC).all():
                 name = label.replace(f"cov = {ANALYTIC}", ANALYTIC) * new
-                own.plot(line[x], line["value"], ".--", color=f"C{j}", ms=3, label=name)
+                colour = "black" if _varying(table, lines) == ["cov"] else f"C{j}"
+                own.plot(line[x], line["value"], ".--", color=colour, ms=3, label=name, zorder=3)
             else:
                 own.errorbar(line[x], line["value"], 2 * line["mc_se"], label=label * new, **style)
+        if rows[x].dtype.kind in "iu" and rows[x].nunique() <= _MOST_TICKS:
+            own.set_xticks(rows[x].unique())
         if nominal is not None and tests:
             own.axhline(nominal, **GUIDE)
         own.set_title(title if len(title) < 44 else title.replace(", ", "\n", 1), fontsize=9)

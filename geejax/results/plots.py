@@ -111,7 +111,7 @@ def _residuals(fit: Plotted, *, residuals: str = "standardized") -> Any:
     shown = table.sample(min(len(table), 20_000), random_state=0)
     axes.scatter(shown["x"], shown["y"], s=10, alpha=0.35, linewidths=0)
     bins = table.groupby(table["x"].rank(method="min") * 10 // (len(table) + 1)).mean()
-    axes.plot(bins["x"], bins["y"], "o-", color="C1", label="mean in tenths of the rows")
+    axes.plot(bins["x"], bins["y"], "o-", color="C1", label="mean by decile of the fit")
     axes.axhline(0, **GUIDE)
     axes.set(xlabel="fitted mean", ylabel=f"{residuals} residual")
     axes.legend(frameon=False)
@@ -132,11 +132,12 @@ def _probabilities(
     figure, (axes,) = canvas(1, 1, (6.5, 4))
     for j in range(count):
         own = table[j * len(levels) : (j + 1) * len(levels)]
-        place = np.arange(len(levels)) + 0.6 * (j - (count - 1) / 2) / count
+        place = np.arange(len(levels)) + 0.4 * (j - (count - 1) / 2) / count
         label = literal(", ".join(f"{name} = {own[name].iloc[0]}" for name in variables))
         axes.vlines(place, own["conf_low"], own["conf_high"], color=f"C{j}")
         axes.plot(place, own["estimate"], MARKERS[j % len(MARKERS)], color=f"C{j}", label=label)
     axes.set_xticks(range(len(levels)), map(literal, levels))
+    axes.set_xlim(-0.5, len(levels) - 0.5)
     axes.set(xlabel="level", ylabel=f"probability and {100 * level:g}% interval", ylim=(0, None))
     if len(variables):
         figure.legend(frameon=False, loc="outside right upper")

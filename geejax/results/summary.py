@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+SMALL = 1e-2  # below this, a number may need an exponent
 _WIDTH = 92
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -32,20 +33,27 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
-def _cell(column: str, value: Any) -> str:
+def _cell(column: str, value: Any, is_coarse: bool) -> str:
+    """In a coarse row, four decimals say all that is known of any number."""
     if not isinstance(value, float):
         return printable(value)
     if column == "p_value":
         return f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
     if column in ("statistic", "df"):
         return f"{value:.2f}".removesuffix(".00" if column == "df" else "!")
-    return f"{value:.4f}" if 1e-2 <= abs(value) < 1e5 or value == 0 else f"{value:.3e}"
+    is_small = 0 < abs(value) < SMALL and not is_coarse
+    return f"{value:.3e}" if is_small or abs(value) >= 1e5 else f"{value:z.4f}"
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
     names = [str(name) for name in table.columns]
-    rows = table.itertuples(index=False)
-    return [names, *([_cell(n, v) for n, v in zip(names, row, strict=True)] for row in rows)]
+    are_ratios = names[0].startswith("exp(")  # their errors are on another scale
+    rows = [names]
+    for values in table.itertuples(index=False):
+        row = dict(zip(names[1:], values[1:], strict=True))
+        is_coarse = not are_ratios and row.get("std_error", 0) >= SMALL
+        rows.append([printable(values[0]), *(_cell(*cell, is_coarse) for cell in row.items())])
+    return rows
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

@@ -140,6 +140,8 @@ def summary(
         else:
             estimates = solved.estimates[0, solved.part(own)]
             tables[title] = pd.DataFrame({"term": report.names.of(own), "estimate": estimates})
+    if exponentiate:
+        remarks.append("Estimates and intervals under exp() are exponentiated; std_error is not.")
     fixed = solved.problem.data.fixed_scale
     spread = f"{sizes.min():,}" + f" to {sizes.max():,}" * int(sizes.max() > sizes.min())
     facts = {
