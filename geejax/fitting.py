@@ -23,7 +23,7 @@ from geejax.packing import categories, long, stacks
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.results import dropout as dropout_notes
-from geejax.results import leverage, notes, sparsity
+from geejax.results import intraclass, leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.estimate import Problem
@@ -276,6 +276,8 @@ def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[s
         yield f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit."
     yield from notes.batch_doubts(status, "replicates", of_design)
     yield from dropout_notes.batch_doubts(solved, y, "replicates")
+    if lone_people := intraclass.lone_people_doubt(solved):
+        yield lone_people
     if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
         yield sparse
 

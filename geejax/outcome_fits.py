@@ -21,7 +21,7 @@ from geejax.packing import categories, gaps, long, roles
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
-from geejax.results import dropout, leverage, notes, sparsity
+from geejax.results import dropout, intraclass, leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 
 SLAB_NUMBERS = 2**24
@@ -182,6 +182,7 @@ class OutcomeFits:
             if self.doubts[-1] is None:
                 self.lone += len(leverage.replicates_with_lone_cluster(blocks))
             self.doubts += dropout.batch_doubts(report.solved, own.y, "outcomes")
+            self.doubts.append(intraclass.lone_people_doubt(report.solved))
 
     def tidy(self) -> pd.DataFrame:
         """In the outcomes' order. One that could not be read has the first one's terms, and NaN."""

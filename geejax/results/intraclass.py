@@ -12,6 +12,7 @@ from geejax.inference.degrees import Df
 from geejax.model.aggregated import Aggregated
 from geejax.model.cells import CellStructure
 from geejax.model.fast_structures import Exchangeable
+from geejax.model.nested import Nested
 from geejax.model.periods import Decay
 from geejax.model.spec import Model
 from geejax.model.structure import Structure
@@ -59,6 +60,23 @@ def table(report: Report, estimator: Estimator, df: Df, level: float) -> pd.Data
     )
     terms = pd.Series(names * solved.problem.count, dtype=str)
     return pd.DataFrame({"term": terms, **{name: np.ravel(own) for name, own in columns.items()}})
+
+
+def lone_people_doubt(solved: Solved) -> str | None:
+    """The innermost correlation of totals stays at its start of 0 if no two people share it."""
+    structure = solved.model.structure
+    if not (isinstance(structure, Aggregated) and isinstance(structure.of_people, Nested)):
+        return None
+    if any(np.any(np.asarray(block.layout.people) > 1) for block in solved.problem.data.blocks):
+        return None
+    last = solved.solution.theta.corr[solved.converged, -1]
+    if not len(last) or last.any():
+        return None
+    return (
+        "No two people share the innermost subgroup of nested(), as when each period has one "
+        "person. That correlation cannot be estimated, and its 0 means nothing; the other results "
+        'hold. Leave that level out, or use corr="exchangeable".'
+    )
 
 
 def _rate(solved: Solved) -> tuple[float, Decay] | None:

@@ -124,6 +124,7 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
         sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
         design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
         intraclass.rate_doubt(solved),
+        intraclass.lone_people_doubt(solved),
     ]
     if solved.model.dispersed and solved.converged[0] and solved.solution.theta.scale[0, 0] == 0:
         found.append(

@@ -1,0 +1,34 @@
+"""A correlation of a trial that the data cannot give is named."""
+
+import numpy as np
+import pytest
+
+import geejax
+from geejax import GeeWarning
+
+CLUSTER, PERIOD = np.indices((40, 4))
+TOTALS = {"family": "binomial", "corr": geejax.nested("period"), "aggregated": True}
+
+
+def counts(people):
+    rng = np.random.default_rng(0)
+    return rng.binomial(people, rng.uniform(0.2, 0.8, (40, 1)), (40, 4))
+
+
+def fit(people):
+    columns = {"id": CLUSTER, "period": PERIOD, "y": counts(people), "m": people + 0 * PERIOD}
+    data = {name: values.ravel() for name, values in columns.items()}
+    return geejax.gee("y ~ 1", data, groups="id", trials="m", **TOTALS)
+
+
+def test_totals_of_one_person_have_no_correlation_within_a_period():
+    with pytest.warns(GeeWarning, match="No two people share"):
+        found = fit(1)
+    assert "No two people share" in found.summary().notes[0]
+    assert fit(5).corr_coef["same period"] > 0
+
+
+def test_a_batch_says_so_too():
+    given = {"trials": np.ones((40, 4)), "columns": {"period": PERIOD}}
+    with pytest.warns(GeeWarning, match="No two people share"):
+        geejax.fit_batch(counts(1)[None], np.ones((40, 4, 1)), **given, **TOTALS)
