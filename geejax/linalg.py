@@ -1,17 +1,19 @@
 """Factorisations of stacks of matrices, with the matrix axes first.
 
-Batched LAPACK calls can deadlock XLA's CPU thread pool. So small matrices are factored
-in plain array operations, and large ones go to LAPACK one at a time. A singular matrix
-gives NaN, never a pseudo-inverse.
+A LAPACK call on a large batch can deadlock XLA's CPU thread pool. So small matrices are
+factored in plain array operations, and LAPACK gets one matrix at a time, or a few tiny ones.
+A singular matrix gives NaN, never a pseudo-inverse.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from contextvars import ContextVar
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
@@ -20,16 +22,33 @@ SMALL = 12  # the largest order at which array operations beat a LAPACK call
 UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
+INLINE_WORK = 2**10  # Σn³ in one call on a CPU: far below what jaxlib shares among its threads
+OPTIMISED = ContextVar("optimised", default=True)  # whether the kernel being traced will be
 
 
-def _one_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
-    """Map over the trailing axes, and any enclosing vmap: a loop on a CPU, batches elsewhere."""
+def _in_groups(function: Callable[..., Any], most: int, *flat: Array) -> Any:
+    """A loop over groups of matrices. Copies fill the last, as a remainder would compile again."""
+    count = len(flat[0])
+    if min(most, count) <= 1:
+        return lax.map(lambda one: function(*one), flat)
+    groups = -(-count // most)
+    size = -(-count // groups)
+
+    def grouped(a: Array) -> Array:
+        return jnp.concatenate([a, a[: groups * size - count]]).reshape(groups, size, *a.shape[1:])
+
+    out = lax.map(lambda group: jax.vmap(function)(*group), tuple(map(grouped, flat)))
+    return jax.tree.map(lambda a: a.reshape(groups * size, *a.shape[2:])[:count], out)
+
+
+def _few_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
+    """Map over the trailing axes, and any enclosing vmap, in groups that are safe on the device."""
 
     @custom_vmap
     def mapped(*flat: Array) -> Any:
         return lax.platform_dependent(
             *flat,
-            cpu=lambda *all_: lax.map(lambda one: function(*one), all_),
+            cpu=partial(_in_groups, function, INLINE_WORK // max(len(stacks[0]), 4) ** 3),
             default=lambda *all_: lax.map(
                 lambda one: function(*one), all_, batch_size=MOST_AT_ONCE
             ),
@@ -81,13 +100,33 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
 
 
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
-    """a bᵀ summed over all rows. For few columns, a fused loop beats a library call."""
-    if len(a) * len(b) > TINY**2:
+    """a bᵀ summed over all rows. For few columns, an optimised loop beats a library call."""
+    if len(a) * len(b) > TINY**2 or not OPTIMISED.get():
         rows = jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
         flat = (jnp.broadcast_to(m, (len(m), *rows)).reshape(len(m), -1) for m in (a, b))
         left, right = flat  # over two axes, XLA would transpose a copy of each
         return (left @ right[0])[:, None] if len(b) == 1 else jnp.einsum("ir,jr->ij", left, right)
     return (a[:, None] * b[None]).sum(2).sum(2)
+
+
+@cache
+def _elimination(floor: float) -> Callable[[Array, Array], Array]:
+    """A step of it in place: column j is spent just as column j of L⁻¹ is begun.
+
+    JAX traces a loop's body once for each function and shape, so the function is kept.
+    """
+
+    def eliminate(j: Array, work: Array) -> Array:
+        row = _take(work, j)
+        pivot = _take(row, j, 1)
+        scale = lax.rsqrt(jnp.where(pivot > floor, pivot, jnp.nan))
+        down, across, zero = _index(work, 0), _index(work, 1), jnp.zeros_like(work)
+        done = jnp.where(across == j, 1.0, row) * scale
+        below = lax.select(across == j, zero, work) - jnp.swapaxes(row, 0, 1) * scale * done
+        finished = lax.select(across <= j, done, zero)
+        return lax.select(down > j, below, lax.select(down == j, finished, work))
+
+    return eliminate
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -103,20 +142,11 @@ def inverse_root(a: Float[Array, "n n *batch"], floor: float) -> Float[Array, "n
             low = jnp.where(jnp.diagonal(low).min() ** 2 > floor, low, jnp.nan)
             return lax.linalg.triangular_solve(low, jnp.eye(n), left_side=True, lower=True)
 
-        return _one_at_a_time(lapack, a)
+        return _few_at_a_time(lapack, a)
 
-    # Elimination in place: column j of `a` is spent just as column j of L⁻¹ is begun.
-    def eliminate(j: Array, work: Array) -> Array:
-        row = _take(work, j)
-        pivot = _take(row, j, 1)
-        scale = lax.rsqrt(jnp.where(pivot > floor, pivot, jnp.nan))
-        down, across = _index(work, 0), _index(work, 1)
-        done = jnp.where(across == j, 1.0, row) * scale
-        below = jnp.where(across == j, 0.0, work) - jnp.swapaxes(row, 0, 1) * scale * done
-        finished = jnp.where(across <= j, done, 0.0)
-        return jnp.where(down > j, below, jnp.where(down == j, finished, work))
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, a)
+    if n == 1:
+        return lax.rsqrt(jnp.where(a > floor, a, jnp.nan))
+    return lax.fori_loop(np.int32(0), np.int32(n), _elimination(floor), a)
 
 
 @inverse_root.defjvp
@@ -163,7 +193,7 @@ def solve(
             regular = jnp.abs(jnp.diagonal(factors[0])).min() > floor
             return jnp.where(regular, jax.scipy.linalg.lu_solve(factors, right), jnp.nan)
 
-        return _one_at_a_time(lapack, a, b)
+        return _few_at_a_time(lapack, a, b)
 
     def eliminate(j: Array, work: Array) -> Array:
         down, column = _index(work, 0), _take(work, j, 1)
@@ -189,16 +219,18 @@ def _(
     return solved, jnp.einsum("ij...,jk...->ik...", inverse, change)
 
 
-def eigen(
-    a: Float[Array, "n n *batch"],
-) -> tuple[Float[Array, " n *batch"], Float[Array, "n n *batch"]]:
-    """Ascending eigenvalues, and eigenvectors as columns. No derivative flows through them."""
-    return _one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a))
+class Spectrum(NamedTuple):
+    values: Float[Array, " n *batch"]  # ascending
+    vectors: Float[Array, "n n *batch"]  # as columns
+
+
+def eigen(a: Float[Array, "n n *batch"]) -> Spectrum:
+    """Of symmetric matrices. No derivative flows through it."""
+    return Spectrum(*_few_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a)))
 
 
 def matrix_function(
-    function: Callable[[Array], Array], a: Float[Array, "n n K"], v: Float[Array, "n K"]
+    function: Callable[[Array], Array], a: Spectrum, v: Float[Array, "n K"]
 ) -> Float[Array, "n K"]:
-    """function(a) v for symmetric matrices, where `function` acts on the eigenvalues."""
-    values, vectors = eigen(a)
-    return apply(vectors, function(values) * apply(jnp.swapaxes(vectors, 0, 1), v))
+    """function(a) v, where `function` acts on the eigenvalues."""
+    return apply(a.vectors, function(a.values) * apply(jnp.swapaxes(a.vectors, 0, 1), v))

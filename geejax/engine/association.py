@@ -79,7 +79,8 @@ def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -
     expected += linalg.identity_like(expected) * (sizes == 0).all(2)
     if structure.scored:
         pull = jax.grad(lambda u: (residual.sum(2) * structure.log_odds(u)).sum())  # it is linear
-        step = linalg.matrix_function(_inverse, expected - jax.vmap(pull)(units), score)
+        curvature = expected - jax.vmap(pull)(units)
+        step = linalg.matrix_function(_inverse, linalg.eigen(curvature), score)
     else:
         step = score * _inverse(lax.stop_gradient(expected[0]))
     raked = (raking.misfit(fitted.sum(1), shares.sum(1)) < 1e-14).all(0, keepdims=True)

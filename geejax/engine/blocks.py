@@ -9,7 +9,7 @@ length 1, and so has that of all that follows from it, such as the means and the
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -75,7 +75,9 @@ class Block(NamedTuple):
         if self.alike and values.shape[-1] == 1:
             live = live.any(-1, keepdims=True)
         shape = jnp.broadcast_shapes(live.shape, values.shape)
-        return jnp.where(jnp.broadcast_to(live, shape), jnp.broadcast_to(values, shape), fill)
+        filler = lax.full(shape, fill, jnp.result_type(values, fill))  # `where` is slow to trace
+        values = jnp.broadcast_to(values, shape).astype(filler.dtype)
+        return lax.select(jnp.broadcast_to(live, shape), values, filler)
 
     def spread(self, values: Float[Array, "*m #K"]) -> Float[Array, "*m K"]:
         """With a copy for each cluster of what they share."""
@@ -120,6 +122,10 @@ class Block(NamedTuple):
         return jax.vmap(one, out_axes=-1)(jnp.arange(self.y.shape[-1]))
 
 
+def _only(tiles: Sequence[Any]) -> Sequence[Any]:
+    return jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles)
+
+
 class Data(NamedTuple):
     """The design is held as X·basis, with orthogonal columns of mean square 1.
 
@@ -134,6 +140,11 @@ class Data(NamedTuple):
     fixed_scale: Float[Array, ""] | None = None
     slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
 
+    @property
+    def is_one_tile(self) -> bool:
+        """Whether a function of the tiles is called once, and outside any loop."""
+        return len(self.blocks) == 1 and len(self.blocks[0].y) == 1
+
     def map(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> tuple[Any, ...]:
         """Apply a function to every tile, along with results of earlier maps."""
 
@@ -142,13 +153,14 @@ class Data(NamedTuple):
                 return jax.vmap(function)(*tiles)
             if len(tiles[0].y) > 1:
                 return lax.map(lambda tile: function(*tile), tiles)
-            result = function(*jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles))
-            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), result)
+            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), function(*_only(tiles)))
 
         return tuple(over_tiles(*tiles) for tiles in zip(self.blocks, *beside, strict=True))
 
     def total(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
         """The sum of a function over the tiles."""
+        if self.is_one_tile:
+            return function(*_only([parts[0] for parts in (self.blocks, *beside)]))
         parts = self.map(function, *beside)
         return jax.tree.map(lambda *a: reduce(jnp.add, (part.sum(0) for part in a)), *parts)
 

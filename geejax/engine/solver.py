@@ -9,6 +9,7 @@ and corrects the inverse by Broyden's secant update. The damped loop forms F eve
 relaxes its steps by Aitken's rule, and shrinks an indefinite R.
 """
 
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -97,13 +98,13 @@ class _Counts(NamedTuple):
 
 
 def pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(partial(lax.select, condition), chosen, other)
 
 
 def first_status(*cases: tuple[Array, Status]) -> Int[Array, ""]:
-    status = jnp.int32(Status.RUNNING.value)
+    status = jnp.int32(Status.RUNNING)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.int32(code.value), status)
+        status = lax.select(condition, np.int32(code), status)
     return status
 
 
@@ -337,6 +338,8 @@ def solve(
         return pick(active, new, state) if batched else new
 
     state, flaw = _with_association(model, data, _init(model, data, start))
+    if batched:  # vmap traces a loop again for each part of its state that turns out to be batched
+        state = pick(lax.axis_index(BATCH) >= 0, state, state)
     state = lax.while_loop(lambda state: share(running(state)) > control.quorum, step, state)
     spent = (state.solution.status == Status.RUNNING.value) & ~running(state)
     verdict = first_status(

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from geejax import linalg
 from geejax.engine import categories
@@ -44,10 +44,19 @@ class Local:
     root: Float[Array, "p p"]
     coroot: Float[Array, "p p"]
     meat: Float[Array, "p p"] | None = None  # with sampling weights w, ΣQᵀwQ over all clusters
+    visits: int = 0  # the number of distinct times, if rows are pooled by them
 
     @cached_property
     def factor(self) -> Factor:
         return eq.factor_at(self.model, self.block, self.theta)
+
+    @cached_property
+    def row_by_time(self) -> Int[Array, "T K"]:
+        """Each cluster's row at each distinct time, or n if it has none."""
+        n, clusters = self.block.y.shape
+        place = jnp.where(self.block.live, self.block.layout.visits(n), self.visits)
+        grid = jnp.full((self.visits, clusters), n).at[place, jnp.arange(clusters)[None]]
+        return grid.set(jnp.arange(n)[:, None], mode="drop")
 
     def weighted(self, values: Array) -> Array:
         """Times the root of the sampling weight."""
@@ -97,13 +106,17 @@ class Local:
         """f(QᵀQ)Qᵀr = Qᵀf(QQᵀ)r, where `function` multiplies by f(hat)."""
         return plain(self, function(r)) if self.is_short else function(plain(self, r))
 
+    @cached_property
+    def spectrum(self) -> linalg.Spectrum:
+        return linalg.eigen(self.hat)
+
     def spectral(self, function: Callable[[Array], Array], r: Array) -> Float[Array, "p K"]:
         """`through`, for a function of 1 − leverage."""
 
         def of_leverage(values: Array) -> Array:
             return function(jnp.where(1 - values > FULL_LEVERAGE, 1 - values, jnp.nan))
 
-        return self.through(lambda v: linalg.matrix_function(of_leverage, self.hat, v), r)
+        return self.through(lambda v: linalg.matrix_function(of_leverage, self.spectrum, v), r)
 
     @cached_property
     def complement_root(self) -> Float[Array, "m m K"]:
@@ -167,7 +180,8 @@ def bell_mccaffrey(local: Local, r: Array) -> Array:
 
     weight = local.weighted(jnp.ones_like(r))
     unweighted = r / jnp.where(weight > 0, weight, 1)
-    solved = linalg.matrix_function(inverse_root, inner, linalg.apply(metric, unweighted))
+    lifted = linalg.apply(metric, unweighted)
+    solved = linalg.matrix_function(inverse_root, linalg.eigen(inner), lifted)
     return plain(local, local.weighted(solved))
 
 

@@ -76,7 +76,7 @@ def estimated(
 ) -> Float[Array, " m"]:
     unit = contrasts @ pieces._root
     unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
-    return jax.lax.map(lambda c: METHODS[method](pieces, correction, c), unit)
+    return jax.lax.map(lambda c: METHODS[method](pieces._apart(), correction, c), unit)
 
 
 def resolve(df: Df) -> Df:

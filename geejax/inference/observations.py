@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -105,8 +107,8 @@ def _in_working_basis(
     return jnp.stack(done)[:, -1], _sandwiched(jnp.stack(done)[:, :-1], matrix)
 
 
-def _stack(values: Sequence[Array]) -> Float[Array, " count"]:
-    return jnp.stack(list(values)) if values else jnp.zeros(0)
+def _columns(values: Sequence[Float[Array, " C"]], count: int) -> Float[Array, "C _"]:
+    return jnp.stack(list(values), 1) if values else jnp.zeros((count, 0))
 
 
 def _exceeds(statistic: Array, critical: Array) -> Array:
@@ -119,30 +121,54 @@ def _beyond(statistic: Array, df_num: Array, df_den: Array, tail: Array) -> Arra
     return _exceeds(tail, lax.betainc(df_den / 2, df_num / 2, df_den / (df_den + statistic)))
 
 
-def _with_measure(
-    questions: Questions, targets: Targets, measure: Measure, pieces: Pieces, estimate: Array
-) -> tuple[Array, ...]:
-    """The errors, and the rows of `covered`, `rejected`, `statistic` and `df`, of one estimator."""
-    p, known = pieces.p, jnp.array(questions.covered, int)
+def _statistics(
+    questions: Questions, targets: Targets, pieces: Sequence[Pieces], estimate: Float[Array, " d"]
+) -> tuple[Float[Array, "C d"], Float[Array, "C H"]]:
+    """The standard errors and Wald statistics. Stacked, all estimators share their operations."""
+    measured = list(zip(questions.measures, pieces, strict=True))
 
     @cache
-    def covariance(joint: bool) -> Array:
-        return measure.joint(pieces) if joint else measure.mean(pieces)
+    def covariances(joint: bool) -> Float[Array, "C d d"]:
+        return jnp.stack([m.joint(own) if joint else m.mean(own) for m, own in measured])
 
-    def wald(rows: Array, values: Array) -> Array:
+    def wald(rows: Array, values: Array) -> Float[Array, " C"]:
         width = rows.shape[1]
         distance = (rows * estimate[None, :width]).sum(1) - values
-        if measure.in_working_basis:
-            return _quadratic_form(*_in_working_basis(measure, pieces, rows, distance))
-        matrix = covariance(questions.joint or width > p)[:width, :width]
-        return _quadratic_form(distance, _sandwiched(rows, matrix))
+        matrices = covariances(questions.joint or width > pieces[0].p)[:, :width, :width]
+        statistic = jax.vmap(lambda m: _quadratic_form(distance, _sandwiched(rows, m)))(matrices)
+        for index, (measure, own) in enumerate(measured):
+            if measure.in_working_basis:
+                exact = _quadratic_form(*_in_working_basis(measure, own, rows, distance))
+                statistic = statistic.at[index].set(exact)
+        return statistic
 
-    variance = linalg.diagonal(covariance(questions.joint))
+    variance = jax.vmap(linalg.diagonal)(covariances(questions.joint))
     error = jnp.sqrt(jnp.where(variance >= 0, variance, jnp.nan))
-    miss = estimate[known] - targets.truth
-    squared = jnp.where((miss == 0) & (error[known] == 0), 0.0, (miss / error[known]) ** 2)
-    statistic = _stack(list(map(wald, targets.rows, targets.values)))
-    lacking = (targets.clusters - pieces.n_clusters).astype(jnp.int32)
+    return error, _columns(list(map(wald, targets.rows, targets.values)), len(measured))
+
+
+def _estimated_degrees(
+    questions: Questions, targets: Targets, pieces: Pieces, method: str
+) -> tuple[Float[Array, "C k"], Float[Array, "C H"]]:
+    """Of the intervals and of the tests. A joint test takes the smallest of its rows'."""
+    of_coefficients = np.eye(pieces.p + pieces.r + pieces.q, pieces.p)[list(questions.covered)]
+    contrasts = jnp.concatenate([of_coefficients, *targets.rows])
+    estimated = cache(lambda correction: degrees.estimated(pieces, method, correction, contrasts))
+    every = jnp.stack([estimated(measure.correction) for measure in questions.measures])
+    of_intervals, *of_tests = lax.split(every, [len(of_coefficients), *map(len, targets.rows)], 1)
+    return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(every))
+
+
+def observe(
+    questions: Questions, targets: Targets, pieces: Sequence[Pieces]
+) -> tuple[Observed, Tested]:
+    """`pieces` has those of each estimator, which differ only in their refits."""
+    estimate = on_user_scale(pieces[0]._model, pieces[0]._data, pieces[0]._theta)
+    error, statistic = _statistics(questions, targets, pieces, estimate)
+    known, span = np.array(questions.covered, int), slice(*questions.span)
+    miss = (estimate[known] - targets.truth)[None]
+    squared = jnp.where((miss == 0) & (error[:, known] == 0), 0.0, (miss / error[:, known]) ** 2)
+    lacking = (targets.clusters - pieces[0].n_clusters).astype(jnp.int32)
     tabled_df, critical = (
         jnp.take(a, lacking, -1, mode="clip") for a in (targets.df, targets.critical)
     )
@@ -151,33 +177,12 @@ def _with_measure(
         if method is None:
             df = jnp.broadcast_to(tabled_df[index], statistic.shape)
             missed = _exceeds(squared, critical[index, 0])
-            return 1 - missed, _exceeds(statistic, critical[index, 1:]), df
-        contrasts = jnp.concatenate([jnp.eye(len(estimate), p)[known], *targets.rows])
-        every = degrees.estimated(pieces, method, measure.correction, contrasts)
-        sizes = [len(known), *map(len, targets.rows)]
-        of_intervals, *of_tests = lax.split(every, sizes)
-        df = _stack([of_rows.min() for of_rows in of_tests])  # a joint test takes the smallest
+            return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
+        of_intervals, df = _estimated_degrees(questions, targets, pieces[0], method)
         missed = _beyond(squared, jnp.ones_like(squared), of_intervals, targets.tails[0])
-        return (
-            1 - missed,
-            _beyond(statistic, jnp.array(sizes[1:], float), df, targets.tails[1:]),
-            df,
-        )
+        sizes = jnp.array([[len(rows) for rows in targets.rows]], float)
+        return 1 - missed, _beyond(statistic, sizes, df, targets.tails[None, 1:]), df
 
     by_reference = [with_reference(*method) for method in enumerate(questions.methods)]
-    covered, rejected, df = map(jnp.stack, zip(*by_reference, strict=True))
-    return error[slice(*questions.span)], covered, rejected, statistic, df
-
-
-def observe(
-    questions: Questions, targets: Targets, pieces: Sequence[Pieces]
-) -> tuple[Observed, Tested]:
-    """`pieces` has those of each estimator, which differ only in their refits."""
-    estimate = on_user_scale(pieces[0]._model, pieces[0]._data, pieces[0]._theta)
-    by_measure = [
-        _with_measure(questions, targets, measure, own, estimate)
-        for measure, own in zip(questions.measures, pieces, strict=True)
-    ]
-    error, covered, rejected, statistic, df = map(jnp.stack, zip(*by_measure, strict=True))
-    observed = Observed(estimate[slice(*questions.span)], error, covered, rejected)
-    return observed, Tested(statistic, df)
+    covered, rejected, df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))
+    return Observed(estimate[span], error[:, span], covered, rejected), Tested(statistic, df)

@@ -5,6 +5,7 @@ done in unit coordinates, in which the total slope matrix is the identity and a 
 own slope is its leverage. That keeps every result as accurate as the design allows.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -48,6 +49,8 @@ class Pieces:
         if model.is_categorical:  # raking costs more than all the rest, so it is done once
             self._data = updates.factored(model, self._data, theta)
         self._visits, self._refits = visits, refits
+        self._locals: dict[bool, Local] = {}
+        self._corrections: dict[Correction, Float[Array, "K p"]] = {}
         self.p: int = len(theta.mean)
         self.r: int = eq.n_scale(model, theta)
         self.q: int = len(theta.corr)
@@ -166,6 +169,20 @@ class Pieces:
             )
         return self._refits
 
+    def _with(self, refits: Refits | None) -> "Pieces":
+        """The same pieces with these refits."""
+        own = copy.copy(self)
+        own._refits = refits
+        for name in ("joint", "observed"):
+            vars(own).pop(name, None)
+        return own
+
+    def _apart(self) -> "Pieces":
+        """A copy for an inner trace, such as a loop's, which what it computes cannot leave."""
+        own = self._with(self._refits)
+        own._locals, own._corrections = {}, dict(self._corrections)
+        return own
+
     @cached_property
     def _rows(self) -> tuple[eq.Rows, ...]:
         return updates.all_rows(self._model, self._data, self._theta)
@@ -214,14 +231,20 @@ class Pieces:
         """Unless the function can use what clusters share, it gets a copy for each.
 
         This reads the cached pieces now: one first read inside a loop could not leave it.
+        A lone tile needs no loop, so its `Local` is kept, and all estimators trace it once.
         """
         common = (self._theta, self._whitener, self._root, self._coroot, self._weighted_meat)
 
         def on_tile(block: Block, rows: eq.Rows) -> Result:
-            if not shared:
-                block = block._replace(x=block.spread(block.x))
-                rows = jax.tree.map(block.spread, rows)
-            return function(Local(self._model, block, rows, *common))
+            narrowest = min(a.shape[-1] for a in jax.tree.leaves((block.x, rows)))
+            spread = not shared and narrowest < block.y.shape[-1]
+            kept = self._locals if self._data.is_one_tile else {}
+            if spread not in kept:
+                if spread:
+                    block = block._replace(x=block.spread(block.x))
+                    rows = jax.tree.map(block.spread, rows)
+                kept[spread] = Local(self._model, block, rows, *common, self._visits)
+            return function(kept[spread])
 
         return on_tile
 
@@ -248,7 +271,10 @@ class Pieces:
         """The scores of the corrected residuals, in unit coordinates."""
         if self._sandwich is not None:
             return self._sandwich.shifts(correction, self._root, self._coroot)
-        return self._each(lambda local: correction(local, local.residual), shared=True)
+        if correction not in self._corrections:
+            scores = self._each(lambda local: correction(local, local.residual), shared=True)
+            self._corrections[correction] = scores
+        return self._corrections[correction]
 
 
 class JointPieces(Pieces):

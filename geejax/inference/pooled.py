@@ -12,16 +12,16 @@ from geejax.inference.corrections import Local
 from geejax.inference.pieces import Pieces
 
 
-def _on_times(local: Local, values: Float[Array, "m n K"], visits: int) -> Float[Array, "m T K"]:
+def _on_times(local: Local, values: Float[Array, "m n K"]) -> Float[Array, "m T K"]:
     """Move each row to its place among the distinct times."""
-    visit, values = local.block.layout.visit, local.block.keep(values)
+    visit = local.block.layout.visit
     if visit is None:
-        return values[:, :visits]
+        return local.block.keep(values)[:, : local.visits]
     if visit.shape[1] == 1:
-        places = (jnp.arange(visits)[:, None] == visit.T).astype(float)
-        return jnp.einsum("tn,mnk->mtk", places, values)
-    grid = jnp.zeros((len(values), visits, values.shape[2]))
-    return grid.at[:, visit, jnp.arange(values.shape[2])[None]].add(values)
+        places = (jnp.arange(local.visits)[:, None] == visit.T).astype(float)
+        return jnp.einsum("tn,mnk->mtk", places, local.block.keep(values))
+    rows = local.row_by_time[None]
+    return jnp.take_along_axis(local.block.spread(values), rows, 1, mode="fill", fill_value=0)
 
 
 def mean_products(
@@ -31,9 +31,7 @@ def mean_products(
 
     def sums(local: Local) -> tuple[Array, ...]:
         weight, seen = local.block.weights.max(0)[None], dropout.seen(local.block).astype(float)
-        grids = (
-            _on_times(local, v[None], pieces._visits)[0] for v in (residuals(local) * seen, seen)
-        )
+        grids = (_on_times(local, v[None])[0] for v in (residuals(local) * seen, seen))
         return tuple((grid * weight) @ grid.T for grid in grids)
 
     products, counts = pieces._total(sums)
@@ -54,7 +52,7 @@ def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
     def meat(local: Local) -> Array:
         solved = local.factor.solve(local.scaled_design)
         block, weights = local.block, solved * local.scaled(jnp.ones_like(solved[0]))[None]
-        grid = _on_times(local, weights if block.alike else block.weighted(weights), pieces._visits)
+        grid = _on_times(local, weights if block.alike else block.weighted(weights))
         total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
         return total * (block.weights**2).sum() if block.alike else total
 

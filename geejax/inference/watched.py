@@ -1,6 +1,5 @@
 """A user's covariance estimator, together with the state of what it reads."""
 
-import copy
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,9 +34,7 @@ class Watched:
         return Watched(function, _state(function))
 
     def __call__(self, pieces: Pieces) -> Array:
-        own = copy.copy(pieces)  # what is first computed within the trace cannot leave it
-        for name in ("joint", "observed"):
-            vars(own).pop(name, None)
+        own = pieces._apart()
         with _RUNNING:
             if _state(self.function) != self.state:
                 raise changed(self.function)

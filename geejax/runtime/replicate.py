@@ -109,12 +109,11 @@ def _outcome(
     statuses = jnp.stack([own.solution.status for own in fitted])
     ran, common, answers, failed = list(converged(statuses)), [], [], []
     for fitting, numbers, own, fit, ok in zip(fittings, arrays, data, fitted, ran, strict=True):
-        given = (fitting.model, own, fit.solution.theta, fitting.visits)
-        common.append(Pieces(*given))
+        common.append(Pieces(fitting.model, own, fit.solution.theta, fitting.visits))
         if fitting.questions is None or numbers.targets is None:
             continue
         refits = dict(zip(fitting.refit_kinds, fit.refits, strict=True))
-        pieces = [Pieces(*given, refits[kind]) if kind else common[-1] for kind in fitting.refits]
+        pieces = [common[-1]._with(refits[kind]) if kind else common[-1] for kind in fitting.refits]
         answer = observe(fitting.questions, numbers.targets, pieces)
         answers.append(jax.tree.map(lambda a, ok=ok: jnp.where(ok, a, jnp.nan), answer))
         lost = [~r.ok if k[0] == "bootstrap" else ~r.ok & own.exists for k, r in refits.items()]
