@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,13 @@ from geejax.data.associations import local_odds
 from geejax.data.correlations import named
 from geejax.data.frames import Table
 from geejax.errors import GeeError
-from geejax.fitting import caller_scope, fit_table, fit_tables
+from geejax.fitting import caller_scope, fit_tables
 from geejax.inference import criteria
 from geejax.model.families import POISSON, negative_binomial
 from geejax.model.spec import Model
 from geejax.options import Corr, Options
 from geejax.results.fit import Fit
-from geejax.runtime.threads import side_by_side
-from geejax.runtime.waiting import activity
+from geejax.runtime.solved import Solved
 
 
 def _usual(model: Model) -> list[Corr]:
@@ -52,7 +50,8 @@ def compare(
     def fit_all(needs: Sequence[str]) -> dict[tuple[str, str], Fit]:
         keys = [(text, name) for text in formulas for name in candidates]
         models = [(replace(common, corr=candidates[name]), text) for text, name in keys]
-        return dict(zip(keys, fit_tables(models, source, scope, needs), strict=True))
+        fits = fit_tables(models, source, scope, needs, Solved.criteria)
+        return dict(zip(keys, fits, strict=True))
 
     fits = fit_all(())
     samples = [fit._sample for fit in fits.values()]
@@ -65,7 +64,7 @@ def compare(
     if len({sample.outcome.name for sample in samples}) > 1:
         raise GeeError("Criteria compare models of one outcome, but the formulas have several.")
     largest = max(fits, key=lambda key: len(fits[key].coef))[0]
-    base = fit_table(common, largest, source, scope, needs)
+    (base,) = fit_tables([(common, largest)], source, scope, needs, Solved.criteria)
     if not base.converged:
         raise GeeError(
             f"The common scale comes from {largest!r} under independence, which did not converge."
@@ -75,9 +74,7 @@ def compare(
         common = replace(common, family=family, fixed_scale=1.0)
         fits = fit_all(needs)
     table = pd.DataFrame(list(fits), columns=["formula", "corr"])
-    with activity("comparing"):
-        side_by_side([partial(fit._solved.criteria) for fit in fits.values()])
-        values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
+    values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
     for name in criteria.CRITERIA:
         own = zip(values, fits.values(), strict=True)
         table[name] = [found[name][0] if fit.converged else np.nan for found, fit in own]

@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -107,17 +107,10 @@ def gee(
         tol=tol,
         max_iter=max_iter,
     )
-    return fit_table(options, formula, Table(data), caller_scope())
-
-
-def fit_table(
-    options: Options,
-    formula: str,
-    table: Table,
-    scope: Mapping[str, Any],
-    needs: Sequence[str] = (),
-) -> Fit:
-    return fit_tables([(options, formula)], table, scope, needs)[0]
+    (fit,) = fit_tables([(options, formula)], Table(data), caller_scope())
+    if (default := options.estimators[0]).refits or default.by_time:
+        fit.vcov()  # warns now if it is doubtful
+    return fit
 
 
 def fit_tables(
@@ -125,18 +118,17 @@ def fit_tables(
     table: Table,
     scope: Mapping[str, Any],
     needs: Sequence[str] = (),
+    ask: Callable[[Solved], object] | None = None,
 ) -> list[Fit]:
     """A fit for each set of options and formula. They are read in turn, and solved together."""
     with activity("fitting"):
         packed = [_packed(options, formula, table, scope, needs) for options, formula in models]
-        jobs = [partial(solve, packer, data, sample.names) for packer, data, sample in packed]
+        jobs = [partial(solve, packer, data, rows.names, ask=ask) for packer, data, rows in packed]
         solved = zip(side_by_side(jobs), packed, strict=True)
         fits = [_with_dropout(report, sample, scope) for report, (*_, sample) in solved]
-    for fit, (options, _) in zip(fits, models, strict=True):
+    for fit in fits:
         for doubt in fit._doubts:
             warn(doubt)
-        if (default := options.estimators[0]).refits or default.by_time:
-            fit.vcov()
     return fits
 
 
@@ -164,14 +156,20 @@ def _with_dropout(report: Report, sample: long.Sample, scope: Mapping[str, Any])
     return Fit(report, sample, Fit(solve(packer, data, rows.names), rows))
 
 
-def solve(packer: Packer, data: Data, names: Names, plan: Plan = DEFAULT_PLAN) -> Report:
-    """Solve, and compute the covariances that were asked for."""
+def solve(
+    packer: Packer,
+    data: Data,
+    names: Names,
+    plan: Plan = DEFAULT_PLAN,
+    ask: Callable[[Solved], object] | None = None,
+) -> Report:
+    """Solve, and compute the covariances in the options, or else what `ask` does."""
     options, count = packer.options, len(data.blocks[0].y)
     problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
-    covs = options.estimators
+    ask = ask or partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
     with activity("fitting"):
-        solved = Solved.of(problem, packer.schedule.pooled_times, [Request(cov) for cov in covs])
-    return Report(solved, names, covs, options.reference)
+        solved = Solved.of(problem, packer.schedule.pooled_times, ask)
+    return Report(solved, names, options.estimators, options.reference)
 
 
 def fit_batch(

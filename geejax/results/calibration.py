@@ -1,6 +1,7 @@
 """The real size of each test, by simulation from a fit with its hypothesis imposed."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from geejax.packing import categories
 from geejax.packing.sample import Sample
 from geejax.results import category_draws, cell_draws, figures, tables
 from geejax.runtime.battery import Asked, Battery, Candidate
+from geejax.runtime.compiler import meanwhile
 from geejax.runtime.constraints import under_null
 from geejax.runtime.experiment import Experiment
 from geejax.runtime.plan import Plan
@@ -85,6 +87,10 @@ def _distribution(solved: Solved, sample: Sample) -> str:
         "calibrate knows no distribution for this outcome. It draws normal, binary, binomial, "
         "count and positive outcomes. For others, write a geejax.Study with generate=."
     )
+
+
+def _method(kind: str) -> str:
+    return "counts" if kind == "successes" else kind
 
 
 def _trimmed(solved: Solved, sample: Sample) -> Solved:
@@ -189,7 +195,7 @@ def _samplers(solved: Solved, null: Solved, kind: str, by_cells: bool) -> tuple[
             variance = np.clip(variance, root**-2, np.maximum(0.99 * extra, 1) * root**-2)
         variance = np.maximum(variance, mean) if kind == "counts" else variance
         fields: tuple[Any, ...] = (mean, variance, matrix, extra)
-        wanted = sampler = Sampler("counts" if kind == "successes" else kind, Target(*fields))
+        wanted = sampler = Sampler(_method(kind), Target(*fields))
         factor = np.ones(mean.shape[1])
         while not sampler.prepared.feasible.all():
             if factor.min() < 1e-3:
@@ -227,18 +233,11 @@ def _with_outcomes(data: Data, outcomes: list[Array]) -> Data:
     return data._replace(blocks=tuple(blocks))
 
 
-def _experiment(
-    solved: Solved, samplers: list[Sampler], leaving: list[Any], seed: int, asked: Asked
-) -> Experiment:
-    data = solved.problem.data
-    shapes = [
-        (s.method, block.y.shape[1], len(s.target.mean), block.y.shape[3])
-        for s, block in zip(samplers, data.blocks, strict=True)
-    ]
-    numbers = tuple(
-        (s.target, s.prepared, root_key(seed, j), own and (root_key(seed, len(samplers) + j), *own))
-        for j, (s, own) in enumerate(zip(samplers, leaving, strict=True))
-    )
+def _experiment(solved: Solved, kind: str, asked: Asked) -> Experiment:
+    """As yet without the numbers from which it draws."""
+    data, method = solved.problem.data, _method(kind)
+    shapes = [block.y.shape[1:] for block in data.blocks]
+    drawn = tuple((method, tiles, n // solved.model.places, k) for tiles, n, k in shapes)
     candidate = Candidate(
         pack=lambda outcomes, _: _with_outcomes(data, outcomes),
         assemble=_with_outcomes,
@@ -248,15 +247,20 @@ def _experiment(
         template=solved.problem,
     )
     rows = sum(block.y.size for block in data.blocks)
-    return Experiment(
-        Kernel(_draw, (tuple(shapes),)), (numbers,), 2.0 * rows, [Battery.of([candidate])]
+    return Experiment(Kernel(_draw, (drawn,)), (), 2.0 * rows, [Battery.of([candidate])])
+
+
+def _numbers(samplers: list[Sampler], leaving: list[Any], seed: int) -> tuple[Any, ...]:
+    return tuple(
+        (s.target, s.prepared, root_key(seed, j), own and (root_key(seed, len(samplers) + j), *own))
+        for j, (s, own) in enumerate(zip(samplers, leaving, strict=True))
     )
 
 
-def _rates(experiment: Experiment, reps: int, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+def _rates(
+    experiment: Experiment, reps: int, size: int, plan: Plan
+) -> tuple[np.ndarray, np.ndarray]:
     """For each test, the replicates in which it is defined, and those in which it rejects."""
-    plan = replace(plan, quick=experiment.batteries[0].numbers * reps < QUICK_NUMBERS)
-    size = min(-(-reps // plan.workers()), TASK_REPS)
 
     def task(experiment: Experiment, index: int) -> np.ndarray:
         numbers = range(index * size, min((index + 1) * size, reps))
@@ -270,8 +274,6 @@ def _rates(experiment: Experiment, reps: int, plan: Plan) -> tuple[np.ndarray, n
 
 
 def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
-    if not solved.converged[0]:
-        raise GeeError("The fit did not converge, so there is no model to simulate from.")
     null = under_null(solved, hypothesis)
     if not null.converged[0]:
         raise GeeError("The fit under the hypothesis did not converge, so it cannot be simulated.")
@@ -299,8 +301,8 @@ def calibrate(
     by_cells = pairs > PAIRS and cell_draws.can_draw(solved.model, kind)
     if not by_cells:
         limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
-    samplers, about = _samplers(_as_planned(solved), _imposed(solved, hypothesis), kind, by_cells)
-    leaving, of_dropout = _leaving(solved.problem.data, staying)
+    if not solved.converged[0]:
+        raise GeeError("The fit did not converge, so there is no model to simulate from.")
     if cov is None:
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
     else:
@@ -308,10 +310,17 @@ def calibrate(
     if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
-    experiment = _experiment(
-        solved, samplers, leaving, seed, Asked(covs, references, [hypothesis], alpha)
-    )
-    used, rejected = _rates(experiment, reps, solved.problem.plan)
+    experiment = _experiment(solved, kind, Asked(covs, references, [hypothesis], alpha))
+    data, quick = solved.problem.data, experiment.batteries[0].numbers * reps < QUICK_NUMBERS
+    plan = replace(solved.problem.plan, quick=quick)
+    task = min(-(-reps // plan.workers()), TASK_REPS)
+    outcomes = [np.asarray(block.y, float) for block in data.blocks]
+    with meanwhile(partial(experiment.rehearse, outcomes, task, plan)):
+        null = _trimmed(_imposed(report.solved, hypothesis), sample)
+        samplers, about = _samplers(_as_planned(solved), null, kind, by_cells)
+        leaving, of_dropout = _leaving(data, staying)
+        experiment = replace(experiment, arguments=(_numbers(samplers, leaving, seed),))
+        used, rejected = _rates(experiment, reps, task, plan)
     size = rejected / np.where(used > 0, used, np.nan)
     table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))

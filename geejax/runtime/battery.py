@@ -2,15 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from geejax.engine import updates
 from geejax.engine.blocks import Data
-from geejax.engine.solver import Control, Solution
+from geejax.engine.solver import Control
 from geejax.inference import degrees, significance
 from geejax.inference.covariances import Estimator
 from geejax.inference.hypotheses import Hypothesis
@@ -19,7 +16,6 @@ from geejax.runtime import refits
 from geejax.runtime.estimate import Problem
 from geejax.runtime.plan import Plan
 from geejax.runtime.replicate import Comparison, Drawn, Fitted, Fitting, FittingArrays, RefitKind
-from geejax.runtime.runner import first
 from geejax.runtime.solved import Request, Solved
 
 PATIENCE = 30  # iterations for which a chunk waits; a fit that needs more is finished on the host
@@ -54,16 +50,6 @@ def refit_kind(estimator: Estimator) -> RefitKind | None:
     if estimator.refits == "bootstrap":
         return estimator.refits, estimator.reps, estimator.seed
     return (estimator.refits, 0, 0) if estimator.refits else None
-
-
-def _unsolved(fit: Candidate) -> Solved:
-    """Stands for a solved fit in the checks, which read only sizes."""
-    problem = fit.template
-    with jax.enable_x64():
-        start = jax.eval_shape(partial(updates.starting_values, problem.model), first(problem.data))
-    theta, zero = jax.tree.map(lambda a: np.zeros((1, *a.shape)), start[0]), np.zeros(1, np.int32)
-    solution = Solution._make((theta, zero, zero, np.zeros((1, 3)), theta.mean))
-    return Solved(problem, solution, fit.times)
 
 
 def _targets(asked: Asked, unsolved: Solved, lacking: int) -> tuple[Targets, tuple[int, ...]]:
@@ -105,7 +91,7 @@ def _prepared(fit: Candidate) -> tuple[Fitting, FittingArrays, float]:
     if asked is None:
         fitting = Fitting(model, fit.assemble, 0, None)
         return fitting, FittingArrays(fit.packing, None, ()), fit.template.numbers
-    unsolved, exists = _unsolved(fit), refits.occupied(fit.template.data)
+    unsolved, exists = Solved.blank(fit.template, fit.times), refits.occupied(fit.template.data)
     targets, covered = _targets(asked, unsolved, exists.shape[1] * fit.loses_clusters)
     joint = asked.part not in (None, "mean")
     any_joint = joint or any(rows.shape[1] > unsolved.sizes[0] for rows in targets.rows)

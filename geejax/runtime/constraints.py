@@ -26,8 +26,10 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     for block in data.blocks:
         x = np.asarray(block.x)
         tiles, rows_shape, flat = x.shape[1], x.shape[3:], x.reshape(*x.shape[:3], -1)
-        offset = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
-        offset = offset if block.offset is None else offset + np.asarray(block.offset)
+        offset: Any = block.offset
+        if hypothesis.values.any():  # without one, this is the kernel of a model with fewer terms
+            held = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
+            offset = held if offset is None else held + np.asarray(offset)
         reduced = (free[:, None] @ flat).reshape(len(x), tiles, p - m, *rows_shape)
         blocks.append(block._replace(x=reduced, offset=offset))
     identity: Any = np.eye(p - m)[None]

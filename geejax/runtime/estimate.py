@@ -17,7 +17,7 @@ from geejax.engine.minimise import minimise
 from geejax.engine.solver import Control, Solution, solve
 from geejax.engine.status import Status, converged, needs_rescue
 from geejax.model.spec import Model
-from geejax.runtime.plan import DEFAULT_PLAN, Plan
+from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
@@ -48,6 +48,11 @@ class Problem:
                 layout = block.layout.distinct or block.layout
                 total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
         return total
+
+    @property
+    def is_small(self) -> bool:
+        """Whether this is one fit, whose kernels take far longer to compile than to run."""
+        return self.count == 1 and self.numbers < QUICK_NUMBERS
 
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""
@@ -103,6 +108,8 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
 
     solution = attempt(plain, everyone, start, QUORUM)
     status = solution.status
+    if (status == Status.CONVERGED.value).all():
+        return solution
 
     def keep(index: np.ndarray, new: Solution, chosen: Any) -> None:
         for old, fresh in zip(jax.tree.leaves(solution), jax.tree.leaves(new), strict=True):

@@ -145,6 +145,13 @@ class Experiment:
             attempt = partial(self._sums, numbers, plan)
             return runner.within_memory(attempt, self._chunk(plan, usual))
 
+    def rehearse(self, drawn: Drawn, usual: int, plan: Plan) -> None:
+        """Compile what `sums` will fit and add, from a batch of one that is shaped as a draw."""
+        size, device = self._chunk(plan, usual), plan.devices()[0]
+        chunk = placed(jax.tree.map(lambda a: np.repeat(a, size, 0), drawn), device)
+        for battery in self.batteries:
+            _Running(battery, device).add(self._fit(battery, chunk, 1.0, plan), np.zeros(0, int))
+
     def _fit(self, battery: Battery, drawn: Drawn, quorum: float, plan: Plan) -> Share:
         device = plan.devices()[0]
         static = (battery.fittings, battery.comparison)

@@ -4,13 +4,12 @@ An argument is a tree of NumPy arrays whose first axis is the replicates, or has
 if they share the array. Nothing else says what is batched.
 """
 
-import gc
 import re
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +19,7 @@ from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
 from geejax.runtime import cache as disk
 from geejax.runtime import traces
+from geejax.runtime.compiler import compiled
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Plan
 from geejax.runtime.threads import one_blas_thread, worker_pool
@@ -27,21 +27,6 @@ from geejax.runtime.waiting import activity
 
 Tree = TypeVar("Tree")
 
-FAST_OPTIONS = {  # on a CPU
-    # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it unfuses sums of over 32 terms
-    "xla_cpu_prefer_vector_width": 512,
-}
-QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slower
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
-# Chunks have a thread each, so splitting their loops over the cores only adds overhead.
-CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 # A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
 KEPT_KERNELS = 96
 _LOOKUP = threading.Lock()
@@ -110,54 +95,17 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
     return jax.vmap(one, axis_name=BATCH)(own)
 
 
-@cache
-def _known(*options: tuple[str, Any]) -> dict[str, Any]:
-    """Those of these compiler options that this release of XLA has."""
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return dict(option for option in options if len(options) > 1 and _known(option))
-    return dict(options)
-
-
-@contextmanager
-def _compiling() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so collections would only cost time."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with activity("compiling for this model and shape of data"):
-            yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
 @lru_cache(KEPT_KERNELS)
 def _jitted(
     kernel: Kernel, layout: Any, device: jax.Device, quick: bool, batched: bool, shapes: Hashable
 ) -> Callable[..., Any]:
     """One function for each set of shapes, so that dropping it frees its machine code."""
-    wanted = (QUICK_OPTIONS if quick else FAST_OPTIONS) | (CHUNK_OPTIONS if batched else {})
     function: Any = partial(_over_chunk, kernel, layout)
     if folder := disk.folder():
         platform = "cuda" if device.platform == "gpu" else device.platform
-        function = traces.through_disk(function, (kernel, str(layout)), platform, folder)
+        function = traces.through_disk(function, (kernel, str(layout), quick), platform, folder)
     function.__name__ = kernel.function.__name__  # for profiles
-    jitted = jax.jit(
-        function,
-        out_shardings=jax.sharding.SingleDeviceSharding(device),
-        compiler_options=_known(*wanted.items()) if device.platform == "cpu" else None,
-    )
-    compiled = threading.Event()
-
-    def call_it(*arrays: list[Any]) -> Any:
-        with nullcontext() if compiled.is_set() else _compiling():
-            result = jitted(*arrays)
-        compiled.set()
-        return result
-
-    return call_it
+    return compiled(function, device, quick, batched)
 
 
 def call(

@@ -1,7 +1,6 @@
 """A solved batch, and everything that can be had from it without solving it again."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -14,13 +13,14 @@ from geejax import limits
 from geejax.engine import equations
 from geejax.engine.blocks import Data, Params
 from geejax.engine.solver import Solution
-from geejax.engine.status import converged
+from geejax.engine.status import Status, converged
 from geejax.errors import GeeError, choose, listing
 from geejax.inference import categories, corrections, criteria, degrees, dropout
 from geejax.inference.covariances import ESTIMATORS, Estimator
 from geejax.inference.pieces import Pieces, Refits
 from geejax.model.spec import Model
 from geejax.runtime import refits
+from geejax.runtime.compiler import meanwhile
 from geejax.runtime.estimate import Problem, estimate
 from geejax.runtime.runner import Kernel, shared
 from geejax.runtime.threads import side_by_side
@@ -68,7 +68,7 @@ def _evaluate(
 ) -> list[Any]:
     common = Pieces(model, data, theta, visits)
     return [
-        function(common if own is None else Pieces(model, data, theta, visits, own), *extra)
+        function(common if own is None else common._with(own), *extra)
         for function, own in zip(functions, refitted, strict=True)
     ]
 
@@ -84,11 +84,25 @@ class Solved:
 
     @staticmethod
     def of(
-        problem: Problem, times: Callable[[str], int], requests: Sequence[Request] = ()
+        problem: Problem,
+        times: Callable[[str], int],
+        ask: Callable[["Solved"], object] = lambda solved: None,
     ) -> "Solved":
-        solved = Solved(problem, estimate(problem), times)
-        solved.covariances(requests)
+        """`ask` computes what is wanted first. For a small fit, it compiles beside the solver."""
+        with meanwhile(lambda: problem.is_small and ask(Solved.blank(problem, times))):
+            solved = Solved(problem, estimate(problem), times)
+        ask(solved)
         return solved
+
+    @staticmethod
+    def blank(problem: Problem, times: Callable[[str], int]) -> "Solved":
+        """Stands for a solved fit where only its shapes count."""
+        p, z = problem.data.basis.shape[-1], problem.data.blocks[0].z
+        sizes = (p, 1 if z is None else z.shape[2], problem.model.structure.size)
+        theta = Params._make([*(np.zeros((1, size)) for size in sizes), np.zeros(1)])
+        status, n_iter = np.full(1, Status.RUNNING, np.int32), np.zeros(1, np.int32)
+        solution = Solution._make((theta, status, n_iter, np.zeros((1, 3)), theta.mean))
+        return Solved(problem, solution, times)
 
     def __getstate__(self) -> dict[str, Any]:
         """The cache is left out, since its keys may be functions that cannot be pickled."""
@@ -212,15 +226,19 @@ class Solved:
         new = [request for request in dict.fromkeys(requests) if request not in self._cache]
         for request in new:
             self.check(request)
-        groups: dict[str | None, list[Request]] = {}
-        for request in new:
-            groups.setdefault(request.estimator.refits, []).append(request)
-        jobs = [partial(self._compute, group) for group in groups.values()]
-        if self.problem.count > 1:  # a batch has the cores busy as it is
-            jobs = [partial(self._compute, new)] if new else []
-        with activity("computing covariances") if jobs else nullcontext():
-            side_by_side(jobs)
+        if new:
+            with activity("computing covariances"):
+                self._refit_together(new)
+                self._compute(new)
         return [self._cache[request] for request in requests]
+
+    def _refit_together(self, requests: Sequence[Request]) -> None:
+        """For a small fit, each kind of refit compiles beside the kernel that will read them."""
+        kinds = {own.estimator.refits: own.estimator for own in requests if own.estimator.refits}
+        if kinds and self.problem.is_small and self.converged[0]:
+            blank = Solved.blank(self.problem, self.times)
+            jobs: list[Callable[[], object]] = [partial(blank._compute, requests)]
+            side_by_side(jobs + [partial(self.refits, kinds[kind]) for kind in sorted(kinds)])
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]

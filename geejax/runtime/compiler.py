@@ -1,0 +1,124 @@
+"""How a kernel is compiled: XLA's options, and keeping both Python and XLA busy.
+
+Tracing and lowering hold Python's lock, and XLA does not. So threads trace in turn, and one
+kernel is traced while XLA compiles another.
+"""
+
+import gc
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import jax
+
+from geejax import linalg
+from geejax.runtime.threads import on_this_device
+from geejax.runtime.waiting import activity
+
+FAST_OPTIONS = {  # on a CPU
+    # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it unfuses sums of over 32 terms
+    "xla_cpu_prefer_vector_width": 512,
+}
+QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slower
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# Chunks have a thread each, so splitting their loops over the cores only adds overhead.
+CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+TURN_SECONDS = 2.0  # the longest wait for a turn, since a user's traced function may start a fit
+
+_turn = threading.RLock()
+_next: ContextVar[threading.Thread | None] = ContextVar("next", default=None)
+
+
+@cache
+def _known(*names: str) -> set[str]:
+    """Those of these compiler options that this release of XLA has."""
+    options = {name: (FAST_OPTIONS | QUICK_OPTIONS)[name] for name in names}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {name for name in names if len(names) > 1 and _known(name)}
+    return set(names)
+
+
+def _options(quick: bool, batched: bool) -> dict[str, object]:
+    wanted = (QUICK_OPTIONS if quick else FAST_OPTIONS) | (CHUNK_OPTIONS if batched else {})
+    known = _known(*FAST_OPTIONS | QUICK_OPTIONS)
+    return {name: value for name, value in wanted.items() if name in known}
+
+
+@contextmanager
+def _tracing(quick: bool) -> Iterator[None]:
+    """This makes many objects and little garbage, so collections would only cost time."""
+    has_turn, collecting = _turn.acquire(timeout=TURN_SECONDS), gc.isenabled()
+    optimised = linalg.OPTIMISED.set(not quick)
+    gc.disable()
+    try:
+        yield
+    finally:
+        linalg.OPTIMISED.reset(optimised)
+        if collecting:
+            gc.enable()
+        if has_turn:
+            _turn.release()
+
+
+@contextmanager
+def meanwhile(rehearsal: Callable[[], object]) -> Iterator[None]:
+    """If this thread has to wait for XLA, call `rehearsal` in another.
+
+    It runs the next kernel on stand-in numbers, so that this is compiled when the real ones are
+    known. Its result is dropped, and so is an error, which the real call will meet again.
+    """
+
+    def attempt() -> None:
+        with suppress(Exception):
+            rehearsal()
+
+    thread = threading.Thread(target=on_this_device(attempt))
+    token = _next.set(thread)
+    try:
+        yield
+    finally:
+        _next.reset(token)
+        if thread.is_alive():
+            thread.join()
+
+
+def compiled(
+    function: Callable[..., Any], device: jax.Device, quick: bool, batched: bool
+) -> Callable[..., Any]:
+    """`function` for one set of shapes, compiled by the first thread that calls it."""
+    jitted = jax.jit(
+        function,
+        out_shardings=jax.sharding.SingleDeviceSharding(device),
+        compiler_options=_options(quick, batched) if device.platform == "cpu" else None,
+    )
+    first, ready = threading.Lock(), threading.Event()
+
+    def prepare(*arrays: object) -> None:
+        """JAX keeps what this makes for the call itself."""
+        with _tracing(quick):
+            lowered = jitted.lower(*arrays)
+        if (rehearsal := _next.get()) and rehearsal.ident is None:
+            rehearsal.start()
+        lowered.compile()
+        ready.set()
+
+    def call(*arrays: object) -> Any:
+        if not ready.is_set() and not jax.config.values["jax_disable_jit"]:
+            with activity("compiling for this model and shape of data"), first:
+                if not ready.is_set():
+                    prepare(*arrays)
+        return jitted(*arrays)
+
+    return call
