@@ -37,8 +37,7 @@ def _complete(columns: list[pd.Series], weights: list[pd.Series]) -> np.ndarray 
     """The rows to keep, or None for all: those with no missing value and no zero weight."""
     keep = np.ones(len(columns[0]), bool)
     for column in columns:
-        if column.hasnans:
-            keep &= column.notna().to_numpy()
+        keep &= ~np.asarray(column.array.isna())
     for column in weights:
         keep &= (column != 0).fillna(False).to_numpy(bool)
     if not keep.any():
@@ -59,18 +58,21 @@ def select(
     groups = _group_columns(table, options.groups)
     given = {name: table.option(name, value) for name, value in options.roles.items()}
     time = [] if options.time is None else [table.option("time", options.time)]
-    frame = table.frame(dict.fromkeys(names))
+    used = {name: table.column(name) for name in dict.fromkeys(names)}
+    index = pd.RangeIndex(len(table))
     keep: np.ndarray | None
     if options.dropout is None:
         weights = [given[name] for name in given if name not in ("offset", "exposure")]
-        columns = [*(frame[name] for name in frame), *groups, *time, *given.values()]
+        columns = [*used.values(), *groups, *time, *given.values()]
         seen, keep = None, _complete(columns, weights)
         if without is not None:
-            keep = ~frame.index.isin(without) & (True if keep is None else keep)
+            keep = ~index.isin(without) & (True if keep is None else keep)
     else:
+        frame = pd.DataFrame(used, index, copy=False)
         keep, seen, frame, given = visits.planned(
             options, groups, time, frame, given, outcome, without
         )
+        used = {name: frame[name] for name in used}
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
@@ -79,12 +81,12 @@ def select(
     schedule = Schedule.sort([kept(column) for column in groups], clock)
     if len(schedule.labels) < 2:
         raise GeeError("All rows are in one cluster. GEE needs several: check groups.")
-    index, dropped = pd.RangeIndex(len(table)), 0
+    dropped = 0
     if keep is not None:
         index = pd.Index(np.flatnonzero(keep))
         dropped = len(pd.concat(groups, axis=1).dropna().drop_duplicates()) - len(schedule.labels)
     return Rows(
-        frame=pd.DataFrame({name: kept(frame[name]) for name in frame}, index=index, copy=False),
+        frame=pd.DataFrame({name: kept(used[name]) for name in used}, index, copy=False),
         roles={name: kept(column) for name, column in given.items()},
         schedule=schedule,
         dropped_clusters=dropped,

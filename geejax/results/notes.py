@@ -96,7 +96,8 @@ def full_leverage(data: Data) -> list[int]:
 
 def lone_clusters(data: Data, sample: Sample) -> list[Hashable]:
     """The labels of the clusters with leverage 1."""
-    return list(sample.schedule.labels[np.isin(sample.slots, full_leverage(data))])
+    slots = full_leverage(data)
+    return list(sample.schedule.labels[np.isin(sample.slots, slots)]) if slots else []
 
 
 def design_doubt(clusters: int, p: int, alone: Sequence[Hashable]) -> str | None:

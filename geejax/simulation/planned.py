@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import optimize, special
+from scipy import special
 
 from geejax.errors import GeeError
 from geejax.simulation.design import Setting
@@ -171,7 +171,9 @@ def _limit(
             np.broadcast_to(_parts(stage, working.matrix(alpha)), used.shape)[used] - goal
         )
 
-    return optimize.least_squares(misses, working.start, ftol=1e-14, xtol=1e-12, gtol=None).x
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
+
+    return least_squares(misses, working.start, ftol=1e-14, xtol=1e-12, gtol=None).x
 
 
 def covariance(
