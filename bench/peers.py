@@ -87,6 +87,16 @@ def geepack(problems, limit=0):
     return answers
 
 
+def geeglm(formula, data, repeats):
+    """One binary, exchangeable fit from a formula."""
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        data.to_csv(file.name, index=False)
+        script = Path(__file__).with_name("geeglm.R")
+        command = ["Rscript", script, file.name, formula, str(repeats)]
+        seconds, *rest = map(float, subprocess.check_output(command, timeout=600).split())
+    return Answer(seconds, True, *np.split(np.array(rest), 2))
+
+
 def _expire(*_):
     raise TimeoutError
 

@@ -9,6 +9,7 @@ import categories
 import designs
 import jax
 import reading
+import start
 import trials
 import workloads
 
@@ -36,7 +37,8 @@ def draw(rows, path):
 
 
 def main():
-    every = [*workloads.ALL, reading.reading, *trials.ALL, designs.wedge_study, *categories.ALL]
+    every = [*start.ALL, *workloads.ALL, reading.reading]
+    every += [*trials.ALL, designs.wedge_study, *categories.ALL]
     known = {function.__name__: function for function in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))

@@ -16,7 +16,6 @@ from peers import Problem
 import geejax
 
 BINARY = {"family": "binomial", "corr": "exchangeable"}
-VISITS = Path(__file__).parents[1] / "tests" / "reference" / "visits.csv"
 
 
 class Row(NamedTuple):
@@ -153,12 +152,12 @@ def single(formula, data, repeats=3, **options):
     )
 
 
-def beside_geepack(formula, data, repeats=3, peer_repeats=1):
+def beside_geepack(formula, data, repeats=3):
     table, first, warm = single(formula, data, repeats)
-    answers = peers.geepack([long_problem(data)] * peer_repeats)
-    assert_allclose(table["estimate"], answers[0].coef, rtol=1e-5, atol=1e-7)
-    assert_allclose(table["std_error"], answers[0].se, rtol=1e-5)
-    return first, warm, float(np.median([answer.seconds for answer in answers]))
+    (answer,) = peers.geepack([long_problem(data)])
+    assert_allclose(table["estimate"], answer.coef, rtol=1e-5, atol=1e-7)
+    assert_allclose(table["std_error"], answer.se, rtol=1e-5)
+    return first, warm, answer.seconds
 
 
 def million():
@@ -187,18 +186,6 @@ def columns():
         )
 
 
-def small():
-    first, warm, peer = beside_geepack(*frame([4] * 30, 3), 20, 20)
-    yield Row(
-        "one small fit",
-        "vs geepack",
-        peer / warm,
-        None,
-        f"{1e3 * warm:.1f} ms and {1e3 * peer:.1f} ms",
-    )
-    yield Row("one small fit, compiling", "vs geepack", peer / first, None, f"{first:.2f} s")
-
-
 def outcomes():
     _, data = frame([4] * 60, 3)
     y = latent((20_000, 60, 4)).reshape(20_000, -1).T
@@ -223,20 +210,6 @@ def _process(code):
         command, capture_output=True, text=True, timeout=900, check=True, cwd=Path(__file__).parent
     )
     return done.stdout
-
-
-def cold():
-    read = f"import pandas; data = pandas.read_csv({str(VISITS)!r})"
-    ours = f"""import geejax; {read}
-print(geejax.gee("y ~ arm + x + t", data, groups="id", time="t", **{BINARY}).summary())"""
-    theirs = f"""import statsmodels.api as sm; {read}
-model = sm.GEE.from_formula("y ~ arm + x + t", "id", data, family=sm.families.Binomial(),
-                            cov_struct=sm.cov_struct.Exchangeable())
-print(model.fit().summary())"""
-    own, peer = (timed(lambda code=code: _process(code), 3)[2] for code in (ours, theirs))
-    yield Row(
-        "new process", "time over statsmodels'", own / peer, 2.5, f"{own:.2f} s and {peer:.2f} s"
-    )
 
 
 def scaling():
@@ -301,8 +274,6 @@ ALL = [
     missed,
     columns,
     outcomes,
-    small,
-    cold,
     scaling,
     memory,
     study_memory,
