@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, fit
+from helpers import close, exchangeable, fit
 from samples.categories import GRADES
 
 import geejax
@@ -29,6 +29,18 @@ def test_toeplitz_is_the_pair_design_of_its_lags():
     )
     close([*one.coef, *one.corr_coef], [*other.coef, *other.corr_coef], 1e-6)
     assert "log odds ratio" in str(one.summary())
+
+
+def test_an_odds_ratio_that_four_rows_cannot_share_is_shrunk():
+    """Most pairs disagree, and at even odds the correlation is Yule's Y, here below -1/3."""
+    clusters = [[0, 1], [1, 0]] * 16 + [[0, 0], [1, 1]] * 2 + [[0, 1, 1, 0]]
+    ids = np.arange(len(clusters)).repeat(list(map(len, clusters)))
+    with pytest.warns(geejax.GeeWarning, match="not positive definite"):
+        found = alternating({"id": ids, "y": np.concatenate(clusters)}, "y ~ 1", time=None)
+    assert found.converged and found.status == "correlation-shrunk"
+    close(found.coef, [0])
+    close(found.corr_coef, [2 * np.log(6 / 36)])
+    close(found.working_correlation(36), exchangeable(-0.95 / 3, 4))
 
 
 def test_an_infinite_odds_ratio_gets_a_status():
