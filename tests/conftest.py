@@ -1,12 +1,14 @@
 """Settings and fixtures of the whole suite."""
 
+import gc
 import os
+import tempfile
 
 import jax
 import matplotlib
 import pandas as pd
 import pytest
-from helpers import REFERENCE
+from helpers import CACHE_VARIABLES, REFERENCE
 from hypothesis import HealthCheck, settings
 
 os.environ["GEEJAX_QUIET"] = "1"  # what a slow machine adds to standard error is no result
@@ -16,6 +18,30 @@ settings.register_profile(
     "quick", derandomize=True, deadline=None, max_examples=12, suppress_health_check=HealthCheck
 )
 settings.load_profile("quick")
+
+LONGEST = ("test_notebooks", "test_check", "test_docs", "test_dask", "test_experiments")
+
+
+def pytest_configure(config):
+    """The run's workers, notebooks and commands share what they compile, until the run ends."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the other's core
+    if CACHE_VARIABLES[0] not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="geejax-kernels-")
+        config.add_cleanup(folder.cleanup)
+        for name, value in zip(CACHE_VARIABLES, (folder.name, 0), strict=True):
+            os.environ[name] = str(value)
+            jax.config.update(name.lower(), value)
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST)
+
+
+def pytest_collection_finish():
+    """Imports last and tracing leaves little garbage, so most collections would only cost time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -5,12 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
 import geejax
 from geejax.command import main
+from geejax.runtime import compiler
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import run, shared
 from geejax.simulation.design import settings
@@ -18,6 +20,7 @@ from geejax.simulation.source import Source
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+CACHE_VARIABLES = ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
 TERMS = ["arm", "x", "t"]
 BINARY = {"family": "binomial", "corr": "exchangeable"}
 MODEL = [  # that of `fit`, for the command
@@ -77,18 +80,25 @@ def as_frame(y, x, mask=None):
     )
 
 
-def drawn(design, reps, seed=0):
+def quick_jit(function):
+    """`jax.jit` with the compiler options of small jobs, for code that runs only a few times."""
+    return jax.jit(function, compiler_options=compiler._options(quick=True, batched=False))
+
+
+def drawn(design, reps, seed=0, quick=True):
     """The first replicates of a design of one setting, with one cluster's rows after another's."""
     (setting,) = settings(design)
     source = Source(setting, seed, setting.shape)
     arguments = (*shared(source.arguments), np.arange(reps, dtype=np.uint32))
-    return run(source.kernel, arguments, reps, Plan(quick=True), source.numbers)
+    return run(source.kernel, arguments, reps, Plan(quick=quick), source.numbers)
 
 
 def python(code, timeout=200, **environment):
+    """What `code` prints in a new process, which does not have the run's compiled kernels."""
     command = [sys.executable, "-c", code]
+    usual = {name: value for name, value in os.environ.items() if name not in CACHE_VARIABLES}
     options = {"capture_output": True, "text": True, "cwd": ROOT / "tests", "timeout": timeout}
-    done = subprocess.run(command, env={**os.environ, **environment}, **options)
+    done = subprocess.run(command, env=usual | environment, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense.trials import STRUCTURES, Trial
-from helpers import BINARY, as_frame, close, fit, stack
+from helpers import BINARY, as_frame, close, fit, quick_jit, stack
 from hypothesis import given
 from hypothesis import strategies as st
 from samples.categories import graded
@@ -180,7 +180,7 @@ def test_batches_and_arrays_agree_with_single_fits():
         return geejax.fit_arrays(y[1], x[..., 1:], cluster_weights=weights, **own).coef[3]
 
     with jax.enable_x64():
-        value_and_grad, step = jax.jit(jax.value_and_grad(slope)), 1e-4 * np.eye(clusters)[5]
+        value_and_grad, step = quick_jit(jax.value_and_grad(slope)), 1e-4 * np.eye(clusters)[5]
         value, gradient = value_and_grad(np.ones(clusters))
         above, below = (float(value_and_grad(1 + sign * step)[0]) for sign in (1, -1))
     close([value, gradient[5]], [one.coef["arm"], (above - below) / 2e-4], 1e-4)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close, drawn
+from helpers import close, drawn, quick_jit
 
 import geejax
 from geejax import spelling
@@ -83,6 +83,10 @@ CASES = {
         "binomial",
         {"family": "binomial", "corr": "exchangeable", "association": "odds-ratio"},
     ),
+    "ordinal": (
+        "ordinal",
+        {"family": {"ordinal": [0, 1, 2]}, "corr": {"local_odds": "uniform"}},
+    ),
     "moments": (
         "poisson",
         {"family": "poisson", "corr": "exchangeable", "moments": "liang-zeger", "tol": 0.01},
@@ -98,15 +102,15 @@ REASONS = {
 
 def design(family):
     lists = {name: values.tolist() for name, values in COVARIATES.items()}
-    coef = {"Intercept": 0.3, "arm": 0.2}
+    own = {"gaussian": {"dropout": 0.15}, "ordinal": {"cuts": [-0.7, 0.7], "coef": {"arm": 0.2}}}
     return {
         "clusters": K,
         "size": N,
         "family": family,
         "rho": 0.3,
-        "coef": coef,
+        "coef": {"Intercept": 0.3, "arm": 0.2},
         "covariates": lists,
-        **({"dropout": 0.15} if family == "gaussian" else {}),
+        **own.get(family, {}),
     }
 
 
@@ -169,9 +173,13 @@ def of_study(study):
     return {metric: rows.loc[rows["metric"] == metric, "value"] for metric in metrics}
 
 
+def coefficients(family):
+    return [*(["cut[0|1]", "cut[1|2]"] if family == "ordinal" else ["Intercept"]), "arm", "x"]
+
+
 def by_analysis(family, options, _):
-    terms = ["Intercept", "arm", "x"]
-    analysis = geejax.Analysis(terms=terms, hypotheses=terms, groups="cluster", **objects(options))
+    asked = {"terms": ["Intercept", "arm", "x"], "hypotheses": coefficients(family)}
+    analysis = geejax.Analysis(**asked, groups="cluster", **objects(options))
     return of_study(geejax.Study(geejax.Design(**design(family)), analysis, reps=1))
 
 
@@ -182,7 +190,7 @@ def toml(value):
 
 
 def by_study_file(family, options, folder):
-    analysis = {"formula": "~ arm + x", "hypotheses": ["Intercept", "arm", "x"], **options}
+    analysis = {"formula": "~ arm + x", "hypotheses": coefficients(family), **options}
     text = f"reps = 1\ndesign = {toml(design(family))}\nanalysis = {toml(analysis)}"
     (folder / "study.toml").write_text(text)
     return of_study(geejax.Study.from_toml(folder / "study.toml"))
@@ -206,6 +214,13 @@ def by_command(family, options, folder):
 
 
 DOORS = [by_batch, by_arrays, by_outcomes, by_compare, by_analysis, by_study_file, by_command]
+
+
+@pytest.fixture(autouse=True)
+def _arrays_compile_quickly(monkeypatch):
+    """Like the other doors at this size. test_arrays.py calls `fit_arrays` as it is."""
+    compose = geejax.arrays.composable
+    monkeypatch.setattr(geejax.arrays, "composable", lambda kernel: quick_jit(compose(kernel)))
 
 
 @pytest.mark.parametrize("door", DOORS)

@@ -4,14 +4,20 @@ import nbclient
 import nbformat
 import pytest
 from helpers import ROOT
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 
-# Each count of clusters compiles anew and runs the same code, so the papers keep their first.
+# Each shape compiles anew and runs the same code. So a paper keeps its least count of clusters,
+# and only its first design keeps a whole grid of sizes.
 FEWER_SHAPES = """
 import dataclasses, numpy
 from geejax.simulation.reproduction import PAPERS
 
 def fewer(study):
     designs = [dataclasses.replace(d, clusters=int(numpy.min(d.clusters))) for d in study.designs]
+    for j, design in enumerate(designs):
+        if j and numpy.ndim(design.size):
+            designs[j] = dataclasses.replace(design, size=int(numpy.median(design.size)))
     return dataclasses.replace(study, designs=designs)
 
 for name, paper in PAPERS.items():
@@ -23,13 +29,25 @@ def outputs_of(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all the notebooks, which then pay once for imports. Each starts with no names."""
+    manager = AsyncKernelManager()
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("GEEJAX_REPS", "4")
+def test_notebook(path, kernel, tmp_path):
     notebook = nbformat.read(path, 4)
     assert "site-packages" not in str(outputs_of(notebook))
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(FEWER_SHAPES))
-    nbclient.execute(notebook, cwd=tmp_path, timeout=380)
+    start = f"{FEWER_SHAPES}\n%reset -f\n%cd -q {tmp_path}\n%env GEEJAX_REPS=4"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
+    client = nbclient.NotebookClient(notebook, kernel, timeout=380)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     assert any("image/png" in output.get("data", ()) for output in outputs_of(notebook))
 
 

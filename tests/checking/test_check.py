@@ -1,6 +1,7 @@
 """`geejax check` passes here, and fails when a kernel is wrong."""
 
 import json
+import timeit
 
 import jax
 import numpy as np
@@ -54,6 +55,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
         return call(kernel, layout, device, quick, *arrays)
 
     monkeypatch.setattr(runner, "call", watched)
+    monkeypatch.setattr(timeit, "repeat", lambda job, **_: [timeit.timeit(job, number=1)])
     assert main(["check", "--format", "json"]) == 0
     rows = json.loads(capsys.readouterr().out)
     assert len(rows) == len(cases.CASES) and all(row["difference"] < 0.01 for row in rows)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense.trials import STRUCTURES, matrix
-from helpers import close
+from helpers import close, quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -37,7 +37,7 @@ def bound(name, shared):
 
     time = None if binding.time is None else laid(binding.time)
 
-    @jax.jit
+    @quick_jit
     def parts(alpha, shrink, mask, v):
         layout = Layout(mask=mask, time=time, labels=laid(binding.labels))
         factor = structure.factor(alpha, shrink, layout, ROWS)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import quick_jit
 from numpy.testing import assert_allclose
 
 import geejax
@@ -132,7 +133,7 @@ def test_gradients_pass_through_lapack_in_a_batch():
             return found.coef[0] + found.vcov[0, 0]
 
         with jax.enable_x64():
-            return np.asarray(jax.jit(jax.vmap(jax.grad(result)))(y))
+            return np.asarray(quick_jit(jax.vmap(jax.grad(result)))(y))
 
     own = geejax.Correlation(exchangeable, start=[0.1])
     assert_allclose(slopes(own, scaled_sandwich), slopes("exchangeable", "robust"), atol=1e-7)

@@ -1,10 +1,12 @@
 """The linear-time forms of exchangeable and AR(1), against the dense default."""
 
+from functools import cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -25,7 +27,9 @@ def _forms(structure, alpha, e, layout):
     return results
 
 
-FORMS = jax.jit(_forms, static_argnums=0)
+@cache
+def compiled(structure):
+    return quick_jit(partial(_forms, structure))
 
 
 @pytest.mark.parametrize("structure", [Exchangeable(), Autoregressive()])
@@ -35,6 +39,6 @@ def test_each_linear_form_equals_the_dense_one(structure, seed, alpha):
     mask = np.arange(6)[:, None] < rng.integers(1, 7, 3)
     layout = Layout(mask, rng.integers(1, 4, (6, 3)).cumsum(0) * 1.0)
     with jax.enable_x64():
-        fast, slow = FORMS(structure, np.array([alpha]), rng.normal(size=(6, 3)) * mask, layout)
+        fast, slow = compiled(structure)(np.array([alpha]), rng.normal(size=(6, 3)) * mask, layout)
     for found, wanted in zip(fast, slow, strict=True):
         close(found, wanted)

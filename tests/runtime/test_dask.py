@@ -121,7 +121,8 @@ def test_settings_share_the_kernels_of_a_user_function(client):
 
 
 def test_a_study_survives_a_killed_worker_and_resumes(client, tmp_path, monkeypatch, capsys):
-    study, path = replace(STUDY, reps=320_000), tmp_path / "run.json"
+    monkeypatch.setattr(tasks, "TASK_REPS", 1024)
+    study, path = replace(STUDY, reps=20_000), tmp_path / "run.json"
     local, merge, merged = study.run(), tasks.Totals.merge, []
     victim = min(client.run(os.getpid).values())
 
@@ -139,7 +140,7 @@ def test_a_study_survives_a_killed_worker_and_resumes(client, tmp_path, monkeypa
         study.run(client=client, checkpoint=path)
     assert victim not in client.run(os.getpid).values()
     flags = ["--scheduler", client.scheduler.address, "--checkpoint", str(path), "--format", "json"]
-    assert main(["simulate", str(STUDY_FILE), "--reps", "320000", *flags]) == 0
+    assert main(["simulate", str(STUDY_FILE), "--reps", "20000", *flags]) == 0
     assert len(merged) == 40 + 1
     assert [row["value"] for row in json.loads(capsys.readouterr().out)] == list(local["value"])
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import close, exchangeable
+from helpers import close, exchangeable, quick_jit
 from scipy import stats
 
 import geejax
@@ -84,12 +84,20 @@ def test_impossible_requests_are_refused(family, mean, rho, options, words):
         geejax.sample(family, mean, exchangeable(rho, len(mean)), **options)
 
 
+@quick_jit
+def quantiles_and_series(fields, z):
+    counts = margins.Counts(*fields)
+    return counts.quantile(z[None]), counts.hermite()
+
+
 @pytest.mark.parametrize("chance", [0.01, 0.6, 0.99])
 def test_successes_have_their_quantiles_in_both_tails(chance):
     law, z = stats.betabinom(100, 2 * chance, 2 * (1 - chance)), np.linspace(-5, 5, 20_001)
     with jax.enable_x64():
-        counts = margins.Counts(*(np.full((1, 1), v) for v in (*law.stats(), 100.0)))
-        found, series = 100 * np.asarray(counts.quantile(z[None]))[0], np.ravel(counts.hermite())
+        shares, series = quantiles_and_series(
+            [np.full((1, 1), v) for v in (*law.stats(), 100.0)], z
+        )
+    found, series = 100 * np.ravel(shares), np.ravel(series)
     close(found, np.searchsorted(law.cdf(np.arange(101)), stats.norm.cdf(z)))
     weight = (found - law.mean()) / law.std() * stats.norm.pdf(z) * (z[1] - z[0])
     assert series[:2] == pytest.approx([weight @ z, weight @ (z * z - 1) / 2**0.5], abs=1e-3)

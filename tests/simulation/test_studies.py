@@ -89,7 +89,9 @@ def test_random_covariates_dropout_and_unequal_sizes():
         covariates=covariates,
     )
     (setting,) = geejax.simulation.design.settings(design)
-    draws = jax.tree.map(lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000))
+    draws = jax.tree.map(
+        lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, quick=False)
+    )
     assert list(setting.sizes) == [2] * 4 + [4] * 6
     close(draws.mask.mean((0, 2)), 0.8 ** np.arange(4), 0.03)
     x, c = draws.covariates["x"], draws.covariates["c"]
