@@ -1,13 +1,18 @@
-"""The `geejax` command: its formats, its exit codes, and `reproduce`."""
+"""The `geejax` command: its formats, exit codes and help, and `reproduce`."""
 
 import io
 import json
-from dataclasses import replace
+import re
+import shlex
+from dataclasses import fields, replace
 
 import pandas as pd
+import pytest
 from helpers import MODEL, close, command, fit
 
-from geejax.command import main
+import geejax
+from geejax.command import _parser, main
+from geejax.options import Options
 from geejax.simulation import papers
 from geejax.simulation.reproduction import PAPERS
 
@@ -41,3 +46,23 @@ def test_the_command_sets_a_study_beside_its_paper(monkeypatch, capsys, tmp_path
     assert code == 0 and path.exists() and list(table.index) == ["model", "robust", "pan", "gosho"]
     assert compared and f"{compared} of {compared} comparable cells agree" in err
     assert table.loc["robust", "value"] > table.loc["gosho", "value"] + 0.02
+
+
+def help_of(name, capsys):
+    with pytest.raises(SystemExit):
+        main([name, "--help"])
+    return capsys.readouterr().out
+
+
+def test_the_help_gives_each_default(capsys):
+    text = " ".join(help_of("fit", capsys).split())
+    for option in fields(Options):
+        if isinstance(option.default, str):
+            assert f"{option.metadata['about']} (default: {option.default})" in text
+
+
+def test_the_examples_in_the_help_can_be_read(capsys, tmp_path):
+    (line,) = re.findall(r"^  geejax (.*)", help_of("fit", capsys).replace("\\\n", ""), re.M)
+    assert _parser().parse_args(shlex.split(line)).cov == "md"
+    (tmp_path / "study.toml").write_text(help_of("simulate", capsys).split("\n\n")[2])
+    assert geejax.Study.from_toml(tmp_path / "study.toml").analyses[0].cov == ["robust", "md"]

@@ -7,6 +7,7 @@ from helpers import close, fit
 from samples.rows import gee
 
 from geejax import GeeWarning
+from geejax.results.summary import Summary
 
 
 def test_exponentiate_spares_what_is_not_on_the_log_scale():
@@ -36,3 +37,16 @@ def test_names_stay_text(visits):
     assert "g[T.&lt;b&gt;]" in summary.to_html()
     assert r"a\_\%\textbackslash{}input" in summary.to_latex()
     assert "$x" not in summary.to_latex().replace(r"\$", "")
+
+
+def printed(title, **columns):
+    table = pd.DataFrame({"term": "x", **{name: [value] for name, value in columns.items()}})
+    return repr(Summary("", {"Data": ""}, {title: table}, [])).splitlines()[-1].split()[1:]
+
+
+def test_an_exponent_appears_only_where_it_adds_digits_that_are_known():
+    assert printed("mean", std_error=0.0144, conf_low=0.006104) == ["0.0144", "0.0061"]
+    assert printed("mean", estimate=2.5e-5, std_error=1e-5) == ["2.500e-05", "1.000e-05"]
+    assert printed("exp(mean)", estimate=2.5e-5, std_error=0.5) == ["2.500e-05", "0.5000"]
+    assert printed("scale", estimate=2.5e-5) == ["2.500e-05"]
+    assert printed("mean", estimate=2.5e6, std_error=0.5) == ["2.500e+06", "0.5000"]
