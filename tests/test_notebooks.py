@@ -41,7 +41,7 @@ def kernel():
 def test_notebook(path, kernel, tmp_path):
     notebook = nbformat.read(path, 4)
     assert "site-packages" not in str(outputs_of(notebook))
-    start = f"{FEWER_SHAPES}\n%reset -f\n%cd -q {tmp_path}\n%env GEEJAX_REPS=4"
+    start = f"exec({FEWER_SHAPES!r}, {{}})\n%reset -f\n%cd -q {tmp_path}\n%env GEEJAX_REPS=4"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
     client = nbclient.NotebookClient(notebook, kernel, timeout=380)
     try:
