@@ -1,5 +1,5 @@
 """Plain NumPy versions, written from the formulas, with which the tests compare geejax."""
 
-from dense.model import LINKS, VARIANCES, Model, clusters, derivative, parameters
+from dense.model import Cluster, Model, clusters, derivative, pair_correlation, parameters
 
-__all__ = ["LINKS", "VARIANCES", "Model", "clusters", "derivative", "parameters"]
+__all__ = ["Cluster", "Model", "clusters", "derivative", "pair_correlation", "parameters"]
