@@ -75,6 +75,9 @@ class Trial:
         self.omega = [np.ones(len(own)) for own in self.rows]
         if self.staying is not None:
             self.fit_dropout()
+        self.x = [np.c_[np.ones(len(own)), own[self.terms]] for own in self.rows]
+        self.y = [own[self.outcome].fillna(0).to_numpy() for own in self.rows]
+        self.known = {}
 
     def fit_dropout(self):
         parts = []
@@ -105,15 +108,23 @@ class Trial:
                 self.omega[i][1 : 1 + len(x)] = stays / np.cumprod(chance)
         self.dropout_scores = np.array(scores)
 
-    def parts(self, own, theta):
+    def parts(self, i, theta):
+        """Remembered, since derivatives of derivatives come to the same points many times."""
+        key = i, theta.tobytes()
+        if key not in self.known:
+            self.known[key] = self.parts_at(i, theta)
+        return self.known[key]
+
+    def parts_at(self, i, theta):
         """μ, e, the rows' standard deviations at φ = 1, φ, and R."""
+        own = self.rows[i]
         beta, gamma, alpha = np.split(theta, [self.p, self.p + self.r])
-        mean = self.link(np.c_[np.ones(len(own)), own[self.terms]] @ beta)
+        mean = self.link(self.x[i] @ beta)
         m = own[self.trials].to_numpy() if self.trials else np.ones(len(own))
         corr = matrix(self.corr, alpha, own, None if self.trials else 1)
         if self.trials:
             corr = corr * np.sqrt(np.outer(m, m)) + np.diag(1 - np.diag(corr))
-        e = own[self.outcome].fillna(0).to_numpy() / m - mean
+        e = self.y[i] / m - mean
         return (
             mean,
             e,
@@ -124,17 +135,16 @@ class Trial:
 
     def gain(self, i, at):
         """D, and the weighted DᵀV⁻¹Ω."""
-        own = self.rows[i]
-        _, _, spread, phi, corr = self.parts(own, at)
-        slope = derivative(lambda v: self.parts(own, v)[0], at)[:, : self.p]
+        _, _, spread, phi, corr = self.parts(i, at)
+        slope = derivative(lambda v: self.parts(i, v)[0], at)[:, : self.p]
         solved = np.linalg.solve(phi * corr * np.outer(spread, spread), slope)
         return slope, self.weights[i] * solved.T * self.omega[i]
 
     def score(self, i, theta, at, bread=None):
         """With the `bread`, the scale and correlation take the residuals (I − H)⁻¹e."""
-        own, (slope, gain) = self.rows[i], self.gain(i, at)
-        _, e, spread, phi, corr = self.parts(own, theta)
-        mean, _, held, held_phi, rho = self.parts(own, at)
+        slope, gain = self.gain(i, at)
+        _, e, spread, phi, corr = self.parts(i, theta)
+        mean, _, held, held_phi, rho = self.parts(i, at)
         earlier, inflation, weight = e, 1, self.weights[i] * self.omega[i]
         if bread is not None:
             earlier = np.linalg.solve(np.eye(len(e)) - slope @ bread @ gain, e)
@@ -145,7 +155,7 @@ class Trial:
             skew = (1 - 2 * mean) / held
             variance = 1 + skew[j] * skew[k] * rho[j, k] - rho[j, k] ** 2
         z = earlier[j] * e[k] / (spread[j] * spread[k] * phi)
-        rise = derivative(lambda v: self.parts(own, v)[4][j, k], at)[:, self.p + self.r :]
+        rise = derivative(lambda v: self.parts(i, v)[4][j, k], at)[:, self.p + self.r :]
         second = weight @ (inflation * earlier * e / spread**2 - phi) / (2 * held_phi)
         third = (weight[k] * (z - corr[j, k]) / variance) @ rise
         return np.concatenate([gain @ e, [second][: self.r], third])
