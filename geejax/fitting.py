@@ -276,6 +276,8 @@ def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[s
     yield from dropout_notes.batch_doubts(solved, y, "replicates")
     if lone_people := intraclass.lone_people_doubt(solved):
         yield lone_people
+    if stopped := intraclass.rate_doubt(solved, "replicates"):
+        yield stopped
     if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
         yield sparse
 

@@ -183,6 +183,7 @@ class OutcomeFits:
                 self.lone += len(leverage.replicates_with_lone_cluster(blocks))
             self.doubts += dropout.batch_doubts(report.solved, own.y, "outcomes")
             self.doubts.append(intraclass.lone_people_doubt(report.solved))
+            self.doubts.append(intraclass.rate_doubt(report.solved, "outcomes"))
 
     def tidy(self) -> pd.DataFrame:
         """In the outcomes' order. One that could not be read has the first one's terms, and NaN."""

@@ -79,27 +79,32 @@ def lone_people_doubt(solved: Solved) -> str | None:
     )
 
 
-def _rate(solved: Solved) -> tuple[float, Decay] | None:
-    structure = _of_people(solved.model)
-    if not isinstance(structure, Decay) or not solved.converged[0]:
-        return None
-    return float(solved.evaluate([intraclass.estimates])[0][0, 1]), structure
+def _rates(solved: Solved) -> np.ndarray:
+    """Of decay, in the replicates that converged. Other structures have none."""
+    if not isinstance(_of_people(solved.model), Decay) or not solved.converged.any():
+        return np.zeros(0)
+    return np.asarray(solved.evaluate([intraclass.estimates])[0])[solved.converged, 1]
 
 
-def rate_doubt(solved: Solved) -> str | None:
-    if (found := _rate(solved)) is None:
+def rate_doubt(solved: Solved, noun: str | None = None) -> str | None:
+    """`noun` says what a batch holds fits of."""
+    structure, rates = _of_people(solved.model), _rates(solved)
+    if not isinstance(structure, Decay):
         return None
-    low, high = replace(found[1], link=solved.model.structure.link).rates
-    if low + 1e-9 < found[0] < high - 1e-9:
+    low, high = replace(structure, link=solved.model.structure.link).rates
+    if not len(stopped := rates[(rates <= low + 1e-9) | (rates >= high - 1e-9)]):
         return None
+    where = f"of {stopped[0]:.4g}"
+    if noun:
+        where = f"in {len(stopped):,} of {solved.problem.count:,} {noun}"
     return (
-        f"The rate of decay stopped at its bound of {found[0]:.4g}: these data show no decay that "
+        f"The rate of decay stopped at its bound {where}: these data show no decay that "
         "can be estimated. Inference on the mean holds; that on the correlation does not. "
         "geejax.nested, or block_exchangeable for a cohort, may suit them better."
     )
 
 
 def rate_remark(solved: Solved) -> str | None:
-    if (found := _rate(solved)) is None or 0 <= found[0] <= 1:
+    if all(0 <= rate <= 1 for rate in _rates(solved)):
         return None
     return "The rate of decay is outside 0 to 1, so the correlations do not fall with the lag."

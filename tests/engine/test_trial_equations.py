@@ -73,6 +73,7 @@ def test_one_total_for_each_cluster_gives_the_overdispersion():
 
 
 @pytest.mark.filterwarnings("ignore:In . of 40 replicates the estimated correlation")
+@pytest.mark.filterwarnings("ignore:The rate of decay stopped")
 def test_decay_is_found_when_the_correlation_is_lost_in_noise():
     """Every fit converges, to a least sum of squares among the rates near it."""
     y = np.random.default_rng(0).normal(size=(40, 10, 4, 10))

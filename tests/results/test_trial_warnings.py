@@ -32,3 +32,12 @@ def test_a_batch_says_so_too():
     given = {"trials": np.ones((40, 4)), "columns": {"period": PERIOD}}
     with pytest.warns(GeeWarning, match="No two people share"):
         geejax.fit_batch(counts(1)[None], np.ones((40, 4, 1)), **given, **TOTALS)
+
+
+def test_a_batch_counts_the_rates_of_decay_at_their_bound():
+    y = np.random.default_rng(0).normal(size=(40, 10, 40))
+    options = {"corr": geejax.decay("period"), "columns": {"period": np.arange(4).repeat(10)}}
+    with pytest.warns(GeeWarning) as seen:
+        batch = geejax.fit_batch(y, np.ones((10, 40, 1)), **options)
+    stopped = np.isclose(abs(batch.corr_coef[:, 1]), 10).sum()
+    assert any(f"its bound in {stopped} of 40 replicates" in str(own.message) for own in seen)
