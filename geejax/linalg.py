@@ -23,7 +23,7 @@ UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
 INLINE_WORK = 2**10  # Σn³ in one call on a CPU: far below what jaxlib shares among its threads
-OPTIMISED = ContextVar("optimised", default=True)  # whether the kernel being traced will be
+OPTIMISED = ContextVar("optimised", default=True)  # whether the kernel in hand will be, fully
 
 
 def _in_groups(function: Callable[..., Any], most: int, *flat: Array) -> Any:

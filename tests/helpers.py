@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import geejax
 from geejax.command import main
 from geejax.runtime import compiler
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import run, shared
 from geejax.simulation.design import settings
 from geejax.simulation.source import Source
@@ -82,15 +82,15 @@ def as_frame(y, x, mask=None):
 
 def quick_jit(function):
     """`jax.jit` with the compiler options of small jobs, for code that runs only a few times."""
-    return jax.jit(function, compiler_options=compiler._options(quick=True, batched=False))
+    return jax.jit(function, compiler_options=compiler.options(Effort.QUICK))
 
 
-def drawn(design, reps, seed=0, quick=True):
+def drawn(design, reps, seed=0, effort=Effort.QUICK):
     """The first replicates of a design of one setting, with one cluster's rows after another's."""
     (setting,) = settings(design)
     source = Source(setting, seed, setting.shape)
     arguments = (*shared(source.arguments), np.arange(reps, dtype=np.uint32))
-    return run(source.kernel, arguments, reps, Plan(quick=quick), source.numbers)
+    return run(source.kernel, arguments, reps, Plan(effort=effort), source.numbers)
 
 
 def python(code, timeout=200, **environment):

@@ -12,7 +12,7 @@ from scipy import special
 from geejax.checking.dense import FAMILIES, Dense
 from geejax.fitting import fit_batch, gee
 from geejax.results.fit import Fit
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import run, shared
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.design import Design, settings
@@ -83,11 +83,13 @@ def joint_covariance() -> Answers:
 
 
 def refits() -> Answers:
-    """A batch with cluster weights and warm starts."""
+    """A batch with cluster weights and warm starts, under the options of middling jobs."""
     dense = _wide_counts(0.5)
     kept = dense.mask & ~np.eye(CLUSTERS, dtype=bool)[..., None]
     deleted = replace(dense, y=dense.y.repeat(CLUSTERS, 0), mask=kept)
-    return Answers([_single(dense).refits()], [deleted.solve().beta])
+    fit = _single(dense)
+    fit._solved.problem = replace(fit._solved.problem, plan=Plan(effort=Effort.MODEST))
+    return Answers([fit.refits()], [deleted.solve().beta])
 
 
 def rescue() -> Answers:
@@ -136,7 +138,7 @@ def _drawn() -> np.ndarray:
     (setting,) = settings(_trial())
     source = Source(setting, 0, setting.shape)
     arguments = (*shared(source.arguments), np.arange(REPS, dtype=np.uint32))
-    made = run(source.kernel, arguments, REPS, Plan(quick=False), source.numbers)
+    made = run(source.kernel, arguments, REPS, Plan(effort=Effort.FULL), source.numbers)
     return made.y.reshape(REPS, CLUSTERS, SIZE)
 
 

@@ -77,7 +77,7 @@ def power(base: Array, lag: Array, whole_lags: bool) -> Array:
     """For positive lags. With fractional ones it is NaN unless the base is positive."""
     size = jnp.exp((lag - 1) * jnp.log(jnp.maximum(jnp.abs(base), 1e-30)))
     if whole_lags:
-        return jnp.where((base < 0) & (lag % 2 == 0), -size, size) * base
+        return jnp.where((base < 0) & (2 * jnp.floor(lag / 2) == lag), -size, size) * base
     return jnp.where(base > 0, size * base, jnp.nan)
 
 

@@ -1,5 +1,6 @@
 """The real size of each test, by simulation from a fit with its hypothesis imposed."""
 
+import textwrap
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -56,7 +57,8 @@ class Calibration(pd.DataFrame):
         return self.attrs["assumptions"]
 
     def __repr__(self) -> str:
-        return f"{self.to_string(float_format='{:.4f}'.format)}\n\n{self.assumptions}"
+        table = self.to_string(float_format="{:.4f}".format)
+        return f"{table}\n\n{textwrap.fill(self.assumptions, 92)}"
 
     def _repr_html_(self) -> str:
         return f"{self.to_html(float_format='{:.4f}'.format)}<p>{self.assumptions}</p>"
@@ -311,8 +313,8 @@ def calibrate(
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
     experiment = _experiment(solved, kind, Asked(covs, references, [hypothesis], alpha))
-    data, quick = solved.problem.data, experiment.batteries[0].numbers * reps < QUICK_NUMBERS
-    plan = replace(solved.problem.plan, quick=quick)
+    data, numbers = solved.problem.data, experiment.batteries[0].numbers * reps
+    plan = solved.problem.plan.one_off(numbers, QUICK_NUMBERS)
     task = min(-(-reps // plan.workers()), TASK_REPS)
     outcomes = [np.asarray(block.y, float) for block in data.blocks]
     with meanwhile(partial(experiment.rehearse, outcomes, task, plan)):

@@ -6,6 +6,7 @@ kernel is traced while XLA compiles another.
 
 import gc
 import threading
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -15,21 +16,29 @@ from typing import Any
 import jax
 
 from geejax import linalg
+from geejax.runtime.plan import Effort
 from geejax.runtime.threads import on_this_device
 from geejax.runtime.waiting import activity
 
-FAST_OPTIONS = {  # on a CPU
+_ALWAYS = {
     # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it unfuses sums of over 32 terms
-    "xla_cpu_prefer_vector_width": 512,
 }
-QUICK_OPTIONS = {  # these compile about four times sooner, and run as much slower
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_cpu_parallel_codegen_split_count": 1,
+OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
+    Effort.QUICK: {
+        **_ALWAYS,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+    Effort.MODEST: {
+        **_ALWAYS,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+    Effort.FULL: {**_ALWAYS, "xla_cpu_prefer_vector_width": 512},
 }
 # Chunks have a thread each, so splitting their loops over the cores only adds overhead.
 CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
@@ -40,27 +49,26 @@ _next: ContextVar[threading.Thread | None] = ContextVar("next", default=None)
 
 
 @cache
-def _known(*names: str) -> set[str]:
-    """Those of these compiler options that this release of XLA has."""
-    options = {name: (FAST_OPTIONS | QUICK_OPTIONS)[name] for name in names}
+def _known(*options: tuple[str, object]) -> set[str]:
+    """The names of those of these compiler options that this release of XLA has."""
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {name for name in names if len(names) > 1 and _known(name)}
-    return set(names)
+        return {option[0] for option in options if len(options) > 1 and _known(option)}
+    return {name for name, _ in options}
 
 
-def _options(quick: bool, batched: bool) -> dict[str, object]:
-    wanted = (QUICK_OPTIONS if quick else FAST_OPTIONS) | (CHUNK_OPTIONS if batched else {})
-    known = _known(*FAST_OPTIONS | QUICK_OPTIONS)
+def options(effort: Effort, batched: bool = False) -> dict[str, object]:
+    known = _known(*ChainMap(*OPTIONS.values()).items())
+    wanted = OPTIONS[effort] | (CHUNK_OPTIONS if batched else {})
     return {name: value for name, value in wanted.items() if name in known}
 
 
 @contextmanager
-def _tracing(quick: bool) -> Iterator[None]:
+def _tracing(effort: Effort) -> Iterator[None]:
     """This makes many objects and little garbage, so collections would only cost time."""
     has_turn, collecting = _turn.acquire(timeout=TURN_SECONDS), gc.isenabled()
-    optimised = linalg.OPTIMISED.set(not quick)
+    optimised = linalg.OPTIMISED.set(effort is Effort.FULL)
     gc.disable()
     try:
         yield
@@ -95,19 +103,19 @@ def meanwhile(rehearsal: Callable[[], object]) -> Iterator[None]:
 
 
 def compiled(
-    function: Callable[..., Any], device: jax.Device, quick: bool, batched: bool
+    function: Callable[..., Any], device: jax.Device, effort: Effort, batched: bool
 ) -> Callable[..., Any]:
     """`function` for one set of shapes, compiled by the first thread that calls it."""
     jitted = jax.jit(
         function,
         out_shardings=jax.sharding.SingleDeviceSharding(device),
-        compiler_options=_options(quick, batched) if device.platform == "cpu" else None,
+        compiler_options=options(effort, batched) if device.platform == "cpu" else None,
     )
     first, ready = threading.Lock(), threading.Event()
 
     def prepare(*arrays: object) -> None:
         """JAX keeps what this makes for the call itself."""
-        with _tracing(quick):
+        with _tracing(effort):
             lowered = jitted.lower(*arrays)
         if (rehearsal := _next.get()) and rehearsal.ident is None:
             rehearsal.start()

@@ -102,7 +102,7 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         arguments = (*chosen, shared(control._replace(**changes)))
         if kernel is plain:
             return problem.run(kernel, arguments, len(index))
-        plan = replace(problem.plan, chunk_size=None, quick=None, smaller=1)
+        plan = replace(problem.plan, chunk_size=None, effort=None, smaller=1)
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 

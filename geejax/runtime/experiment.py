@@ -22,7 +22,7 @@ from geejax.inference.observations import Observed
 from geejax.runtime import replicate, runner
 from geejax.runtime.battery import Battery
 from geejax.runtime.estimate import QUORUM, RESCUE_WEIGHT
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.replicate import Counted, Drawn, Outcome, Share
 from geejax.runtime.runner import Kernel, first, launch, placed, shared
 from geejax.runtime.threads import cores
@@ -58,7 +58,7 @@ class _Running:
             empty = replicate.Sums._make((np.zeros((1, 3, shares.values.shape[1])), zeros))
             self.sums = placed(empty, self.device)
         arguments = (self.sums, shares._replace(winners=None), np.int32(len(numbers)))
-        self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, quick=True)
+        self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, Effort.QUICK)
         left = np.asarray(shares.left)[: len(numbers)]
         self.stragglers += numbers[left == replicate.STRAGGLER].tolist()
         self.rescues += numbers[left == replicate.RESCUE].tolist()
@@ -113,7 +113,7 @@ class Experiment:
         for start in range(0, len(numbers), size):
             own = np.array(numbers[start : start + size], np.uint32)
             common, filled = self._on(device, self.arguments), np.resize(own, size)
-            yield own, launch(self.draw, common, (filled,), device, bool(plan.quick))
+            yield own, launch(self.draw, common, (filled,), device, plan.effort)
 
     def _on_host(
         self, battery: Battery, numbers: Sequence[int], size: int, plan: Plan
@@ -123,7 +123,7 @@ class Experiment:
         if self.check is not None:
             self.check(drawn, np.array(numbers))
         smaller = RESCUE_WEIGHT if len(numbers) < size else 1
-        plan = replace(plan, threads=1, quick=None, chunk_size=None, smaller=smaller)
+        plan = replace(plan, threads=1, effort=None, chunk_size=None, smaller=smaller)
         fitted = battery.solve(drawn, len(numbers), plan)
         kernel = Kernel(replicate.outcome_of_solved, (battery.fittings, battery.comparison))
         arguments = (shared(battery.arrays), drawn, fitted)
@@ -157,7 +157,7 @@ class Experiment:
         static = (battery.fittings, battery.comparison)
         kernel = Kernel(replicate.share_of_draws, static, collective=True)
         common = (self._on(device, battery.arrays), battery.control(quorum))
-        return launch(kernel, common, (drawn,), device, bool(plan.quick))
+        return launch(kernel, common, (drawn,), device, plan.effort)
 
     def _sums(self, numbers: range, plan: Plan, size: int) -> list[Summed]:
         every = [_Running(battery, plan.devices()[0]) for battery in self.batteries]

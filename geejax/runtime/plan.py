@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import jax
 
@@ -12,6 +13,15 @@ from geejax.runtime.threads import cores
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 BYTES_A_NUMBER = 512  # of an accelerator's memory: 8, and room for temporaries and a second chunk
 QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
+ONE_OFF_NUMBERS = 2**28  # the same for full effort, in a job that will not be repeated
+
+
+class Effort(Enum):
+    """How well a kernel is compiled. The figures are rough, and for a CPU."""
+
+    QUICK = auto()  # compiles five times sooner than FULL, and runs four times slower
+    MODEST = auto()  # compiles in half the time, and is nearly as fast on short clusters
+    FULL = auto()
 
 
 @dataclass(frozen=True)
@@ -21,7 +31,7 @@ class Plan:
     chunk_size: int | None = None
     threads: int | None = None
     device: int | None = None  # an index into `devices`; None: all of them
-    quick: bool | None = None  # compile quickly, not well
+    effort: Effort | None = None  # None: `sized` chooses, or else it is full
     smaller: int = 1  # divides a CPU's chunks, for work that comes a few replicates at a time
 
     @staticmethod
@@ -34,7 +44,14 @@ class Plan:
 
     def sized(self, numbers: float) -> "Plan":
         """The plan for a job with this many working numbers in all."""
-        return replace(self, quick=numbers < QUICK_NUMBERS) if self.quick is None else self
+        effort = Effort.QUICK if numbers < QUICK_NUMBERS else Effort.FULL
+        return self if self.effort else replace(self, effort=effort)
+
+    def one_off(self, numbers: float, quick_below: float) -> "Plan":
+        """The same for a job that is seldom repeated, so that its own run must repay compiling."""
+        slower = Effort.QUICK if numbers < quick_below else Effort.MODEST
+        effort = slower if numbers < ONE_OFF_NUMBERS else Effort.FULL
+        return self if self.effort else replace(self, effort=effort)
 
     def devices(self) -> Sequence[jax.Device]:
         """Under `jax.default_device`, only that device, or those of that platform."""

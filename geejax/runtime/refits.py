@@ -1,5 +1,6 @@
 """Jackknife and bootstrap refits: one more batch, with cluster frequencies."""
 
+import threading
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -17,8 +18,9 @@ from geejax.runtime.estimate import Problem, estimate, sweep_once
 from geejax.runtime.runner import Lazy, select
 
 SLAB = 2**16  # refits whose solver output is held at once
-ONE_OFF = 32  # one fit's refits are seldom repeated, so they compile quickly up to this much more
+QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
+_DRAWING = threading.Lock()  # or else each thread would make the same table
 
 
 def live_rows(block: Block) -> Bool[np.ndarray, "#R tiles n K"]:
@@ -62,7 +64,8 @@ def resamples(exists: Bool[np.ndarray, "m K"], draw: np.ndarray, seed: int) -> n
         length = int(np.clip(TABLE_NUMBERS // count, 1, TABLE_DRAWS))
         for table in np.unique(draw[clusters == count] // length).tolist():
             rows = (clusters == count) & (draw // length == table)
-            counts = _draws(seed, count, table * length, length)[draw[rows] % length]
+            with _DRAWING:
+                counts = _draws(seed, count, table * length, length)[draw[rows] % length]
             frequency[exists & rows[:, None]] = counts.ravel()
     return frequency
 
@@ -104,7 +107,7 @@ def refit(
             frequency = _deletions(exists.shape[1], member)
         plan = replace(problem.plan, smaller=1)
         if problem.count == 1:
-            plan = plan.sized(len(owners) * problem.numbers / ONE_OFF)
+            plan = plan.one_off(len(owners) * problem.numbers, QUICK_NUMBERS)
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         solver = sweep_once if kind == "sweep" else estimate
         new = solver(batch, frequency, select(solution.theta, owner))

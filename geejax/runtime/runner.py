@@ -21,7 +21,7 @@ from geejax.runtime import cache as disk
 from geejax.runtime import traces
 from geejax.runtime.compiler import compiled
 from geejax.runtime.copies import widened
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.threads import one_blas_thread, worker_pool
 from geejax.runtime.waiting import activity
 
@@ -92,30 +92,37 @@ def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) 
 
     if not batched:
         return jax.tree.map(lambda a: a[None], one(own))
-    return jax.vmap(one, axis_name=BATCH)(own)
+    traced_once = jax.jit(one, inline=True)  # batching a finished trace is quicker
+    return jax.vmap(traced_once, axis_name=BATCH)(own)
 
 
 @lru_cache(KEPT_KERNELS)
 def _jitted(
-    kernel: Kernel, layout: Any, device: jax.Device, quick: bool, batched: bool, shapes: Hashable
+    kernel: Kernel, layout: Any, device: jax.Device, effort: Effort, batched: bool, shapes: Hashable
 ) -> Callable[..., Any]:
     """One function for each set of shapes, so that dropping it frees its machine code."""
     function: Any = partial(_over_chunk, kernel, layout)
     if folder := disk.folder():
         platform = "cuda" if device.platform == "gpu" else device.platform
-        function = traces.through_disk(function, (kernel, str(layout), quick), platform, folder)
+        identity = (kernel, str(layout), effort.name)
+        function = traces.through_disk(function, identity, platform, folder)
     function.__name__ = kernel.function.__name__  # for profiles
-    return compiled(function, device, quick, batched)
+    return compiled(function, device, effort, batched)
 
 
 def call(
-    kernel: Kernel, layout: Any, device: jax.Device, quick: bool, common: list[Any], own: list[Any]
+    kernel: Kernel,
+    layout: Any,
+    device: jax.Device,
+    effort: Effort,
+    common: list[Any],
+    own: list[Any],
 ) -> Any:
     """One chunk, from the leaves that its replicates share and from their own."""
     shapes = tuple(getattr(a, "shape", None) for a in (*common, *own))
     batched = any(a is not None and len(a) > 1 for a in own)
     with _LOOKUP:
-        function = _jitted(kernel, layout, device, quick, batched, shapes)
+        function = _jitted(kernel, layout, device, effort, batched, shapes)
     with jax.enable_x64():
         return function(common, own)
 
@@ -126,7 +133,11 @@ def placed(tree: Tree, device: jax.Device) -> Tree:
 
 
 def launch(
-    kernel: Kernel, common: tuple[Any, ...], own: tuple[Any, ...], device: jax.Device, quick: bool
+    kernel: Kernel,
+    common: tuple[Any, ...],
+    own: tuple[Any, ...],
+    device: jax.Device,
+    effort: Effort | None,
 ) -> Any:
     """One chunk of `function(*static, *common, *own)`, whose results stay on the device."""
     shared_leaves, own_leaves = jax.tree.leaves(common), jax.tree.leaves(own)
@@ -134,7 +145,7 @@ def launch(
         kernel,
         jax.tree.structure((*common, *own)),
         device,
-        quick,
+        effort or Effort.FULL,
         shared_leaves + [None] * len(own_leaves),
         [None] * len(shared_leaves) + own_leaves,
     )
@@ -170,12 +181,12 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
                 None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves
             ]
             device, on_it = devices[turn % len(devices)], held[turn % len(devices)]
-            result = call(kernel, layout, device, bool(plan.quick), on_it, own)
+            result = call(kernel, layout, device, plan.effort or Effort.FULL, on_it, own)
             return jax.tree.map(np.asarray, result)
 
         workers = min(plan.workers(), len(starts))
         if workers == 1:
-            with nullcontext() if plan.quick else one_blas_thread():
+            with nullcontext() if plan.effort is Effort.QUICK else one_blas_thread():
                 return [work(start) for start in starts]
         with worker_pool(workers) as pool:
             return list(pool.map(work, starts))

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from geejax.errors import GeeError, choose, warn
 from geejax.packing.columns import Values, library
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import Kernel, run
 from geejax.simulation import attrition
 from geejax.simulation.covariates import Random
@@ -202,7 +202,7 @@ class Source:
     @cached_property
     def _pilots(self) -> dict[str, np.ndarray]:
         arguments = (self.root[None], np.arange(PILOTS, dtype=np.uint32))
-        plan = Plan(chunk_size=PILOTS, quick=True)
+        plan = Plan(chunk_size=PILOTS, effort=Effort.QUICK)
         return run(Kernel(_pilot, (self.recipe,)), arguments, PILOTS, plan, 1)
 
     @property

@@ -12,7 +12,7 @@ import pandas as pd
 
 from geejax.inference import covariances
 from geejax.runtime.experiment import Experiment
-from geejax.runtime.plan import Plan
+from geejax.runtime.plan import Effort, Plan
 from geejax.simulation import records
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.analyst import Analyst
@@ -85,8 +85,10 @@ class Work:
 
     def plan_of(self, task: Task) -> Plan:
         setting = self.settings[task.setting]
-        quick = self._fits(setting) * math.prod(self._shape(setting)) < WORTH_COMPILING / 8
-        return replace(self.plan, threads=1, device=task.device, quick=quick)
+        rows = self._fits(setting) * math.prod(self._shape(setting))
+        lesser = Effort.QUICK if rows < WORTH_COMPILING / 8 else Effort.MODEST
+        effort = lesser if rows < WORTH_COMPILING else Effort.FULL
+        return replace(self.plan, threads=1, device=task.device, effort=effort)
 
     def ready(self, index: int) -> Ready:
         with self._lock:

@@ -11,6 +11,7 @@ import geejax
 from geejax.checking import cases, dense
 from geejax.command import main
 from geejax.runtime import runner
+from geejax.runtime.plan import Effort
 
 
 def spoil(monkeypatch, name, change):
@@ -49,10 +50,10 @@ def _study_solved_once():
 def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     seen, call = set(), runner.call
 
-    def watched(kernel, layout, device, quick, *arrays):
+    def watched(kernel, layout, device, effort, *arrays):
         damped = any(value is True for value in kernel.static)
-        seen.add((kernel.function.__name__, "damped" if damped else quick))
-        return call(kernel, layout, device, quick, *arrays)
+        seen.add((kernel.function.__name__, "damped" if damped else effort))
+        return call(kernel, layout, device, effort, *arrays)
 
     monkeypatch.setattr(runner, "call", watched)
     monkeypatch.setattr(timeit, "repeat", lambda job, **_: [timeit.timeit(job, number=1)])
@@ -61,7 +62,10 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     assert len(rows) == len(cases.CASES) and all(row["difference"] < 0.01 for row in rows)
     assert sum(row["fits_per_second"] is not None for row in rows) == 4
     assert {(row["geejax"], row["jax"]) for row in rows} == {(geejax.__version__, jax.__version__)}
-    assert seen >= {(name, quick) for name in ("_score", "_evaluate") for quick in (True, False)}
+    assert seen >= {
+        (name, effort) for name in ("_score", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
+    }
+    assert ("_score", Effort.MODEST) in seen
     assert seen >= {("_score", "damped"), ("_replicate", False), ("share_of_draws", False)}
 
 

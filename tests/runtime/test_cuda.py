@@ -24,13 +24,13 @@ def test_cusolver_gets_a_bounded_stack_of_matrices():
 def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefinite):
     lowered, call = {}, runner.call
 
-    def exporting(kernel, layout, device, quick, *arrays):
+    def exporting(kernel, layout, device, effort, *arrays):
         if kernel not in lowered:
             function = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a))
             with jax.enable_x64():
                 exported = jax.export.export(function, platforms=["cuda"])(*arrays)
             lowered[kernel] = exported.mlir_module()
-        return call(kernel, layout, device, quick, *arrays)
+        return call(kernel, layout, device, effort, *arrays)
 
     monkeypatch.setattr(runner, "call", exporting)
     y, x = stack(3, own_design=True)

@@ -100,11 +100,11 @@ def test_a_chunk_that_exhausts_memory_is_halved(kind, monkeypatch):
         batch = geejax.fit_batch(*stack(20), **BINARY, chunk_size=4)
         return batch.se(), STUDY.run(chunk_size=4)["value"], STUDY.replicates()["value"]
 
-    def small_device(kernel, layout, device, quick, common, own):
+    def small_device(kernel, layout, device, effort, common, own):
         if any(len(a) > 4 for a in own if a is not None):
             refused.add(kernel.function.__name__)
             raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
-        return call(kernel, layout, device, quick, common, own)
+        return call(kernel, layout, device, effort, common, own)
 
     monkeypatch.setattr(Plan, "chunk", lambda *_: 4)
     wanted, call, refused = jobs(), runner.call, set()
@@ -135,7 +135,7 @@ def test_the_memory_of_a_joint_covariance_is_estimated(corr, size, p, cov, monke
     class Measured(Exception):
         pass
 
-    def measure(kernel, layout, device, quick, *arrays):
+    def measure(kernel, layout, device, effort, *arrays):
         with jax.enable_x64():
             lowered = jax.jit(lambda *a: runner._over_chunk(kernel, layout, *a)).lower(*arrays)
         own = lowered.compile().memory_analysis()

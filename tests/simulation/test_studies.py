@@ -11,6 +11,7 @@ from scipy import stats
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
+from geejax.runtime.plan import Effort
 from geejax.simulation import tasks
 
 
@@ -90,7 +91,7 @@ def test_random_covariates_dropout_and_unequal_sizes():
     )
     (setting,) = geejax.simulation.design.settings(design)
     draws = jax.tree.map(
-        lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, quick=False)
+        lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, effort=Effort.MODEST)
     )
     assert list(setting.sizes) == [2] * 4 + [4] * 6
     close(draws.mask.mean((0, 2)), 0.8 ** np.arange(4), 0.03)
