@@ -73,7 +73,7 @@ def ordinal_growth():
         ("time", "host memory"), ("s", "MB"), small, large, strict=True
     ):
         detail = f"{many:.3g} and {few:.3g} {unit}"
-        yield Row("ordinal, 10 times the clusters", measure, many / few, 13, detail)
+        yield Row("ordinal, 10× the clusters", measure, many / few, 13, detail)
 
 
 ALL = [ordinal, ordinal_growth]

@@ -139,6 +139,7 @@ class Data(NamedTuple):
     reach: Float[Array, ""]  # the length of the longest row of the working design
     fixed_scale: Float[Array, ""] | None = None
     slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
+    spare: Float[Array, " p"] | None = None  # 1 for a column of zeros that only fills the shape
 
     @property
     def is_one_tile(self) -> bool:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from geejax import linalg
 from geejax.engine import association, categories, dispersion, dropout, updates
 from geejax.engine.blocks import Data, Params
 from geejax.engine.equations import average_scale
@@ -169,8 +170,12 @@ def _evaluate(
 
     def fresh() -> tuple[Array, Array]:
         information = phi * updates.total_information(model, data, rows, theta)
+        trace = jnp.trace(information)
+        if data.spare is not None:  # with no score and this information, they stay at 0
+            usual = trace / (1 - data.spare).sum()
+            information += linalg.identity_like(information) * (usual * data.spare)[None]
         root = updates.inverse_information(information)
-        return _dot(root.T[:, None] * root.T[None], jnp.ones(())), jnp.trace(information)
+        return _dot(root.T[:, None] * root.T[None], jnp.ones(())), trace
 
     formed, trace = lax.cond(refresh, fresh, lambda: (state.bread, jnp.zeros(())))
     bread = jnp.where(state.stale, formed, state.bread)

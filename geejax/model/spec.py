@@ -82,6 +82,12 @@ class Model:
         return self.structure.visits_pairs(weighted, by_row)
 
     @property
+    def allows_spare_columns(self) -> bool:
+        """Whether the solver neither counts the coefficients nor inverts another slope than F."""
+        special = (self.liang_zeger, self.firth, self.adjusted, self.dropout, self.is_categorical)
+        return not any(special)
+
+    @property
     def mean_range(self) -> tuple[float, float]:
         """The open interval of valid means.
 

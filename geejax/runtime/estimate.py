@@ -19,6 +19,7 @@ from geejax.engine.status import Status, converged, needs_rescue
 from geejax.model.spec import Model
 from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
+from geejax.runtime.spare import with_spare_columns, without_spare_columns
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
 QUORUM = 0.04
@@ -94,10 +95,15 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
     plain, damped = (Kernel(_score, (model, flag), collective=True) for flag in (False, True))
 
     def attempt(
-        kernel: Kernel, index: np.ndarray, origin: Any, quorum: float = 0.0, **changes: Any
+        kernel: Kernel,
+        index: np.ndarray,
+        origin: Any,
+        quorum: float = 0.0,
+        data: Data = problem.data,
+        **changes: Any,
     ) -> Solution:
         control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
-        whole_batch = (problem.data, frequency, origin)
+        whole_batch = (data, frequency, origin)
         chosen = whole_batch if index is everyone else select(whole_batch, index)
         arguments = (*chosen, shared(control._replace(**changes)))
         if kernel is plain:
@@ -106,7 +112,12 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
-    solution = attempt(plain, everyone, start, QUORUM)
+    p = problem.data.basis.shape[-1]
+    if problem.is_small and start is None and p and model.allows_spare_columns:
+        data = with_spare_columns(problem.data)
+        solution = without_spare_columns(attempt(plain, everyone, None, QUORUM, data), p)
+    else:
+        solution = attempt(plain, everyone, start, QUORUM)
     status = solution.status
     if (status == Status.CONVERGED.value).all():
         return solution

@@ -48,10 +48,11 @@ print(json.dumps([*counts, len(names)]))
 def test_each_call_of_an_analysis_compiles_few_kernels():
     """Those that are compiled ahead, on stand-in numbers, must be the ones that are then used."""
     first, second, table, comparison, calibration = np.diff([0, *json.loads(python(ANALYSIS))])
-    assert first == second == 2  # the solver and a covariance
+    assert first == 2  # the solver and a covariance
+    assert second == 1  # one more term needs no new solver
     assert table == 3  # two kinds of refit, and all the covariances
     assert comparison == 3  # one new solver, and each model's criteria
-    assert calibration == 6  # the null fit has the first model's solver
+    assert calibration == 6  # nor does the fit under the hypothesis
 
 
 def test_a_rehearsal_runs_only_during_compilation_and_its_error_is_dropped():
