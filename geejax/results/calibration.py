@@ -1,6 +1,5 @@
 """The real size of each test, by simulation from a fit with its hypothesis imposed."""
 
-import textwrap
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -57,8 +56,7 @@ class Calibration(pd.DataFrame):
         return self.attrs["assumptions"]
 
     def __repr__(self) -> str:
-        table = self.to_string(float_format="{:.4f}".format)
-        return f"{table}\n\n{textwrap.fill(self.assumptions, 92)}"
+        return f"{self.to_string(float_format='{:.4f}'.format)}\n\n{self.assumptions}"
 
     def _repr_html_(self) -> str:
         return f"{self.to_html(float_format='{:.4f}'.format)}<p>{self.assumptions}</p>"
