@@ -22,7 +22,7 @@ from geejax.simulation.study import Study
 CLUSTERS, SIZE, RHO = 40, 4, 0.3
 WIDE = 13  # columns: enough for LAPACK or cuSOLVER to take over the factorisations
 DISTINCT = 256  # data sets in a batch, which repeats them
-REPS = 2**13  # enough for a study to be compiled with the options of large jobs
+REPS = 2**13
 TOL = 1e-10
 COEF = {"Intercept": -0.4, "arm": 0.5, "time": 0.1}
 ARMS_BY_TIME = np.stack(
@@ -156,7 +156,8 @@ def draws() -> Answers:
 def study() -> Answers:
     """Totals that were made on the device, against dense fits of the same draws."""
     whole = Study(_trial(), Analysis(corr="exchangeable", tol=TOL), reps=REPS)
-    values = whole.run(progress=False).set_index(["metric", "target"])["value"]
+    large = Plan(effort=Effort.FULL)
+    values = whole._table(large).set_index(["metric", "target"])["value"]
     dense = Dense(_drawn(), ARMS_BY_TIME, EVERY_ROW, "binomial", "exchangeable")
     at = dense.solve()
     error = np.sqrt(dense.sandwich(at).diagonal(0, 1, 2))
@@ -170,7 +171,7 @@ def study() -> Answers:
     }
     found = [values[values.index.get_level_values("metric") == metric] for metric in wanted]
     longer = replace(whole, reps=8 * REPS * _more())
-    timed = partial(longer.run, progress=False)
+    timed = partial(longer._table, large)
     return Answers(found, list(wanted.values()), timed=timed, fits=longer.reps)
 
 

@@ -119,7 +119,16 @@ class Study:
         A run with a `checkpoint` file resumes from it. `client` is a Dask client. By default
         a progress bar shows in a terminal or notebook. None of these changes the table.
         """
-        work = self._work(Plan.of(chunk_size, threads), client)
+        return self._table(Plan.of(chunk_size, threads), checkpoint, progress, client)
+
+    def _table(
+        self,
+        plan: Plan,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: bool | None = False,
+        client: Client | None = None,
+    ) -> pd.DataFrame:
+        work = self._work(plan, client)
         store = None if checkpoint is None else _opened(checkpoint, work)
         totals = store.totals if store else [Totals() for _ in work.settings]
         done = [own.done for own in totals]

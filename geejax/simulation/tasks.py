@@ -88,7 +88,7 @@ class Work:
         rows = self._fits(setting) * math.prod(self._shape(setting))
         lesser = Effort.QUICK if rows < WORTH_COMPILING / 8 else Effort.MODEST
         effort = lesser if rows < WORTH_COMPILING else Effort.FULL
-        return replace(self.plan, threads=1, device=task.device, effort=effort)
+        return replace(self.plan, threads=1, device=task.device, effort=self.plan.effort or effort)
 
     def ready(self, index: int) -> Ready:
         with self._lock:

@@ -65,8 +65,8 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     assert seen >= {
         (name, effort) for name in ("_score", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
     }
-    assert ("_score", Effort.MODEST) in seen
-    assert seen >= {("_score", "damped"), ("_replicate", False), ("share_of_draws", False)}
+    assert seen >= {("_score", Effort.MODEST), ("_score", "damped")}
+    assert seen >= {("_replicate", Effort.FULL), ("share_of_draws", Effort.FULL)}
 
 
 @pytest.mark.parametrize(
