@@ -4,18 +4,17 @@ Tracing and lowering hold Python's lock, and XLA does not. So threads trace in t
 kernel is traced while XLA compiles another.
 """
 
-import gc
 import threading
 from collections import ChainMap
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import jax
 
-from geejax import linalg
+from geejax import collector, linalg
 from geejax.runtime.plan import Effort
 from geejax.runtime.threads import on_this_device
 from geejax.runtime.waiting import activity
@@ -43,6 +42,7 @@ OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
 # Chunks have a thread each, so splitting their loops over the cores only adds overhead.
 CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 TURN_SECONDS = 2.0  # the longest wait for a turn, since a user's traced function may start a fit
+_FRAMES = "jax_traceback_in_locations_limit"
 
 _turn = threading.RLock()
 _next: ContextVar[threading.Thread | None] = ContextVar("next", default=None)
@@ -66,18 +66,16 @@ def options(effort: Effort, batched: bool = False) -> dict[str, object]:
 
 @contextmanager
 def _tracing(effort: Effort) -> Iterator[None]:
-    """This makes many objects and little garbage, so collections would only cost time."""
-    has_turn, collecting = _turn.acquire(timeout=TURN_SECONDS), gc.isenabled()
-    optimised = linalg.OPTIMISED.set(effort is Effort.FULL)
-    gc.disable()
-    try:
-        yield
-    finally:
-        linalg.OPTIMISED.reset(optimised)
-        if collecting:
-            gc.enable()
-        if has_turn:
-            _turn.release()
+    """In this thread's turn. The result names no source lines, which would slow XLA."""
+    with ExitStack() as undo:
+        if _turn.acquire(timeout=TURN_SECONDS):
+            undo.callback(_turn.release)
+            if frames := jax.config.values.get(_FRAMES):
+                undo.callback(jax.config.update, _FRAMES, frames)
+                jax.config.update(_FRAMES, 0)
+        undo.callback(linalg.OPTIMISED.reset, linalg.OPTIMISED.set(effort is Effort.FULL))
+        with collector.paused():
+            yield
 
 
 @contextmanager
