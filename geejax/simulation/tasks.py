@@ -86,7 +86,7 @@ class Work:
     def plan_of(self, task: Task) -> Plan:
         setting = self.settings[task.setting]
         rows = self._fits(setting) * math.prod(self._shape(setting))
-        lesser = Effort.QUICK if rows < WORTH_COMPILING / 8 else Effort.MODEST
+        lesser = Effort.QUICK if rows < WORTH_COMPILING / 32 else Effort.MODEST
         effort = lesser if rows < WORTH_COMPILING else Effort.FULL
         return replace(self.plan, threads=1, device=task.device, effort=self.plan.effort or effort)
 
