@@ -1,6 +1,7 @@
 """A plain dense NumPy GEE, written from the formulas, against which the engine is checked."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from scipy import linalg, special
@@ -22,6 +23,11 @@ VARIANCES = {
     "gamma": lambda mean: mean**2,
     "inverse-gaussian": lambda mean: mean**3,
 }
+
+
+@cache
+def pairs_of(n):
+    return np.triu_indices(n, 1)
 
 
 def derivative(function, at):
@@ -103,14 +109,14 @@ class Model:
         )
 
     def rho(self, own, alpha):
-        j, k = np.triu_indices(len(own.y), 1)
+        j, k = pairs_of(len(own.y))
         return self.shrink * self.pair(LINKS[self.corr_link](alpha), own.time[j], own.time[k])
 
     def working(self, own, theta):
         """D, V and e."""
         beta, gamma, alpha = self.split(theta)
         mean, matrix = self.mean(own, beta), np.zeros((len(own.y),) * 2)
-        matrix[np.triu_indices(len(own.y), 1)] = self.rho(own, alpha)
+        matrix[pairs_of(len(own.y))] = self.rho(own, alpha)
         spread = np.sqrt(self.scale(own, gamma) * self.variance(mean) / own.precision)
         covariance = (matrix + matrix.T + np.eye(len(mean))) * np.outer(spread, spread)
         return derivative(lambda b: self.mean(own, b), beta), covariance, own.y - mean
@@ -120,7 +126,7 @@ class Model:
         (beta, gamma, alpha), (b, g, a) = self.split(theta), self.split(at)
         mean, phi, held = self.mean(own, beta), self.scale(own, gamma), self.mean(own, b)
         pearson = (own.y - mean) * np.sqrt(own.precision / self.variance(mean))
-        e, (j, k) = pearson / np.sqrt(phi), np.triu_indices(len(own.y), 1)
+        e, (j, k) = pearson / np.sqrt(phi), pairs_of(len(own.y))
         slope, covariance, _ = self.working(own, at)
         second = (pearson**2 - phi) / self.scale_variance(self.scale(own, g))
         third = (e[j] * e[k] - self.rho(own, alpha)) / self.corr_variance(
