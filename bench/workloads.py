@@ -258,10 +258,11 @@ def memory():
 
 
 def study_memory():
+    """Both are compiled with full effort, which itself takes about 100 MB."""
     design = "geejax.Design(clusters=10, size=5, rho=0.2, coef={'Intercept': 0, 'arm': 0})"
-    few, many = (_peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (50_000, 5_000_000))
+    few, many = (_peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (200_000, 20_000_000))
     detail = f"{many / 1e6:.0f} MB and {few / 1e6:.0f} MB"
-    yield Row("100× the replicates", "peak over that of 50,000", many / few, 1.1, detail)
+    yield Row("100× the replicates", "peak over that of 200,000", many / few, 1.1, detail)
 
 
 ALL = [
