@@ -2,13 +2,16 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-docs lint
 
 demo: $(VENV)/.base
 	$(BIN)/python tests/examples.py README.md
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not docs"
+
+test-docs: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m docs
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
