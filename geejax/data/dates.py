@@ -132,7 +132,8 @@ def whole_months(dates: np.ndarray, starts: np.ndarray, cluster: np.ndarray) -> 
     A month that is too short gives its last day. The first or last working day counts too.
     """
     days, months = dates.astype("datetime64[D]"), dates.astype("datetime64[M]")
-    first, last = months.astype(days.dtype), (months + 1).astype(days.dtype) - 1
+    first = months.astype(days.dtype)
+    last = (months + np.timedelta64(1, "M")).astype(days.dtype) - np.timedelta64(1, "D")
     usual = np.maximum.reduceat(days - first, starts)[cluster]
     keeps = (
         (days == np.minimum(first + usual, last)).all()

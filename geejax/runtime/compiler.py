@@ -100,13 +100,19 @@ def meanwhile(rehearsal: Callable[[], object]) -> Iterator[None]:
             thread.join()
 
 
+def _sharding(device: jax.Device) -> jax.sharding.Sharding:
+    """The oldest supported JAX has only the class, and the newest deprecates it."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 def compiled(
     function: Callable[..., Any], device: jax.Device, effort: Effort, batched: bool
 ) -> Callable[..., Any]:
     """`function` for one set of shapes, compiled by the first thread that calls it."""
     jitted = jax.jit(
         function,
-        out_shardings=jax.sharding.SingleDeviceSharding(device),
+        out_shardings=_sharding(device),
         compiler_options=options(effort, batched) if device.platform == "cpu" else None,
     )
     first, ready = threading.Lock(), threading.Event()

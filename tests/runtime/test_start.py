@@ -12,7 +12,10 @@ SESSION = """
 import json, geejax, jax, jax.numpy as jnp
 from geejax.engine import solver
 events, init = [], solver._init
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+def note(name, seconds, fun_name="", **_):
+    if "lambda" not in fun_name:  # probes of XLA's options, which depend on its release
+        events.append(name)
+jax.monitoring.register_event_duration_secs_listener(note)
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 solver._init = lambda *a: events.append("traced") or init(*a)
 data = geejax.load_dataset("seizure")
@@ -76,7 +79,7 @@ def test_a_second_process_neither_traces_nor_compiles_and_sees_a_changed_functio
         return json.loads(python(f"FACTOR = {factor}\n{SESSION}", GEEJAX_CACHE=str(tmp_path)))
 
     (errors, (kernels, traced, _), doubled), (again, (_, *repeated), tripled) = map(session, (4, 9))
-    assert kernels <= 6 and traced == 1  # the solver, four results, and a probe of XLA's options
+    assert kernels <= 5 and traced == 1  # the solver and four results
     assert again == errors and repeated == [0, 0]
     close(doubled, [2] * 3)
     close(tripled, [3] * 3)
