@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from helpers import CACHE_VARIABLES, REFERENCE
 from hypothesis import HealthCheck, settings
+from samples.files import read
 
 os.environ["GEEJAX_QUIET"] = "1"  # what a slow machine adds to standard error is no result
 matplotlib.use("Agg")
@@ -76,3 +77,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def read_text(tmp_path):
+    def run(content, *arguments, encoded="utf-8", **flags):
+        (tmp_path / "a.csv").write_bytes(content.encode(encoded))
+        return read(tmp_path / "a.csv", *arguments, **flags)
+
+    return run

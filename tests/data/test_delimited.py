@@ -2,19 +2,9 @@
 
 import pandas as pd
 import pytest
-from samples.files import read, values
+from samples.files import values
 
 from geejax import GeeError, GeeWarning
-
-
-@pytest.fixture
-def read_text(tmp_path):
-    def run(content, *arguments, encoded="utf-8", **flags):
-        (tmp_path / "a.csv").write_bytes(content.encode(encoded))
-        return read(tmp_path / "a.csv", *arguments, **flags)
-
-    return run
-
 
 MANY = "".join(f"{j},{j},{j}\n" for j in range(400))  # more rows than settle the layout
 

@@ -55,15 +55,6 @@ def test_a_missing_extra_says_how_to_install_it(visits, tmp_path, capsys, monkey
     )
 
 
-@pytest.fixture
-def read_text(tmp_path):
-    def run(content, *arguments, encoded="utf-8", **flags):
-        (tmp_path / "a.csv").write_bytes(content.encode(encoded))
-        return read(tmp_path / "a.csv", *arguments, **flags)
-
-    return run
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_missing_codes_in_every_file_type(tmp_path, name):
     data = pd.DataFrame({"id": [1, 2, 3], "y": [-99.0, 0.25, 5], "x": [5, 99.9, 0.25], "note": ""})
