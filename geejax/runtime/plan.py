@@ -47,10 +47,12 @@ class Plan:
         effort = Effort.QUICK if numbers < QUICK_NUMBERS else Effort.FULL
         return self if self.effort else replace(self, effort=effort)
 
-    def one_off(self, numbers: float, quick_below: float) -> "Plan":
+    def one_off(
+        self, numbers: float, quick_below: float, full_from: float = ONE_OFF_NUMBERS
+    ) -> "Plan":
         """The same for a job that is seldom repeated, so that its own run must repay compiling."""
         slower = Effort.QUICK if numbers < quick_below else Effort.MODEST
-        effort = slower if numbers < ONE_OFF_NUMBERS else Effort.FULL
+        effort = slower if numbers < full_from else Effort.FULL
         return self if self.effort else replace(self, effort=effort)
 
     def devices(self) -> Sequence[jax.Device]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from geejax.inference import covariances
 from geejax.runtime.experiment import Experiment
-from geejax.runtime.plan import Effort, Plan
+from geejax.runtime.plan import Plan
 from geejax.simulation import records
 from geejax.simulation.analysis import Analysis
 from geejax.simulation.analyst import Analyst
@@ -86,9 +86,8 @@ class Work:
     def plan_of(self, task: Task) -> Plan:
         setting = self.settings[task.setting]
         rows = self._fits(setting) * math.prod(self._shape(setting))
-        lesser = Effort.QUICK if rows < WORTH_COMPILING / 32 else Effort.MODEST
-        effort = lesser if rows < WORTH_COMPILING else Effort.FULL
-        return replace(self.plan, threads=1, device=task.device, effort=self.plan.effort or effort)
+        plan = self.plan.one_off(rows, WORTH_COMPILING / 32, WORTH_COMPILING)
+        return replace(plan, threads=1, device=task.device)
 
     def ready(self, index: int) -> Ready:
         with self._lock:
