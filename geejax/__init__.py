@@ -1,34 +1,38 @@
 """Generalized estimating equations on JAX. These names are the whole public interface."""
 
-from geejax import collector as _collector
+from geejax.runtime import collector as _collector
 
 with _collector.paused(lasting=True):
-    from geejax.arrays import ArrayFit, fit_arrays
-    from geejax.comparison import compare
-    from geejax.data.associations import local_odds
-    from geejax.data.correlations import Correlation, fixed, m_dependent, pairs
-    from geejax.data.subgroups import block_exchangeable, decay, nested, proportional_decay
+    from geejax.api.arrays import ArrayFit, fit_arrays
+    from geejax.api.comparison import compare
+    from geejax.api.fitting import fit_batch, gee
+    from geejax.api.outcomes import gee_outcomes
+    from geejax.api.pooling import pool
+    from geejax.correlation.block_exchangeable import block_exchangeable
+    from geejax.correlation.by_time import fixed, m_dependent
+    from geejax.correlation.custom import Correlation
+    from geejax.correlation.decay import decay, proportional_decay
+    from geejax.correlation.local_odds import local_odds
+    from geejax.correlation.nested import nested
+    from geejax.correlation.pair_regression import pairs
     from geejax.datasets import load_dataset
     from geejax.errors import GeeError, GeeWarning
-    from geejax.fitting import fit_batch, gee
+    from geejax.families.categorical import nominal, ordinal
+    from geejax.families.family import Family, negative_binomial, tweedie
+    from geejax.families.links import Link
     from geejax.inference.covariances import Covariance, bootstrap
     from geejax.inference.pieces import Pieces
-    from geejax.model.categories import nominal, ordinal
-    from geejax.model.families import Family, negative_binomial, tweedie
-    from geejax.model.links import Link
-    from geejax.outcomes import gee_outcomes
-    from geejax.pooling import pool
     from geejax.results.batch import BatchFit
-    from geejax.results.checker import check_jacobian
-    from geejax.results.figures import plot_study
     from geejax.results.fit import Fit
-    from geejax.results.schedules import plot_schedule
+    from geejax.results.jacobian_check import check_jacobian
+    from geejax.results.plots.figures import plot_study
+    from geejax.results.plots.schedules import plot_schedule
     from geejax.runtime.cache import enable_compilation_cache
-    from geejax.simulation.analysis import Analysis
-    from geejax.simulation.design import Design
-    from geejax.simulation.reproduction import reproduce
-    from geejax.simulation.sampling import sample
-    from geejax.simulation.study import Study
+    from geejax.simulation.analysis.specification import Analysis
+    from geejax.simulation.design.grid import Design
+    from geejax.simulation.draws.sampling import sample
+    from geejax.simulation.papers.reproduction import reproduce
+    from geejax.simulation.study.study import Study
     from geejax.version import __version__ as __version__
 
 __all__ = [

@@ -1,4 +1,4 @@
-from geejax.command import main
+from geejax.api.command import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

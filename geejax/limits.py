@@ -23,3 +23,13 @@ def check_numbers(numbers: float, what: str, cure: str, limit: float = NUMBERS) 
             f"{what} would need {numbers:,.0f} numbers ({8 * numbers / 1e9:,.1f} GB), "
             f"above the limit of {limit:,.0f}. {cure}"
         )
+
+
+def check_dense(rows: int) -> None:
+    if rows > STUDY_SIZE:
+        raise GeeError(
+            f"A cluster has up to {rows:,} rows, above the limit of {STUDY_SIZE:,} for a "
+            "design that needs the correlation of each pair. Exchangeable, nested and the "
+            "structures of trials do not, for normal, binary and Poisson outcomes by the default "
+            "method, or for others whose mean is the same throughout a period."
+        )

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from geejax.command import main
+from geejax.api.command import main
 
 
 def run(page):

@@ -11,7 +11,7 @@ from jupyter_core.utils import run_sync
 # and only its first design keeps a whole grid of sizes.
 FEWER_SHAPES = """
 import dataclasses, numpy
-from geejax.simulation.reproduction import PAPERS
+from geejax.simulation.papers.reproduction import PAPERS
 
 def fewer(study):
     designs = [dataclasses.replace(d, clusters=int(numpy.min(d.clusters))) for d in study.designs]

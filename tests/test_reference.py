@@ -9,7 +9,7 @@ from helpers import REFERENCE
 from numpy.testing import assert_allclose
 
 import geejax
-from geejax import spelling
+from geejax.options import spelling
 
 
 def cases(name):

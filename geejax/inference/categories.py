@@ -1,10 +1,10 @@
 """The inference that does not carry over to categorical outcomes, and why."""
 
+from geejax.correlation.local_odds import LocalOdds
+from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.inference import corrections
 from geejax.inference.covariances import Estimator
-from geejax.model.odds_ratios import LocalOdds
-from geejax.model.spec import Model
 
 
 def check_covariance(model: Model, estimator: Estimator, joint: bool = False) -> None:

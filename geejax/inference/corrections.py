@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from geejax import linalg
-from geejax.engine import categories
-from geejax.engine import equations as eq
-from geejax.engine.blocks import Block, Params
-from geejax.model.spec import Model
-from geejax.model.structure import Factor
+from geejax.correlation.structure import Factor
+from geejax.equations import categories
+from geejax.equations import working as eq
+from geejax.equations.model import Model
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Block, Params
 
 FULL_LEVERAGE = 1e-9  # 1 − leverage below this is taken as 0
 FAY_GRAUBARD_BOUND = 0.75
@@ -33,7 +33,7 @@ def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array,
 
 
 @dataclass
-class Local:
+class WhitenedClusters:
     """One tile of clusters at the estimates. Those given to a correction may share arrays."""
 
     model: Model
@@ -133,30 +133,30 @@ def bounded_inflation(leverage: Array) -> Array:
     return lax.rsqrt(1 - jnp.minimum(FAY_GRAUBARD_BOUND, leverage))
 
 
-Correction = Callable[[Local, Float[Array, "n K"]], Float[Array, "p K"]]
+Correction = Callable[[WhitenedClusters, Float[Array, "n K"]], Float[Array, "p K"]]
 
 
-def plain(local: Local, r: Array) -> Array:
+def plain(local: WhitenedClusters, r: Array) -> Array:
     return linalg.apply(local.design, r)
 
 
-def mancl_derouen(local: Local, r: Array) -> Array:
+def mancl_derouen(local: WhitenedClusters, r: Array) -> Array:
     """(I − H_i)⁻¹: Mancl and DeRouen (6)."""
     root = local.complement_root
     return local.through(lambda v: linalg.apply(jnp.swapaxes(root, 0, 1), linalg.apply(root, v)), r)
 
 
-def kauermann_carroll(local: Local, r: Array) -> Array:
+def kauermann_carroll(local: WhitenedClusters, r: Array) -> Array:
     """The principal root of (I − H_i)⁻¹."""
     return local.spectral(lax.rsqrt, r)
 
 
-def fay_graubard(local: Local, r: Array) -> Array:
+def fay_graubard(local: WhitenedClusters, r: Array) -> Array:
     scores = local.coroot.T @ plain(local, r)
     return local.root.T @ (local.fay_graubard_scale * scores)
 
 
-def bell_mccaffrey(local: Local, r: Array) -> Array:
+def bell_mccaffrey(local: WhitenedClusters, r: Array) -> Array:
     """The symmetric A with AΩA = V, where Ω is the residuals' covariance under the working model.
 
     That is A = L(LᵀΩL)^(−½)Lᵀ. Without sampling weights Ω = V − D B Dᵀ, so with the `metric`
@@ -185,7 +185,7 @@ def bell_mccaffrey(local: Local, r: Array) -> Array:
     return plain(local, local.weighted(solved))
 
 
-def _explained(local: Local, metric: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
+def _explained(local: WhitenedClusters, metric: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
     """What fitting takes from the covariance of the whitened residuals, between two metrics."""
 
     def lifted(design: Array) -> Array:

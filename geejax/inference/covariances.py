@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geejax import linalg
 from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import JointPieces, Pieces
 from geejax.inference.watched import Watched
+from geejax.tensors import linalg
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax.engine import categories
-from geejax.engine import equations as eq
+from geejax.equations import categories
+from geejax.equations import working as eq
+from geejax.families.family import interior, unit_deviance
 from geejax.inference import corrections
-from geejax.inference.corrections import Local
+from geejax.inference.corrections import WhitenedClusters
 from geejax.inference.pieces import Pieces
-from geejax.model.families import interior, unit_deviance
 
 CRITERIA = ("qic", "qicu", "cic", "rj", "gpl")
 TIE = 1e-7  # values closer than this, relative to their size, are tied
@@ -36,7 +36,7 @@ def ingredients(pieces: Pieces) -> Ingredients:
     scores = pieces._corrected(corrections.plain)
     meat = scores.T @ scores  # similar to Q of Hin, Carey and Wang (4)
 
-    def sums(local: Local) -> tuple[Array, ...]:
+    def sums(local: WhitenedClusters) -> tuple[Array, ...]:
         block, rows = local.block, local.rows
         phi = eq.scale_at(model, block, theta.scale)
         if model.is_categorical:

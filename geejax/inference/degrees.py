@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geejax import linalg
 from geejax.errors import between, unknown
 from geejax.inference import corrections
-from geejax.inference.corrections import Correction, Local
+from geejax.inference.corrections import Correction, WhitenedClusters
 from geejax.inference.pieces import Pieces
+from geejax.tensors import linalg
 
 Df: TypeAlias = str | float
 Method = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
@@ -27,7 +27,7 @@ def _moment_match(own: Float[Array, " K"], left: Float[Array, "K m"], right: Arr
 def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
     """Bell and McCaffrey's: two moments of the variance estimate, under the working model."""
 
-    def terms(local: Local) -> tuple[Array, ...]:
+    def terms(local: WhitenedClusters) -> tuple[Array, ...]:
         pull_back = jax.vjp(lambda r: contrast @ correction(local, r), local.residual)[1]
         g = pull_back(jnp.ones(local.residual.shape[1]))[0]
         weighted = local.weighted(local.weighted(g))
@@ -42,7 +42,7 @@ def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Ar
 def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
     """Fay and Graubard's d̃ with their bias correction, and at least 1."""
 
-    def terms(local: Local) -> tuple[Array, ...]:
+    def terms(local: WhitenedClusters) -> tuple[Array, ...]:
         a = local.coroot @ (local.fay_graubard_scale * (local.root @ contrast)[:, None])
         moved = corrections.mancl_derouen(local, jnp.tensordot(contrast, local.design, 1))
         spread = linalg.apply(jnp.swapaxes(local.design, 0, 1), a)

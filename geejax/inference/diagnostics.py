@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from geejax.engine import equations as eq
+from geejax.equations import working as eq
 from geejax.inference import corrections, pooled
-from geejax.inference.corrections import FULL_LEVERAGE, Local
+from geejax.inference.corrections import FULL_LEVERAGE, WhitenedClusters
 from geejax.inference.pieces import Pieces
 
 
@@ -21,7 +21,7 @@ def by_cluster(pieces: Pieces) -> tuple[Array, Array, Array]:
 def by_row(pieces: Pieces) -> tuple[Any, ...]:
     """The same for each row, stacked. The cluster's other rows keep their correlations."""
 
-    def stacked(local: Local) -> Array:
+    def stacked(local: WhitenedClusters) -> Array:
         block, factor = local.block, local.factor
         solved = factor.solve(local.scaled_design)
         residual = factor.solve(local.scaled(local.rows.pearson)[None])[0]
@@ -43,7 +43,7 @@ def fitted_rows(pieces: Pieces) -> tuple[Any, ...]:
 def correlation_matrices(pieces: Pieces) -> tuple[Any, ...]:
     """Each cluster's working correlation."""
 
-    def matrix(local: Local) -> Array:
+    def matrix(local: WhitenedClusters) -> Array:
         n, clusters = local.block.y.shape
         own = eq.matrix_at(local.model, local.block, local.theta)
         return jnp.broadcast_to(own, (n, n, clusters))

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geejax import linalg
+from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.inference import corrections
-from geejax.inference.corrections import FULL_LEVERAGE, Correction, Local
-from geejax.model.spec import Model
+from geejax.inference.corrections import FULL_LEVERAGE, Correction, WhitenedClusters
+from geejax.tensors import linalg
 
 _COVARIANCES = "robust, df, md, fg or a jackknife"
 
 
-def terms(local: Local) -> tuple[Float[Array, "p K"], Float[Array, "p p K"]]:
+def terms(local: WhitenedClusters) -> tuple[Float[Array, "p K"], Float[Array, "p p K"]]:
     """U_i = DᵀV⁻¹Ωe and A_i = DᵀV⁻¹ΩD."""
     block = local.block
     gain = block.weighted(block.observed(block.keep(local.factor.solve(local.scaled_design))))

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from geejax.engine.blocks import Block
+from geejax.correlation.pair_sums import Residuals
+from geejax.families.links import IDENTITY
 from geejax.inference import significance
 from geejax.inference.pieces import Pieces
-from geejax.model.links import IDENTITY
-from geejax.model.pair_sums import Residuals
+from geejax.tensors.blocks import Block
 
 
 class Intraclass(NamedTuple):

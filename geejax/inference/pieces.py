@@ -15,14 +15,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from geejax import linalg
-from geejax.engine import adjustment, dropout, updates
-from geejax.engine import equations as eq
-from geejax.engine.blocks import Block, Data, Params
+from geejax.equations import dropout, maee
+from geejax.equations import working as eq
+from geejax.equations.model import Model
 from geejax.errors import GeeError
-from geejax.inference.corrections import FULL_LEVERAGE, Correction, Local, mancl_derouen, plain
+from geejax.inference.corrections import (
+    FULL_LEVERAGE,
+    Correction,
+    WhitenedClusters,
+    mancl_derouen,
+    plain,
+)
 from geejax.inference.dropout import Sandwich, terms
-from geejax.model.spec import Model
+from geejax.solver import updates
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Block, Data, Params
 
 Result = TypeVar("Result")
 
@@ -49,7 +56,7 @@ class Pieces:
         if model.is_categorical:  # raking costs more than all the rest, so it is done once
             self._data = updates.factored(model, self._data, theta)
         self._visits, self._refits = visits, refits
-        self._locals: dict[bool, Local] = {}
+        self._locals: dict[bool, WhitenedClusters] = {}
         self._corrections: dict[Correction, Float[Array, "K p"]] = {}
         self.p: int = len(theta.mean)
         self.r: int = eq.n_scale(model, theta)
@@ -213,7 +220,7 @@ class Pieces:
         common = (self._theta, self._whitener, self._root, self._coroot)
 
         def meat(block: Block, rows: eq.Rows) -> Array:
-            design = Local(self._model, block, rows, *common).design
+            design = WhitenedClusters(self._model, block, rows, *common).design
             return jnp.einsum("ank,bnk->ab", block.weighted(design), design)
 
         return self._data.total(meat, self._rows)
@@ -226,12 +233,12 @@ class Pieces:
         return Sandwich(dropout.corrected(self._data, scores), slopes)
 
     def _on_tiles(
-        self, function: Callable[[Local], Result], shared: bool = False
+        self, function: Callable[[WhitenedClusters], Result], shared: bool = False
     ) -> Callable[[Block, eq.Rows], Result]:
         """Unless the function can use what clusters share, it gets a copy for each.
 
         This reads the cached pieces now: one first read inside a loop could not leave it.
-        A lone tile needs no loop, so its `Local` is kept, and all estimators trace it once.
+        A lone tile needs no loop, so it is kept, and all estimators trace it once.
         """
         common = (self._theta, self._whitener, self._root, self._coroot, self._weighted_meat)
 
@@ -243,24 +250,26 @@ class Pieces:
                 if spread:
                     block = block._replace(x=block.spread(block.x))
                     rows = jax.tree.map(block.spread, rows)
-                kept[spread] = Local(self._model, block, rows, *common, self._visits)
+                kept[spread] = WhitenedClusters(self._model, block, rows, *common, self._visits)
             return function(kept[spread])
 
         return on_tile
 
-    def _map(self, function: Callable[[Local], Result]) -> tuple[Result, ...]:
+    def _map(self, function: Callable[[WhitenedClusters], Result]) -> tuple[Result, ...]:
         return self._data.map(self._on_tiles(function), self._rows)
 
-    def _each(self, function: Callable[[Local], Result], shared: bool = False) -> Result:
+    def _each(self, function: Callable[[WhitenedClusters], Result], shared: bool = False) -> Result:
         return self._data.by_cluster(self._on_tiles(function, shared), self._rows)
 
-    def _total(self, function: Callable[[Local], Result], shared: bool = False) -> Result:
+    def _total(
+        self, function: Callable[[WhitenedClusters], Result], shared: bool = False
+    ) -> Result:
         return self._data.total(self._on_tiles(function, shared), self._rows)
 
-    def _by_row(self, function: Callable[[Local], Array]) -> Array:
+    def _by_row(self, function: Callable[[WhitenedClusters], Array]) -> Array:
         widest = max(block.y.shape[1] for block in self._data.blocks)
 
-        def widened(local: Local) -> Array:
+        def widened(local: WhitenedClusters) -> Array:
             values = function(local)
             widths = [(0, 0)] * (values.ndim - 2) + [(0, widest - values.shape[-2]), (0, 0)]
             return jnp.pad(values, widths)
@@ -314,10 +323,10 @@ class JointPieces(Pieces):
     def _adjusted_scores(self) -> Float[Array, "K d"]:
         """Matrix-adjusted equations have these scores, and the slopes of the plain ones."""
         model, theta = self._model, self._theta
-        whole = adjustment.totals(model, self._data, self._rows, theta)
+        whole = maee.totals(model, self._data, self._rows, theta)
 
         def cluster(block: Block) -> Array:
-            adjust = partial(adjustment.adjust, model, block, theta=theta, whole=whole)
+            adjust = partial(maee.adjust, model, block, theta=theta, whole=whole)
             return eq.stacked_scores(model, block, theta, theta, adjust)
 
         return self._data.by_cluster(lambda block: block.each_cluster(cluster))

@@ -5,14 +5,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geejax import linalg
-from geejax.engine import dropout
+from geejax.equations import dropout
 from geejax.inference import corrections
-from geejax.inference.corrections import Local
+from geejax.inference.corrections import WhitenedClusters
 from geejax.inference.pieces import Pieces
+from geejax.tensors import linalg
 
 
-def _on_times(local: Local, values: Float[Array, "m n K"]) -> Float[Array, "m T K"]:
+def _on_times(local: WhitenedClusters, values: Float[Array, "m n K"]) -> Float[Array, "m T K"]:
     """Move each row to its place among the distinct times."""
     visit = local.block.layout.visit
     if visit is None:
@@ -25,11 +25,11 @@ def _on_times(local: Local, values: Float[Array, "m n K"]) -> Float[Array, "m T 
 
 
 def mean_products(
-    pieces: Pieces, residuals: Callable[[Local], Array], unseen: float
+    pieces: Pieces, residuals: Callable[[WhitenedClusters], Array], unseen: float
 ) -> Float[Array, "T T"]:
     """Entry (j, k) is the mean product over the clusters seen at both times, or `unseen`."""
 
-    def sums(local: Local) -> tuple[Array, ...]:
+    def sums(local: WhitenedClusters) -> tuple[Array, ...]:
         weight, seen = local.block.weights.max(0)[None], dropout.seen(local.block).astype(float)
         grids = (_on_times(local, v[None])[0] for v in (residuals(local) * seen, seen))
         return tuple((grid * weight) @ grid.T for grid in grids)
@@ -38,10 +38,10 @@ def mean_products(
     return jnp.where(counts > 0, products / jnp.where(counts > 0, counts, 1), unseen)
 
 
-def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
+def _sandwich(pieces: Pieces, shift: Callable[[WhitenedClusters], Array] | None) -> Array:
     """Gosho, Sato and Takeuchi (4), on the residuals e + D·shift."""
 
-    def residuals(local: Local) -> Array:
+    def residuals(local: WhitenedClusters) -> Array:
         if shift is None:
             return local.rows.pearson
         design = jnp.tensordot(local.whitener, local.block.x, 1)
@@ -49,7 +49,7 @@ def _sandwich(pieces: Pieces, shift: Callable[[Local], Array] | None) -> Array:
 
     pooled = mean_products(pieces, residuals, unseen=0.0)
 
-    def meat(local: Local) -> Array:
+    def meat(local: WhitenedClusters) -> Array:
         solved = local.factor.solve(local.scaled_design)
         block, weights = local.block, solved * local.scaled(jnp.ones_like(solved[0]))[None]
         grid = _on_times(local, weights if block.alike else block.weighted(weights))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from geejax import lapack
 from geejax.inference.pieces import Pieces
-from geejax.model.frozen import changed
-from geejax.state import state_digest
+from geejax.user_functions import lapack
+from geejax.user_functions.frozen import changed
+from geejax.user_functions.function_digest import state_digest
 
 _BEFORE: dict[str, str] = {}  # states that a function's own run made, as by keeping a log
 _RUNNING = threading.RLock()

@@ -10,13 +10,14 @@ from jaxtyping import Float
 
 from geejax.data.formulas import Terms
 from geejax.data.frames import numbers, refuse_rows
-from geejax.engine.blocks import Block, Data
 from geejax.errors import GeeError, listing
+from geejax.families.categorical import Categorical
+from geejax.families.family import Family
 from geejax.inference.hypotheses import Names
-from geejax.model.categories import Categorical
-from geejax.model.families import Family
-from geejax.options import Options
-from geejax.packing.columns import Columns, Values, library
+from geejax.options.record import Options
+from geejax.packing.columns import Columns
+from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Block, Data
 
 
 def _plain(levels: Sequence[Hashable] | np.ndarray) -> list[Hashable]:

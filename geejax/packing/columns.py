@@ -1,14 +1,13 @@
 """The record of named columns that tables, arrays and draws all become, and what it means."""
 
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-Values: TypeAlias = Any  # a NumPy array on the host, or a JAX array under a trace
+from geejax.tensors.arrays import Values, library
 
 
 class Columns(NamedTuple):
@@ -66,11 +65,6 @@ class Columns(NamedTuple):
         weight = weight if live is None else xp.where(live, weight, 0.0)
         weight = xp.where(weight < 0, np.nan, weight)
         return weight * ((weight > 0).sum(1, keepdims=True) / weight.sum(1, keepdims=True))
-
-
-def library(tree: object) -> ModuleType:
-    """NumPy for host arrays, and JAX's version of it if any is on a device or traced."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 @np.errstate(all="ignore")

@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
+from geejax.correlation.autoregressive import Autoregressive
+from geejax.correlation.by_time import Fixed, Toeplitz, Unstructured
+from geejax.correlation.custom import Custom
+from geejax.correlation.exchangeable import Exchangeable, Independence
 from geejax.data import formulas
 from geejax.data.basis import checked_basis
 from geejax.data.formulas.vocabulary import ELEMENTWISE
-from geejax.model.dense_structures import Custom, Fixed, Toeplitz, Unstructured
-from geejax.model.fast_structures import Autoregressive, Exchangeable, Independence
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample

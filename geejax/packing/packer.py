@@ -11,25 +11,26 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from geejax import linalg
-from geejax.data import correlations
+from geejax.correlation.aggregated import Aggregated
+from geejax.correlation.binding import Binding
+from geejax.data.clock import Clock
 from geejax.data.frames import Table
-from geejax.data.schedule import Clock, Schedule
-from geejax.engine.blocks import Block, Data, Dropout
+from geejax.data.schedule import Schedule
+from geejax.equations.model import Model
 from geejax.errors import GeeError
-from geejax.model import frozen
-from geejax.model.aggregated import Aggregated
-from geejax.model.spec import Model
-from geejax.options import Options
-from geejax.packing import bases, categories, seating
-from geejax.packing.bases import WorkingDesign
+from geejax.options.record import Options
+from geejax.packing import bound_model, categories, padding, working_design
 from geejax.packing.buckets import Bucket, make_buckets
-from geejax.packing.columns import Columns, Values, library
-from geejax.packing.seating import Seating
+from geejax.packing.columns import Columns
+from geejax.packing.padding import Padding
+from geejax.packing.working_design import WorkingDesign
 from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, first, run, shared
 from geejax.runtime.threads import one_blas_thread
+from geejax.tensors import linalg
+from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Block, Data, Dropout
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,16 @@ class Packer:
 
     options: Options
     model: Model
-    binding: correlations.Binding
+    binding: Binding
     schedule: Schedule
-    seating: Seating
+    seating: Padding
     buckets: Sequence[Bucket] = ()  # of a table
 
     def __post_init__(self) -> None:
         """Every fit passes here, so this is the moment at which users' functions are read."""
         widths = [seats.rows.shape[1] for seats in self.seating.blocks]
         columns = 0 if self.binding.labels is None else len(self.binding.labels)
-        object.__setattr__(self, "model", frozen.model(self.model, widths, columns))
+        object.__setattr__(self, "model", self.model.frozen(widths, columns))
 
     @staticmethod
     def of_table(
@@ -55,11 +56,11 @@ class Packer:
     ) -> "Packer":
         """`frame` holds what the working correlation reads."""
         p, design = columns.x.shape[2], columns.shared_design()
-        model, binding = correlations.bind(
+        model, binding = bound_model.bind(
             options.model, options.working, schedule, frame, p, design
         )
         buckets = make_buckets(schedule, p * model.places**3, model.visits_pairs)
-        seats = seating.in_buckets(binding, schedule, buckets)
+        seats = padding.in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, seats, buckets)
 
     @staticmethod
@@ -104,21 +105,21 @@ class Packer:
     ) -> "Packer":
         """`schedule` and `frame` cover the `used` rows. `places` holds sorted rows, or −1."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
-        model, binding = correlations.bind(
+        model, binding = bound_model.bind(
             options.model, options.working, schedule, frame, p, design
         )
-        (seats,) = seating.in_grid(binding, schedule, places).blocks
+        (seats,) = padding.in_grid(binding, schedule, places).blocks
         rows = np.flatnonzero(used).astype(np.int32)[seats.rows]
         seats = seats._replace(rows=rows, design_rows=rows)
         return Packer(
-            options, model, binding, schedule, Seating((seats,), None if used.all() else used)
+            options, model, binding, schedule, Padding((seats,), None if used.all() else used)
         )
 
     def sharing(self, columns: Columns) -> "Packer":
         """With the clusters of one design together, if all replicates have these designs."""
         if not (design := columns.shared_design()):
             return self
-        return replace(self, seating=seating.by_design(self.seating, design))
+        return replace(self, seating=padding.by_design(self.seating, design))
 
     def design(
         self,
@@ -134,20 +135,22 @@ class Packer:
         # BLAS's threads would still be spinning when a design of middling size has been solved.
         middling = 2**22 < columns.x.size * len(names) < 2**31 and len(names) > linalg.SMALL
         with one_blas_thread() if middling else nullcontext():
-            return bases.common(self.seating, columns.x[0], live, names, labels)
+            return working_design.common(self.seating, columns.x[0], live, names, labels)
 
     def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
         """One for each replicate. A faulty one gives its replicate a status."""
         x, live = columns.x, live_rows(self.seating, columns)
         arguments = (shared(self.seating), x, live)
-        designs = run(Kernel(bases.own, ()), arguments, len(x), plan.sized(x.size), x[0].size)
-        return bases.with_second_look(designs, self.seating, x, live)
+        designs = run(
+            Kernel(working_design.own, ()), arguments, len(x), plan.sized(x.size), x[0].size
+        )
+        return working_design.with_second_look(designs, self.seating, x, live)
 
     def pack(self, columns: Columns, design: WorkingDesign) -> Data:
         return pack(self.model, self.seating, columns, design, self.options.fixed_scale)
 
 
-def live_rows(seats: Seating, columns: Columns) -> Bool[Values, "#R N"] | None:
+def live_rows(seats: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
     present = columns.present()
     if seats.used is None:
         return present
@@ -156,7 +159,7 @@ def live_rows(seats: Seating, columns: Columns) -> Bool[Values, "#R N"] | None:
 
 def pack(
     model: Model,
-    seats: Seating,
+    seats: Padding,
     columns: Columns,
     design: WorkingDesign,
     fixed_scale: float | Values | None,
@@ -225,7 +228,7 @@ def pack(
 
 def pack_traced(
     model: Model,
-    seats: Seating,
+    seats: Padding,
     columns: Columns,
     design: WorkingDesign | None,
     fixed_scale: Values | None,
@@ -234,7 +237,7 @@ def pack_traced(
     """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
     batch = shared(columns)
     if design is None:
-        design = bases.own(seats, columns.x, first(live_rows(seats, batch)))
+        design = working_design.own(seats, columns.x, first(live_rows(seats, batch)))
     return first(pack(model, seats, batch, shared(design), fixed_scale, gaps))
 
 
@@ -244,7 +247,7 @@ def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = 
         return None
     if xp is np:
         return copies.gathered(values, rows, narrow)
-    return bases.taken(values, rows, 1).astype(float)
+    return working_design.taken(values, rows, 1).astype(float)
 
 
 def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from geejax.data.frames import numbers, refuse_rows
 from geejax.data.schedule import Schedule
+from geejax.equations.model import Model
 from geejax.errors import GeeError, listing, warn
-from geejax.model.families import BINOMIAL, Family, admits
-from geejax.model.spec import Model
+from geejax.families.family import BINOMIAL, Family, admits
 from geejax.packing.columns import total_offset
 
 

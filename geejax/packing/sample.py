@@ -8,9 +8,9 @@ import pandas as pd
 
 from geejax.data import formulas
 from geejax.data.schedule import Schedule
+from geejax.families.family import Family
 from geejax.inference.hypotheses import Names
-from geejax.model.families import Family
-from geejax.packing import categories, roles, visits
+from geejax.packing import categories, planned_visits, roles
 from geejax.packing.buckets import Bucket
 
 
@@ -38,7 +38,9 @@ class Sample:
     buckets: list[Bucket]
     index: pd.Index  # of all the caller's rows
     dropped_clusters: int
-    at_risk: visits.AtRisk | None = None  # under dropout, where the outcome is NaN if missed
+    at_risk: planned_visits.AtRisk | None = (
+        None  # under dropout, where the outcome is NaN if missed
+    )
 
     @property
     def names(self) -> Names:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from geejax.data.clock import Clock
 from geejax.data.frames import Table, settled
-from geejax.data.schedule import Clock, Schedule
+from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, listing
-from geejax.options import Column, Options
-from geejax.packing import visits
+from geejax.options.record import Column, Options
+from geejax.packing import planned_visits
 
 
 class Rows(NamedTuple):
@@ -69,7 +70,7 @@ def select(
             keep = ~index.isin(without) & (True if keep is None else keep)
     else:
         frame = pd.DataFrame(used, index, copy=False)
-        keep, seen, frame, given = visits.planned(
+        keep, seen, frame, given = planned_visits.planned(
             options, groups, time, frame, given, outcome, without
         )
         used = {name: frame[name] for name in used}

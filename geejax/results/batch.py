@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.engine.status import LABELS
+from geejax.equations.status import LABELS
 from geejax.errors import GeeError, warn
+from geejax.fitted.report import Report
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
 from geejax.results import intraclass, notes, tables
-from geejax.runtime.report import Report
 
 
 class BatchFit:

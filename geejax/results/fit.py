@@ -8,30 +8,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geejax.engine.status import LABELS
+from geejax.equations.status import LABELS
 from geejax.errors import GeeError, between, warn
+from geejax.fitted.report import Report
 from geejax.inference import hypotheses
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
-from geejax.options import Column
+from geejax.options.record import Column
 from geejax.packing.sample import Sample
-from geejax.results import (
-    calibration,
-    categories,
-    dropout,
-    inspection,
-    intraclass,
-    nesting,
-    notes,
-    plots,
-    tables,
-)
-from geejax.results.margins import At, Margins
-from geejax.results.prediction import Predictor
+from geejax.results import anova, dropout_report, inspection, intraclass, notes, odds, tables
+from geejax.results.calibration import real_size
+from geejax.results.margins.averages import At, Margins
+from geejax.results.margins.prediction import Predictor
+from geejax.results.plots import fit_plots
 from geejax.results.summary import Summary
-from geejax.runtime.report import Report
 from geejax.runtime.waiting import activity
 
 if TYPE_CHECKING:
@@ -51,7 +43,9 @@ class Fit:
         self._dropout_fit = dropout_fit
         if dropout_fit is not None:
             staying = dropout_fit.fitted.to_numpy()
-            self._doubts += dropout.doubts(self._solved, sample, self._dropout_weights, staying)
+            self._doubts += dropout_report.doubts(
+                self._solved, sample, self._dropout_weights, staying
+            )
 
     def __repr__(self) -> str:
         return (
@@ -123,7 +117,7 @@ class Fit:
 
     @cached_property
     def _dropout_weights(self) -> np.ndarray:
-        return dropout.weights(self._solved, self._sample)
+        return dropout_report.weights(self._solved, self._sample)
 
     @property
     def dropout_weights(self) -> pd.Series | None:
@@ -175,7 +169,7 @@ class Fit:
         if self._dropout_fit is None:
             return summary
         staying = self._dropout_fit.tidy(level=level) if self._dropout_fit.converged else None
-        return dropout.in_summary(summary, self._solved, self._dropout_weights, staying)
+        return dropout_report.in_summary(summary, self._solved, self._dropout_weights, staying)
 
     def side_by_side(
         self, cov: Cov | Sequence[Cov] | None = None, df: Df | None = None
@@ -212,7 +206,7 @@ class Fit:
         self, terms: str | Sequence[str] | None = None, cov: Cov | None = None, df: Df | None = None
     ) -> Test:
         """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
-        wider = categories.with_free_slopes(self._report, terms)
+        wider = odds.with_free_slopes(self._report, terms)
         rows = np.eye(sum(wider.sizes))[len(self.coef) : wider.sizes[0]]
         return self._single(self._report.score_at(lambda: wider, rows, cov, df), "")
 
@@ -226,10 +220,10 @@ class Fit:
     ) -> pd.DataFrame:
         """A test of each term given those that do not contain it, or against a nested fit."""
         if other is None:
-            fit, tested = self, nesting.term_hypotheses(self._report, self._sample)
+            fit, tested = self, anova.term_hypotheses(self._report, self._sample)
         elif isinstance(other, Fit):
             small, fit = sorted((self, other), key=lambda one: len(one.coef))
-            tested = nesting.nested_hypothesis(fit._sample, small._sample)
+            tested = anova.nested_hypothesis(fit._sample, small._sample)
         else:
             raise GeeError("anova compares with another Fit. Pass cov and df by keyword.")
         return tables.tests({"wald": fit.wald, "score": fit.score_test}, test, tested, cov, df)
@@ -264,12 +258,12 @@ class Fit:
         cov: Cov | Sequence[Cov] | None = None,
         df: Df | Sequence[Df] = ("normal", "k-p"),
         alpha: float = 0.05,
-    ) -> calibration.Calibration:
+    ) -> real_size.Calibration:
         """The real size of each test of `term`, by simulation from this fit with it set to zero."""
         staying = None if self._dropout_fit is None else self._dropout_fit.coef.to_numpy()
         choices = (term, reps, seed, cov, df, alpha)
         with activity("calibrating"):
-            return calibration.calibrate(self._report, self._sample, *choices, staying)
+            return real_size.calibrate(self._report, self._sample, *choices, staying)
 
     @cached_property
     def _rows(self) -> dict[str, np.ndarray]:
@@ -290,7 +284,7 @@ class Fit:
     def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
         if self._solved.model.is_categorical:
-            return categories.residuals(self._sample, self.predict(), kind)
+            return odds.residuals(self._sample, self.predict(), kind)
         values = inspection.residuals(self._solved, self._sample, self._rows, kind)
         return pd.Series(self._sample.in_place(values), self._sample.index, name=kind)
 
@@ -377,7 +371,7 @@ class Fit:
 
     def local_odds_ratios(self) -> pd.DataFrame:
         """The working odds ratios of neighbouring levels at an earlier and a later time."""
-        return categories.local_odds_ratios(self._solved, self._sample)
+        return odds.local_odds_ratios(self._solved, self._sample)
 
     def empirical_correlation(self) -> pd.DataFrame:
         """The correlation of the standardized residuals, for each pair of times."""
@@ -388,7 +382,7 @@ class Fit:
 
         For ordinal and nominal fits, also "probabilities".
         """
-        return plots.of_fit(self, kind, options)
+        return fit_plots.of_fit(self, kind, options)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -7,17 +7,17 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax import limits
+from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, unknown
+from geejax.families.family import unit_deviance
+from geejax.fitted.report import Report
+from geejax.fitted.solved import Solved
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
-from geejax.model.families import unit_deviance
-from geejax.model.spec import Model
 from geejax.packing.sample import Sample
-from geejax.results import categories
-from geejax.runtime.report import Report
+from geejax.results import odds
 from geejax.runtime.runner import first, once
-from geejax.runtime.solved import Solved
 
 
 def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
@@ -62,7 +62,7 @@ def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind:
 def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
     names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.names.mean)]
     if choose("by", by, {"cluster": False, "row": True}):
-        categories.refuse(solved.model, "one-step deletion of a row", 'Use by="cluster".')
+        odds.refuse(solved.model, "one-step deletion of a row", 'Use by="cluster".')
         if solved.model.dropout is not None:
             raise GeeError('Under dropout weights a visit cannot be left out. Use by="cluster".')
         values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
@@ -121,7 +121,7 @@ def cluster_correlations(solved: Solved, sample: Sample) -> dict[int, np.ndarray
 
 
 def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd.DataFrame:
-    categories.refuse(solved.model, "working correlation", "Use fit.local_odds_ratios().")
+    odds.refuse(solved.model, "working correlation", "Use fit.local_odds_ratios().")
     schedule, labels = sample.schedule, list(sample.schedule.labels)
     if cluster is not None and cluster not in labels:
         raise unknown("cluster", cluster, labels)
@@ -133,7 +133,7 @@ def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd
 
 
 def empirical_correlation(solved: Solved, sample: Sample) -> pd.DataFrame:
-    categories.refuse(solved.model, "empirical correlation", "Use fit.local_odds_ratios().")
+    odds.refuse(solved.model, "empirical correlation", "Use fit.local_odds_ratios().")
     visits = solved.times("the empirical correlation")
     limits.check_numbers(visits**2.0, "The empirical correlation", "", limits.POOLED_TIMES**2)
     matrix = solved.evaluate([diagnostics.empirical_correlation], visits=visits)[0][0]

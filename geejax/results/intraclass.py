@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from geejax.correlation.aggregated import Aggregated
+from geejax.correlation.cells import CellStructure
+from geejax.correlation.decay import Decay
+from geejax.correlation.exchangeable import Exchangeable
+from geejax.correlation.nested import Nested
+from geejax.correlation.structure import Structure
+from geejax.equations.model import Model
 from geejax.errors import GeeError
+from geejax.fitted.report import Report
+from geejax.fitted.solved import Solved
 from geejax.inference import covariances, degrees, intraclass
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
-from geejax.model.aggregated import Aggregated
-from geejax.model.cells import CellStructure
-from geejax.model.fast_structures import Exchangeable
-from geejax.model.nested import Nested
-from geejax.model.periods import Decay
-from geejax.model.spec import Model
-from geejax.model.structure import Structure
-from geejax.runtime.report import Report
-from geejax.runtime.solved import Solved
 
 
 def _of_people(model: Model) -> Structure:

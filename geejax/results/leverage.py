@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from geejax.engine.blocks import Data
-from geejax.runtime.refits import live_rows
+from geejax.resampling.refits import live_rows
+from geejax.tensors.blocks import Data
 
 NUMBERS = 2**18  # of the designs that are looked at together
 

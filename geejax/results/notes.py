@@ -6,16 +6,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from jaxtyping import Array
 
-from geejax.engine.blocks import Data
-from geejax.engine.status import LABELS, Status, converged
+from geejax.equations.status import LABELS, Status, converged
 from geejax.errors import listing
+from geejax.fitted.report import Report
+from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Estimator
 from geejax.packing.sample import Sample
-from geejax.results import categories, intraclass, sparsity
-from geejax.runtime.estimate import EIGENVALUE_FLOOR
-from geejax.runtime.refits import live_rows
-from geejax.runtime.report import Report
-from geejax.runtime.solved import Solved
+from geejax.resampling.refits import live_rows
+from geejax.results import intraclass, odds, sparsity
+from geejax.solver.rescue import EIGENVALUE_FLOOR
+from geejax.tensors.blocks import Data
 
 FEW_CLUSTERS = 40
 _ADVICE = {
@@ -220,7 +220,7 @@ def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
         )
     if sample.outcome.event is not None:
         found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
-    if levels := categories.remark(sample):
+    if levels := odds.remark(sample):
         found.append(levels)
     if references := sample.terms.references:
         found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")

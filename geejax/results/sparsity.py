@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from geejax.errors import listing
-from geejax.model.categories import Categorical
-from geejax.model.families import Family
+from geejax.families.categorical import Categorical
+from geejax.families.family import Family
 from geejax.packing.columns import Columns
 from geejax.packing.sample import Sample
 

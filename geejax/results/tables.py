@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from geejax.engine.status import LABELS
+from geejax.correlation.aggregated import Aggregated
+from geejax.equations.model import Model
+from geejax.equations.status import LABELS
 from geejax.errors import GeeError, choose, warn
+from geejax.fitted.report import Report
+from geejax.fitted.solved import Request, Solved
 from geejax.inference import covariances
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
-from geejax.model.aggregated import Aggregated
-from geejax.model.spec import Model
 from geejax.packing.sample import Sample
 from geejax.results import intraclass, notes
 from geejax.results.summary import Summary
-from geejax.runtime.report import Report
-from geejax.runtime.solved import Request, Solved
 
 _NO_RATIOS = ("identity", "probit", "sqrt", "inverse", "inverse-squared")
 QUICK_REFITS = 2e7  # refits times rows, up to which a table includes them unasked

@@ -14,10 +14,11 @@ from typing import Any
 
 import jax
 
-from geejax import collector, linalg
+from geejax.runtime import collector
 from geejax.runtime.plan import Effort
 from geejax.runtime.threads import on_this_device
 from geejax.runtime.waiting import activity
+from geejax.tensors import linalg
 
 _ALWAYS = {
     # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.

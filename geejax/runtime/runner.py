@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from geejax.engine.solver import BATCH
 from geejax.errors import GeeError
 from geejax.runtime import cache as disk
 from geejax.runtime import traces
@@ -24,6 +23,8 @@ from geejax.runtime.copies import widened
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.threads import one_blas_thread, worker_pool
 from geejax.runtime.waiting import activity
+
+BATCH = "replicate"  # the name of the vmapped axis
 
 Tree = TypeVar("Tree")
 

@@ -6,7 +6,8 @@ import pytest
 from helpers import close
 
 import geejax
-from geejax.data.schedule import Clock, Schedule
+from geejax.data.clock import Clock
+from geejax.data.schedule import Schedule
 
 VISITS = ["screening", "baseline", "discharge"]
 MATRIX = np.array([[1, 0.5, 0.1], [0.5, 1, 0.3], [0.1, 0.3, 1]])

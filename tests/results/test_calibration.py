@@ -9,7 +9,7 @@ from samples.trials import GAPPY, fit_trial, of_totals
 from scipy import stats
 
 import geejax
-from geejax.results import calibration, cell_draws
+from geejax.results.calibration import cell_correlation, real_size
 
 
 @pytest.mark.parametrize("corr", ["exchangeable", "independence"])
@@ -53,12 +53,12 @@ def test_calibrate_draws_totals():
 @pytest.mark.parametrize("name", ["nested", "block_exchangeable"])
 def test_cells_hold_the_fitted_correlation(name):
     found, own = fit_trial(name), GAPPY.query("cluster == 2")
-    (cells,), size = cell_draws.correlations(found._solved, thinned=False), len(own)
+    (cells,), size = cell_correlation.correlations(found._solved, thinned=False), len(own)
     close(cells.dense()[:size, :size, 1], matrix(name, found.corr_coef.to_numpy(), own))
 
 
 def test_calibrate_draws_by_cells_past_its_limit_on_pairs(monkeypatch):
-    monkeypatch.setattr(calibration, "PAIRS", 10)
+    monkeypatch.setattr(real_size, "PAIRS", 10)
     found = fit_trial("nested", formula="y ~ period + treat + x", family="binomial")
     table = found.calibrate("treat", reps=300, cov="md", df="k-p")
     assert abs(table["size"].iloc[0] - 0.045) < 0.04 and table["failed"].iloc[0] < 6

@@ -9,7 +9,7 @@ from helpers import as_frame, stack
 
 import geejax
 from geejax.runtime import runner
-from geejax.simulation import tasks
+from geejax.simulation.study import tasks
 
 report, call = {}, runner.call
 

@@ -8,8 +8,8 @@ import pytest
 from helpers import as_frame, fit, stack
 
 import geejax
-from geejax import linalg
 from geejax.runtime import runner
+from geejax.tensors import linalg
 
 
 def test_cusolver_gets_a_bounded_stack_of_matrices():

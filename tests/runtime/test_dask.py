@@ -14,10 +14,10 @@ from distributed import Client, LocalCluster
 from samples.studies import STUDY, STUDY_FILE
 
 from geejax import Analysis, Design, GeeError, Study
-from geejax.checking import cases
-from geejax.command import main
+from geejax.api.checking import cases
+from geejax.api.command import main
 from geejax.runtime import runner, scheduling
-from geejax.simulation import checkpoint, tasks
+from geejax.simulation.study import checkpoint, tasks
 
 
 @pytest.fixture(scope="module")

@@ -14,11 +14,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geejax
-from geejax.runtime import experiment, runner
+from geejax.fitted.solved import Request
+from geejax.runtime import runner
 from geejax.runtime.plan import BYTES_A_NUMBER, Plan
 from geejax.runtime.runner import Kernel
-from geejax.runtime.solved import Request
 from geejax.runtime.threads import cores
+from geejax.simulation.experiment import chunks
 
 STUDY = geejax.Study(
     geejax.Design(clusters=10, size=3, coef={"Intercept": 0, "arm": 1}, rho=0.3), reps=20
@@ -85,8 +86,8 @@ def test_an_accelerator_holds_two_chunks_of_a_batch_however_many_threads_are_ask
 @pytest.mark.parametrize("accelerated", [True, False])
 def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, monkeypatch):
     crowd, threads = Crowd(), 8 * cores()
-    monkeypatch.setattr(experiment.Experiment, "_sums", crowd.visit)
-    monkeypatch.setattr(experiment.Experiment, "_on_host", crowd.visit)
+    monkeypatch.setattr(chunks.Experiment, "_sums", crowd.visit)
+    monkeypatch.setattr(chunks.Experiment, "_on_host", crowd.visit)
     task = getattr(STUDY._work(Plan(), None).ready(0).experiment, method)
     plan = on([Accelerator(0)] if accelerated else jax.devices("cpu"))
     with ThreadPoolExecutor(threads) as pool:

@@ -10,14 +10,14 @@ from geejax.runtime import compiler, runner, waiting
 
 SESSION = """
 import json, geejax, jax, jax.numpy as jnp
-from geejax.engine import solver
-events, init = [], solver._init
+from geejax.solver import loop
+events, init = [], loop._init
 def note(name, seconds, fun_name="", **_):
     if "lambda" not in fun_name:  # probes of XLA's options, which depend on its release
         events.append(name)
 jax.monitoring.register_event_duration_secs_listener(note)
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-solver._init = lambda *a: events.append("traced") or init(*a)
+loop._init = lambda *a: events.append("traced") or init(*a)
 data = geejax.load_dataset("seizure")
 fit = geejax.gee("seizures ~ trt + base", data, groups="id", family="poisson", corr="exchangeable")
 fit.summary(), fit.diagnostics(), fit.contrast("trt"), fit.wald("trt"), fit.anova()

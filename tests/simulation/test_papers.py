@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geejax.simulation import papers
-from geejax.simulation.design import settings
+from geejax.simulation.design.grid import settings
+from geejax.simulation.papers import paper_studies
 
 
 def every(paper):
@@ -11,12 +11,12 @@ def every(paper):
 
 
 def test_gosho_has_32_million_fits():
-    (study,) = papers.gosho()
-    assert len(every(papers.gosho)) * len(study.analyses.corr) * study.reps == 32_400_000
+    (study,) = paper_studies.gosho()
+    assert len(every(paper_studies.gosho)) * len(study.analyses.corr) * study.reps == 32_400_000
 
 
 def test_dental_correlations_and_sizes_have_the_stated_means():
-    for setting in every(papers.mancl_derouen):
+    for setting in every(paper_studies.mancl_derouen):
         pairs = setting.corr[np.triu_indices(32, 1)]
         assert round(pairs.mean(), 1) == setting.columns["mean_corr"]  # printed to one decimal
         assert setting.sizes.mean() == 32

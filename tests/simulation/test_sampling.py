@@ -7,7 +7,8 @@ from helpers import close, exchangeable, quick_jit
 from scipy import stats
 
 import geejax
-from geejax.simulation import margins, sampling
+from geejax.families.family import BINOMIAL
+from geejax.simulation.draws import distributions, sampling
 
 DRAWS = 100_000
 CORR = np.array([[1, 0.4, -0.1], [0.4, 1, 0.2], [-0.1, 0.2, 1]])
@@ -42,7 +43,7 @@ def test_moments_match_their_targets(family, mean, options, variance):
     "means, rho", [([0.05, 0.06], 0.85), ([0.5, 0.5], -0.95), ([0.9, 0.3], 0.2)]
 )
 def test_the_latent_correlation_gives_the_joint_probability(means, rho):
-    family, means = geejax.model.families.BINOMIAL, np.array(means)
+    family, means = BINOMIAL, np.array(means)
     target = sampling.make_target(
         family, "emrich-piedmonte", means[:, None], exchangeable(rho, 2), 1.0
     )
@@ -86,7 +87,7 @@ def test_impossible_requests_are_refused(family, mean, rho, options, words):
 
 @quick_jit
 def quantiles_and_series(fields, z):
-    counts = margins.Counts(*fields)
+    counts = distributions.Counts(*fields)
     return counts.quantile(z[None]), counts.hermite()
 
 

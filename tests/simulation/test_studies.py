@@ -12,7 +12,8 @@ from scipy import stats
 import geejax
 from geejax import Analysis, Design, GeeError, Study
 from geejax.runtime.plan import Effort
-from geejax.simulation import tasks
+from geejax.simulation.design.grid import settings
+from geejax.simulation.study import tasks
 
 
 def near(row, wanted):
@@ -89,7 +90,7 @@ def test_random_covariates_dropout_and_unequal_sizes():
         dropout=0.2,
         covariates=covariates,
     )
-    (setting,) = geejax.simulation.design.settings(design)
+    (setting,) = settings(design)
     draws = jax.tree.map(
         lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, effort=Effort.MODEST)
     )

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geejax
-from geejax.simulation import study_files
+from geejax.simulation.study import study_files
 
 WORDS = st.sampled_from(
     [

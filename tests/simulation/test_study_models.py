@@ -7,10 +7,10 @@ from helpers import close, drawn
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
-from geejax.simulation.analyst import Analyst
-from geejax.simulation.design import settings
-from geejax.simulation.regressors import evaluate
-from geejax.simulation.source import Source
+from geejax.simulation.analysis.bound import BoundAnalysis
+from geejax.simulation.analysis.regressors import evaluate
+from geejax.simulation.design.grid import settings
+from geejax.simulation.design.setting_generator import SettingGenerator
 
 RANDOM = Design(
     clusters=16,
@@ -44,7 +44,9 @@ def test_a_formula_of_drawn_covariates_has_the_columns_and_names_of_gee():
 def truths(design, **analysis):
     """Each coefficient's true value, and what each test's rejection rate is called."""
     (setting,) = settings(design)
-    (working,) = Analyst(Analysis(**analysis), Source(setting, 0, setting.shape)).workings
+    (working,) = BoundAnalysis(
+        Analysis(**analysis), SettingGenerator(setting, 0, setting.shape)
+    ).workings
     coef = dict(zip(working.parameters, working.truth, strict=True))
     return coef, {test.label: test.metric for test in working.tests}
 
@@ -98,7 +100,7 @@ def test_sample_draws_from_the_key_inside_generate():
 
 def test_settings_can_be_told_apart():
     def labels(*designs):
-        return geejax.simulation.labels.of(designs, [s for own in designs for s in settings(own)])
+        return labels.of(designs, [s for own in designs for s in settings(own)])
 
     common = {"clusters": 20, "coef": {"arm": 0}}
     matrices = [r + (1 - r) * np.eye(6) for r in (0.1, 0.7)]

@@ -6,8 +6,8 @@ from dense.designs import STRUCTURES
 
 import geejax
 from geejax import Design, GeeError, GeeWarning, Study
-from geejax.simulation import labels
-from geejax.simulation.design import settings
+from geejax.simulation.design.grid import settings
+from geejax.simulation.study import labels
 
 WEDGE = {"clusters": 12, "periods": 3, "size": 4, "schedule": "stepped-wedge", "coef": {"arm": 0.5}}
 STUDY_FILE = """

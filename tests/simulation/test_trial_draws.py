@@ -9,8 +9,8 @@ from scipy import special, stats
 import geejax
 from geejax import Design, GeeError, Study
 from geejax.runtime.plan import Effort
-from geejax.simulation.cellwise import CellCorrelation
-from geejax.simulation.design import settings
+from geejax.simulation.design.grid import settings
+from geejax.simulation.draws.by_cell import CellCorrelation
 
 REPS, K, T, M = 10_000, 4, 3, 12
 ARM, PERIOD = wedge(K, T, M)

@@ -10,7 +10,7 @@ from helpers import close, drawn
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
-from geejax.simulation.design import settings
+from geejax.simulation.design.grid import settings
 
 WEDGE = {"clusters": 12, "periods": 3, "size": 4, "schedule": "stepped-wedge", "coef": {"arm": 0.5}}
 FORMULA = "~ C(period) + arm"

@@ -1,0 +1,199 @@
+"""A fit on JAX arrays, which composes with `jax.jit`, `jax.vmap` and `jax.grad`."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from geejax.correlation.pair_sums import CorrVariance
+from geejax.equations import working
+from geejax.equations.model import Model, ScaleVariance
+from geejax.equations.status import Status
+from geejax.errors import GeeError, no_extra
+from geejax.families.family import FamilyLike
+from geejax.families.links import LinkLike
+from geejax.fitted.solved import Request
+from geejax.inference.covariances import Cov
+from geejax.inference.pieces import Pieces
+from geejax.options.record import Corr, Options
+from geejax.packing import categories, from_arrays
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer, pack_traced
+from geejax.packing.padding import Padding
+from geejax.runtime.runner import Kernel, composable, first
+from geejax.solver import updates
+from geejax.solver.loop import Control, solve
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Data
+
+
+class ArrayFit(NamedTuple):
+    """The result of `fit_arrays`. The estimates are NaN unless it converged."""
+
+    coef: Float[Array, " p"]
+    scale_coef: Float[Array, " r"]
+    corr_coef: Float[Array, " q"]
+    vcov: Float[Array, "p p"]
+    converged: Bool[Array, ""]
+    n_iter: Int[Array, ""]
+
+
+def _solve(model: Model, request: Request, visits: int, data: Data, control: Control) -> ArrayFit:
+    """Derivatives come from the implicit function theorem, not from the iterations."""
+    solution = solve(model, lax.stop_gradient(data), control)
+    converged, found = solution.status == Status.CONVERGED.value, solution.theta
+
+    def moved(flat: Array) -> Array:
+        theta = working.unflatten(model, flat, found)
+        return working.flatten(model, updates.displacement(model, data, theta, None).theta) - flat
+
+    def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+        slope = jax.jacfwd(linear)(jnp.zeros(right.shape))
+        return linalg.solve(slope, jnp.eye(len(right))) @ right
+
+    root = lax.custom_root(moved, working.flatten(model, found), lambda _, flat: flat, tangent)
+    theta = working.unflatten(model, root, found)
+    scale = theta.scale[: working.n_scale(model, theta)]
+    results = (
+        data.basis @ theta.mean,
+        scale,
+        theta.corr,
+        request(Pieces(model, data, theta, visits)),
+    )
+    spoiled = jnp.where(converged, 1.0, jnp.nan)
+    return ArrayFit(*(values * spoiled for values in results), converged, solution.n_iter)  # type: ignore[call-arg]
+
+
+def _fit(
+    model: Model,
+    request: Request,
+    visits: int,
+    seating: Padding,
+    columns: Columns,
+    cluster_weights: Float[Array, " K"] | None,
+    fixed_scale: Float[Array, ""] | None,
+    control: Control,
+) -> ArrayFit:
+    data = pack_traced(model, seating, columns, None, fixed_scale)
+    data = data if cluster_weights is None else data.reweighted(cluster_weights.astype(float))
+    return _solve(model, request, visits, data, control)
+
+
+def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    try:
+        return jnp.broadcast_to(from_arrays.array(name, values), shape)
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"{name} must have shape {shape}: {error}") from error
+
+
+def fit_arrays(
+    y: ArrayLike,
+    X: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    cluster_weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    scale: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    columns: Mapping[str, ArrayLike] | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    association: str = "correlation",
+    corr_link: LinkLike = "identity",
+    fixed_scale: float | None = None,
+    scale_link: LinkLike = "identity",
+    moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | ArrayLike | None = None,
+    dropout_weights: str = "observation",
+    penalty: str | None = None,
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov = "robust",
+    tol: float = 1e-8,
+    max_iter: int = 100,
+    **unknown: object,
+) -> ArrayFit:
+    """Fit one data set: `y` is (clusters, size) and `X` is (clusters, size, p).
+
+    The arguments up to `scale`, which is the scale model's design, may be traced. A
+    cluster's weight multiplies its terms in all three equations. There is no rescue of a
+    stalled fit, and `cov` cannot need refits. Call it inside `with jax.enable_x64():`.
+    """
+    no_extra(unknown, fit_arrays)
+    if not jax.enable_x64.value:
+        raise GeeError(
+            "fit_arrays needs float64. Call it inside `with jax.enable_x64():`, entered outside "
+            "any jit, vmap or grad."
+        )
+    y, x = from_arrays.array("y", y), from_arrays.array("X", X)
+    if y.ndim != 2 or x.shape[:-1] != y.shape:
+        raise GeeError(
+            f"y must be (clusters, size) and X (clusters, size, p), not {y.shape} and {x.shape}."
+        )
+    if scale is not None and not isinstance(scale, str):
+        scale = _broadcast(
+            "scale", scale, (*y.shape, *from_arrays.array("scale", scale).shape[-1:])
+        )
+    if cluster_weights is not None:
+        cluster_weights = _broadcast("cluster_weights", cluster_weights, y.shape[:1])
+    options = Options(
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        association=association,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    estimator, *others = options.estimators
+    if others:
+        raise GeeError("fit_arrays gives one covariance, so cov cannot list several.")
+    if estimator.refits:
+        raise GeeError(
+            f"{estimator.name} needs refits. Use fit_batch, or vmap over cluster_weights."
+        )
+    given = from_arrays.read(
+        options, y[None], x, None if mask is None else from_arrays.array("mask", mask) != 0
+    )
+    options, given = categories.with_codes(options, given)
+    given = categories.with_intercept(options.model.family, given)[0]
+    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, given)
+    given = from_arrays.with_dropout(options, given, (1, *y.shape), columns, None)
+    from_arrays.check_sampling(packer, given, (1, *y.shape))
+    visits = packer.schedule.pooled_times(estimator.name) if estimator.by_time else 0
+    fit = composable(Kernel(_fit, (packer.model, Request(estimator), visits)))
+    return fit(
+        packer.seating,
+        first(given),
+        cluster_weights,
+        options.fixed_scale,
+        Control.of(tol, max_iter),
+    )

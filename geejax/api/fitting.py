@@ -1,0 +1,297 @@
+"""The two ways in: one model on a table, and a batch on arrays."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geejax.correlation.pair_sums import CorrVariance
+from geejax.data.frames import Table
+from geejax.equations.model import ScaleVariance
+from geejax.equations.status import Status, converged
+from geejax.errors import GeeError, no_extra, warn
+from geejax.families.family import FamilyLike
+from geejax.families.links import LinkLike
+from geejax.fitted.report import Report
+from geejax.fitted.solved import Request, Solved
+from geejax.inference.covariances import Cov
+from geejax.inference.degrees import Df
+from geejax.inference.hypotheses import Names
+from geejax.options.record import Column, Corr, Options
+from geejax.packing import categories, from_arrays, from_table
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
+from geejax.results import dropout_report as dropout_notes
+from geejax.results import intraclass, leverage, notes, sparsity
+from geejax.results.batch import BatchFit
+from geejax.results.fit import Fit
+from geejax.runtime.plan import DEFAULT_PLAN, Plan
+from geejax.runtime.threads import side_by_side
+from geejax.runtime.waiting import activity
+from geejax.solver.rescue import Problem
+from geejax.tensors.blocks import Data
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The names of whoever called the function that calls this, for use in a formula."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def gee(
+    formula: str,
+    data: object,
+    *,
+    groups: Column | Sequence[Column] | None = None,
+    time: Column | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    association: str = "correlation",
+    corr_link: LinkLike = "identity",
+    scale: str = "~ 1",
+    fixed_scale: float | None = None,
+    scale_link: LinkLike = "identity",
+    moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | None = None,
+    dropout_weights: str = "observation",
+    offset: Column | None = None,
+    exposure: Column | None = None,
+    trials: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    penalty: str | None = None,
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov | Sequence[Cov] = "robust",
+    df: Df = "normal",
+    tol: float = 1e-8,
+    max_iter: int = 100,
+    **unknown: object,
+) -> Fit:
+    """Fit a marginal model to clustered data. docs/reference.md describes each option.
+
+    `data` is a pandas or Polars frame, a PyArrow table or a dict of arrays. `groups` names
+    the cluster, and `time` the visit. An option that names a column also takes an array.
+    Bad input raises `GeeError`; a doubtful fit has its `status` set and warns.
+    """
+    no_extra(unknown, gee)
+    options = Options(
+        groups=groups,
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        association=association,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        df=df,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    (fit,) = fit_tables([(options, formula)], Table(data), caller_scope())
+    if (default := options.estimators[0]).refits or default.by_time:
+        fit.vcov()  # warns now if it is doubtful
+    return fit
+
+
+def fit_tables(
+    models: Sequence[tuple[Options, str]],
+    table: Table,
+    scope: Mapping[str, Any],
+    needs: Sequence[str] = (),
+    ask: Callable[[Solved], object] | None = None,
+) -> list[Fit]:
+    """A fit for each set of options and formula. They are read in turn, and solved together."""
+    with activity("fitting"):
+        packed = [_packed(options, formula, table, scope, needs) for options, formula in models]
+        jobs = [partial(solve, packer, data, rows.names, ask=ask) for packer, data, rows in packed]
+        solved = zip(side_by_side(jobs), packed, strict=True)
+        fits = [_with_dropout(report, sample, scope) for report, (*_, sample) in solved]
+    for fit in fits:
+        for doubt in fit._doubts:
+            warn(doubt)
+    return fits
+
+
+def _packed(
+    options: Options, formula: str, table: Table, scope: Mapping[str, Any], needs: Sequence[str]
+) -> tuple[Packer, Data, from_table.Sample]:
+    packer, columns, sample = from_table.read(options, formula, table, scope, needs)
+    design = packer.design(columns, sample.terms.names, sample.frame.index)
+    return packer, packer.pack(columns, design), sample
+
+
+def _with_dropout(report: Report, sample: from_table.Sample, scope: Mapping[str, Any]) -> Fit:
+    """The fit, with that of its model for staying in, if it has one."""
+    if (risk := sample.at_risk) is None:
+        return Fit(report, sample)
+    logistic = Options(
+        groups=risk.clusters.to_flat_index().to_numpy(),
+        family="binomial",
+        fixed_scale=1,
+        sampling_weights=risk.sampling,
+        cov="model",
+    )
+    at_risk = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
+    packer, data, rows = _packed(logistic, risk.formula, at_risk, scope, ())
+    return Fit(report, sample, Fit(solve(packer, data, rows.names), rows))
+
+
+def solve(
+    packer: Packer,
+    data: Data,
+    names: Names,
+    plan: Plan = DEFAULT_PLAN,
+    ask: Callable[[Solved], object] | None = None,
+) -> Report:
+    """Solve, and compute the covariances in the options, or else what `ask` does."""
+    options, count = packer.options, len(data.blocks[0].y)
+    problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
+    ask = ask or partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
+    with activity("fitting"):
+        solved = Solved.of(problem, packer.schedule.pooled_times, ask)
+    return Report(solved, names, options.estimators, options.reference)
+
+
+def fit_batch(
+    y: ArrayLike,
+    X: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    time: ArrayLike | None = None,
+    family: FamilyLike = "gaussian",
+    link: LinkLike | None = None,
+    corr: Corr = "independence",
+    association: str = "correlation",
+    corr_link: LinkLike = "identity",
+    scale: ArrayLike | None = None,
+    fixed_scale: float | None = None,
+    scale_link: LinkLike = "identity",
+    moments: str = "yan-fine",
+    aggregated: bool = False,
+    dropout: str | ArrayLike | None = None,
+    dropout_weights: str = "observation",
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    trials: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    penalty: str | None = None,
+    scale_variance: str | ScaleVariance = "2phi",
+    corr_variance: str | CorrVariance = "identity",
+    cov: Cov | Sequence[Cov] = "robust",
+    df: Df = "normal",
+    tol: float = 1e-8,
+    max_iter: int = 100,
+    names: Sequence[str] | None = None,
+    columns: Mapping[str, ArrayLike] | None = None,
+    chunk_size: int | None = None,
+    threads: int | None = None,
+    **unknown: object,
+) -> BatchFit:
+    """Fit one model to many data sets, on all cores and devices.
+
+    `y` is (reps, clusters, size). `X` is (clusters, size, p), or (reps, clusters, size, p).
+    `mask` is true where a row exists. The options are those of `gee`, with arrays in place
+    of column names, and a design array as `scale`. `cov` may list several estimators.
+    `names` names the columns of X, and `columns` holds what the correlation and the dropout
+    formula read. With `dropout`, which may also be a design array, a missed visit has NaN in `y`.
+    """
+    no_extra(unknown, fit_batch)
+    options = Options(
+        time=time,
+        family=family,
+        link=link,
+        corr=corr,
+        association=association,
+        corr_link=corr_link,
+        scale=scale,
+        fixed_scale=fixed_scale,
+        scale_link=scale_link,
+        moments=moments,
+        aggregated=aggregated,
+        dropout=dropout,
+        dropout_weights=dropout_weights,
+        offset=offset,
+        exposure=exposure,
+        trials=trials,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        penalty=penalty,
+        scale_variance=scale_variance,
+        corr_variance=corr_variance,
+        cov=cov,
+        df=df,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    plan, y = Plan.of(chunk_size, threads), from_arrays.array("y", y)
+    if y.ndim != 3 or not y.size:
+        raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
+    given = from_arrays.read(options, y, X, mask)
+    options, coded = categories.with_codes(options, given)
+    coded, kept = categories.with_intercept(options.model.family, coded)
+    packer, packed = from_arrays.bind(options, coded, y.shape, columns)
+    packed = from_arrays.with_dropout(options, packed, y.shape, columns, names)
+    packer, parameters = packer.sharing(packed), _names(packer, given, names, kept)
+    positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
+    data = packer.pack(packed, packer.design(packed, positions, plan=plan))
+    report = solve(packer, data, parameters, plan)
+    if (report.solved.solution.status == Status.INVALID_DATA).all():
+        raise GeeError(from_arrays.why_invalid(options, given, y.shape))
+    for doubt in _batch_doubts(report, given, y):
+        warn(doubt)
+    return BatchFit(report)
+
+
+def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[str]:
+    solved, data, status = report.solved, report.solved.problem.data, report.solved.solution.status
+    clusters, p = int(solved.n_clusters.max()), len(report.names.mean)
+    of_design = notes.design_doubt(clusters, p, notes.full_leverage(data))
+    if of_design is None:
+        lone = leverage.replicates_with_lone_cluster(data)
+        of_design = leverage.doubt(len(lone), len(y), "replicates")
+    if solved.model.dispersed and (even := np.isinf(solved.theta[converged(status)]).sum()):
+        yield f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit."
+    yield from notes.batch_doubts(status, "replicates", of_design)
+    yield from dropout_notes.batch_doubts(solved, y, "replicates")
+    if lone_people := intraclass.lone_people_doubt(solved):
+        yield lone_people
+    if stopped := intraclass.rate_doubt(solved, "replicates"):
+        yield stopped
+    if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
+        yield sparse
+
+
+def _names(
+    packer: Packer, columns: Columns, given: Sequence[str] | None, kept: Sequence[int | None]
+) -> Names:
+    p = columns.x.shape[2]
+    mean = [f"x{j}" for j in range(p)] if given is None else list(given)
+    if len(set(mean)) != p or len(mean) != p:
+        raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
+    scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
+    mean = ["Intercept" if j is None else mean[j] for j in kept]
+    names = Names(mean, from_table.scale_names(packer.options, scale), packer.binding.names)
+    return categories.named(packer.options.model.family, names)

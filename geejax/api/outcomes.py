@@ -1,0 +1,93 @@
+"""One model on many outcome columns, as one batch."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geejax.api.fitting import caller_scope
+from geejax.api.outcome_fits import OutcomeFits
+from geejax.data.frames import Table
+from geejax.errors import GeeError, choose, warn
+from geejax.options.record import Options
+from geejax.results import leverage, notes, sparsity
+
+
+def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    return np.minimum.accumulate((p * len(p) / np.arange(1, len(p) + 1))[::-1])[::-1]
+
+
+ADJUSTMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of ascending p-values
+    "fdr": _benjamini_hochberg,
+    "holm": lambda p: np.maximum.accumulate(p * np.arange(len(p), 0, -1)),
+    "bonferroni": lambda p: p * len(p),
+}
+
+
+def _adjusted(p: pd.Series, method: Callable[[np.ndarray], np.ndarray]) -> pd.Series:
+    ordered = p.dropna().sort_values()
+    return pd.Series(np.minimum(method(ordered.to_numpy()), 1), ordered.index).reindex(p.index)
+
+
+def _frame(outcomes: Any, table: Table) -> pd.DataFrame:
+    """A column for each outcome, in the order of the table's rows."""
+    if isinstance(outcomes, str):
+        outcomes = [outcomes]
+    if np.ndim(outcomes) == 1:
+        frame = table.frame(outcomes)
+    elif isinstance(outcomes, np.ndarray | list) and np.ndim(outcomes) == 2:
+        frame = pd.DataFrame(outcomes, copy=False)
+    elif isinstance(outcomes, pd.DataFrame):
+        frame = table.aligned(outcomes)
+    else:
+        frame = (own := Table(outcomes)).frame(own.names)
+        frame = frame if own.index is None else table.aligned(frame.set_axis(own.index))
+    if len(frame) != len(table) or not frame.shape[1]:
+        raise GeeError(
+            f"outcomes must have {len(table)} rows, and a column for each outcome, "
+            f"not shape {frame.shape}."
+        )
+    return frame
+
+
+def _doubts(fits: OutcomeFits) -> list[str]:
+    names = fits.outcomes.columns
+    counts = notes.batch_doubts(fits.status, "outcomes", None)
+    if fits.refusals:  # then the first count is of failures
+        first = min(fits.refusals)
+        counts[0] += f" The outcome {names[first]} was refused: {fits.refusals[first]}"
+    found = [*fits.doubts, leverage.doubt(fits.lone, len(names), "outcomes"), *counts]
+    if fits.sparse:
+        found.append(sparsity.doubt_of_many(list(names[sorted(fits.sparse)])))
+    return [doubt for doubt in dict.fromkeys(found) if doubt]
+
+
+def gee_outcomes(
+    outcomes: Any,
+    formula: str,
+    data: object,
+    *,
+    adjust: str = "fdr",
+    level: float = 0.95,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a formula such as "~ arm + x" to each outcome. Other options are `gee`'s.
+
+    `outcomes` names columns of `data`, or is a table or matrix with the same rows. Each gets
+    what `gee` gives it alone, and a `status`. `p_adjusted` corrects over the outcomes, term
+    by term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
+    """
+    common, method = Options.of(**options), choose("adjust", adjust, ADJUSTMENTS)
+    source = Table(data)
+    fits = OutcomeFits(common, formula, source, caller_scope(), _frame(outcomes, source), level)
+    fits.fit()
+    table = fits.tidy()
+    adjusted = table.groupby("term")["p_value"].transform(_adjusted, method)
+    table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
+    for warning in {str(own): own for own in fits.warnings}.values():
+        warnings.warn(warning, stacklevel=2)
+    for doubt in _doubts(fits):
+        warn(doubt)
+    return table

@@ -1,0 +1,1 @@
+"""Working correlations, each with its algebra and its binding to a table's columns."""

@@ -1,0 +1,77 @@
+"""A cohort's three correlations: within a period, within a person, and between both."""
+
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from geejax.correlation.binding import Binding, WorkingCorrelation
+from geejax.correlation.pair_sums import Residuals
+from geejax.correlation.periods import Cohort
+from geejax.correlation.structure import Classes
+from geejax.correlation.subgroups import (
+    ByPeriod,
+    Subgroups,
+    check_names,
+    ordered_codes,
+    rounded_width,
+)
+from geejax.data.schedule import Schedule
+from geejax.errors import GeeError
+from geejax.families.links import IDENTITY
+from geejax.tensors.blocks import Layout
+
+
+@dataclass(frozen=True)
+class BlockExchangeable(Cohort, Classes):
+    """α₀ in one period, α₁ between other people in other periods, and α₂ within a person."""
+
+    size: int = 3
+
+    def between(self, alpha: Array, lag: Array) -> Array:
+        rho = self.link.inverse(alpha)
+        return jnp.where(lag == 0, rho[0], rho[1])
+
+    def within(self, alpha: Array, lag: Array) -> Array:
+        rho = self.link.inverse(alpha)
+        return jnp.where(lag == 0, 1 - rho[0], rho[2] - rho[1])
+
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        zero, unlinked = jnp.zeros(self.size), replace(self, link=IDENTITY)
+        sums, counts = unlinked.weighted_equation(zero, zero, residuals, layout)
+        return sums, jnp.diag(counts)
+
+
+@dataclass(frozen=True)
+class _BlockExchangeable(ByPeriod):
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        cells = self._cells(schedule, ordered_codes(frame[self.period], schedule))
+        people, own_labels, room = self._people(schedule, frame, cells)
+        others = Subgroups.by_cluster(schedule).pairs - cells.pairs - people.pairs
+        counts = np.array([cells.pairs, others, people.pairs])
+        names = [f"same {self.period}", "same cluster", f"same {self.person}"]
+        if not counts.all():
+            causes = (
+                f"No {self.period} of a cluster has two people",
+                "No cluster has two people in different periods",
+                f"No {self.person} is seen in two periods",
+            )
+            cures = (f'nested("{self.person}")', f'nested("{self.period}")')
+            raise GeeError(
+                f"{causes[counts.argmin()]}, so that correlation of block_exchangeable cannot be "
+                f"estimated. Use geejax.{cures[bool(cells.pairs)]}."
+            )
+        structure = BlockExchangeable(3, n_cells=rounded_width(int(cells.widths.max())), **room)
+        labels = np.array([cells.places(schedule), cells.rank, *own_labels], float)
+        return Binding(structure, names, cells.rank.astype(float), labels, counts=counts)
+
+
+def block_exchangeable(period: str, person: str) -> WorkingCorrelation:
+    """A cohort's three correlations: same period; other period and person; same person.
+
+    A person's label matters only within a cluster. People may join, leave and miss periods.
+    """
+    check_names("block_exchangeable", '"period", "person"', period, person)
+    return _BlockExchangeable("block_exchangeable", period, person)

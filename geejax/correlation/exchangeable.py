@@ -1,0 +1,89 @@
+"""Independence, and one correlation for all pairs. Both cost O(n) a cluster."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import pandas as pd
+from jax import lax
+from jaxtyping import Array
+
+from geejax.correlation.binding import Binding, WorkingCorrelation
+from geejax.correlation.pair_sums import Residuals, before
+from geejax.correlation.structure import SINGULAR, Classes, Factor, Structure
+from geejax.data.schedule import Schedule
+from geejax.tensors.blocks import Layout
+
+
+@dataclass(frozen=True)
+class Independence(Structure):
+    dense: ClassVar[bool] = False
+
+    def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
+        return jnp.zeros((n, n, 1))
+
+    def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
+        return Factor(lambda v: v, lambda v: v, jnp.zeros(1), lambda: jnp.ones((1, 1)))
+
+
+@dataclass(frozen=True)
+class Exchangeable(Classes):
+    """R has eigenvalue 1 + (n − 1)ρ along the cluster's mean, and 1 − ρ across it."""
+
+    size: int = 1
+    dense: ClassVar[bool] = False
+
+    def classes(self, layout: Layout, n: int) -> Array:
+        return jnp.zeros((n, n, 1), jnp.int32)
+
+    def _eigenvalues(self, rho: Array, layout: Layout, n: int) -> tuple[Array, Array, Array]:
+        rows = jnp.maximum(layout.present(n).sum(0), 1)
+        return rows, 1 + (rows - 1) * rho, jnp.where(rows > 1, 1 - rho, 1)
+
+    def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
+        rho = shrink * self.link.inverse(alpha[0])
+        rows, along, across = self._eigenvalues(rho, layout, n)
+        across = jnp.where(jnp.minimum(along, across) > SINGULAR, across, jnp.nan)
+
+        def scaled(v: Array, on_mean: Array, on_rest: Array) -> Array:
+            shift = v.sum(1, keepdims=True) * ((on_mean - on_rest) / rows)[None, None]
+            return v * on_rest[None, None] + shift * layout.present(n)[None]
+
+        return Factor(
+            lambda v: scaled(v, lax.rsqrt(along), lax.rsqrt(across)),
+            lambda v: scaled(v, 1 / along, 1 / across),
+            jnp.log(along) + (rows - 1) * jnp.log(across),
+            lambda: ((1 / along + (rows - 1) / across) / rows)[None],
+        )
+
+    def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Array:
+        _, along, across = self._eigenvalues(self.link.inverse(alpha[0]), layout, n)
+        return (1 - jnp.minimum(along, across)) / (1 - floor)
+
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        def pairs(values: Residuals) -> Array:
+            if values.by_row or values.adjusted is not None:
+                return (before(values.earlier) * values.later).sum()[None]
+            e = values.e
+            return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2
+
+        return pairs(residuals), pairs(residuals.counting(layout.present(len(residuals.e))))
+
+
+class WorkingIndependence(WorkingCorrelation):
+    name = "independence"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        return Binding(Independence())
+
+    bind_totals = bind
+
+
+class WorkingExchangeable(WorkingCorrelation):
+    name = "exchangeable"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        count = (schedule.sizes * (schedule.sizes - 1) // 2).sum(keepdims=True)
+        return Binding(Exchangeable(), ["alpha"], counts=count)
+
+    bind_totals = bind

@@ -1,0 +1,201 @@
+"""What a working correlation must supply, and the dense default for everything else.
+
+Arrays keep clusters on the last axis, where the CPU vectorises. An axis of length 1
+there means that all clusters share the values.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.correlation.pair_sums import CorrVariance, Equation, PairSums, Residuals
+from geejax.families.links import IDENTITY, ModelLink
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Layout
+
+SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefinite
+FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
+
+
+class Factor(NamedTuple):
+    """R = L Lᵀ for each cluster of a block. Absent rows hold zeros, going in and out."""
+
+    whiten: Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]  # L⁻¹v
+    solve: Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]  # R⁻¹v
+    log_det: Float[Array, " #K"]
+    inverse_diagonal: Callable[[], Float[Array, "#n #K"]]  # of R⁻¹
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A working correlation with `size` parameters α, on the scale of `link`."""
+
+    size: int = 0
+    link: ModelLink = IDENTITY
+
+    dense: ClassVar[bool] = True  # forms n×n matrices
+
+    reads_means: ClassVar[bool] = False
+
+    def correlations(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
+        """The correlation of each pair. The diagonal and absent rows are ignored."""
+        raise NotImplementedError
+
+    def frozen(self, widths: Sequence[int], columns: int) -> Self:
+        """With a user's functions held as they are now, for blocks of these widths.
+
+        `columns` counts those that the structure reads beside the time.
+        """
+        return replace(self, link=self.link.frozen())
+
+    def start(self, residuals: Residuals, layout: Layout) -> Array | None:
+        """Totals over a block from which `first` makes a starting value."""
+        return None
+
+    def first(self, totals: Array | None) -> Float[Array, " q"]:
+        return jnp.zeros(self.size)
+
+    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array | None:
+        """The next α, for a structure that has a surer step than scoring."""
+        return None
+
+    @property
+    def correlated(self) -> bool:
+        """Whether R can differ from the identity."""
+        return self.size > 0 or self.dense
+
+    def needs_rows_first(self, layout: Layout) -> bool:
+        """Whether each cluster's rows must come first, with no absent row between them."""
+        return False
+
+    def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
+        """Whether a fit forms n×n arrays, if it has a V₃ or weights that differ by row."""
+        return self.dense or (weighted and self.size > 0)
+
+    @property
+    def linear(self) -> bool:
+        """Whether one scoring step solves the correlation equation."""
+        return False
+
+    def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
+        """R with its correlations times `shrink`, and the identity in absent rows."""
+        present = layout.present(n) > 0
+        pair = present[:, None] & present[None] & (shrink > 0)
+        off = jnp.where(pair, shrink * self.correlations(alpha, layout, n), 0)
+        return jnp.where(jnp.eye(n, dtype=bool)[:, :, None], 1.0, off)
+
+    def root(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
+        """L⁻¹, once for each pattern of rows."""
+        matrix = self.matrix(alpha, shrink, layout.distinct or layout, n)
+        if layout.differs_by_mask and layout.distinct is None and n <= linalg.UNROLLED:
+            return linalg.unrolled_inverse_root(matrix, SINGULAR)
+        return linalg.inverse_root(matrix, SINGULAR)
+
+    def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
+        root = self.root(alpha, shrink, layout, n) if layout.root is None else layout.root
+        pattern = layout.pattern
+
+        def by_cluster(values: Array) -> Array:
+            return values if pattern is None else values[..., pattern]
+
+        def times(matrices: Array, v: Array) -> Array:
+            count = matrices.shape[-1]
+            if count == 1 and n > linalg.TINY:
+                return jnp.einsum("ij,mjk->mik", matrices[..., 0], v)
+            if pattern is not None and count <= FEW_PATTERNS and n > linalg.TINY:
+                every = jnp.einsum("ijp,mjk->pmik", matrices, v)
+                return lax.select_n(jnp.broadcast_to(pattern, v.shape), *every)
+            own = by_cluster(matrices)
+            if n > linalg.SMALL:
+                return jnp.einsum("ijk,mjk->mik", own, v)
+            return (own[None] * v[:, None]).sum(2)
+
+        return Factor(
+            lambda v: times(root, v),
+            lambda v: times(jnp.swapaxes(root, 0, 1), times(root, v)),
+            by_cluster(-2 * jnp.log(linalg.diagonal(root)).sum(0)),
+            lambda: by_cluster((root * root).sum(0)),
+        )
+
+    def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Float[Array, " #K"]:
+        """How far each R is past the floor on its eigenvalues: above 1 means too far."""
+        matrix = self.matrix(alpha, jnp.ones(()), layout.distinct or layout, n)
+        vector = linalg.eigen(matrix)[1][:, 0]
+        lowest = (vector * linalg.apply(matrix, vector)).sum(0)
+        return (1 - (lowest if layout.pattern is None else lowest[layout.pattern])) / (1 - floor)
+
+    def shrunk(self, alpha: Array, excess: Array) -> tuple[Array, Array]:
+        """α and the multiplier of its correlations that bring the excess down to 1."""
+        shrink = 1 / jnp.maximum(excess, 1)
+        return (alpha * shrink, jnp.ones(())) if self.linear else (alpha, shrink)
+
+    def precedes(self, residuals: Residuals, layout: Layout) -> Bool[Array, "n n #K"]:
+        """Each pair once, with its earlier row on the first axis."""
+        order = jnp.arange(len(residuals.e))
+        return (order[:, None] < order[None])[:, :, None]
+
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+        """Σ D₃ᵀ(z − ρ) and Σ D₃ᵀD₃ with D₃ taken at `at`: Yan and Fine (6) and (9)."""
+        return self.weighted_equation(at, alpha, residuals, layout)
+
+    def weighted_equation(
+        self,
+        at: Array,
+        alpha: Array,
+        residuals: Residuals,
+        layout: Layout,
+        variance: CorrVariance | None = None,
+        mean: Float[Array, " n #K"] | None = None,
+    ) -> Equation:
+        """`equation` over all pairs, with V₃ the `variance` of their correlations and means."""
+        n, pairs = len(residuals.e), self.precedes(residuals, layout)
+
+        def correlations(alpha: Array) -> Array:
+            return self.correlations(alpha, layout, n)
+
+        pooled = variance is None and jax.eval_shape(correlations, at).shape[-1] == 1
+        counts = residuals.counting(layout.present(n)).products(pairs, pooled)
+        every = PairSums(correlations, residuals.products(pairs, pooled), counts, mean)
+        return every.equation(at, alpha, variance)
+
+    def moments(
+        self, residuals: Residuals, layout: Layout
+    ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+        """For each parameter, the sum of e_j e_k over its own pairs, and their number."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Classes(Structure):
+    """A structure in which each pair has one parameter as its correlation, or none."""
+
+    def classes(self, layout: Layout, n: int) -> Int[Array, "n n #K"]:
+        """Each pair's parameter; `size` for a pair with zero correlation."""
+        raise NotImplementedError
+
+    def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
+        return jnp.append(self.link.inverse(alpha), 0.0)[self.classes(layout, n)]
+
+    def shrunk(self, alpha: Array, excess: Array) -> tuple[Array, Array]:
+        inside = self.link.forward(self.link.inverse(alpha) / jnp.maximum(excess, 1))
+        return jnp.where(excess > 1, inside, alpha), jnp.ones(())
+
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
+        n, pairs = len(residuals.e), self.precedes(residuals, layout)
+        classes = self.classes(layout, n)
+
+        def by_class(values: Residuals) -> Array:
+            products = values.products(pairs, classes.shape[-1] == 1)
+            return jax.ops.segment_sum(products.ravel(), classes.ravel(), self.size + 1)[:-1]
+
+        return by_class(residuals), by_class(residuals.counting(layout.present(n)))
+
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+        sums, counts = self.moments(residuals, layout)
+        slope = self.link.with_slope(at)[1]
+        return slope * (sums - counts * self.link.inverse(alpha)), jnp.diag(slope**2 * counts)

@@ -1,1 +1,0 @@
-"""Pure functions on padded, masked arrays, and the host code that feeds them chunks."""

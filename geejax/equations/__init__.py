@@ -1,0 +1,1 @@
+"""A model is a tuple of estimating equations. Here are the interface, and each equation."""

@@ -1,0 +1,1 @@
+"""Links, variances and categories: what one row's outcome is, given its predictor."""

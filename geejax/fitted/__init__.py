@@ -1,0 +1,1 @@
+"""A solved batch on the host: its covariances, tests and fits under a hypothesis."""

@@ -1,0 +1,323 @@
+"""A solved batch, and everything that can be had from it without solving it again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from geejax import limits
+from geejax.equations import working
+from geejax.equations.model import Model
+from geejax.equations.status import Status, converged
+from geejax.errors import GeeError, choose, listing
+from geejax.inference import categories, corrections, criteria, degrees, dropout
+from geejax.inference.covariances import ESTIMATORS, Estimator
+from geejax.inference.pieces import Pieces, Refits
+from geejax.resampling import refits
+from geejax.runtime.compiler import meanwhile
+from geejax.runtime.runner import Kernel, shared
+from geejax.runtime.threads import side_by_side
+from geejax.runtime.waiting import activity
+from geejax.solver.loop import Solution
+from geejax.solver.rescue import Problem, estimate
+from geejax.tensors.blocks import Data, Params
+
+INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
+
+
+@dataclass(frozen=True)
+class Request:
+    """One covariance matrix: of β, or jointly of all parameters."""
+
+    estimator: Estimator
+    joint: bool = False
+
+    def __call__(self, pieces: Pieces) -> Array:
+        d = pieces.p + pieces.r + pieces.q
+        size = d if self.joint else pieces.p
+        matrix = jnp.asarray(self.estimator.function(pieces.joint if self.joint else pieces), float)
+        if matrix.shape not in ((size, size), (d, d)):
+            raise GeeError(
+                f"The estimator {self.estimator.name!r} returned shape {matrix.shape}, but "
+                f"({size}, {size}) is needed{' to cover all parameters' if self.joint else ''}."
+            )
+        return matrix[:size, :size]
+
+
+@dataclass(frozen=True)
+class _Degrees:
+    method: str
+    correction: corrections.Correction
+
+    def __call__(self, pieces: Pieces, contrasts: Array) -> Array:
+        return degrees.estimated(pieces, self.method, self.correction, contrasts)
+
+
+def _evaluate(
+    model: Model,
+    visits: int,
+    functions: tuple[Callable[..., Any], ...],
+    data: Data,
+    theta: Params,
+    refitted: tuple[Refits | None, ...],
+    extra: tuple[Any, ...],
+) -> list[Any]:
+    common = Pieces(model, data, theta, visits)
+    return [
+        function(common if own is None else common._with(own), *extra)
+        for function, own in zip(functions, refitted, strict=True)
+    ]
+
+
+@dataclass
+class Solved:
+    """`times` checks that rows can be pooled by time, and returns the number of times."""
+
+    problem: Problem
+    solution: Solution
+    times: Callable[[str], int]
+    _cache: dict[Any, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        times: Callable[[str], int],
+        ask: Callable[["Solved"], object] = lambda solved: None,
+    ) -> "Solved":
+        """`ask` computes what is wanted first. For a small fit, it compiles beside the solver."""
+        with meanwhile(lambda: problem.is_small and ask(Solved.blank(problem, times))):
+            solved = Solved(problem, estimate(problem), times)
+        ask(solved)
+        return solved
+
+    @staticmethod
+    def blank(problem: Problem, times: Callable[[str], int]) -> "Solved":
+        """Stands for a solved fit where only its shapes count."""
+        p, z = problem.data.basis.shape[-1], problem.data.blocks[0].z
+        sizes = (p, 1 if z is None else z.shape[2], problem.model.structure.size)
+        theta = Params._make([*(np.zeros((1, size)) for size in sizes), np.zeros(1)])
+        status, n_iter = np.full(1, Status.RUNNING, np.int32), np.zeros(1, np.int32)
+        solution = Solution._make((theta, status, n_iter, np.zeros((1, 3)), theta.mean))
+        return Solved(problem, solution, times)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cache is left out, since its keys may be functions that cannot be pickled."""
+        return {**vars(self), "_cache": {}}
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
+
+    @property
+    def converged(self) -> np.ndarray:
+        return converged(self.solution.status)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """p, r and q."""
+        theta = self.solution.theta
+        return theta.mean.shape[1], working.n_scale(self.model, theta), theta.corr.shape[1]
+
+    def part(self, part: str) -> slice:
+        p, r, q = self.sizes
+        ends = {
+            "mean": (0, p),
+            "scale": (p, p + r),
+            "corr": (p + r, p + r + q),
+            "all": (0, p + r + q),
+        }
+        return slice(*choose("part", part, ends))
+
+    @cached_property
+    def estimates(self) -> np.ndarray:
+        """β, γ and α of each replicate."""
+        return refits.on_user_scale(self.problem, self.solution.theta)
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The negative binomial's estimated θ."""
+        if not self.model.dispersed:
+            raise GeeError(
+                "Only family=geejax.negative_binomial(), with no value, estimates theta."
+            )
+        with np.errstate(divide="ignore"):
+            return 1 / np.asarray(self.solution.theta.scale[:, 0])
+
+    @cached_property
+    def n_clusters(self) -> np.ndarray:
+        return np.broadcast_to(refits.occupied(self.problem.data).sum(1), self.problem.count)
+
+    @cached_property
+    def loses_digits(self) -> bool:
+        """Whether the user's columns are so nearly collinear that covariances cancel."""
+        basis, cobasis = np.asarray(self.problem.data.basis), np.asarray(self.problem.data.cobasis)
+        with np.errstate(all="ignore"):
+            return bool(((basis**2).sum(2) * (cobasis**2).sum(1) > INFLATED).any())
+
+    def evaluate(
+        self,
+        functions: Sequence[Callable[..., Any]],
+        *extra: Any,
+        visits: int = 0,
+        refitted: Sequence[Refits | None] | None = None,
+        weight: float = 1.0,
+    ) -> list[Any]:
+        """Functions of the pieces, in one kernel. `weight` is their cost beside an iteration's."""
+        problem = self.problem
+        kernel = Kernel(_evaluate, (self.model, visits, tuple(functions)))
+        own = tuple(refitted or [None] * len(functions))
+        arguments = (problem.data, self.solution.theta, own, extra)
+        return problem.run(kernel, arguments, problem.count, weight)
+
+    def check(self, request: Request) -> None:
+        """Refuse an estimator that these data cannot support."""
+        estimator, clusters = request.estimator, int(self.n_clusters.max())
+        p, r, q = self.sizes
+        dropout.check_covariance(self.model, estimator.name, estimator.joint)
+        categories.check_covariance(self.model, estimator, request.joint)
+        if request.joint and not estimator.joint:
+            others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
+            raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
+        spent = {"": 0, "p": p, "all": p + r + q}[estimator.spends]
+        if clusters <= spent:
+            raise GeeError(
+                f"{estimator.name} needs more clusters than parameters, but there are {clusters} "
+                f"clusters and {spent} parameters. Use a smaller model, or another cov."
+            )
+        shapes = [block.y.shape[1:] for block in self.problem.data.blocks]
+        if estimator.correction is corrections.bell_mccaffrey:
+            numbers = max(8.0 * n * n * k for _, n, k in shapes)
+            limits.check_numbers(numbers, "cr2", "Use kc, which forms no n×n matrix.")
+        if estimator.by_time and (times := self.times(estimator.name)) > limits.POOLED_TIMES:
+            raise GeeError(
+                f"{estimator.name} pools residuals by time, and would need a {times:,}×{times:,} "
+                f"matrix. The limit is {limits.POOLED_TIMES:,} times. Use md or kc."
+            )
+        if request.joint or estimator.function is ESTIMATORS["robust-observed"].function:
+            self.check_joint()
+
+    def check_joint(self) -> None:
+        categories.check_covariance(self.model, ESTIMATORS["robust"], joint=True)
+        slots = sum(block.y.shape[1] * block.y.shape[3] for block in self.problem.data.blocks)
+        numbers = slots * float(sum(self.sizes)) ** 2
+        limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
+
+    def weight(self, requests: Sequence[Request]) -> float:
+        """The memory that these covariances need, beside that of an iteration."""
+        p, d, problem = self.sizes[0], sum(self.sizes), self.problem
+        numbers = [problem.numbers]
+        for request in requests:
+            whole_slope = request.joint or request.estimator.name == "robust-observed"
+            for block in problem.data.blocks:
+                _, tiles, n, clusters = block.y.shape
+                if request.estimator.correction is corrections.bell_mccaffrey:
+                    numbers.append(clusters * n * n * p / 4)
+                if whole_slope:  # each cluster on its own, with a tangent for each parameter
+                    rows = n * n / 2 if self.model.visits_pairs else n
+                    numbers.append(clusters * d * (rows + tiles * d))
+        return max(numbers) / problem.numbers
+
+    def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
+        """One matrix a replicate for each request. New ones are computed together."""
+        new = [request for request in dict.fromkeys(requests) if request not in self._cache]
+        for request in new:
+            self.check(request)
+        if new:
+            with activity("computing covariances"):
+                self._refit_together(new)
+                self._compute(new)
+        return [self._cache[request] for request in requests]
+
+    def _refit_together(self, requests: Sequence[Request]) -> None:
+        """For a small fit, each kind of refit compiles beside the kernel that will read them."""
+        kinds = {own.estimator.refits: own.estimator for own in requests if own.estimator.refits}
+        if kinds and self.problem.is_small and self.converged[0]:
+            blank = Solved.blank(self.problem, self.times)
+            jobs: list[Callable[[], object]] = [partial(blank._compute, requests)]
+            side_by_side(jobs + [partial(self.refits, kinds[kind]) for kind in sorted(kinds)])
+
+    def _compute(self, requests: Sequence[Request]) -> None:
+        estimators = [request.estimator for request in requests]
+        pooling = [e.name for e in estimators if e.by_time]
+        matrices = self.evaluate(
+            requests,
+            visits=self.times(pooling[0]) if pooling else 0,
+            refitted=[self.refits(e) if e.refits else None for e in estimators],
+            weight=self.weight(requests),
+        )
+        self._cache.update(zip(requests, matrices, strict=True))
+
+    def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
+        span = self.part(part)
+        if part == "mean" and Request(estimator, True) in self._cache:
+            return self._cache[Request(estimator, True)][:, span, span]
+        return self.covariances([Request(estimator, part != "mean")])[0][:, span, span]
+
+    def refits(self, estimator: Estimator) -> Refits:
+        kind = estimator.refits
+        if kind is None:
+            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
+        key = (kind, estimator.reps, estimator.seed) if kind == "bootstrap" else (kind,)
+        if key not in self._cache:
+            self._cache[key] = Refits(*refits.refit(self.problem, self.solution, *key))
+        return self._cache[key]
+
+    def failed_refits(self, estimator: Estimator) -> np.ndarray:
+        """For each converged replicate, which of its deletions or draws failed."""
+        failed = ~np.asarray(self.refits(estimator).ok) & self.converged[:, None]
+        return (
+            failed
+            if estimator.refits == "bootstrap"
+            else failed & refits.occupied(self.problem.data)
+        )
+
+    def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
+        p = self.sizes[0]
+        dropout.check_degrees(self.model, df)
+        if df == "k-p" and self.n_clusters.max() <= p:
+            raise GeeError(
+                f'df="k-p" needs more clusters than coefficients, but there are '
+                f"{self.n_clusters.max()} clusters and {p} coefficients."
+            )
+        if df in degrees.METHODS and contrasts[:, p:].any():
+            raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
+
+    def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
+        """The denominator degrees of freedom of each contrast, for each replicate."""
+        p, shape = self.sizes[0], (self.problem.count, len(contrasts))
+        self.check_degrees(df, contrasts)
+        if df == "k-p":
+            left = np.where(self.n_clusters > p, self.n_clusters - p, np.nan)
+            return np.broadcast_to(left[:, None], shape)
+        if df == "normal" or not isinstance(df, str):
+            return np.full(shape, np.inf if df == "normal" else df)
+        self.check(Request(estimator))
+        correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
+        method = _Degrees(df, correction)
+        key = (method, contrasts[:, :p].tobytes())
+        if key not in self._cache:
+            self._cache[key] = self.evaluate([method], shared(contrasts[:, :p]), weight=4)[0]
+        return self._cache[key]
+
+    @property
+    def _ingredients(self) -> criteria.Ingredients:
+        if criteria.ingredients not in self._cache:  # a cached_property would lock other fits out
+            self._cache[criteria.ingredients] = self.evaluate([criteria.ingredients])[0]
+        return self._cache[criteria.ingredients]
+
+    @property
+    def scale(self) -> np.ndarray:
+        """φ, averaged over the rows."""
+        return self._ingredients.scale
+
+    def criteria(self, scale: Any = None) -> dict[str, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return criteria.combine(self._ingredients, self.sizes[0], self.sizes[2], scale)
+
+    def comparable(self, scale: Any) -> dict[str, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return criteria.comparable(self._ingredients, self.sizes[0], self.sizes[2], scale)

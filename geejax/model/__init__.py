@@ -1,1 +1,0 @@
-"""What is estimated: links, families and correlation structures, as immutable values."""

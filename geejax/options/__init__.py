@@ -1,0 +1,1 @@
+"""A model's options, as keywords and as text."""

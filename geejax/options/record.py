@@ -1,0 +1,286 @@
+"""The options of a model: one record, checked once, that every door fills in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from geejax.correlation import lookup
+from geejax.correlation.aggregated import on_proportions
+from geejax.correlation.binding import WorkingCorrelation
+from geejax.correlation.exchangeable import Independence
+from geejax.correlation.local_odds import LocalOddsRatios
+from geejax.correlation.pair_sums import CorrVariance
+from geejax.equations.model import (
+    CORR_VARIANCES,
+    SCALE_VARIANCES,
+    Model,
+    ScaleVariance,
+    prentice,
+    twice_scale,
+)
+from geejax.errors import GeeError, between, choose, unknown, warn, whole
+from geejax.families.categorical import Categorical, resolve_family
+from geejax.families.family import BINOMIAL, NEGATIVE_BINOMIAL, FamilyLike
+from geejax.families.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, LinkLike, resolve_link
+from geejax.inference import categories, covariances, degrees, dropout
+from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.degrees import Df
+
+Column: TypeAlias = str | ArrayLike  # a column's name, or its values
+Corr: TypeAlias = str | WorkingCorrelation
+
+ROLES = ("offset", "exposure", "trials", "weights", "sampling_weights")  # numbers for each row
+
+
+def _option(default: object, about: str, kind: str = "text") -> Any:
+    """`about` is the command's help. `kind` says how its flag is read."""
+    return field(default=default, metadata={"about": about, "kind": kind})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """The fields are as the user gave them, and the properties are what they mean."""
+
+    groups: Column | Sequence[Column] | None = _option(
+        None, "the cluster; repeat it for several columns", "columns"
+    )
+    time: Column | None = _option(None, "the visit (default: the row order)", "column")
+    family: FamilyLike = _option(
+        "gaussian",
+        "gaussian, binomial, poisson, gamma, inverse-gaussian, ordinal, nominal, "
+        "negative-binomial, 'negative-binomial(2)', 'tweedie(1.5)' or 'ordinal(low, mid, high)'",
+    )
+    link: LinkLike | None = _option(
+        None,
+        "identity, log, logit, probit, cloglog, inverse, inverse-squared, sqrt or adjacent "
+        "(default: the family's)",
+    )
+    corr: Corr = _option(
+        "independence",
+        "independence, exchangeable, ar1, unstructured, toeplitz, 'm-dependent(2)', "
+        "'nested(ward)', 'decay(period)', 'block-exchangeable(period, person)', "
+        "'proportional-decay(period, person)', 'pairs(1 + same(side))' or 'local-odds(uniform)'",
+    )
+    association: str = _option("correlation", "what corr models: correlation or odds-ratio")
+    corr_link: LinkLike = _option("identity", "identity or fisherz")
+    scale: str | ArrayLike | None = _option("~ 1", "the scale model's formula")
+    fixed_scale: float | None = _option(None, "a scale to use instead of an estimate", "number")
+    scale_link: LinkLike = _option("identity", "identity or log")
+    moments: str = _option(
+        "yan-fine", "how to estimate the scale and correlation: yan-fine, liang-zeger or maee"
+    )
+    aggregated: bool = _option(
+        False, "each row totals --trials people, and --corr describes those people", "switch"
+    )
+    dropout: str | ArrayLike | None = _option(None, "a model for staying in: '~ lag(y) + arm'")
+    dropout_weights: str = _option("observation", "by observation or cluster")
+    offset: Column | None = _option(None, "added to the linear predictor", "column")
+    exposure: Column | None = _option(None, "the time at risk, or size, behind a count", "column")
+    trials: Column | None = _option(None, "the number that successes are out of", "column")
+    weights: Column | None = _option(None, "precisions, which divide the variance", "column")
+    sampling_weights: Column | None = _option(None, "inverse chances of being seen", "column")
+    penalty: str | None = _option(None, "firth, for finite estimates under separation")
+    scale_variance: str | ScaleVariance = _option(
+        "2phi", "the scale equation's working variance: 2phi or 2phi^2"
+    )
+    corr_variance: str | CorrVariance = _option(
+        "identity", "the correlation equation's working variance: identity or prentice"
+    )
+    cov: Cov | Sequence[Cov] = _option(
+        "robust",
+        f"the covariance estimator: {', '.join(covariances.ESTIMATORS)} or 'bootstrap(reps=500)'",
+    )
+    df: Df = _option(
+        "normal",
+        "degrees of freedom: normal, k-p, satterthwaite, fay-graubard, pan-wall or a number",
+    )
+    tol: float = _option(1e-8, "the standardised score at which to stop", "number")
+    max_iter: int = _option(100, "the most iterations", "count")
+
+    def __post_init__(self) -> None:
+        between("tol", self.tol, 0, 1)
+        whole("max_iter", self.max_iter, 1, 10**6)
+        if self.fixed_scale is not None:
+            between("fixed_scale", self.fixed_scale)
+        if self.aggregated not in (True, False):
+            raise GeeError(f"aggregated must be True or False, not {self.aggregated!r}.")
+        if self.aggregated:
+            self._check_aggregated()
+            object.__setattr__(self, "fixed_scale", 1.0)
+        lookup.resolve(self.corr)
+        covariances.resolve_all(self.cov)
+        degrees.resolve(self.df)
+        self._check_own_variance(self.model)
+        self._check_association(self.model)
+        self._check_together(self.model)
+        self._check_dropout(self.model)
+
+    def _check_aggregated(self) -> None:
+        if resolve_family(self.family) != BINOMIAL or self.trials is None:
+            raise GeeError(
+                'aggregated=True is for counts of people: it needs family="binomial", and trials= '
+                "for the number of people in each row."
+            )
+        others = {
+            "a fixed_scale other than 1": self.fixed_scale not in (None, 1),
+            "a scale model": self.has_scale_model,
+            "weights": self.weights is not None,
+            "corr_variance": self.corr_variance != "identity",
+            'moments="liang-zeger"': self.moments == "liang-zeger",
+        }
+        if given := [name for name, is_given in others.items() if is_given]:
+            raise GeeError(
+                "With aggregated=True the correlations set each row's variance, and have their "
+                f"own equation. So it cannot take {given[0]}."
+            )
+
+    def _check_own_variance(self, model: Model) -> None:
+        """Categories, odds ratios and an estimated θ have their own equations, and no scale."""
+        if not (model.is_categorical or model.odds_ratios or model.dispersed):
+            return
+        plain = model.dispersed and not model.odds_ratios
+        others = {
+            "a fixed_scale other than 1": self.fixed_scale not in (None, 1),
+            "a scale model": self.has_scale_model or self.scale_link != "identity",
+            "scale_variance": self.scale_variance != "2phi",
+            f'moments="{self.moments}"': model.adjusted or (model.liang_zeger and not plain),
+            "corr_link": self.corr_link != "identity" and not plain,
+            "corr_variance": self.corr_variance != "identity" and not plain,
+            "trials": self.trials is not None,
+            "weights": self.weights is not None and model.odds_ratios,
+            "exposure": self.exposure is not None and model.is_categorical,
+            "dropout": self.dropout is not None,
+        }
+        if given := [name for name, is_given in others.items() if is_given]:
+            owner = f"The {model.family.name} family" + " with an estimated theta" * plain
+            owner = 'association="odds-ratio"' if model.odds_ratios else owner
+            raise GeeError(
+                f"{owner} sets the variance of each row by an equation of its own, with a scale "
+                f"of 1. So it cannot take {given[0]}."
+            )
+
+    def _check_association(self, model: Model) -> None:
+        corr, family = self.working, model.family
+        if model.odds_ratios and family != BINOMIAL:
+            raise GeeError(
+                'association="odds-ratio" is for binary outcomes: family="binomial". For more '
+                "levels, use corr=geejax.local_odds(...)."
+            )
+        if not isinstance(family, Categorical):
+            if isinstance(corr, LocalOddsRatios):
+                raise GeeError(
+                    'geejax.local_odds is for family="ordinal" or "nominal". For a binary outcome, '
+                    'use association="odds-ratio".'
+                )
+            return
+        if not (isinstance(corr, LocalOddsRatios) or corr.name == "independence"):
+            kind = "uniform" if family.ordered else "time"
+            raise GeeError(
+                f"Two {family.name} outcomes have a table, not one correlation, so corr cannot be "
+                f'{corr.name}. Use corr=geejax.local_odds("{kind}"), or "independence".'
+            )
+        if isinstance(corr, LocalOddsRatios) and not (corr.scored or family.ordered):
+            raise GeeError(
+                f"{corr.name} needs ordered levels. For a nominal outcome, use "
+                'geejax.local_odds("time") or "rc".'
+            )
+        if model.link not in family.links.values():
+            raise unknown(f"{family.name} link", model.link.name, family.links)
+        for estimator in self.estimators:
+            categories.check_covariance(model, estimator)
+
+    def _check_dropout(self, model: Model) -> None:
+        if model.dropout is None and self.dropout_weights != "observation":
+            raise GeeError('dropout_weights needs a dropout model, such as dropout="~ lag(y)".')
+        if model.dropout is not None and (model.liang_zeger or model.adjusted or model.firth):
+            raise GeeError(
+                'Dropout weights need moments="yan-fine" and no penalty: the other corrections '
+                "assume unweighted residuals."
+            )
+        for estimator in self.estimators:
+            dropout.check_covariance(model, estimator.name, estimator.joint)
+        dropout.check_degrees(model, self.reference)
+
+    def _check_together(self, model: Model) -> None:
+        if model.corr_variance is prentice and model.family != BINOMIAL:
+            raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
+        usual_variances = model.corr_variance is None and model.scale_variance is twice_scale
+        if model.liang_zeger and not usual_variances:
+            raise GeeError('Working variances belong to the equations of moments="yan-fine".')
+        if self.has_scale_model and (model.scale_is_fixed or model.liang_zeger):
+            raise GeeError('A scale formula or design needs moments="yan-fine" and no fixed_scale.')
+        if self.trials is not None and (model.family.lower, model.family.upper) != (0, 1):
+            raise GeeError('trials= is for family="binomial". For counts over time, use exposure=.')
+        if self.exposure is not None and model.link.name not in ("log", "cloglog"):
+            warn(
+                f"An exposure adds its logarithm to the predictor, so under the {model.link.name} "
+                'link it does not multiply the mean. Use link="log", or model the rate (the '
+                "outcome over the exposure) with the exposure as weights=."
+            )
+
+    @staticmethod
+    def of(**keywords: Any) -> "Options":
+        """The record, for a door that passes on the keywords that it was given."""
+        known = [option.name for option in fields(Options)]
+        for name in keywords:
+            if name not in known:
+                raise unknown("option", name, known)
+        return Options(**keywords)
+
+    @cached_property
+    def model(self) -> Model:
+        """Its structure is independence until the packer has seen the times."""
+        family, kinds = resolve_family(self.family), {"correlation": False, "odds-ratio": True}
+        odds_ratios = choose("association", self.association, kinds)
+        links = family.links if isinstance(family, Categorical) else MEAN_LINKS
+        fixed = self.fixed_scale is not None and family != NEGATIVE_BINOMIAL
+        fixed = fixed or odds_ratios or isinstance(family, Categorical)
+        scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
+        scale_variance = self.scale_variance
+        corr_variance = on_proportions if self.aggregated else self.corr_variance
+        choose("moments", self.moments, dict.fromkeys(("yan-fine", "liang-zeger", "maee")))
+        choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
+        return Model(
+            family=family,
+            link=resolve_link("link", family.link if self.link is None else self.link, links),
+            structure=Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS)),
+            scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
+            scale_is_fixed=fixed,
+            liang_zeger=self.moments == "liang-zeger",
+            odds_ratios=odds_ratios,
+            adjusted=self.moments == "maee",
+            dropout=None if self.dropout is None else self.dropout_weights,
+            firth=self.penalty is not None and choose("penalty", self.penalty, {"firth": True}),
+            scale_variance=scale_variance
+            if callable(scale_variance)
+            else choose("scale_variance", scale_variance, SCALE_VARIANCES),
+            corr_variance=corr_variance
+            if callable(corr_variance)
+            else choose("corr_variance", corr_variance, CORR_VARIANCES),
+        )
+
+    @property
+    def has_scale_model(self) -> bool:
+        if isinstance(self.scale, str):
+            return "".join(self.scale.split()).strip("~+()") not in ("1", "", "1+1", "0+1")
+        return self.scale is not None
+
+    @property
+    def working(self) -> WorkingCorrelation:
+        return lookup.resolve(self.corr)
+
+    @property
+    def estimators(self) -> list[Estimator]:
+        return covariances.resolve_all(self.cov)
+
+    @property
+    def reference(self) -> Df:
+        return degrees.resolve(self.df)
+
+    @property
+    def roles(self) -> dict[str, Column]:
+        """Those of `ROLES` that were given."""
+        return {name: given for name in ROLES if (given := getattr(self, name)) is not None}

@@ -1,0 +1,101 @@
+"""A model with its working correlation, once the data are known to support it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from geejax import limits
+from geejax.correlation import subgroups
+from geejax.correlation.aggregated import Aggregated, on_proportions
+from geejax.correlation.autoregressive import Autoregressive
+from geejax.correlation.binding import Binding, WorkingCorrelation, check_pairs
+from geejax.correlation.cells import CellStructure
+from geejax.correlation.exchangeable import Independence
+from geejax.correlation.local_odds import LocalOdds
+from geejax.correlation.odds_ratios import OddsRatios
+from geejax.correlation.pair_regression import PairRegression
+from geejax.correlation.structure import Classes
+from geejax.data.schedule import Schedule
+from geejax.equations.model import Model
+from geejax.errors import GeeError
+
+
+def _check_size(model: Model, schedule: Schedule, name: str, numbers: int) -> None:
+    limits.check_numbers(
+        (schedule.sizes.astype(float) ** 2).sum() * numbers,
+        f"The odds ratios of {name}, in clusters with up to {schedule.sizes.max():,} rows,",
+        'Use corr="independence"' + (", or correlations." if model.odds_ratios else "."),
+    )
+
+
+def for_model(model: Model, binding: Binding, schedule: Schedule, name: str) -> Binding:
+    """The binding as this model's outcome and association read it."""
+    structure = binding.structure
+    if isinstance(structure, LocalOdds):
+        levels = model.categories.levels
+        _check_size(model, schedule, name, len(levels) ** 2)
+        stems = [f"score[{level}]" for level in levels[:-1]] if structure.scored else ["lambda"]
+        names = [stem + group for group in binding.names for stem in stems]
+        structure = replace(structure, size=len(names), n_levels=len(levels))
+        return replace(binding, structure=structure, names=names)
+    if not (model.odds_ratios and structure.correlated):
+        return binding
+    if not isinstance(structure, Classes | PairRegression):
+        raise GeeError(
+            f'With association="odds-ratio", corr is a linear model for log odds ratios, which '
+            f"{name} is not. Use exchangeable, toeplitz, unstructured, geejax.nested or "
+            "geejax.pairs."
+        )
+    if not structure.size:
+        return binding
+    _check_size(model, schedule, name, structure.size)
+    return replace(binding, structure=OddsRatios(structure.size, pattern=structure))
+
+
+def _bound(
+    model: Model, corr: WorkingCorrelation, schedule: Schedule, frame: pd.DataFrame
+) -> Binding:
+    if model.corr_variance is not on_proportions:
+        return corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
+    binding = corr.bind_totals(schedule, frame)
+    if not (size := binding.structure.size):
+        return binding
+    return replace(binding, structure=Aggregated(size, of_people=binding.structure))
+
+
+def bind(
+    model: Model,
+    corr: WorkingCorrelation,
+    schedule: Schedule,
+    frame: pd.DataFrame,
+    p: int,
+    design: Sequence[np.ndarray] = (),
+) -> tuple[Model, Binding]:
+    """The model with its structure set, once the data are known to support it.
+
+    `design` holds the columns that the means depend on, if all replicates share them.
+    """
+    binding = _bound(model, corr, schedule, frame)
+    binding = for_model(model, binding, schedule, corr.name)
+    structure = replace(binding.structure, link=model.structure.link)
+    if isinstance(structure, CellStructure) and model.corr_variance is not None and design:
+        level = subgroups.level_in_cells(binding, schedule, design)
+        structure = replace(structure, level_means=level)
+    model = replace(model, structure=structure)
+    if model.visits_pairs and (model.corr_variance is not None or not structure.dense):
+        check_pairs(schedule, "weighted", structure.size)
+    if model.liang_zeger and structure.size:
+        if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
+            raise GeeError(
+                f'A {corr.name} correlation has no moment estimate. Use moments="yan-fine".'
+            )
+        if binding.counts.min() <= p:
+            raise GeeError(
+                f"liang-zeger needs more pairs than the {p} coefficients, but "
+                f"{binding.names[int(binding.counts.argmin())]} has {binding.counts.min():.0f}"
+                f"{' one time unit apart' if isinstance(structure, Autoregressive) else ''}. "
+                'Use moments="yan-fine".'
+            )
+    return model, binding

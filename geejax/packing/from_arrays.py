@@ -1,0 +1,152 @@
+"""Arrays shaped (replicates, clusters, size), checked against each other, as columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from geejax.data.frames import Table
+from geejax.data.schedule import Schedule
+from geejax.errors import GeeError, listing
+from geejax.families.family import admits
+from geejax.options.record import Options
+from geejax.packing import planned_visits
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
+from geejax.packing.roles import range_rule
+from geejax.tensors.arrays import Values, library
+
+Shape = tuple[int, ...]
+
+
+def array(name: str, values: ArrayLike) -> Values:
+    """Numbers on the host, unless they are traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return jax.numpy.asarray(values)
+    try:
+        if np.ma.isMA(values):
+            return np.ma.filled(np.ma.asarray(values, float), np.nan)
+        found = np.asarray(values)
+        return found if found.dtype.kind in "biuf" else found.astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise GeeError(f"{name} must be an array of numbers.") from error
+
+
+def flat(name: str, given: ArrayLike, shape: Shape, is_design: bool = False) -> Values:
+    """An array as (reps or 1, rows), with a design's columns on a last axis."""
+    values = array(name, given)
+    tail = values.shape[-1:] if is_design else ()
+    by_cluster = values.shape in (shape[1:2], shape[:2]) and values.shape != shape[1:]
+    values = values[..., None] if name == "sampling_weights" and by_cluster else values
+    reps = len(values) if values.ndim == 3 + is_design else 1
+    try:
+        if reps not in (1, shape[0]) or (is_design and (values.ndim < 3 or not values.size)):
+            raise ValueError
+        full = library(values).broadcast_to(values, (reps, *shape[1:], *tail))
+    except (TypeError, ValueError) as error:
+        last = ", columns" * is_design
+        raise GeeError(
+            f"{name} has shape {values.shape}, but y has {shape}. It must be "
+            f"({shape[1]}, {shape[2]}{last}), or ({shape[0]}, {shape[1]}, {shape[2]}{last})."
+        ) from error
+    return full.reshape(reps, shape[1] * shape[2], *tail)
+
+
+def read(options: Options, y: Values, x: ArrayLike, mask: ArrayLike | None) -> Columns:
+    """`y` is (reps, clusters, size)."""
+    z = None
+    if options.scale is not None and options.has_scale_model:
+        if isinstance(options.scale, str):
+            raise GeeError("With arrays, scale is the scale model's design array, shaped like X.")
+        z = flat("scale", options.scale, y.shape, is_design=True)
+    design = flat("X", x, y.shape, is_design=True)
+    present = None if mask is None else flat("mask", mask, y.shape)
+    if isinstance(present, np.ndarray) and present.dtype != bool and (present**2 != present).any():
+        raise GeeError("mask must be true where a row exists, and false elsewhere.")
+    return Columns(
+        y=y.reshape(len(y), -1),
+        x=design,
+        z=z,
+        mask=None if present is None else present.astype(bool, copy=False),
+        **{name: flat(name, given, y.shape) for name, given in options.roles.items()},
+    )
+
+
+def bind(
+    options: Options, columns: Columns, shape: Shape, read: Mapping[str, ArrayLike] | None
+) -> tuple[Packer, Columns]:
+    """A packer for host arrays, and the columns without a mask that it has taken over."""
+    present = columns.present()
+    used = np.ones(shape[1:], bool) if present is None else present.any(0).reshape(shape[1:])
+    if not used.any():
+        raise GeeError("mask is false everywhere, so there are no rows to fit.")
+    packer = Packer.of_grid(options, used, read or {}, columns)
+    check_sampling(packer, columns, shape)
+    alike = present is None or (present == used.reshape(1, -1)).all()
+    return packer, columns._replace(mask=None) if alike else columns
+
+
+def with_dropout(
+    options: Options,
+    columns: Columns,
+    shape: Shape,
+    read: Mapping[str, ArrayLike] | None,
+    names: Sequence[str] | None,
+) -> Columns:
+    """With the dropout model's design. A formula reads `read`, `time`, and a shared X's `names`."""
+    if options.dropout is None:
+        return columns
+    if not isinstance(options.dropout, str):
+        return columns._replace(dropout=flat("dropout", options.dropout, shape, is_design=True))
+    cluster, position = np.indices(shape[1:])
+    time = position + 1 if options.time is None else options.time
+    table = {}
+    if names is not None and len(columns.x) == 1:
+        table = dict(zip(names, np.asarray(columns.x[0]).T, strict=False))
+    for name, values in {"time": time, "t": time, **(read or {})}.items():
+        table[name] = np.broadcast_to(np.asarray(values), shape[1:]).ravel()
+    schedule = Schedule(cluster.ravel(), pd.RangeIndex(shape[1]), None)
+    rows = pd.RangeIndex(cluster.size)
+    return planned_visits.of_any_outcome(options, Table(table), {}, rows, schedule, columns)
+
+
+def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
+    """Traced weights cannot be refused: a fit that they spoil does not converge."""
+    weight, present = columns.sampling_weights, columns.present()
+    if weight is None or library((weight, present)) is not np:
+        return
+    weight = np.where(True if present is None else present, weight, 0.0).reshape(-1, *shape[1:])
+    if not (np.isfinite(weight) & (weight >= 0)).all():
+        raise GeeError("sampling_weights must be finite and not negative.")
+    uneven = (weight > 0) & (weight < weight.max(2, keepdims=True) * (1 - 1e-12))
+    if uneven.any() and packer.model.structure.correlated:
+        raise GeeError('sampling_weights that vary within a cluster need corr="independence".')
+
+
+def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
+    """The likeliest cause when no replicate has valid data."""
+    present, family = columns.present(), options.model.family
+    valid, (rule, cure) = admits(family, columns.outcome()), range_rule(family)
+    if options.model.is_categorical or options.model.odds_ratios:
+        levels: list[Any] = list(getattr(family, "levels", (0, 1)))
+        valid, rule, cure = np.isin(columns.y, levels), f"must be among {listing(levels)}", ""
+    bad = ~valid & (True if present is None else present)
+    if options.dropout is not None and not (bad := bad & ~np.isnan(columns.y)).any():
+        return (
+            "No replicate can be fitted. With dropout, each cluster's first visit must be seen, "
+            "nobody may return after a missed visit (a NaN in y), and the covariates must be "
+            "finite at every planned visit."
+        )
+    if not bad.any():
+        return (
+            "No replicate can be fitted. X, scale and offset must be finite, and exposure, trials "
+            "and weights positive, wherever mask is true."
+        )
+    place = np.argwhere(bad.reshape(shape))[0].tolist()
+    value = columns.y.reshape(shape)[tuple(place)]
+    if not np.isfinite(value):
+        rule, cure = "must be finite", "Mark missing rows with mask=."
+    return f"The values of y {rule}, but y{place} is {value}. {cure}"

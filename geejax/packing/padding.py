@@ -1,0 +1,158 @@
+"""Which row of the columns sits in each place of the blocks. This depends on no outcome."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from geejax.correlation.binding import Binding
+from geejax.data.schedule import Schedule
+from geejax.packing.buckets import Bucket, round_up
+from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Layout
+
+PATTERN_WORK = 2**22  # K·n³ from which R is factored by pattern, not by cluster
+ALIKE = 3  # clusters for each design, from which they share its work
+SPARE = 1.3  # slots for each cluster, up to which they do
+
+
+class PaddedBlock(NamedTuple):
+    """One block's places."""
+
+    rows: Int[Values, "tiles n K"]
+    design_rows: Int[Values, "tiles n #K"]  # of one cluster, if a tile's share their design
+    layout: Layout
+    weight: Float[Values, "tiles 1 K"] | None = None  # 0 in slots that the mask leaves open
+
+
+class Padding(NamedTuple):
+    blocks: tuple[PaddedBlock, ...]
+    used: Bool[Values, " N"] | None = None  # the rows that have a place; None: all
+    slots: Int[Values, " K"] | None = None  # each cluster's slot; None: they are in order
+
+
+def _layout(binding: Binding, schedule: Schedule, rows: Values, mask: Values) -> Layout:
+    """The layout of these sorted rows, which are shaped (tiles, n, K)."""
+    pairs: Values = None
+    if binding.pairs is not None:
+        later = schedule.sizes[schedule.cluster] - schedule.position - 1
+        first_pair = np.cumsum(later) - later
+        low = np.minimum(rows[:, :, None], rows[:, None])
+        apart = np.abs(rows[:, :, None] - rows[:, None])
+        real = mask[:, :, None] & mask[:, None] & (apart > 0)
+        index = np.where(real, first_pair[low] + apart - 1, 0)
+        pairs = np.stack([column[index] * real for column in binding.pairs.T], 1)
+    labels: Values = None if binding.labels is None else np.moveaxis(binding.labels[:, rows], 0, 1)
+    return Layout(
+        mask=mask,
+        time=None if binding.time is None else binding.time[rows],
+        visit=schedule.visit[rows],
+        labels=labels,
+        pairs=pairs,
+    )
+
+
+def _by_slot(values: Values, clusters: int) -> np.ndarray:
+    """From (tiles, ..., #K) to (slots, ...)."""
+    moved = np.moveaxis(np.broadcast_to(values, (*values.shape[:-1], clusters)), -1, 1)
+    return moved.reshape(-1, *moved.shape[2:])
+
+
+def _kinds(arrays: list[np.ndarray]) -> tuple[Values, Values]:
+    """The first slot of each kind, and each slot's kind, by their values in all these arrays."""
+    keys = np.hstack([a.reshape(len(a), -1).astype(float) for a in arrays])
+    packed = np.ascontiguousarray(keys).view(np.dtype((np.void, 8 * keys.shape[1])))[:, 0]
+    return np.unique(packed, return_index=True, return_inverse=True)[1:]
+
+
+def _with_patterns(layout: Layout, by_visit: bool, exact: bool) -> Layout:
+    """Add the distinct patterns of rows, if there are few. `exact` leaves their count unrounded."""
+    assert layout.mask is not None
+    tiles, n, per_tile = layout.mask.shape
+    if not exact and tiles * per_tile * n**3 < PATTERN_WORK:
+        return layout
+    read = layout if by_visit else layout._replace(visit=None)
+    flat = jax.tree.map(lambda a: _by_slot(a, per_tile), read)
+    first, pattern = _kinds(jax.tree.leaves(flat))
+    count = len(first) if exact else int(round_up(len(first), 1))
+    if 2 * count > per_tile:
+        return layout
+    first = np.resize(first, count)
+    distinct = jax.tree.map(lambda a: np.repeat(np.moveaxis(a[first], 0, -1)[None], tiles, 0), flat)
+    return layout._replace(
+        pattern=pattern.astype(np.int32).reshape(tiles, per_tile), distinct=distinct
+    )
+
+
+def in_buckets(binding: Binding, schedule: Schedule, buckets: list[Bucket]) -> Padding:
+    """A table's rows, in a few shapes that similar tables share."""
+
+    def seats(bucket: Bucket) -> PaddedBlock:
+        layout = _layout(binding, schedule, bucket.rows, bucket.mask)
+        if binding.structure.dense:
+            layout = _with_patterns(layout, binding.by_visit, exact=False)
+        rows = schedule.original(bucket.rows)
+        return PaddedBlock(rows, rows, layout)
+
+    return Padding(tuple(map(seats, buckets)))
+
+
+def _held_once(values: Values | None, mask: Values) -> Values:
+    """With a last axis of 1 if all clusters agree, wherever they have a row."""
+    if values is None:
+        return None
+    first = np.broadcast_to(mask.argmax(-1)[..., None], (*values.shape[:-1], 1))
+    common = np.take_along_axis(values, first, -1)
+    return common if ((values == common) | ~mask).all() else values
+
+
+def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]) -> Padding:
+    """One block with the shape of `places`, which holds each one's sorted row, or −1 for none."""
+    if binding.structure.needs_rows_first(Layout()):
+        places = np.take_along_axis(places, np.argsort(places < 0, 1, stable=True), 1)
+    mask: Values = (places >= 0).T[None]
+    rows = np.maximum(places, 0).T[None]
+    layout = _layout(binding, schedule, rows, mask)
+    visit = _held_once(layout.visit, mask)
+    in_place = np.array_equal(np.ravel(visit), np.arange(places.shape[1]))
+    layout = Layout(
+        mask=None if mask.all() else mask,
+        time=_held_once(layout.time, mask),
+        visit=None if in_place else visit,
+        labels=_held_once(layout.labels, mask),
+        pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
+    )
+    if layout.mask is not None and binding.structure.dense:
+        layout = _with_patterns(layout, binding.by_visit, exact=True)
+    rows = schedule.original(rows).astype(np.int32)
+    return Padding((PaddedBlock(rows, rows, layout),))
+
+
+def by_design(seating: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
+    """A tile for each kind of cluster, if there are few. A kind agrees in all of `design`."""
+    seats, *others = seating.blocks
+    tiles, n, clusters = seats.rows.shape
+    if others or tiles > 1 or seating.slots is not None:
+        return seating
+    layout = seats.layout._replace(pattern=None, distinct=None)
+    rows = seats.rows[0].T
+    mask = np.ones((clusters, n), bool) if layout.mask is None else _by_slot(layout.mask, clusters)
+    filled = np.flatnonzero(mask.any(1))
+    keys = [np.where(mask[..., None], a.reshape(len(a), -1)[rows], 0) + 0.0 for a in design]
+    keys += [_by_slot(a, clusters) for a in jax.tree.leaves(layout)]
+    first, kind = _kinds([key[filled] for key in keys])
+    counts = np.bincount(kind)
+    width = counts.max() + int(len(filled) < clusters and counts.min() == counts.max())
+    if ALIKE * len(counts) > len(filled) or width * len(counts) > SPARE * clusters:
+        return seating
+
+    taken = np.arange(width) < counts[:, None]
+    occupant = np.repeat(filled[first][:, None], width, 1)
+    occupant[taken] = filled[np.argsort(kind, stable=True)]
+    slots = np.full(clusters, taken.argmin(), np.int32)  # an empty cluster has a spare slot
+    slots[occupant[taken]] = np.flatnonzero(taken)
+    rows = rows[occupant].swapaxes(1, 2)
+    layout = jax.tree.map(lambda a: _by_slot(a, clusters)[filled[first]][..., None], layout)
+    weight = None if taken.all() else taken[:, None].astype(float)
+    return seating._replace(blocks=(PaddedBlock(rows, rows[..., :1], layout, weight),), slots=slots)

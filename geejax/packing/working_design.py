@@ -1,0 +1,112 @@
+"""The design in its working basis, seated: one that replicates share, or each one's own."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.data.basis import checked_basis
+from geejax.errors import GeeError
+from geejax.packing.padding import Padding
+from geejax.runtime.runner import aligned, shared
+from geejax.tensors import linalg
+from geejax.tensors.arrays import Values
+
+COLLINEAR = 3e-13  # the squared share of a column's length left after the columns before it
+
+
+class WorkingDesign(NamedTuple):
+    """Each block's `x`, and the fields of `Data` that describe it."""
+
+    x: tuple[Float[Values, "tiles p n #K"], ...]
+    basis: Float[Values, "p p"]
+    cobasis: Float[Values, "p p"]
+    constant: Float[Values, " p"]
+    reach: Float[Values, ""]  # −1 if the design is not finite, and ∞ if it is singular
+
+
+def common(
+    seating: Padding,
+    x: Float[np.ndarray, "N p"],
+    live: Bool[np.ndarray, "#R N"] | None,
+    names: Sequence[str],
+    labels: Sequence[int] | None,
+) -> WorkingDesign:
+    """With a first axis of replicates. `labels` number a table's rows, which must be finite."""
+    x, invalid = x.astype(float, copy=False), np.zeros(1, bool)
+    if labels is None and not (finite := np.isfinite(x)).all():
+        invalid = (~finite.all(1)[None] & (True if live is None else live)).any(1)
+        x = np.where(finite, x, 0.0)
+    rows = x if live is None else x[live.any(0)]
+    basis, cobasis = checked_basis(rows, names, "design", labels)
+    blocks, longest = [], 0.0
+    for seats in seating.blocks:
+        tiles, *shape = seats.design_rows.shape
+        blocks.append(aligned((tiles, x.shape[1], *shape)))
+        for tile, index in zip(blocks[-1], seats.design_rows, strict=True):
+            flat = tile.reshape(len(tile), -1)
+            np.matmul(basis.T, x.take(index.ravel(), 0).T, out=flat)
+            longest = max(longest, np.einsum("pr,pr->r", flat, flat).max())
+    constant = np.ones(len(rows)) @ rows @ basis / len(rows)
+    design = shared(WorkingDesign(tuple(blocks), basis, cobasis, constant, np.sqrt(longest)))
+    return design._replace(reach=np.where(invalid, -1.0, design.reach))
+
+
+def blank(seating: Padding, p: int) -> WorkingDesign:
+    """Stands for designs that are yet to be drawn, where only the shapes count."""
+    x = [np.broadcast_to(0.0, (len(own.rows), p, *own.rows.shape[1:])) for own in seating.blocks]
+    return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
+
+
+def taken(values: Array, rows: Int[Array, "*places"], axis: int) -> Array:
+    """A gather, written out once. If XLA fused it into its readers, all would read in strides."""
+    return jax.lax.optimization_barrier(jnp.take(values, rows, axis, mode="clip"))
+
+
+def own(seating: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
+    """The same for one replicate, in a kernel."""
+    (seats,) = seating.blocks
+    design = taken(x.astype(float).T, seats.rows[0], 1)
+    present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, seats.rows[0], mode="clip")
+    present = present if seats.layout.mask is None else present & seats.layout.mask[0]
+    design = jnp.where(present[None], design, 0)
+    count = jnp.broadcast_to(present, design.shape[1:]).sum().astype(float)
+    held, p = jax.lax.stop_gradient(design), len(design)
+    gram = linalg.gram(held, held) / count
+    squares = jnp.diag(gram)
+    length = jnp.sqrt(jnp.where((squares > 0) & (squares < jnp.inf), squares, 1))
+    unit = gram / jnp.outer(length, length)
+    root = linalg.inverse_root(unit, COLLINEAR * p)
+    regular = jnp.isfinite(root).all()
+    root, unit = (jnp.where(regular, matrix, jnp.eye(p)) for matrix in (root, unit))
+    working = linalg.mix(root / length[None], design)
+    reach = jnp.where(regular, jnp.sqrt((working * working).sum(0).max()), jnp.inf)
+    return WorkingDesign(
+        x=(working[None],),
+        basis=root.T / length[:, None],
+        cobasis=root @ unit * length[None],
+        constant=working.sum((1, 2)) / count,
+        reach=jnp.where(jnp.isfinite(gram).all(), reach, -1.0),
+    )
+
+
+def with_second_look(
+    designs: WorkingDesign,
+    seating: Padding,
+    x: Float[np.ndarray, "R N p"],
+    live: Bool[np.ndarray, "#R N"] | None,
+) -> WorkingDesign:
+    """`own` squares a design, which costs half the digits. One that it gave up is factored here."""
+    doubtful = np.flatnonzero(np.asarray(designs.reach) == np.inf)
+    designs = jax.tree.map(np.array, designs) if len(doubtful) else designs
+    for r in doubtful:
+        rows = None if live is None else live[r % len(live)][None]
+        with suppress(GeeError):
+            found = common(seating, x[r], rows, [""] * x.shape[2], None)
+            for whole, one in zip(jax.tree.leaves(designs), jax.tree.leaves(found), strict=True):
+                whole[r] = one[0]
+    return designs

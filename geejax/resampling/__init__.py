@@ -1,0 +1,1 @@
+"""Jackknives and bootstraps: the same fit again, with its clusters counted otherwise."""

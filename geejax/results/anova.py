@@ -1,0 +1,62 @@
+"""The hypotheses of an analysis of variance: each term, or a smaller model."""
+
+import numpy as np
+
+from geejax.errors import GeeError, listing
+from geejax.families.categorical import Categorical
+from geejax.fitted.report import Report
+from geejax.packing.sample import Sample
+
+
+def term_hypotheses(report: Report, sample: Sample) -> dict[str, np.ndarray]:
+    """Each term, given those that do not contain it: tests of type II.
+
+    A term inside an interaction is made uncorrelated with that interaction under the working
+    model. So it is an average effect, whatever the reference levels and origins of the others.
+    """
+    identity = np.eye(len(report.names.mean))
+    slices = {name: list(report.names.terms[name]) for name in sample.terms.slices}
+    tested = {name: identity[index] for name, index in slices.items()}
+    if sample.terms.interactions and report.solved.converged[0]:
+        rows, matrix = report.covering(identity, "model")
+        root = rows[0] @ np.linalg.cholesky(matrix[0])
+        for name, containing in sample.terms.interactions.items():
+            higher = [column for term in containing for column in slices[term]]
+            axes, upper = np.linalg.qr(root[higher].T)
+            tested[name][:, higher] = -np.linalg.solve(upper, axes.T @ root[slices[name]].T).T
+    return {name: rows for name, rows in tested.items() if name != "Intercept" or len(tested) == 1}
+
+
+def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
+    """The constraints that leave of the larger design just the span of the smaller."""
+
+    def shared(sample: Sample) -> list[np.ndarray]:
+        outcome = np.nan_to_num(sample.outcome.values, nan=np.inf)  # NaN at missed visits
+        parts = (sample.frame.index, outcome, sample.offset, sample.schedule.cluster)
+        return [np.asarray(part) for part in parts]
+
+    if not all(map(np.array_equal, shared(large), shared(small))):
+        raise GeeError(
+            "Nested fits must share their rows, clusters, outcome and offset; these have "
+            f"{len(large.frame):,} and {len(small.frame):,} rows. Drop incomplete rows first."
+        )
+    if large.family != small.family and any(
+        isinstance(s.family, Categorical) for s in (large, small)
+    ):
+        raise GeeError(f"{large.family.name} and {small.family.name} fits are not nested.")
+    wide, upper = np.linalg.qr(large.terms.rebuild(large.frame))
+    narrow = np.linalg.qr(small.terms.rebuild(small.frame))[0]
+    mix = wide.T @ narrow
+    outside = np.linalg.norm(narrow - wide @ mix, axis=0) > 1e-5
+    if outside.any() or narrow.shape == wide.shape:
+        cause = f"{listing(np.array(small.terms.names)[outside][:1])} is not in {large.formula!r}"
+        raise GeeError(
+            f"The models are not nested: {cause if outside.any() else 'they are the same'}."
+        )
+    rows = np.linalg.svd(mix)[0][:, mix.shape[1] :].T @ upper
+    if isinstance(family := large.family, Categorical):
+        coding = family.coding(len(upper))
+        rows = (
+            rows[:, 1:] @ coding[0].T[1:] if family.ordered else np.kron(np.eye(len(coding)), rows)
+        )
+    return {f"{large.formula} vs {small.formula}": rows}

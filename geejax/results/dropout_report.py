@@ -1,0 +1,96 @@
+"""What a fit with dropout weights says of them."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from geejax.fitted.solved import Solved
+from geejax.inference.pieces import Pieces
+from geejax.packing.sample import Sample
+from geejax.results.summary import Summary
+from geejax.runtime.runner import first
+
+EXTREME = {"observation": 20.0, "cluster": 100.0}  # a cluster's is high whenever it leaves early
+HEAVY_SHARE = 0.01  # of the number of clusters: a weight below this cannot sway the fit
+CERTAIN = 1e-6  # a chance of staying below this is none
+_NOBODY_LEFT = (
+    "No outcome is missing, so every dropout weight is 1. A missed visit must be a row with no "
+    "outcome: if such rows were left out or masked, put them back."
+)
+
+
+def _by_row(pieces: Pieces) -> tuple[Array, ...]:
+    return pieces._data.map(lambda block: block.staying.weight)
+
+
+def _largest(pieces: Pieces) -> Float[Array, ""]:
+    return jnp.stack([weights.max() for weights in _by_row(pieces)]).max()
+
+
+def weights(solved: Solved, sample: Sample) -> np.ndarray:
+    """Of each row that was used; 0 at the missed visits."""
+    return sample.by_row(first(solved.evaluate([_by_row])[0]))
+
+
+def _is_extreme(solved: Solved, largest: np.ndarray) -> np.ndarray:
+    return largest > np.maximum(EXTREME[str(solved.model.dropout)], HEAVY_SHARE * solved.n_clusters)
+
+
+def doubts(solved: Solved, sample: Sample, weight: np.ndarray, staying: np.ndarray) -> list[str]:
+    """`staying` holds the fitted chances of the rows at risk."""
+    if weight.all():
+        return [_NOBODY_LEFT]
+    found = []
+    if _is_extreme(solved, weight.max())[0]:
+        in_order = weight[sample.schedule.original(slice(None))]
+        cluster = sample.schedule.labels[sample.schedule.cluster[in_order.argmax()]]
+        other = ', or dropout_weights="observation"' * (solved.model.dropout == "cluster")
+        found.append(
+            f"Some dropout weights are extreme: the largest is {weight.max():,.1f}, in cluster "
+            f"{cluster}, and the median is {np.median(weight[weight > 0]):.2f}. A few clusters may "
+            "decide the estimates, and their standard errors be too small. Look at "
+            f"fit.dropout_weights, and try a simpler dropout model{other}."
+        )
+    if (hopeless := staying < CERTAIN).any():
+        found.append(
+            f"In the dropout model {hopeless.sum():,} visits have no chance of being seen, so no "
+            "weight can stand in for them, and the estimates may be biased. See fit.dropout_fit."
+        )
+    return found
+
+
+def in_summary(
+    summary: Summary, solved: Solved, weight: np.ndarray, staying: pd.DataFrame | None
+) -> Summary:
+    """With the range of the weights, and the dropout model's table if that converged."""
+    seen, tables, notes = weight[weight > 0], dict(summary.tables), list(summary.notes)
+    fact = (
+        f"{len(weight) - len(seen):,} of {len(weight):,} visits missed; {solved.model.dropout} "
+        f"weights from {seen.min():,.2f} to {seen.max():,.2f}"
+    )
+    if staying is not None:
+        tables["dropout (log odds of staying)"] = staying.drop(columns="df")
+    elif len(seen) < len(weight):
+        notes.append(
+            "The dropout model has infinite coefficients, as when nobody leaves at some visit. "
+            "The weights are those of its limit. See fit.dropout_fit."
+        )
+    return replace(summary, facts={**summary.facts, "Dropout": fact}, tables=tables, notes=notes)
+
+
+def batch_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
+    """`noun` says what the batch holds fits of."""
+    if solved.model.dropout is None:
+        return []
+    if not np.isnan(y).any():
+        return [_NOBODY_LEFT]
+    largest = np.where(solved.converged, solved.evaluate([_largest])[0], 0)
+    if not (extreme := _is_extreme(solved, largest)).any():
+        return []
+    return [
+        f"In {extreme.sum():,} of {len(extreme):,} {noun} some dropout weights are extreme, up to "
+        f"{largest.max():,.1f}. A few clusters may decide those estimates."
+    ]

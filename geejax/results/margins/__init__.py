@@ -1,0 +1,1 @@
+"""Predictions, and their averages, contrasts and slopes."""

@@ -1,0 +1,210 @@
+"""Averages of predictions over the rows of the fit, with delta-method errors by autodiff."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from geejax.data.frames import numbers
+from geejax.errors import GeeError, choose, listing, unknown, warn
+from geejax.families.categorical import Categorical
+from geejax.families.links import IDENTITY, MEAN_LINKS, ModelLink
+from geejax.packing.sample import Sample
+from geejax.results import odds
+from geejax.results.margins import slopes
+from geejax.results.margins.prediction import Predictor, Rows, offsets
+from geejax.runtime.runner import once
+
+MOST_VALUES = 20  # a numeric variable with more values has no natural levels
+CONTRASTS = {"difference": IDENTITY, "ratio": MEAN_LINKS["log"], "odds-ratio": MEAN_LINKS["logit"]}
+
+Setting: TypeAlias = Mapping[str, object]  # a value for each of some variables
+At: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike | None] | None
+
+
+def _average(
+    link: ModelLink, onto: ModelLink, beta: Array, rows: Rows, weight: Array, along: Rows | None
+) -> tuple[Array, Array]:
+    """The linked average of the mean, or of its slope `along`, and its gradient in β."""
+
+    def value(beta: Array) -> Array:
+        mean, slope = link.with_slope(beta @ rows.design.T + rows.offset)
+        if along is None:
+            return onto.forward(weight @ mean)
+        return weight @ (slope * (beta @ along.design.T + along.offset))
+
+    return jax.value_and_grad(value)(beta)
+
+
+def _average_by_level(
+    family: Categorical,
+    link: ModelLink,
+    onto: ModelLink,
+    beta: Array,
+    rows: Rows,
+    weight: Array,
+    along: Rows | None,
+) -> tuple[Array, Array]:
+    """The same for the probability of each level."""
+
+    def value(beta: Array) -> Array:
+        eta = odds.predictors(family, beta, *rows)  # type: ignore[arg-type]
+        if along is None:
+            return onto.forward(family.probabilities(link, eta) @ weight)
+        direction = odds.predictors(family, beta, *along)  # type: ignore[arg-type]
+        return jax.jvp(lambda e: family.probabilities(link, e), (eta,), (direction,))[1] @ weight
+
+    return value(beta), jax.jacfwd(value)(beta)
+
+
+@dataclass(frozen=True)
+class Margins:
+    predictor: Predictor
+
+    @property
+    def _sample(self) -> Sample:
+        return self.predictor.sample
+
+    @cached_property
+    def _weight(self) -> np.ndarray:
+        """The share of the population that each row stands for."""
+        sample, weight = self._sample, np.ones(len(self._sample.frame))
+        for factor in (sample.sampling, sample.trials):
+            weight = weight if factor is None else weight * factor
+        return weight / weight.sum()
+
+    @cached_property
+    def _in_offset(self) -> list[str]:
+        sample = self._sample
+        named = filter(None, sample.offset_columns.values())
+        return [*named, *(sample.offset_terms.columns if sample.offset_terms else ())]
+
+    def _offset(self, frame: pd.DataFrame) -> np.ndarray | int:
+        """The part of the offset that is made of variables."""
+        named = {k: frame[v] for k, v in self._sample.offset_columns.items() if v}
+        return sum(offsets(self._sample, frame, named).values())
+
+    def _rows(self, setting: Setting) -> Rows:
+        sample = self._sample
+        frame = sample.frame.assign(**setting)
+        offset = np.zeros(len(frame)) if sample.offset is None else sample.offset
+        if setting.keys() & self._in_offset:
+            offset = offset + (self._offset(frame) - self._offset(sample.frame))
+        design = sample.terms.rebuild(frame)
+        if (undefined := ~np.isfinite(design).all(0)).any():
+            raise GeeError(
+                f"{listing(np.array(sample.terms.names)[undefined])} is undefined at these values "
+                f"of {listing(setting)}."
+            )
+        return Rows(design, offset)
+
+    def _levels(self, name: str) -> list[Hashable] | None:
+        """The values that a factor, a switch or a variable with few values takes."""
+        terms = self._sample.terms
+        if name not in (known := (*terms.columns, *self._in_offset)):
+            raise unknown("variable", name, known)
+        column = self._sample.frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return list(column.cat.categories)
+        values = column.drop_duplicates().sort_values().tolist()
+        return values if len(values) <= MOST_VALUES or terms.is_factor(name) else None
+
+    def _grid(self, at: At) -> list[Setting]:
+        if not isinstance(at, Mapping):
+            at = dict.fromkeys([at] if isinstance(at, str) else [] if at is None else at)
+        values: dict[str, Iterable[object]] = {}
+        for name, given in at.items():
+            levels = self._levels(name)
+            if given is not None:
+                values[name] = list(given) if np.ndim(given) else [given]  # type: ignore[arg-type]
+            elif levels is not None:
+                values[name] = levels
+            else:
+                raise GeeError(f"{name!r} has many values. Name some, as in {{{name!r}: [0, 1]}}.")
+        return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
+
+    def _averaged(
+        self, setting: Setting, onto: ModelLink = IDENTITY, along: Rows | None = None
+    ) -> np.ndarray:
+        """The average over the fit's rows with some variables set, and then its gradient."""
+        model = self.predictor.report.solved.model
+        arguments = (self.predictor.beta, self._rows(setting), self._weight, along)
+        if model.is_categorical:
+            static = (model.family, model.link, onto)
+            return np.column_stack(once(_average_by_level, static, *arguments))
+        return np.append(*once(_average, (model.link, onto), *arguments))
+
+    def _labelled(self, labels: Sequence[Setting], rows: Sequence[np.ndarray]) -> pd.DataFrame:
+        stacked = np.vstack(rows)
+        if isinstance(family := self._sample.family, Categorical):
+            name = self._sample.outcome.name if "level" in labels[0] else "level"
+            labels = [{**label, name: level} for label in labels for level in family.levels]
+        table = self.predictor.table(stacked[:, 0], stacked[:, 1:])
+        return pd.concat([pd.DataFrame(labels), table], axis=1)
+
+    def means(self, at: At) -> pd.DataFrame:
+        grid = self._grid(at)
+        table = self._labelled(grid, [self._averaged(setting) for setting in grid])
+        return table.drop(columns=["statistic", "p_value"])
+
+    def contrast(self, variable: str, kind: str, values: ArrayLike | None, at: At) -> pd.DataFrame:
+        onto, labels, rows = choose("kind", kind, CONTRASTS), [], []
+        reference, *others = (row[variable] for row in self._grid({variable: values}))
+        if not others:
+            raise GeeError(f"A contrast needs at least two values of {variable!r}.")
+        for setting in self._grid(at):
+            base = self._averaged({**setting, variable: reference}, onto)
+            for other in others:
+                labels.append({"term": variable, "contrast": f"{other} vs {reference}", **setting})
+                rows.append(self._averaged({**setting, variable: other}, onto) - base)
+        if not np.isfinite(rows).all():
+            raise GeeError(f"The {kind} is undefined: an average prediction is outside its range.")
+        table = self._labelled(labels, rows)
+        if onto is not IDENTITY:
+            for name in ("estimate", "conf_low", "conf_high"):
+                table[name] = np.exp(table[name])
+            table["std_error"] *= table["estimate"]
+        return table
+
+    def _direction(self, name: str, setting: Setting, aside: bool) -> Rows:
+        """The derivative of the rows in a variable."""
+        frame = self._sample.frame
+        at = numbers(frame.assign(**setting)[name])
+        start, end = slopes.neighbours(at, numbers(frame[name]), aside)
+        first, second = (self._rows({**setting, name: point}) for point in (start, end))
+        design = (second.design - first.design) / (end - start)[:, None]
+        return Rows(design, (second.offset - first.offset) / (end - start))
+
+    def _effect(self, name: str, at: At) -> pd.DataFrame:
+        terms, frame = self._sample.terms, self._sample.frame
+        if self._levels(name) == [0, 1] or terms.is_factor(name) or frame[name].dtype == "category":
+            return self.contrast(name, "difference", None, at)
+        if jumps := slopes.has_jump(terms, frame, name):
+            steps = slopes.plateaus(terms, frame, name)
+            is_flat = not any(map(np.any, self._direction(name, {}, aside=True)))
+            if is_flat and 1 < len(steps) <= MOST_VALUES:
+                table = self.contrast(name, "difference", steps, at)
+                labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
+                each = getattr(self._sample.family, "n_levels", 1)
+                return table.assign(contrast=np.resize(np.repeat(labels, each), len(table)))
+            warn(
+                f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "
+                f"whole effect, use fit.contrast({name!r}, values=[...])."
+            )
+        grid = self._grid(at)
+        rows = [self._averaged(s, along=self._direction(name, s, jumps)) for s in grid]
+        return self._labelled([{"term": name, "contrast": "slope", **s} for s in grid], rows)
+
+    def effects(self, variables: str | Sequence[str] | None, at: At) -> pd.DataFrame:
+        variables = self._sample.terms.columns if variables is None else variables
+        names = [variables] if isinstance(variables, str) else list(variables)
+        if not names:
+            raise GeeError("The model has no variables, so it has no marginal effects.")
+        return pd.concat([self._effect(name, at) for name in names], ignore_index=True)

@@ -1,0 +1,1 @@
+"""How a study's data are analysed, and the true values of what is estimated."""

@@ -1,0 +1,121 @@
+"""How a study's data are analysed."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+
+from geejax.correlation import lookup
+from geejax.correlation.pair_sums import CorrVariance
+from geejax.data.formulas import syntax
+from geejax.equations.model import ScaleVariance
+from geejax.errors import GeeError, between, choose, several
+from geejax.families.family import FAMILIES, FamilyLike
+from geejax.families.links import LinkLike
+from geejax.inference import criteria, degrees
+from geejax.inference.covariances import Cov
+from geejax.inference.degrees import Df
+from geejax.inference.hypotheses import Names, Statement
+from geejax.options.record import Column, Corr, Options
+from geejax.simulation.design.grid import factors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """How each replicate is fitted and tested. `corr`, `cov` and `df` are crossed.
+
+    `corr` may be a dict that names working correlations. By default the model has the
+    design's terms, family and link, and each term but the intercept is tested against 0.
+    The fields from `family` on are `gee`'s. One that names a column names a covariate.
+    """
+
+    corr: Corr | Sequence[Corr] | Mapping[str, Corr] = "independence"
+    cov: Cov | Sequence[Cov] = "robust"
+    df: Df | Sequence[Df] = "normal"
+    hypotheses: Statement | Sequence[Statement] | Mapping[str, Statement] | None = None
+    criteria: str | Sequence[str] = ()
+    terms: str | Sequence[str] | None = None
+    formula: str | None = None
+    part: str = "mean"
+    alpha: float = 0.05
+    level: float = 0.95
+    name: str | None = None
+    family: FamilyLike | None = None
+    link: LinkLike | None = None
+    groups: str | Sequence[str] | None = None
+    time: Column | None = None
+    association: str = "correlation"
+    corr_link: LinkLike = "identity"
+    scale: str = "~ 1"
+    scale_link: LinkLike = "identity"
+    fixed_scale: float | None = None
+    moments: str = "yan-fine"
+    aggregated: bool = False
+    dropout: str | None = None
+    dropout_weights: str = "observation"
+    offset: Column | None = None
+    exposure: Column | None = None
+    trials: Column | None = None
+    weights: Column | None = None
+    sampling_weights: Column | None = None
+    penalty: str | None = None
+    scale_variance: str | ScaleVariance = "2phi"
+    corr_variance: str | CorrVariance = "identity"
+    tol: float = 1e-8
+    max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        self._check_options()
+        between("alpha", self.alpha, 0, 1)
+        between("level", self.level, 0, 1)
+        Names([]).of(self.part)
+        if not [degrees.resolve(df) for df in several(self.df)] or self.terms in ([], ()):
+            raise GeeError("An analysis needs at least one df and one term.")
+        for name in several(self.criteria):
+            choose("criterion", name, dict.fromkeys(criteria.CRITERIA))
+        for term in several(() if self.terms is None else self.terms):
+            factors(term)
+        if self.formula is not None and self.terms is not None:
+            raise GeeError("An analysis takes terms or a formula, not both.")
+        texts = [
+            self.scale,
+            self.formula or "",
+            "" if self.dropout is None else self.dropout,
+            *several(self.groups or ()),
+        ]
+        if not all(isinstance(text, str) for text in texts):
+            raise GeeError(
+                'An analysis has formula, scale, dropout and groups as text, as in "~ arm".'
+            )
+        if (left := syntax.sides(self.formula or "")[0]) and not left.isidentifier():
+            raise GeeError(
+                f"An analysis fits the outcome as it is drawn, so its formula cannot have {left!r} "
+                'on the left. To change the outcome, let the design\'s generate return it as "y".'
+            )
+
+    def _check_options(self) -> None:
+        """The design's family and trials are not known yet, so the options must suit some."""
+        refusals = []
+        for family in ("binomial", *FAMILIES, "ordinal"):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    for corr in lookup.named(self.corr).values():
+                        options_of(self, corr, family, None, "trials" if self.aggregated else None)
+                return
+            except GeeError as refusal:
+                refusals.append(refusal)
+        raise refusals[0]
+
+
+def options_of(
+    analysis: Analysis,
+    corr: Corr,
+    family: FamilyLike,
+    link: LinkLike | None,
+    trials: str | None = None,
+) -> Options:
+    """For one working correlation, on a design with this family, link and trials."""
+    given = {option.name: getattr(analysis, option.name) for option in fields(Options)}
+    given["trials"] = trials if analysis.trials is None else analysis.trials
+    if analysis.family is None:
+        given |= {"family": family, "link": analysis.link or link}
+    return Options.of(**given | {"corr": corr, "df": "normal"})

@@ -1,0 +1,74 @@
+"""The true values of an analysis's coefficients, matched with the design's terms by meaning."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from geejax.families.categorical import Categorical
+from geejax.families.family import Family
+from geejax.simulation.analysis.regressors import Regressors
+from geejax.simulation.design.grid import factors
+from geejax.simulation.draws.by_level import ByLevel
+
+Pilot = tuple[Float[np.ndarray, "N p"], Mapping[str, Float[np.ndarray, " N"]]]  # one replicate
+
+
+class Truth(NamedTuple):
+    coef: Float[np.ndarray, " p"]  # NaN where the design does not say
+    absorbs: Bool[np.ndarray, " p"]  # it shares a covariate with a term that the analysis omits
+
+
+def _written_in(pilot: Pilot, names: list[str]) -> Float[np.ndarray, " p"] | None:
+    """A product of covariates as a combination of the columns, if it is one."""
+    x, covariates = pilot
+    if not set(names) <= set(covariates):
+        return None
+    term = np.prod([np.ones(len(x)), *(covariates[name] for name in names)], 0)
+    if not (np.isfinite(x).all() and np.isfinite(term).all()):
+        return None
+    length, size = np.linalg.norm(x, axis=0).clip(min=1e-300), np.linalg.norm(term)
+    mix = np.linalg.lstsq(x / length, term, rcond=None)[0]
+    if np.linalg.norm(term - x / length @ mix) > 1e-8 * size:
+        return None
+    return np.where(np.abs(mix) > 1e-9 * size, mix / length, 0.0)
+
+
+def of(
+    coef: Mapping[str, float], regressors: Regressors, pilots: Callable[[], list[Pilot]]
+) -> Truth:
+    """Each of the design's terms is one of the columns, a combination of them, or omitted."""
+    reads, plain = regressors.reads, np.array(regressors.plain)
+    truth, absorbs = np.zeros(len(reads)), np.zeros(len(reads), bool)
+    for term, value in ((term, value) for term, value in coef.items() if value != 0):
+        names = sorted(factors(term))
+        same = plain & [list(own) == names for own in reads]
+        if same.any():
+            truth[same.argmax()] += value
+            continue
+        mixes = [mix for pilot in pilots() if (mix := _written_in(pilot, names)) is not None]
+        if len(mixes) == len(pilots()):  # a mix that varies, as with a centred draw, has no truth
+            steady = np.isclose(mixes, mixes[0], rtol=1e-7, atol=0).all(0)
+            truth += value * np.where(steady, mixes[0], np.nan)
+        else:
+            absorbs |= [bool(set(own) & set(names)) for own in reads]
+    return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs)
+
+
+def of_levels(
+    family: Family,
+    by_level: ByLevel | None,
+    regressors: Regressors,
+    pilots: Callable[[], list[Pilot]],
+) -> Truth:
+    """For an outcome with levels. Without `by_level`, the analysis is not the design's model."""
+    p = len(regressors.names)
+    coding = family.coding(p) if isinstance(family, Categorical) else np.eye(p)[None]
+    coef, absorbs = np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool)
+    for a, own in enumerate(coding if by_level else ()):
+        found = of({term: b[a] for term, b in (by_level or {}).items()}, regressors, pilots)
+        rows, columns = np.nonzero(own)
+        coef[rows] = own[rows, columns] * found.coef[columns]
+        absorbs[rows] = found.absorbs[columns]
+    return Truth(coef, absorbs)

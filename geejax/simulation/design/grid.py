@@ -1,0 +1,354 @@
+"""How a study's data arise: a grid of settings, each checked before anything runs."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+from scipy import special
+
+from geejax import limits
+from geejax.correlation import lookup
+from geejax.correlation.binding import WorkingCorrelation
+from geejax.correlation.by_time import correlation_matrix
+from geejax.errors import GeeError, between, choose, several, warn, whole
+from geejax.families.categorical import Categorical, resolve_family
+from geejax.families.family import BINOMIAL, Family, FamilyLike
+from geejax.families.links import MEAN_LINKS, LinkLike, ModelLink, resolve_link
+from geejax.simulation.design import true_correlation
+from geejax.simulation.design.covariates import Covariates, Random
+from geejax.simulation.design.identity import digest
+from geejax.simulation.design.roster import Roster
+from geejax.simulation.design.true_correlation import Stated
+from geejax.simulation.draws.attrition import LAG
+from geejax.simulation.draws.by_cell import CellCorrelation
+from geejax.simulation.draws.by_level import ByLevel, stated_levels
+from geejax.tensors.arrays import Values
+
+One = TypeVar("One")
+Grid: TypeAlias = One | Sequence[One] | np.ndarray
+Matrix: TypeAlias = Sequence[Sequence[float]] | np.ndarray
+Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
+
+KEYS = ("analysis", "working", "cov", "df", "target", "metric")
+_GRID = (
+    *("clusters", "size", "periods", "schedule", "cohort", "size_cv", "family", "link", "scale"),
+    *("corr", "rho", "corr_coef", "method", "dropout", "trials", "exposure", "aggregated", "cuts"),
+)
+_DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
+_BY_RHO = ("independence", "exchangeable", "ar1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How data are drawn. A list of values, here or inside `coef` or `dropout`, makes a grid.
+
+    `coef` maps terms to true values. A term is "Intercept", a covariate, or a product such
+    as "arm:time". `arm` (0, 1, 0, ... by cluster) and `time` (0, 1, ...) always exist. With
+    `periods`, so do `period` and `person`, `size` counts the people in one period, and `arm`
+    follows the `schedule`. docs/simulation.md describes each field.
+    """
+
+    clusters: Grid[int]
+    size: Grid[int | Mapping[int, float]]
+    coef: Mapping[str, Grid[float]]
+    cuts: Grid[Sequence[float]] | None = None
+    periods: Grid[int] | None = None
+    schedule: Grid[str | Matrix] = "parallel"
+    cohort: Grid[bool] = False
+    size_cv: Grid[float] = 0.0
+    family: Grid[FamilyLike] = "gaussian"
+    link: Grid[LinkLike | None] = None
+    scale: Grid[float] = 1.0
+    corr: Grid[str | WorkingCorrelation | Matrix] = "exchangeable"
+    rho: Grid[float] = 0.0
+    corr_coef: Grid[Sequence[float]] | float | None = None
+    method: Grid[str | None] = None
+    dropout: Grid[float | Mapping[str, Grid[float]]] = 0.0
+    trials: Grid[int | str] | None = None
+    exposure: Grid[float | str] | None = None
+    aggregated: Grid[bool] = False
+    covariates: Mapping[str, str | ArrayLike] | None = None
+    generate: Generate | None = None
+    labels: Mapping[str, object] | None = None
+
+    def __post_init__(self) -> None:
+        columns = settings(self)[0].columns
+        for name, label in (self.labels or {}).items():
+            if name in (*KEYS, "value", "mc_se", "used", "failed") or columns[name] is not label:
+                warn(f"A study's table has its own column {name!r}. Give the label another name.")
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """One cell of a design's grid. Arrays are (size, clusters), or 1 on an axis they share."""
+
+    columns: dict[str, Any]  # what the table says of it
+    key: int  # seeds its draws
+    roster: Roster
+    room: tuple[int, int]  # the most rows and clusters in its grid
+    family: Family
+    link: ModelLink
+    scale: float
+    corr: np.ndarray | CellCorrelation
+    stated: Stated | None  # None: `corr` was given as a matrix, or by `rho` alone
+    method: str | None
+    dropout: float  # a chance of leaving after each row
+    leaving: dict[str, float]  # or the log odds of leaving before each visit
+    coef: dict[str, float]  # with `by_level`, the largest in size of each term's
+    by_level: ByLevel | None
+    fixed: dict[str, np.ndarray]
+    random: dict[str, Random]
+    roles: dict[str, str]  # the covariates that are the trials and the exposure
+    generate: Generate | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.roster.shape
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.roster.sizes
+
+    @property
+    def aggregated(self) -> bool:
+        return isinstance(self.corr, CellCorrelation) and self.corr.totals
+
+
+def factors(term: Any) -> list[str]:
+    if not isinstance(term, str):
+        raise GeeError(f"A term is text, such as 'arm' or 'arm:time', not {term!r}.")
+    return [] if term == "Intercept" else [name.strip() for name in term.split(":")]
+
+
+def _table(name: str, value: Any) -> Mapping[Any, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise GeeError(f"{name} must map names to values, not be {value!r}.")
+    return value or {}
+
+
+def _sizes(size: Any, clusters: int) -> np.ndarray:
+    """Sizes in the asked shares. Neighbours, which are in different arms, are alike."""
+    shares = size if isinstance(size, Mapping) and size else {0: 1}
+    given = [int(n) if isinstance(n, str) and re.fullmatch("[0-9]{1,9}", n) else n for n in shares]
+    values = [whole("size", n, 1, limits.STUDY_ROWS) for n in (given if shares is size else [size])]
+    ends = np.cumsum([between("A size's share", share, 0, 1e12) for share in shares.values()])
+    return np.repeat(values, np.diff(np.round(ends / ends[-1] * clusters), prepend=0).astype(int))
+
+
+def _switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise GeeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _or_zero(name: str, value: object, high: float) -> float:
+    return 0.0 if isinstance(value, Real) and value == 0 else between(name, value, 0, high)
+
+
+def _by_rho(corr: str, rho: object, size: int) -> np.ndarray:
+    limits.check_dense(size)
+    lag = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    power = {"independence": lag, "exchangeable": lag > 0, "ar1": lag}[corr]
+    value = between("rho", rho, -1, 1)
+    return correlation_matrix((0.0 if corr == "independence" else value) ** power)
+
+
+def _correlation(
+    given: Mapping[str, Any], roster: Roster, covariates: Covariates, totals: bool, plain: bool
+) -> tuple[Stated | None, np.ndarray | CellCorrelation]:
+    """A `plain` design has none of a trial's fields. Its seeded draws rest on its matrix."""
+    corr, rho, coef, size = given["corr"], given["rho"], given["corr_coef"], roster.shape[0]
+    if not isinstance(corr, str | WorkingCorrelation):
+        matrix = correlation_matrix(corr)
+        if len(matrix) < size or rho != 0 or coef is not None or totals:
+            raise GeeError(
+                f"A corr matrix needs at least {size} rows, and no rho, corr_coef or aggregated."
+            )
+        limits.check_dense(size)
+        return None, matrix[:size, :size]
+    working = lookup.resolve(corr)
+    if plain and corr in _BY_RHO and size <= limits.STUDY_SIZE:
+        return None, _by_rho(str(corr), rho, size)
+    if rho != 0 and (coef is not None or working.name not in _BY_RHO):
+        raise GeeError(f"Give the parameters of {working.name} as corr_coef, with no rho.")
+    if coef is None:
+        coef = [between("rho", rho, -1, 1)] if working.name in _BY_RHO else []
+    return true_correlation.of(working, several(coef), roster, covariates.fixed, totals)
+
+
+def _leaving(dropout: object, roster: Roster) -> tuple[float, dict[str, float]]:
+    if isinstance(dropout, Mapping):
+        if not dropout:
+            raise GeeError('A dropout model needs a term, as in {"Intercept": -2, "lag(y)": 0.5}.')
+        return 0.0, {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
+    chance = _or_zero("dropout", dropout, 1)
+    if chance and roster.has_periods:
+        return 0.0, {"Intercept": float(special.logit(chance))}
+    return chance, {}
+
+
+def _check_roles(given: Mapping[str, Any], family: Family, link: ModelLink) -> None:
+    if given["trials"] is not None and family != BINOMIAL:
+        raise GeeError('trials is for family="binomial". For counts over time, use exposure.')
+    if given["exposure"] is not None and isinstance(family, Categorical):
+        raise GeeError(f"An exposure multiplies a rate, which {family.name} outcomes do not have.")
+    if given["exposure"] is not None and link.name not in ("log", "cloglog"):
+        raise GeeError(f"An exposure multiplies a rate, so it needs the log link, not {link.name}.")
+    if _switch("aggregated", given["aggregated"]) and given["trials"] is None:
+        raise GeeError("aggregated=True needs trials: the number of people whom a row totals.")
+
+
+def _trial_columns(given: Mapping[str, Any], roster: Roster, totals: bool) -> dict[str, object]:
+    """Of the fields that are in use."""
+    columns = {name: given[name] for name in ("size_cv", "trials", "exposure") if given[name]}
+    if roster.has_periods:
+        name = given["schedule"] if isinstance(given["schedule"], str) else "matrix"
+        columns = {"periods": roster.periods, "schedule": name, "cohort": roster.cohort} | columns
+    return columns | ({"aggregated": True} if totals else {})
+
+
+def _corr_columns(given: Mapping[str, Any], stated: Stated | None) -> dict[str, object]:
+    corr = given["corr"]
+    if not isinstance(corr, str | WorkingCorrelation):
+        return {"true_corr": "matrix", "rho": np.nan}
+    name = corr if isinstance(corr, str) else corr.name
+    if stated is None or (given["corr_coef"] is None and name in _BY_RHO):
+        return {"true_corr": name, "rho": given["rho"]}
+    return {"true_corr": name, "corr_coef": "/".join(f"{value:.12g}" for value in stated.coef)}
+
+
+def _roster(given: Mapping[str, Any]) -> tuple[Roster, bool]:
+    """Also whether the rows total people. Then `size_cv` varies their trials, not the rows."""
+    sizes = _sizes(given["size"], whole("clusters", given["clusters"], 2, limits.STUDY_ROWS))
+    totals = given["trials"] is not None and (
+        given["aggregated"] or true_correlation.implies_totals(given["corr"], sizes)
+    )
+    size_cv, cohort = _or_zero("size_cv", given["size_cv"], 10), _switch("cohort", given["cohort"])
+    if totals and cohort:
+        raise GeeError("Totals cannot follow people over time. Leave out trials, or cohort.")
+    spread = 0.0 if totals else size_cv
+    return Roster.of(sizes, spread, given["schedule"], given["periods"], cohort), totals
+
+
+def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Setting:
+    family, size, dropout = resolve_family(given["family"]), given["size"], given["dropout"]
+    links = family.links if isinstance(family, Categorical) else MEAN_LINKS
+    link = resolve_link("link", given["link"] or family.link, links)
+    _check_roles(given, family, link)
+    (roster, totals), written = _roster(given), _table("covariates", design.covariates)
+    chance, leaving = _leaving(dropout, roster)
+    coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
+    family, by_level = stated_levels(family, link.name, coef, given["cuts"])
+    of_terms = coef if by_level is None else {t: abs(b).max() for t, b in by_level.items()}
+    names = [name for term in of_terms for name in factors(term)]
+    names += [name for term in leaving for name in _without_lag(term)]
+    covariates = Covariates.of(roster, written, names)
+    covariates = covariates.with_roles(
+        given["trials"], given["exposure"], given["size_cv"] * totals
+    )
+    for name in [*names, *covariates.roles.values()] if design.generate is None else ():
+        choose("covariate", name, {**covariates.fixed, **covariates.random})
+    of_trial = _trial_columns(given, roster, totals)
+    plain = not of_trial and not leaving and given["corr_coef"] is None
+    stated, corr = _correlation(given, roster, covariates, totals, plain)
+    is_model = isinstance(dropout, Mapping)
+    columns = {
+        "clusters": len(roster.sizes),
+        "size": "/".join(map(str, size)) if isinstance(size, Mapping) else int(size),
+        **of_trial,
+        **_corr_columns(given, stated),
+        "family": family.name,
+        "link": link.name,
+        **{name: given[name] for name in ("scale", "method")},
+        "dropout": "logistic" if is_model else dropout,
+        **{f"dropout_{term}": value for term, value in leaving.items() if is_model},
+        **{f"coef_{term}": value for term, value in coef.items()},
+    }
+    if given["cuts"] is not None:
+        columns["coef_cuts"] = "/".join(f"{cut:.12g}" for cut in several(given["cuts"]))
+    shown = corr.of_two if isinstance(corr, CellCorrelation) else corr
+    seeding = [columns, roster.sizes, shown[:3], written, *[roster.sequences] * roster.has_periods]
+    return Setting(
+        columns={**_table("labels", design.labels), **columns},
+        key=int(digest(seeding)[:16], 16),
+        roster=roster,
+        room=roster.shape,
+        family=family,
+        link=link,
+        scale=between("scale", given["scale"]),
+        corr=corr,
+        stated=stated,
+        method=given["method"],
+        dropout=chance,
+        leaving=leaving,
+        coef=of_terms,
+        by_level=by_level,
+        fixed=covariates.fixed,
+        random=covariates.random,
+        roles=covariates.roles,
+        generate=design.generate,
+    )
+
+
+def _without_lag(term: str) -> list[str]:
+    names = factors(term)
+    if names.count(LAG) > 1:
+        raise GeeError(f"A dropout term can hold {LAG} once, but one is {term!r}.")
+    return [name for name in names if name != LAG]
+
+
+def _depth(value: object) -> int:
+    if isinstance(value, list | tuple | range):
+        return 1 + max(map(_depth, value), default=0)
+    return getattr(value, "ndim", 0)
+
+
+def _axis(name: str, value: Any) -> list[Any]:
+    """A field's values in the grid."""
+    if name == "dropout":
+        return [one for own in several(value) for one in _crossed(own)]
+    if name not in _DEPTHS:
+        return several(value)
+    is_list = isinstance(value, list | tuple)
+    named = is_list and any(isinstance(own, str | WorkingCorrelation) for own in value)
+    return list(value) if named or _depth(value) > _DEPTHS[name] else [value]
+
+
+def _crossed(value: Any) -> list[Any]:
+    """Each choice among the lists inside a dict."""
+    if not isinstance(value, Mapping):
+        return [value]
+    lists = list(map(several, value.values()))
+    _check_count(math.prod(map(len, lists)))
+    return [dict(zip(value, own, strict=True)) for own in itertools.product(*lists)]
+
+
+def _check_count(count: int) -> None:
+    if not 0 < count <= limits.STUDY_SETTINGS:
+        raise GeeError(
+            f"A design needs from 1 to {limits.STUDY_SETTINGS:,} settings; "
+            f"this one has {count:,} settings."
+        )
+
+
+def settings(design: Design) -> list[Setting]:
+    if not _table("coef", design.coef):
+        raise GeeError('A design needs a term in coef, as in {"Intercept": 0, "arm": 0.5}.')
+    axes, coefs = [_axis(name, getattr(design, name)) for name in _GRID], _crossed(design.coef)
+    _check_count(math.prod(map(len, [*axes, coefs])))
+    if design.generate is not None and not callable(design.generate):
+        raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
+    every = [
+        _setting(design, dict(zip(_GRID, own, strict=True)), coef)
+        for own in itertools.product(*axes)
+        for coef in coefs
+    ]
+    rows, clusters = (max(own) for own in zip(*(s.shape for s in every), strict=True))
+    return [replace(setting, room=(rows, clusters)) for setting in every]

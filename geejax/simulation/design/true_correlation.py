@@ -1,0 +1,224 @@
+"""A structure that `gee` takes, as the correlation of a design's rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from geejax import limits
+from geejax.correlation.binding import Binding, WorkingCorrelation
+from geejax.correlation.custom import Correlation
+from geejax.correlation.decay import decay
+from geejax.correlation.nested import nested
+from geejax.correlation.structure import Structure
+from geejax.data.clock import Clock
+from geejax.data.schedule import Schedule
+from geejax.errors import GeeError, between, listing
+from geejax.families.links import IDENTITY, ModelLink
+from geejax.packing import padding
+from geejax.runtime.runner import first, once
+from geejax.simulation.design.roster import Roster
+from geejax.simulation.draws.by_cell import CellCorrelation
+from geejax.tensors.blocks import Layout
+
+Covariates = Mapping[str, Float[np.ndarray, "#n #K"]]
+
+OF_COHORTS = ("block_exchangeable", "proportional_decay")
+BY_CELL = ("independence", "exchangeable", "nested", "decay", *OF_COHORTS)
+
+
+def _read(fixed: Covariates, structures: Sequence[WorkingCorrelation]) -> Covariates:
+    known = {"t": fixed["time"], **fixed} if "time" in fixed else fixed
+    if any(corr.reads_every_column for corr in structures):
+        return known
+    names = [name for corr in structures for name in corr.reads()]
+    if absent := [name for name in names if name not in known]:
+        raise GeeError(
+            f"corr reads {absent[0]!r}, but the design's fixed covariates are {listing(fixed)}. "
+            'Give it as an array in covariates, set periods, or use "exchangeable" or "ar1".'
+        )
+    return {name: known[name] for name in names}
+
+
+def _start(structure: Structure, _: Array) -> Array:
+    return structure.first(None)
+
+
+def _matrix(structure: Structure, n: int, alpha: Array, layout: Layout) -> Array:
+    return structure.matrix(alpha, jnp.ones(()), layout, n)
+
+
+class Bound(NamedTuple):
+    """A structure on the rows of a stage."""
+
+    binding: Binding
+    structure: Structure
+    layout: Layout
+    rows: int
+
+    @property
+    def start(self) -> Float[np.ndarray, " q"]:
+        return once(_start, (self.structure,), np.zeros(1))
+
+    def matrix(self, alpha: Sequence[float] | np.ndarray) -> Float[np.ndarray, "n n #K"]:
+        static = (self.structure, self.rows)
+        return once(_matrix, static, np.array(alpha, float), self.layout)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The rows that show all of a cluster's correlations: two people in each cell, or every row."""
+
+    columns: Covariates
+    rows: int
+    cell: Int[np.ndarray, " n"] | None = None  # of each of the design's rows
+
+    @staticmethod
+    def of(
+        roster: Roster, fixed: Covariates, structures: Sequence[WorkingCorrelation], totals: bool
+    ) -> "Stage":
+        """`totals`: each of the design's rows stands for several people."""
+        by_cell = all(corr.name in BY_CELL for corr in structures)
+        if by_cell and (stage := Stage._of_cells(roster, _read(fixed, structures), totals)):
+            return stage
+        if totals:
+            raise GeeError(
+                "In an aggregated design corr is of the people whom the rows total: exchangeable, "
+                "or nested or decay on covariates that all clusters share."
+            )
+        return Stage.of_rows(roster, fixed, structures)
+
+    @staticmethod
+    def of_rows(
+        roster: Roster, fixed: Covariates, structures: Sequence[WorkingCorrelation]
+    ) -> "Stage":
+        limits.check_dense(roster.shape[0])
+        return Stage(_read(fixed, structures), roster.shape[0])
+
+    @staticmethod
+    def _of_cells(roster: Roster, read: Covariates, totals: bool) -> "Stage | None":
+        size, usual = roster.shape[0], roster.covariates().get("person", ())
+        by_person = "person" in read and np.array_equal(read["person"], usual)
+        others = {name: v for name, v in read.items() if not (by_person and name == "person")}
+        if any(values.shape[1] > 1 for values in others.values()) or (by_person and totals):
+            return None
+        others = {name: np.broadcast_to(values, (size, 1)) for name, values in others.items()}
+        keys = np.hstack([roster.period[:, None], *others.values()])
+        example, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)[1:]
+        count = len(example)
+        if count > limits.STUDY_PERIODS or (2 * count > size and not totals):
+            return None
+        columns = {name: np.tile(values[example], (2, 1)) for name, values in others.items()}
+        person = np.arange(2.0 * count)[:, None] // (count if roster.cohort else 1)
+        return Stage(
+            columns | {"person": person} if by_person else columns, 2 * count, cell.ravel()
+        )
+
+    def bind(
+        self, corr: WorkingCorrelation, time: np.ndarray | None = None, link: ModelLink = IDENTITY
+    ) -> Bound:
+        """`time` is shaped (n, 1) and rises. By default it is the position."""
+        clusters = max((values.shape[1] for values in self.columns.values()), default=1)
+        shape = (clusters, self.rows)
+        limits.check_numbers(clusters * self.rows**2, "The correlations", "Use fewer rows.")
+        columns = {name: np.broadcast_to(v.T, shape).ravel() for name, v in self.columns.items()}
+        cluster, position = np.indices(shape).reshape(2, -1)
+        clock = Clock(position + 1.0 if time is None else time[position, 0])
+        schedule = Schedule(cluster, pd.RangeIndex(clusters), clock)
+        binding = corr.bind(schedule, pd.DataFrame(columns, pd.RangeIndex(len(cluster))))
+        (seats,) = padding.in_grid(binding, schedule, np.arange(len(cluster)).reshape(shape)).blocks
+        columns_read = 0 if binding.labels is None else len(binding.labels)
+        structure = replace(binding.structure, link=link).frozen([self.rows], columns_read)
+        return Bound(binding, structure, first(seats.layout), self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A structure with its true parameters."""
+
+    working: WorkingCorrelation
+    coef: tuple[float, ...]
+    names: Sequence[str]
+    time_unit: str
+
+    def parameters_of(self, working: WorkingCorrelation, binding: Binding) -> np.ndarray:
+        """The true values of a working correlation's parameters; NaN if it is another structure."""
+        by_function = isinstance(working, Correlation) or working.name == "pairs"
+        alike = working.name == self.working.name and working.reads() == self.working.reads()
+        if by_function and not working.reads():
+            alike = working is self.working
+        if isinstance(working, Correlation):
+            alike = alike and working.function is getattr(self.working, "function", None)
+        if alike and (list(binding.names), binding.time_unit) == (list(self.names), self.time_unit):
+            return np.array(self.coef)
+        return np.full(len(binding.names), np.nan)
+
+
+def implies_totals(corr: object, sizes: np.ndarray) -> bool:
+    """With one row in a period, a correlation within periods can only be of that row's people."""
+    within = (nested("period"), decay("period"))
+    return isinstance(corr, WorkingCorrelation) and corr in within and bool(sizes.max() == 1)
+
+
+def _refuse_indefinite(parts: np.ndarray, matrix: np.ndarray, stated: Stated, rows: int) -> None:
+    """The `parts` have the eigenvalues of the rows' correlation."""
+    lowest = np.linalg.eigvalsh(parts.T).min()
+    if not lowest > 1e-8:
+        others = matrix[~np.eye(len(matrix), dtype=bool)].ravel()
+        largest = others[np.abs(others).argmax()]
+        raise GeeError(
+            f"The {stated.working.name} correlation with {list(stated.coef)} is not positive "
+            f"definite for {rows:,} rows (smallest eigenvalue {lowest:.3g}). For this pattern the "
+            f"feasible bound is {largest / (1 - lowest):.4g}, against {largest:.4g}."
+        )
+
+
+def _by_cell(roster: Roster, cell: np.ndarray, of_two: np.ndarray, totals: bool) -> CellCorrelation:
+    count = len(of_two) // 2
+    person = roster.place if roster.cohort else pd.Series(cell).groupby(cell).cumcount().to_numpy()
+    return CellCorrelation(
+        between=of_two[:count, count:],
+        same=of_two[:count, :count],
+        cell=cell.astype(np.int32)[:, None],
+        person=person.astype(np.int32)[:, None],
+        people=int(person.max()) + 1,
+        totals=totals,
+    )
+
+
+def of(
+    working: WorkingCorrelation,
+    coef: Sequence[float],
+    roster: Roster,
+    fixed: Covariates,
+    totals: bool,
+) -> tuple[Stated, CellCorrelation | np.ndarray]:
+    """The structure, and its correlations. A matrix has a last axis if clusters differ in it."""
+    if working.name in OF_COHORTS and "person" in working.reads() and not roster.cohort:
+        raise GeeError(f"{working.name} follows people over time: set periods, and cohort=True.")
+    if roster.shape[0] == 1 and not totals:
+        return Stated(working, (), (), ""), np.ones((1, 1))
+    stage = Stage.of(roster, fixed, [working], totals)
+    bound = stage.bind(working)
+    names = list(bound.binding.names)
+    if names and len(coef) != len(names):
+        raise GeeError(
+            f"corr_coef needs {len(names)} numbers for {working.name}, not {len(coef)}: "
+            f"{listing(names, 12)}. A list of such lists makes a grid."
+        )
+    values = tuple(between("corr_coef", value, -1e100, 1e100) for value in coef[: len(names)])
+    stated, matrix = Stated(working, values, names, bound.binding.time_unit), bound.matrix(values)
+    if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.swapaxes(0, 1))):
+        raise GeeError(f"At {list(values)}, corr does not give a finite, symmetric matrix.")
+    if stage.cell is None:
+        _refuse_indefinite(matrix, matrix, stated, roster.shape[0])
+        return stated, matrix[..., 0] if matrix.shape[2] == 1 else matrix
+    corr = _by_cell(roster, stage.cell, matrix, totals)
+    within = corr.same - corr.between
+    parts = np.dstack([within, within + max(corr.people, 2) * corr.between])
+    _refuse_indefinite(parts, matrix, stated, roster.shape[0])
+    return stated, corr

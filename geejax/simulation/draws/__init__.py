@@ -1,0 +1,1 @@
+"""Correlated outcomes and dropout, drawn on the device from a seed."""

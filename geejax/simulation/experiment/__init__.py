@@ -1,0 +1,1 @@
+"""Draws, fits and tests in kernels, from replicates' numbers to their totals."""

@@ -1,0 +1,1 @@
+"""The simulation studies of the four papers, beside their printed values."""

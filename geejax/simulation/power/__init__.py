@@ -1,0 +1,1 @@
+"""Large-sample power, and the number of clusters that a trial needs."""

@@ -1,0 +1,179 @@
+"""Power without draws: Rochon (1998); Li, Turner and Preisser (2018)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import special
+
+from geejax.correlation import lookup
+from geejax.correlation.binding import WorkingCorrelation
+from geejax.errors import GeeError, several
+from geejax.families.family import Family
+from geejax.families.links import ModelLink
+from geejax.inference import degrees, significance
+from geejax.runtime.runner import once
+from geejax.simulation.analysis.bound import BoundAnalysis, Test
+from geejax.simulation.design import true_correlation
+from geejax.simulation.design.outcome import reads
+from geejax.simulation.design.true_correlation import Stage
+from geejax.simulation.power import expected_sandwich
+from geejax.simulation.power.expected_sandwich import Rows
+
+
+def _refusal(cause: str) -> GeeError:
+    return GeeError(f"There is no analytic power {cause}. Simulate it with run().")
+
+
+def _check(analyst: BoundAnalysis) -> None:
+    options, setting = analyst.options, analyst.source.setting
+    source, working = analyst.source, lookup.named(analyst.analysis.corr).values()
+    roles, offset = {name for _, name in analyst.reader.roles}, analyst.reader.offset
+    drawn = {
+        *analyst.mean.product.drawn,
+        *(offset.drawn if offset else ()),
+        *roles & set(source.drawn),
+    }
+    drawn |= set(reads(setting)) & set(source.drawn)
+    obstacles = {
+        "with covariates or trials that are drawn, so fix them as arrays": bool(drawn),
+        "when generate sets y or a mask": source.is_generated,
+        "for an analysis with its own groups": options.groups is not None,
+        "for ordinal or nominal outcomes": options.model.is_categorical,
+        "with odds ratios": options.association != "correlation",
+        "with an estimated theta": options.model.dispersed,
+        "with a scale model": options.has_scale_model,
+        "with sampling weights": options.sampling_weights is not None,
+        "with dropout weights": options.dropout is not None,
+        "unless the design and the analysis agree on aggregated": (
+            options.aggregated != setting.aggregated
+            and any(own.name != "independence" for own in working)
+        ),
+    }
+    for cause, applies in obstacles.items():
+        if applies:
+            raise _refusal(cause)
+
+
+def _moments(
+    true: Family, true_link: ModelLink, family: Family, link: ModelLink, eta: Array
+) -> tuple[Array, ...]:
+    """The true variance; and the analysis's predictor, slope and variance at the true mean."""
+    mean = true_link.function(eta)
+    own = link.forward(mean)
+    return true.variance(mean), own, link.with_slope(own)[1], family.variance(mean)
+
+
+def _rows(analyst: BoundAnalysis) -> tuple[Rows, Float[np.ndarray, " p"]]:
+    """The planned rows, and the β at which the analysis has the design's means."""
+    source, model, columns = analyst.source, analyst.options.model, analyst.planned_columns
+    setting, outcome, present = source.setting, source.outcome, columns.present()
+    used = source.used if present is None else source.used & present[0]
+    static = (
+        outcome.family,
+        outcome.link,
+        model.family.frozen(),
+        model.link.frozen(),
+    )
+    eta = outcome.predictor(setting.coef, source.known) + np.zeros(len(used))
+    variance, eta, slope, assumed = once(_moments, static, eta[used])
+    x, offset, precision = columns.x[0, used], columns.total_offset(), columns.precision()
+    eta = eta if offset is None else eta - offset[0, used]
+    length = np.linalg.norm(x, axis=0)
+    coef = np.linalg.lstsq(x / length, np.nan_to_num(eta), rcond=None)[0] / length
+    trials = source.known[setting.roles["trials"]][used] if "trials" in setting.roles else 1.0
+    same_trials = np.all(trials == (1 if columns.trials is None else columns.trials[0, used]))
+    if not (same_trials and np.abs(x @ coef - eta).max() <= 1e-8 * max(np.abs(eta).max(), 1)):
+        raise _refusal("unless the analysis's model can give the design's means")
+    people = trials if setting.aggregated else 1.0
+    assumed = assumed * people / (1 if precision is None else precision[0, used])
+
+    def by_cluster(values: np.ndarray) -> np.ndarray:
+        every = np.zeros((len(used), *values.shape[1:]))
+        every[used] = values
+        return every.reshape(*setting.shape[::-1], *values.shape[1:])
+
+    return Rows(
+        slope=by_cluster(x * (slope / np.sqrt(assumed))[:, None]),
+        spread=by_cluster(np.sqrt(setting.scale * variance * people / trials / assumed)),
+        people=by_cluster(people * np.ones(len(x))),
+    ), coef
+
+
+def _time(analyst: BoundAnalysis, corr: WorkingCorrelation) -> Float[np.ndarray, "n 1"] | None:
+    name = analyst.options.time
+    if name is None or corr.name in true_correlation.BY_CELL:
+        return None
+    time = analyst.source.setting.fixed.get(name) if isinstance(name, str) else None
+    if time is None or time.shape[1] > 1 or (np.diff(time[:, 0]) < 0).any():
+        raise _refusal("unless time names a rising covariate that all clusters share")
+    return time
+
+
+def _covariance(analyst: BoundAnalysis, corr: WorkingCorrelation, rows: Rows) -> np.ndarray:
+    setting, options = analyst.source.setting, analyst.options
+    roster, stated, fixed = setting.roster, setting.stated, analyst.source.fixed
+    if roster.shape[0] == 1 and not setting.aggregated:
+        corr, stated = lookup.resolve("independence"), None
+    if stated is None:
+        stage = Stage.of_rows(roster, fixed, [corr])
+        true = np.asarray(setting.corr)[..., None]
+    else:
+        stage = Stage.of(roster, fixed, [stated.working, corr], setting.aggregated)
+        true = stage.bind(stated.working).matrix(stated.coef)
+    working = stage.bind(corr, _time(analyst, corr), options.model.structure.link)
+    return expected_sandwich.covariance(setting, stage, rows, true, working, options.fixed_scale)
+
+
+def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
+    """`shift` is the Wald statistic at the true values."""
+    critical = float(significance.chi_square_critical(df_num, np.array(df), alpha))
+    if df_num == 1:
+        ends = np.sqrt(shift) * np.array([1, -1]) - np.sqrt(critical)
+        return float((special.ndtr(ends) if df == np.inf else special.stdtr(df, ends)).sum())
+    if df == np.inf:
+        return float(1 - special.chndtr(critical, df_num, shift))
+    return float(1 - special.ncfdtr(df_num, df, shift, critical / df_num))
+
+
+def _degrees(reference: str | float, analyst: BoundAnalysis) -> float:
+    if reference in degrees.METHODS:
+        raise _refusal(f'with df="{reference}", which needs data; "k-p" and "normal" do not')
+    if reference == "k-p":
+        return float(analyst.source.setting.shape[1] - len(analyst.mean.names))
+    return np.inf if reference == "normal" else float(reference)
+
+
+def _of_test(
+    analyst: BoundAnalysis, test: Test, coef: np.ndarray, covariance: np.ndarray
+) -> Iterator[dict[str, object]]:
+    contrasts, rest = np.split(test.hypothesis.matrix, [len(coef)], 1)
+    if rest.any():
+        raise _refusal(f"for {test.label}, which is not about the mean alone")
+    effect, variance = (
+        contrasts @ coef - test.hypothesis.values,
+        contrasts @ covariance @ contrasts.T,
+    )
+    effect = np.where(np.abs(effect) > 1e-9 * np.sqrt(np.diag(variance)), effect, 0.0)
+    shift, single = float(effect @ np.linalg.solve(variance, effect)), len(effect) == 1
+    for reference in several(analyst.analysis.df):
+        df = _degrees(degrees.resolve(reference), analyst)
+        yield {
+            "reference": str(reference),
+            "target": test.label,
+            "effect": effect[0] if single or not shift else np.nan,
+            "std_error": np.sqrt(variance[0, 0]) if single else np.nan,
+            "df": df,
+            "power": _power(shift, len(effect), df, analyst.analysis.alpha),
+        }
+
+
+def of(analyst: BoundAnalysis) -> Iterator[dict[str, object]]:
+    """A row for each working correlation, hypothesis and reference distribution."""
+    _check(analyst)
+    (rows, coef), named = _rows(analyst), lookup.named(analyst.analysis.corr)
+    for working in analyst.workings:
+        covariance = _covariance(analyst, named[working.name], rows)
+        for test in working.tests:
+            for row in _of_test(analyst, test, coef, covariance):
+                yield {"working": working.name, **row}

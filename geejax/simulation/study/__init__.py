@@ -1,0 +1,1 @@
+"""Designs crossed with analyses: their tasks, tables, checkpoints and files."""

@@ -1,0 +1,94 @@
+"""A study's totals on disk, as JSON that is replaced in one step."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from geejax.errors import GeeError
+from geejax.simulation.design.identity import digest
+from geejax.simulation.study.totals import Totals
+from geejax.user_functions.function_digest import state_digest
+
+FORMAT, VERSION = "geejax-checkpoint", 2
+SECONDS_BETWEEN_SAVES = 1.0
+_ROUND = [lead * 10**power for power in range(8) for lead in (1, 2, 3, 4, 5, 6, 8, 15, 25)]
+
+
+class Identity(NamedTuple):
+    """What makes a study the same study. Its number of replicates does not."""
+
+    designs: Sequence[object]
+    analyses: Sequence[object]
+    seed: int
+
+    def digest(self, reps: int | None = None) -> str:
+        """Version 1 counted `reps` in."""
+        return digest([self.designs, self.analyses, reps, self.seed])
+
+
+class Checkpoint:
+    def __init__(
+        self, path: str | os.PathLike[str], study: Identity, reps: int, settings: int
+    ) -> None:
+        self.path, self.study, self.reps, self.due = Path(path), study, reps, 0.0
+        self.head = {
+            "study": study.digest(),
+            "state": state_digest([study.designs, study.analyses]),
+            "python": sys.implementation.cache_tag,  # the state holds bytecode
+        }
+        self.totals, self.version = [Totals() for _ in range(settings)], VERSION
+        if self.path.exists():
+            self._read()
+        if len(self.totals) != settings:
+            raise self._refusal("is damaged")
+        if (done := max(own.done for own in self.totals)) > reps:
+            raise self._refusal(f"already holds {done:,} replicates, more than reps={reps:,}")
+
+    def _refusal(self, cause: str) -> GeeError:
+        return GeeError(
+            f"The checkpoint {self.path} {cause}. It is untouched: choose another path."
+        )
+
+    def _read(self) -> None:
+        try:
+            stored = json.loads(self.path.read_text("utf-8"))
+            kind, self.version, study = stored["format"], stored["version"], stored.get("study")
+            if known := kind == FORMAT and self.version in (1, VERSION):
+                self.totals = [Totals(**own) for own in stored["settings"]]
+                for own in self.totals:
+                    list(own.rows())
+        except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
+            raise self._refusal("is damaged, or is not a geejax checkpoint") from error
+        if not known:
+            raise self._refusal(f"has format {kind} {self.version}, which needs a newer geejax")
+        if self.version == 1:  # it does not say for how many replicates it was meant
+            counts = dict.fromkeys([self.reps, *(own.done for own in self.totals), *_ROUND])
+            if not any(study == self.study.digest(reps) for reps in counts):
+                raise self._refusal("belongs to a different study")
+        elif study != self.head["study"]:
+            raise self._refusal("belongs to a different study")
+        elif stored.get("python") == self.head["python"] and stored["state"] != self.head["state"]:
+            raise self._refusal(
+                "belongs to a different study: a value that a function reads changed"
+            )
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self.due:
+            self.save()
+
+    def save(self) -> None:
+        begun, draft = time.monotonic(), self.path.with_name(f".{self.path.name}.part")
+        head = {"format": FORMAT, "version": VERSION, **self.head}
+        try:
+            with draft.open("w", encoding="utf-8") as file:
+                file.write(json.dumps({**head, "settings": [vars(own) for own in self.totals]}))
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+        except OSError as error:
+            raise GeeError(f"Cannot write the checkpoint {self.path}: {error.strerror}.") from error
+        self.due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 100 * (time.monotonic() - begun))

@@ -1,0 +1,84 @@
+"""Running totals of a setting's replicates, and the table that they give.
+
+Monte Carlo errors follow Morris, White and Crowther (2019, Statistics in Medicine 38:2074).
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from geejax.equations.status import Status
+from geejax.simulation.design.grid import KEYS
+
+_RATES = ("coverage", "size", "power", "rejection")
+
+
+def key(*parts: str) -> str:
+    return json.dumps(parts)
+
+
+def _rate_error(rate: float, count: int) -> float:
+    return math.sqrt(max(rate * (1 - rate), 0) / count) if count else math.nan
+
+
+@dataclass
+class Totals:
+    """Plain numbers under text keys, so that a checkpoint can hold them as JSON."""
+
+    done: int = 0
+    moments: dict[str, list[float]] = field(default_factory=dict)  # count, mean, squared deviations
+    counts: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def merge(self, other: "Totals") -> None:
+        self.done += other.done
+        for label, (m, mean, squares) in other.moments.items():
+            n, before, earlier = self.moments.get(label, (0, 0.0, 0.0))
+            share, shift = m / max(n + m, 1), mean - before
+            self.moments[label] = [
+                n + m,
+                before + shift * share,
+                earlier + squares + shift**2 * n * share,
+            ]
+        for label, counts in other.counts.items():
+            own = self.counts.setdefault(label, {})
+            own |= {name: own.get(name, 0) + count for name, count in counts.items()}
+
+    def _row(
+        self, label: list[str], value: float, error: float, used: int, fits: str
+    ) -> dict[str, Any]:
+        statuses = self.counts[key(label[0], fits)]
+        causes = {
+            s.label: statuses.get(s.label, 0) for s in Status if s > Status.CORRELATION_SHRUNK
+        }
+        causes["undefined"] = self.done - used - sum(causes.values())
+        return {
+            **dict(zip(KEYS, label, strict=True)),
+            "value": value if used else math.nan,
+            "mc_se": error,
+            "used": used,
+            "failed": self.done - used,
+            "shrunk": statuses.get(Status.CORRELATION_SHRUNK.label, 0),
+            **{f"failed_{cause}".replace("-", "_"): n for cause, n in causes.items() if n},
+            **self.counts.get(key(*label[:3]), {}),
+        }
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        for text, (count, mean, squares) in self.moments.items():
+            label, n = json.loads(text), int(count)
+            spread = math.sqrt(squares / (n - 1)) if n > 1 else math.nan
+            error = _rate_error(mean, n) if label[-1] in _RATES else spread / math.sqrt(max(n, 1))
+            yield self._row(label, mean, error, n, label[1])
+            if label[-1] == "mean":
+                error = spread / math.sqrt(2 * max(n - 1, 1))
+                yield self._row([*label[:-1], "empirical_se"], spread, error, n, label[1])
+        for text, winners in self.counts.items():
+            if len(label := json.loads(text)) == 4:
+                n = sum(winners.values())
+                for working, count in winners.items():
+                    rate, cell = (
+                        count / max(n, 1),
+                        [label[0], working, "", "", label[3], "selected"],
+                    )
+                    yield self._row(cell, rate, _rate_error(rate, n), n, "")

@@ -1,0 +1,1 @@
+"""Sweeps, damping and rescues, for any tuple of equations."""

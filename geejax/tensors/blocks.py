@@ -1,0 +1,236 @@
+"""Clusters as padded, masked tensors.
+
+A `Data` has one `Block` for each size bucket. A block's arrays have a leading axis of
+tiles, each small enough for the cache; `Data.map` hands a function one tile at a time.
+On the host, every array has one more leading axis: replicates, or 1 if they share it.
+
+Where each tile holds clusters of one design, that design is held once: its last axis has
+length 1, and so has that of all that follows from it, such as the means and the information.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.tensors import linalg
+
+
+class Layout(NamedTuple):
+    """Where the rows of a block of clusters lie."""
+
+    mask: Bool[Array, " n #K"] | None = None  # None: every row exists
+    time: Float[Array, " n #K"] | None = None
+    visit: Int[Array, " n #K"] | None = None  # rank among the distinct times; None: the position
+    labels: Float[Array, "c n #K"] | None = None  # columns that the structure reads
+    pairs: Float[Array, "q n n #K"] | None = None
+    pattern: Int[Array, " K"] | None = None  # each cluster's column in `distinct`
+    distinct: "Layout | None" = None
+    root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
+    people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
+    means: Float[Array, "*levels rows #K"] | None = None  # at the current β, if R depends on them
+
+    @property
+    def differs_by_mask(self) -> bool:
+        """Whether the clusters are alike but for the rows that they lack, as in a batch."""
+        others = jax.tree.leaves((self.time, self.visit, self.labels, self.pairs))
+        by_cluster = self.mask is not None and self.mask.shape[-1] > 1
+        return by_cluster and all(values.shape[-1] == 1 for values in others)
+
+    def present(self, n: int) -> Float[Array, " n #K"]:
+        return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
+
+    def visits(self, n: int) -> Int[Array, " n #K"]:
+        return jnp.arange(n, dtype=jnp.int32)[:, None] if self.visit is None else self.visit
+
+
+class Dropout(NamedTuple):
+    """The dropout model's design is `constant` plus `slope` times the previous outcome."""
+
+    constant: Float[Array, "d n K"]
+    slope: Float[Array, "d n K"] | None = None
+    trials: Float[Array, "n K"] | None = None  # turn the outcome back into successes
+
+
+class Staying(NamedTuple):
+    """What the fitted dropout model says of each cluster."""
+
+    weight: Float[Array, "n K"]  # 0 in the missed rows
+    score: Float[Array, "d K"]  # weighted, in a basis of its own
+    sampling: Float[Array, " K"]  # the cluster's weight apart from dropout
+
+
+class Block(NamedTuple):
+    y: Float[Array, "n K"]
+    x: Float[Array, "p n #K"]  # the design in the working basis
+    layout: Layout
+    offset: Float[Array, " n #K"] | None = None
+    precision: Float[Array, " n #K"] | None = None
+    z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
+    weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
+    dropout: Dropout | None = None  # with it, y is NaN at missed visits until `dropout.weighted`
+    staying: Staying | None = None  # that leaves this in its place
+    presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
+
+    @property
+    def weights(self) -> Float[Array, "#n K"]:
+        return jnp.ones((1, self.y.shape[-1])) if self.weight is None else self.weight
+
+    @property
+    def live(self) -> Bool[Array, "n K"]:
+        """The rows that exist and have weight."""
+        live = jnp.ones(self.y.shape, bool) if self.layout.mask is None else self.layout.mask
+        live = live if self.weight is None else live & (self.weight != 0)
+        return jnp.broadcast_to(live, self.y.shape)
+
+    @property
+    def alike(self) -> bool:
+        """Whether the clusters differ in nothing but their outcomes and their own weights."""
+        shared = all(a.shape[-1] == 1 for a in jax.tree.leaves((self.x, self.z, self.layout)))
+        return shared and self.y.shape[-1] > 1 and len(self.weights) == 1
+
+    def keep(self, values: Float[Array, "*m #n #K"], fill: Array | float = 0.0) -> Array:
+        """`values` in the live rows, and `fill` in the others."""
+        if self.layout.mask is None and self.weight is None:
+            return values
+        live = self.live
+        if self.alike and values.shape[-1] == 1:
+            live = live.any(-1, keepdims=True)
+        shape = jnp.broadcast_shapes(live.shape, values.shape)
+        filler = lax.full(shape, fill, jnp.result_type(values, fill))  # `where` is slow to trace
+        values = jnp.broadcast_to(values, shape).astype(filler.dtype)
+        return lax.select(jnp.broadcast_to(live, shape), values, filler)
+
+    def spread(self, values: Float[Array, "*m #K"]) -> Float[Array, "*m K"]:
+        """With a copy for each cluster of what they share."""
+        return jnp.broadcast_to(values, (*values.shape[:-1], self.y.shape[-1]))
+
+    def weighted(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n K"]:
+        values = self.spread(values)
+        if self.weight is None:
+            return values
+        return values * jnp.broadcast_to(self.weight, values.shape)
+
+    def observed(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
+        """Times Ω."""
+        if self.presence is None:
+            return values
+        return values * self.presence.reshape(*[1] * (values.ndim - 2), *self.y.shape)
+
+    def pooled(self, values: Float[Array, "*m n #K"]) -> Float[Array, "*m n #K"]:
+        """`weighted`, and summed over the clusters at once if they are alike."""
+        if not self.alike:
+            return self.weighted(values)
+        if values.shape[-1] == 1:
+            return values * self.weights.sum()
+        return self.weighted(values).sum(-1, keepdims=True)
+
+    def project(self, values: Float[Array, " n #K"]) -> Float[Array, " p"]:
+        """Xᵀv."""
+        if self.x.shape[-1] < values.shape[-1]:
+            values = values.sum(-1, keepdims=True)
+        return linalg.gram(self.x, values[None])[:, 0]
+
+    def each_cluster(self, function: Callable[["Block"], Any]) -> Any:
+        """Call a function on each cluster as a block of one. Clusters come last."""
+        whole = self._replace(layout=self.layout._replace(pattern=None, distinct=None))
+
+        def one(k: Array) -> Any:
+            def take(a: Array) -> Array:
+                return a if a.shape[-1] == 1 else lax.dynamic_slice_in_dim(a, k, 1, a.ndim - 1)
+
+            return function(jax.tree.map(take, whole))
+
+        return jax.vmap(one, out_axes=-1)(jnp.arange(self.y.shape[-1]))
+
+
+def _only(tiles: Sequence[Any]) -> Sequence[Any]:
+    return jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles)
+
+
+class Data(NamedTuple):
+    """The design is held as X·basis, with orthogonal columns of mean square 1.
+
+    So units and near-collinearity, as of calendar years, cost the solver no digits.
+    """
+
+    blocks: tuple[Block, ...]
+    basis: Float[Array, "p p"]  # β = basis · working coefficients
+    cobasis: Float[Array, "p p"]  # its inverse
+    constant: Float[Array, " p"]  # the working coefficients whose predictor is nearest to 1
+    reach: Float[Array, ""]  # the length of the longest row of the working design
+    fixed_scale: Float[Array, ""] | None = None
+    slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
+    spare: Float[Array, " p"] | None = None  # 1 for a column of zeros that only fills the shape
+
+    @property
+    def is_one_tile(self) -> bool:
+        """Whether a function of the tiles is called once, and outside any loop."""
+        return len(self.blocks) == 1 and len(self.blocks[0].y) == 1
+
+    def map(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Apply a function to every tile, along with results of earlier maps."""
+
+        def over_tiles(*tiles: Any) -> Any:
+            if len(tiles[0].y) > 1 and self.slots is not None:
+                return jax.vmap(function)(*tiles)
+            if len(tiles[0].y) > 1:
+                return lax.map(lambda tile: function(*tile), tiles)
+            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), function(*_only(tiles)))
+
+        return tuple(over_tiles(*tiles) for tiles in zip(self.blocks, *beside, strict=True))
+
+    def total(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
+        """The sum of a function over the tiles."""
+        if self.is_one_tile:
+            return function(*_only([parts[0] for parts in (self.blocks, *beside)]))
+        parts = self.map(function, *beside)
+        return jax.tree.map(lambda *a: reduce(jnp.add, (part.sum(0) for part in a)), *parts)
+
+    def by_cluster(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
+        """Join results with clusters last into arrays with every cluster's slot first."""
+
+        def join(*parts: Array) -> Array:
+            moved = (jnp.moveaxis(a, -1, 1) for a in parts)
+            joined = jnp.concatenate(
+                [a.reshape(math.prod(a.shape[:2]), *a.shape[2:]) for a in moved]
+            )
+            return joined if self.slots is None else jnp.take(joined, self.slots, 0, mode="clip")
+
+        return jax.tree.map(join, *self.map(function, *beside))
+
+    def reweighted(self, frequency: Float[Array, " slots"]) -> "Data":
+        """The data with each cluster counted `frequency` times."""
+        blocks, start = [], 0
+        if self.slots is not None:
+            frequency = jnp.zeros(self.blocks[0].y[:, 0].size).at[self.slots].set(frequency)
+        for block in self.blocks:
+            tiles, _, clusters = block.y.shape
+            own = frequency[start : start + tiles * clusters].reshape(tiles, 1, clusters)
+            weight = own if block.weight is None else own * block.weight
+            blocks.append(block._replace(weight=weight))
+            start += tiles * clusters
+        return self._replace(blocks=tuple(blocks))
+
+    @property
+    def n_rows(self) -> Float[Array, ""]:
+        """The weighted number of rows."""
+        return self.total(lambda block: block.weighted(block.live.astype(float)).sum())
+
+    @property
+    def exists(self) -> Bool[Array, " slots"]:
+        return self.by_cluster(lambda block: block.live.any(0))
+
+
+class Params(NamedTuple):
+    """θ, with the mean in the working basis. A fixed scale is carried here too."""
+
+    mean: Float[Array, " p"]
+    scale: Float[Array, " r"]
+    corr: Float[Array, " q"]
+    shrink: Float[Array, ""]  # multiplies R's correlations: 0 is independence
