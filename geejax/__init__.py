@@ -17,9 +17,11 @@ with _collector.paused(lasting=True):
     from geejax.correlation.pair_regression import pairs
     from geejax.datasets import load_dataset
     from geejax.errors import GeeError, GeeWarning
-    from geejax.families.categorical import nominal, ordinal
-    from geejax.families.family import Family, negative_binomial, tweedie
+    from geejax.families.family import Family
     from geejax.families.links import Link
+    from geejax.families.nominal import nominal
+    from geejax.families.ordinal import ordinal
+    from geejax.families.standard import negative_binomial, tweedie
     from geejax.inference.covariances import Covariance, bootstrap
     from geejax.inference.pieces import Pieces
     from geejax.results.batch import BatchFit

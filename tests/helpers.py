@@ -14,9 +14,8 @@ import geejax
 from geejax.api.command import main
 from geejax.runtime import compiler
 from geejax.runtime.plan import Effort, Plan
-from geejax.runtime.runner import run, shared
 from geejax.simulation.design.grid import settings
-from geejax.simulation.design.setting_generator import SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
@@ -88,9 +87,7 @@ def quick_jit(function):
 def drawn(design, reps, seed=0, effort=Effort.QUICK):
     """The first replicates of a design of one setting, with one cluster's rows after another's."""
     (setting,) = settings(design)
-    source = SettingGenerator(setting, seed, setting.shape)
-    arguments = (*shared(source.arguments), np.arange(reps, dtype=np.uint32))
-    return run(source.kernel, arguments, reps, Plan(effort=effort), source.numbers)
+    return PaddedSetting(setting, seed, setting.shape).generator().draws(reps, Plan(effort=effort))
 
 
 def python(code, timeout=200, **environment):

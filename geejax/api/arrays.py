@@ -21,7 +21,7 @@ from geejax.fitted.solved import Request
 from geejax.inference.covariances import Cov
 from geejax.inference.pieces import Pieces
 from geejax.options.record import Corr, Options
-from geejax.packing import categories, from_arrays
+from geejax.packing import from_arrays
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer, pack_traced
 from geejax.packing.padding import Padding
@@ -183,8 +183,7 @@ def fit_arrays(
     given = from_arrays.read(
         options, y[None], x, None if mask is None else from_arrays.array("mask", mask) != 0
     )
-    options, given = categories.with_codes(options, given)
-    given = categories.with_intercept(options.model.family, given)[0]
+    options, given, _ = from_arrays.coded(options, given)
     packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, given)
     given = from_arrays.with_dropout(options, given, (1, *y.shape), columns, None)
     from_arrays.check_sampling(packer, given, (1, *y.shape))

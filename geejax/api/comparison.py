@@ -13,7 +13,7 @@ from geejax.correlation.lookup import named
 from geejax.data.frames import Table
 from geejax.equations.model import Model
 from geejax.errors import GeeError
-from geejax.families.family import POISSON, negative_binomial
+from geejax.families.standard import POISSON, negative_binomial
 from geejax.fitted.solved import Solved
 from geejax.inference import criteria
 from geejax.options.record import Corr, Options
@@ -21,8 +21,7 @@ from geejax.results.fit import Fit
 
 
 def _usual(model: Model) -> list[Corr]:
-    if model.is_categorical:
-        kinds = ("uniform", "category") if model.categories.ordered else ("time",)
+    if kinds := model.family.local_odds:
         return ["independence", *map(local_odds, kinds)]
     return ["independence", "exchangeable", "toeplitz" if model.odds_ratios else "ar1"]
 

@@ -22,7 +22,7 @@ from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Names
 from geejax.options.record import Column, Corr, Options
-from geejax.packing import categories, from_arrays, from_table
+from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.results import dropout_report as dropout_notes
@@ -250,8 +250,7 @@ def fit_batch(
     if y.ndim != 3 or not y.size:
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
     given = from_arrays.read(options, y, X, mask)
-    options, coded = categories.with_codes(options, given)
-    coded, kept = categories.with_intercept(options.model.family, coded)
+    options, coded, kept = from_arrays.coded(options, given)
     packer, packed = from_arrays.bind(options, coded, y.shape, columns)
     packed = from_arrays.with_dropout(options, packed, y.shape, columns, names)
     packer, parameters = packer.sharing(packed), _names(packer, given, names, kept)
@@ -294,4 +293,4 @@ def _names(
     scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
     mean = ["Intercept" if j is None else mean[j] for j in kept]
     names = Names(mean, from_table.scale_names(packer.options, scale), packer.binding.names)
-    return categories.named(packer.options.model.family, names)
+    return names.under(packer.options.model.family)

@@ -14,10 +14,8 @@ from geejax.data.formulas import syntax
 from geejax.data.frames import Table, plain, settled
 from geejax.equations.status import Status
 from geejax.errors import GeeError, between
-from geejax.families.categorical import Categorical
-from geejax.families.family import admits, interior
 from geejax.options.record import Options
-from geejax.packing import categories, from_table, gaps, roles
+from geejax.packing import from_table, gaps, roles
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
@@ -77,12 +75,13 @@ class OutcomeFits:
             self._values = np.where(self.outcomes.isna(), np.nan, 0.0).T
             self._values[self._is_number] = numeric
         self._seen = ~np.isnan(self._values)
+        self._lessons = self.options.model.family.lessons(self.outcomes)
         self.status = np.full(len(self._values), Status.INVALID_DATA.value)
 
     def fit(self) -> None:
         """A refusal is raised only if it is of the model, and no outcome's rows escape it."""
         left, refusal = np.arange(len(self._values)), None
-        if self.options.dropout is None and not self.options.model.is_categorical:
+        if self.options.dropout is None and not self._lessons:
             try:
                 with _warnings_into(self.warnings):
                     left = self._fit_together()
@@ -104,10 +103,7 @@ class OutcomeFits:
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
             key = self._seen[j].tobytes() if self.options.dropout is None else j
-            if self.options.model.is_categorical:
-                levels = plain(self.outcomes.iloc[:, j], "").dropna().drop_duplicates()
-                key = (key, getattr(levels.dtype, "ordered", None), *levels.sort_values())
-            groups.setdefault(key, []).append(j)
+            groups.setdefault((key, self._lessons and self._lessons[j]), []).append(j)
         return [np.array(group) for group in groups.values()]
 
     def _read(self, members: np.ndarray) -> Reading:
@@ -115,10 +111,10 @@ class OutcomeFits:
         family, name = self.options.model.family, "outcome"
         while name in self.table.names or name in self.scope:
             name += "_"
-        valid = 0.0 if admits(family, np.zeros(())) else interior(family)
+        valid = 0.0 if family.admits(np.zeros(())) else family.interior
         outcome = pd.Series(np.where(self._seen[members].any(0), valid, np.nan), name=name)
         options = self.options
-        if isinstance(options.dropout, str) or options.model.is_categorical:
+        if isinstance(options.dropout, str) or self._lessons:
             outcome = plain(self.outcomes.iloc[:, members[0]], name)
         if isinstance(options.dropout, str):
             options = replace(options, dropout=_LAG.sub(f"lag({name})", options.dropout))
@@ -141,9 +137,9 @@ class OutcomeFits:
 
     def _coded(self, members: np.ndarray, columns: Columns, sample: Sample) -> np.ndarray:
         """The outcomes in the rows used. One that `gee` refuses is made infinite: invalid."""
-        rows, model = sample.frame.index, self.options.model
+        rows = sample.frame.index
         y = self._values[members][:, rows]
-        unusual = ~self._is_number[members] | model.is_categorical
+        unusual = ~self._is_number[members] | bool(self._lessons)
         trials = None if columns.trials is None else pd.Series(columns.trials[0], rows)
         if trials is not None:
             unusual |= (y % 1 > 0).any(1)
@@ -152,10 +148,7 @@ class OutcomeFits:
             column = plain(self.outcomes.iloc[:, j], str(self.outcomes.columns[j]))[rows[seen]]
             try:
                 own = None if trials is None else trials[seen]
-                if isinstance(sample.family, Categorical):
-                    y[place, seen] = categories.read_levels(sample.family, column, None)[1]
-                else:
-                    y[place, seen] = roles.read_outcome(model, settled(column), own).values
+                y[place, seen] = roles.read_outcome(sample.family, settled(column), own)[1].values
             except GeeError as error:
                 y[place, seen], self.refusals[j] = np.inf, error
         return y

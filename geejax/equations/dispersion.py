@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax.equations import working as eq
 from geejax.equations.model import Model
+from geejax.families.rows import RowTerms
 from geejax.tensors.blocks import Block, Data, Params
 
 STEPS = 50
@@ -25,7 +26,7 @@ def solved(model: Model, data: Data, theta: Params) -> Params:
     wanted = data.n_rows - len(theta.mean) * model.liang_zeger
 
     def step(dispersion: Float[Array, ""]) -> Float[Array, ""]:
-        def sums(block: Block, rows: eq.Rows) -> tuple[Array, Array]:
+        def sums(block: Block, rows: RowTerms) -> tuple[Array, Array]:
             inflation = 1 + dispersion * rows.mean
             squares = block.weighted(rows.pearson**2 / inflation)
             return squares.sum(), (squares * rows.mean / inflation).sum()

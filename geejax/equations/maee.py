@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from geejax.equations import working as eq
 from geejax.equations.model import Model
-from geejax.equations.working import Rows
+from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Params
 
@@ -23,13 +23,13 @@ class Totals(NamedTuple):
     inflation: Float[Array, ""]  # N/(N − p)
 
 
-def totals(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Totals:
+def totals(model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params) -> Totals:
     information = data.total(lambda b, r: eq.mean_information(model, b, r, theta), rows)
     count = data.total(lambda block: block.live.sum()).astype(float)
     return Totals(information, count / (count - len(theta.mean)))
 
 
-def adjust(model: Model, block: Block, rows: Rows, theta: Params, whole: Totals) -> Rows:
+def adjust(model: Model, block: Block, rows: RowTerms, theta: Params, whole: Totals) -> RowTerms:
     """A cluster with leverage 1 keeps its plain residuals."""
     factor = eq.factor_at(model, block, theta)
     white = block.keep(factor.whiten(eq.scaled_design(model, block, rows, theta)))
@@ -46,7 +46,9 @@ def adjust(model: Model, block: Block, rows: Rows, theta: Params, whole: Totals)
     return rows._replace(adjusted=adjusted, adjusted_squares=squares)
 
 
-def adjusted(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> tuple[Rows, ...]:
+def adjusted(
+    model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params
+) -> tuple[RowTerms, ...]:
     """The rows as the scale and correlation equations of this model read them."""
     if not model.adjusted:
         return rows

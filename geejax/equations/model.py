@@ -7,14 +7,12 @@ from jaxtyping import Array
 
 from geejax.correlation.pair_sums import CorrVariance as CorrVariance
 from geejax.correlation.structure import Structure
-from geejax.families.categorical import Categorical
-from geejax.families.family import NEGATIVE_BINOMIAL, Family
+from geejax.families.family import Family
 from geejax.families.links import ModelLink
+from geejax.families.standard import NEGATIVE_BINOMIAL
 from geejax.user_functions.frozen import elementwise
 
 ScaleVariance = Callable[[Array, Array], Array]  # of the scale and the mean
-
-EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
 
 
 def twice_scale(scale: Array, mean: Array) -> Array:
@@ -64,28 +62,12 @@ class Model:
         )
 
     @property
-    def is_categorical(self) -> bool:
-        return isinstance(self.family, Categorical)
-
-    @property
-    def categories(self) -> Categorical:
-        assert isinstance(self.family, Categorical)
-        return self.family
-
-    @property
-    def places(self) -> int:
-        """How many places of a block a row takes."""
-        return self.categories.n_levels - 1 if self.is_categorical else 1
-
-    @property
     def dispersed(self) -> bool:
         """Whether γ is the negative binomial's 1/θ, and the scale 1."""
         return self.family == NEGATIVE_BINOMIAL
 
     def family_at(self, gamma: Array) -> Family:
-        if not self.dispersed:
-            return self.family
-        return replace(self.family, variance=lambda m: m + gamma[0] * m * m, deviance=None)
+        return self.family.at({"dispersion": gamma})
 
     @property
     def visits_pairs(self) -> bool:
@@ -96,22 +78,8 @@ class Model:
     @property
     def allows_spare_columns(self) -> bool:
         """Whether the solver neither counts the coefficients nor inverts another slope than F."""
-        special = (self.liang_zeger, self.firth, self.adjusted, self.dropout, self.is_categorical)
+        special = (self.liang_zeger, self.firth, self.adjusted, self.dropout)
         return not any(special)
-
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        """The open interval of valid means.
-
-        Where an outcome can sit on a limit that the link can reach, the weights grow
-        without bound and the steps vanish with no root in sight. A margin stops that.
-        """
-        lower, upper = self.family.lower, self.family.upper
-        margin = EDGE if self.family.closed else 0.0
-        return (
-            lower if lower == self.link.range[0] else lower + margin,
-            upper if upper == self.link.range[1] else upper - margin,
-        )
 
     @property
     def separable(self) -> bool:

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float
 from geejax.correlation import raking
 from geejax.correlation.local_odds import LocalOdds
 from geejax.correlation.odds_ratios import OddsRatios
-from geejax.equations import categories
 from geejax.equations.model import Model
+from geejax.families.categorical import Categorical
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data
 
@@ -44,7 +44,8 @@ class _Point(NamedTuple):
 
 def _tables(model: Model, structure: LocalOdds, data: Data) -> Tables:
     def count(block: Block) -> Array:
-        levels = categories.indicators(model, block)
+        assert isinstance(model.family, Categorical)
+        levels = model.family.indicators(block)
         visit = block.layout.visits(levels.shape[1])
         is_at = visit[None] == jnp.arange(structure.n_visits)[:, None, None]
         grid = (levels[:, None] * is_at[None]).sum(2)

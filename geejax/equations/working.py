@@ -4,9 +4,7 @@ A function that takes `at` evaluates the weights DᵀV⁻¹ there and the residu
 that autodiff in θ gives the slope matrix of their Appendix A.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,71 +13,16 @@ from jaxtyping import Array, Float
 
 from geejax.correlation.pair_sums import Equation, Residuals
 from geejax.correlation.structure import Factor
-from geejax.equations import categories
 from geejax.equations.model import Model
-from geejax.families.family import interior
+from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Layout, Params
 
 FIRTH_SCALE_FLOOR = 0.1  # under complete separation φ → 0, which would erase the penalty
 
 
-class Rows(NamedTuple):
-    """What the mean model says of each row. `pearson` and `slope` are 0 in absent rows."""
-
-    mean: Float[Array, " n #K"]
-    pearson: Float[Array, "n K"]  # ε = (y − μ)√(w/v); NaN if μ is out of range
-    slope: Float[Array, " n #K"]  # √(w/v) ∂μ/∂η
-    root: Float[Array, " n #K"]  # √(w/v)
-    adjusted: Float[Array, "n K"] | None = None  # ε̃, under matrix-adjusted equations
-    adjusted_squares: Float[Array, "n K"] | None = None
-    coupling: Float[Array, "m n #K"] | None = None  # multiplies `slope`, if rows have m predictors
-
-    @property
-    def squares(self) -> Float[Array, "n K"]:
-        """s, of which the scale is the mean."""
-        return self.pearson**2 if self.adjusted_squares is None else self.adjusted_squares
-
-
-def _categorical_rows(model: Model, block: Block, beta: Float[Array, " p"]) -> Rows:
-    mean, residual, root, coupling = categories.standardised(model, block, beta)
-    weight = jnp.ones_like(mean) if block.precision is None else jnp.sqrt(block.precision)
-    return Rows(
-        mean=mean,
-        pearson=block.keep(residual * weight),
-        slope=block.keep(weight),
-        root=root * weight,
-        coupling=coupling,
-    )
-
-
-def rows_at(model: Model, block: Block, theta: Params) -> Rows:
-    if model.is_categorical:
-        return _categorical_rows(model, block, theta.mean)
-    beta = theta.mean
-    shape, size = block.x.shape[1:], math.prod(block.x.shape[1:])
-
-    def flat(values: Array) -> Array:  # one long axis vectorises; two short ones do not
-        return jnp.broadcast_to(values, shape).reshape(size)
-
-    eta = linalg.mix(beta[None], block.x.reshape(len(beta), 1, size)).reshape(size)
-    eta = eta if block.offset is None else eta + flat(block.offset)
-    safe = interior(model.family)
-    if block.layout.mask is not None or block.weight is not None:
-        live = block.live if shape == block.y.shape else block.live.any(-1, keepdims=True)
-        eta = jnp.where(flat(live), eta, model.link.forward(jnp.asarray(safe)))
-    mean, slope = model.link.with_slope(eta)
-    variance = model.family_at(theta.scale).variance(mean)
-    lower, upper = model.mean_range
-    if lower > model.link.range[0] or math.isnan(model.link.range[0]):
-        variance = jnp.where(mean > lower, variance, jnp.nan)
-    if upper < model.link.range[1]:
-        variance = jnp.where(mean < upper, variance, jnp.nan)
-    precision = 1.0 if block.precision is None else flat(block.precision)
-    root = jnp.sqrt(precision / variance)  # several times quicker than XLA's rsqrt
-    mean, slope, root = (values.reshape(shape) for values in (mean, slope * root, root))
-    pearson = block.keep((block.keep(block.y, safe) - mean) * root)
-    return Rows(mean=mean, pearson=pearson, slope=block.keep(slope), root=root)
+def rows_at(model: Model, block: Block, theta: Params) -> RowTerms:
+    return model.family_at(theta.scale).rows(model.link, block, theta.mean)
 
 
 def scale_at(model: Model, block: Block, gamma: Float[Array, " r"]) -> Float[Array, "#n #K"]:
@@ -100,10 +43,7 @@ def layout_at(model: Model, block: Block, theta: Params) -> Layout:
     """With the means, if R depends on them. Clusters with one pattern of rows then differ."""
     if not model.structure.reads_means:
         return block.layout
-    if model.is_categorical:
-        means = categories.probabilities(model, block, theta.mean)
-    else:
-        means = rows_at(model, block, theta).mean
+    means = model.family.means(model.link, block, theta.mean)
     return block.layout._replace(means=means, pattern=None, distinct=None)
 
 
@@ -117,27 +57,29 @@ def factor_at(model: Model, block: Block, theta: Params) -> Factor:
     return model.structure.factor(theta.corr, theta.shrink, layout, len(block.y))
 
 
-def scaled_design(model: Model, block: Block, rows: Rows, theta: Params) -> Float[Array, "p n K"]:
+def scaled_design(
+    model: Model, block: Block, rows: RowTerms, theta: Params
+) -> Float[Array, "p n K"]:
     """S⁻¹D, where V = S R S."""
-    x = categories.coupled(rows.coupling, block.x)
+    x = rows.coupled(block.x)
     return x * standardised(model, block, rows.slope, theta.scale)[None]
 
 
-def mean_score(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, " p"]:
+def mean_score(model: Model, block: Block, rows: RowTerms, at: Params) -> Float[Array, " p"]:
     """U₁ = Σ DᵀV⁻¹(y − μ)."""
     e = standardised(model, block, block.pooled(block.observed(rows.pearson)), at.scale)
     solved = block.keep(factor_at(model, block, at).solve(e[None])[0])
     sloped = solved * standardised(model, block, rows.slope, at.scale)
-    return block.project(categories.coupled(rows.coupling, sloped[None], back=True)[0])
+    return block.project(rows.coupled(sloped[None], back=True)[0])
 
 
-def mean_information(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
+def mean_information(model: Model, block: Block, rows: RowTerms, at: Params) -> Float[Array, "p p"]:
     """F = Σ DᵀV⁻¹D."""
     white = block.keep(factor_at(model, block, at).whiten(scaled_design(model, block, rows, at)))
     return linalg.gram(block.pooled(white), white if block.alike else block.spread(white))
 
 
-def mean_slope(model: Model, block: Block, rows: Rows, at: Params) -> Float[Array, "p p"]:
+def mean_slope(model: Model, block: Block, rows: RowTerms, at: Params) -> Float[Array, "p p"]:
     """A = Σ DᵀV⁻¹ΩD, which need not be symmetric."""
     design = block.spread(scaled_design(model, block, rows, at))
     solved = block.keep(factor_at(model, block, at).solve(design))
@@ -169,7 +111,7 @@ def average_scale(model: Model, data: Data, gamma: Array) -> Float[Array, ""]:
 
 
 def scale_equation(
-    model: Model, block: Block, rows: Rows, gamma: Array, at: Array
+    model: Model, block: Block, rows: RowTerms, gamma: Array, at: Array
 ) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
     """U₂ = Σ D₂ᵀV₂⁻¹(s − φ), and Σ D₂ᵀV₂⁻¹D₂. For a dispersion, Σ(s − 1) and its slope."""
     if model.dispersed:
@@ -189,14 +131,14 @@ def scale_equation(
     )
 
 
-def residuals(block: Block, rows: Rows, phi: Float[Array, "#n #K"]) -> Residuals:
+def residuals(block: Block, rows: RowTerms, phi: Float[Array, "#n #K"]) -> Residuals:
     """What the correlation equation reads, at this scale."""
     unit = lax.rsqrt(phi)
     adjusted = None if rows.adjusted is None else rows.adjusted * unit
     return Residuals(rows.pearson * unit, block.observed(block.weights), adjusted)
 
 
-def corr_equation(model: Model, block: Block, rows: Rows, theta: Params, at: Array) -> Equation:
+def corr_equation(model: Model, block: Block, rows: RowTerms, theta: Params, at: Array) -> Equation:
     """U₃ = Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃."""
     own = residuals(block, rows, scale_at(model, block, theta.scale))
     if model.corr_variance is None:
@@ -226,14 +168,11 @@ def stacked_scores(
     block: Block,
     theta: Params,
     at: Params,
-    adjust: Callable[[Rows], Rows] | None = None,
+    adjust: Callable[[RowTerms], RowTerms] | None = None,
 ) -> Float[Array, " d"]:
     """(U₁, U₂, U₃): Yan and Fine (6)."""
     moving, held = rows_at(model, block, theta), rows_at(model, block, at)
-    residual = block.keep(moving.pearson / moving.root * held.root)
-    if model.is_categorical:  # a row's residuals are mixed by its means, so go to first order
-        moved = jnp.tensordot(theta.mean - at.mean, scaled_design(model, block, held, at), 1)
-        residual = held.pearson - moved
+    residual = model.family.moved_residuals(block, held, moving, theta.mean - at.mean)
     scores = [mean_score(model, block, held._replace(pearson=residual), at)]
     rows = held._replace(pearson=moving.pearson)
     rows = rows if adjust is None else adjust(rows)

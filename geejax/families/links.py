@@ -1,7 +1,7 @@
 """Link functions. Each is given by its inverse; derivatives come from autodiff."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
@@ -174,7 +174,7 @@ CORR_LINKS = {
 }
 
 
-def resolve_link(option: str, link: LinkLike, table: dict[str, ModelLink]) -> ModelLink:
+def resolve_link(option: str, link: LinkLike, table: Mapping[str, ModelLink]) -> ModelLink:
     if isinstance(link, ModelLink):
         return link
     if isinstance(link, Link):

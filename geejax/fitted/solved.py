@@ -283,7 +283,7 @@ class Solved:
                 f'df="k-p" needs more clusters than coefficients, but there are '
                 f"{self.n_clusters.max()} clusters and {p} coefficients."
             )
-        if df in degrees.METHODS and contrasts[:, p:].any():
+        if df in degrees.ESTIMATED and contrasts[:, p:].any():
             raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
 
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:

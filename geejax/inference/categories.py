@@ -8,13 +8,8 @@ from geejax.inference.covariances import Estimator
 
 
 def check_covariance(model: Model, estimator: Estimator, joint: bool = False) -> None:
-    if not model.is_categorical:
-        return
     if estimator.by_time or estimator.correction is corrections.bell_mccaffrey:
-        raise GeeError(
-            f"{estimator.name} works on single residuals, so for {model.family.name} outcomes it "
-            "would depend on how the levels are coded. Use md, kc, fg or mbn, which do not."
-        )
+        model.family.check_residual_estimator(estimator.name)
     if isinstance(model.structure, LocalOdds) and (joint or estimator.name == "robust-observed"):
         raise GeeError(
             "Local odds ratios are fitted to tables that ignore the covariates, as a working "

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from geejax.correlation.structure import Factor
-from geejax.equations import categories
 from geejax.equations import working as eq
 from geejax.equations.model import Model
+from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Params
 
@@ -38,7 +38,7 @@ class WhitenedClusters:
 
     model: Model
     block: Block
-    rows: eq.Rows
+    rows: RowTerms
     theta: Params
     whitener: Float[Array, "p p"]  # working basis to unit coordinates
     root: Float[Array, "p p"]
@@ -72,7 +72,7 @@ class WhitenedClusters:
     @cached_property
     def scaled_design(self) -> Float[Array, "p n K"]:
         """S⁻¹D·root."""
-        design = categories.coupled(self.rows.coupling, linalg.mix(self.whitener, self.block.x))
+        design = self.rows.coupled(linalg.mix(self.whitener, self.block.x))
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property

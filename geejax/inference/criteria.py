@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax.equations import categories
 from geejax.equations import working as eq
-from geejax.families.family import interior, unit_deviance
 from geejax.inference import corrections
 from geejax.inference.corrections import WhitenedClusters
 from geejax.inference.pieces import Pieces
@@ -39,11 +37,9 @@ def ingredients(pieces: Pieces) -> Ingredients:
     def sums(local: WhitenedClusters) -> tuple[Array, ...]:
         block, rows = local.block, local.rows
         phi = eq.scale_at(model, block, theta.scale)
-        if model.is_categorical:
-            deviance = categories.deviance(model, block, theta.mean)
-        else:
-            y = block.keep(block.y, interior(model.family))
-            deviance = unit_deviance(model.family_at(theta.scale), y, rows.mean)
+        deviance = model.family_at(theta.scale).row_deviance(
+            model.link, block, theta.mean, rows.mean
+        )
         deviance = deviance if block.precision is None else deviance * block.precision
         design = local.scaled_design
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)

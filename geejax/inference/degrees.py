@@ -14,7 +14,7 @@ from geejax.inference.pieces import Pieces
 from geejax.tensors import linalg
 
 Df: TypeAlias = str | float
-Method = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
+Approximation = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
 
 
 def _moment_match(own: Float[Array, " K"], left: Float[Array, "K m"], right: Array) -> Array:
@@ -64,7 +64,7 @@ def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
     return 2 * terms.sum() ** 2 / (k / (k - 1) * (spread * spread).sum())
 
 
-METHODS: dict[str, Method] = {
+ESTIMATED: dict[str, Approximation] = {
     "satterthwaite": satterthwaite,
     "fay-graubard": fay_graubard,
     "pan-wall": pan_wall,
@@ -76,12 +76,12 @@ def estimated(
 ) -> Float[Array, " m"]:
     unit = contrasts @ pieces._root
     unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
-    return jax.lax.map(lambda c: METHODS[method](pieces._apart(), correction, c), unit)
+    return jax.lax.map(lambda c: ESTIMATED[method](pieces._apart(), correction, c), unit)
 
 
 def resolve(df: Df) -> Df:
     if not isinstance(df, str):
         return "normal" if isinstance(df, float) and df == float("inf") else between("df", df)
-    if df not in ("normal", "k-p", *METHODS):
-        raise unknown("df", df, ("normal", "k-p", *METHODS))
+    if df not in ("normal", "k-p", *ESTIMATED):
+        raise unknown("df", df, ("normal", "k-p", *ESTIMATED))
     return df

@@ -35,9 +35,16 @@ def by_row(pieces: Pieces) -> tuple[Any, ...]:
     return pieces._map(stacked)
 
 
-def fitted_rows(pieces: Pieces) -> tuple[Any, ...]:
-    """The mean, the Pearson residual, √(w/v)·∂μ/∂η, √(w/v) and 1/√φ of each row, stacked."""
-    return pieces._map(lambda a: jnp.stack([*a.rows[:4], a.scaled(jnp.ones_like(a.rows.mean))]))
+def fitted_rows(pieces: Pieces) -> tuple[dict[str, Array], ...]:
+    """Each row's scale, and what its family says of it."""
+
+    def described(local: WhitenedClusters) -> dict[str, Array]:
+        model, block, theta = local.model, local.block, local.theta
+        rows = model.family.described_rows(model.link, block, theta.mean, local.rows)
+        scale = eq.scale_at(model, block, theta.scale)
+        return rows | {"scale": jnp.broadcast_to(scale, rows["mean"].shape[-2:])}
+
+    return pieces._map(described)
 
 
 def correlation_matrices(pieces: Pieces) -> tuple[Any, ...]:

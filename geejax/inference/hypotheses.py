@@ -3,13 +3,14 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geejax.errors import GeeError, choose, unknown
+from geejax.families.family import Family
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DEEPEST = 30
@@ -26,6 +27,10 @@ class Names:
     scale: Sequence[str] = ()
     corr: Sequence[str] = ()
     terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
+
+    def under(self, family: Family) -> "Names":
+        mean, terms = family.coefficient_names(self.mean, self.terms)
+        return replace(self, mean=mean, terms=terms)
 
     def of(self, part: str) -> list[str]:
         every = [*self.mean, *(f"scale:{n}" for n in self.scale), *(f"corr:{n}" for n in self.corr)]

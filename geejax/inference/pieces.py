@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from geejax.correlation.local_odds import LocalOdds
 from geejax.equations import dropout, maee
 from geejax.equations import working as eq
 from geejax.equations.model import Model
 from geejax.errors import GeeError
+from geejax.families.rows import RowTerms
 from geejax.inference.corrections import (
     FULL_LEVERAGE,
     Correction,
@@ -53,7 +55,7 @@ class Pieces:
         self, model: Model, data: Data, theta: Params, visits: int = 0, refits: Refits | None = None
     ) -> None:
         self._model, self._data, self._theta = model, dropout.weighted(model, data), theta
-        if model.is_categorical:  # raking costs more than all the rest, so it is done once
+        if isinstance(model.structure, LocalOdds):
             self._data = updates.factored(model, self._data, theta)
         self._visits, self._refits = visits, refits
         self._locals: dict[bool, WhitenedClusters] = {}
@@ -72,7 +74,7 @@ class Pieces:
 
     @cached_property
     def n_obs(self) -> Float[Array, ""]:
-        return self._data.total(lambda block: dropout.seen(block).sum()) / self._model.places
+        return self._data.total(lambda block: dropout.seen(block).sum()) / self._model.family.places
 
     @cached_property
     def estimate(self) -> Float[Array, " d"]:
@@ -191,7 +193,7 @@ class Pieces:
         return own
 
     @cached_property
-    def _rows(self) -> tuple[eq.Rows, ...]:
+    def _rows(self) -> tuple[RowTerms, ...]:
         return updates.all_rows(self._model, self._data, self._theta)
 
     @cached_property
@@ -219,7 +221,7 @@ class Pieces:
             return None
         common = (self._theta, self._whitener, self._root, self._coroot)
 
-        def meat(block: Block, rows: eq.Rows) -> Array:
+        def meat(block: Block, rows: RowTerms) -> Array:
             design = WhitenedClusters(self._model, block, rows, *common).design
             return jnp.einsum("ank,bnk->ab", block.weighted(design), design)
 
@@ -234,7 +236,7 @@ class Pieces:
 
     def _on_tiles(
         self, function: Callable[[WhitenedClusters], Result], shared: bool = False
-    ) -> Callable[[Block, eq.Rows], Result]:
+    ) -> Callable[[Block, RowTerms], Result]:
         """Unless the function can use what clusters share, it gets a copy for each.
 
         This reads the cached pieces now: one first read inside a loop could not leave it.
@@ -242,7 +244,7 @@ class Pieces:
         """
         common = (self._theta, self._whitener, self._root, self._coroot, self._weighted_meat)
 
-        def on_tile(block: Block, rows: eq.Rows) -> Result:
+        def on_tile(block: Block, rows: RowTerms) -> Result:
             narrowest = min(a.shape[-1] for a in jax.tree.leaves((block.x, rows)))
             spread = not shared and narrowest < block.y.shape[-1]
             kept = self._locals if self._data.is_one_tile else {}

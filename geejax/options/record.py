@@ -1,7 +1,7 @@
 """The options of a model: one record, checked once, that every door fills in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -22,9 +22,10 @@ from geejax.equations.model import (
     twice_scale,
 )
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
-from geejax.families.categorical import Categorical, resolve_family
-from geejax.families.family import BINOMIAL, NEGATIVE_BINOMIAL, FamilyLike
-from geejax.families.links import CORR_LINKS, MEAN_LINKS, SCALE_LINKS, LinkLike, resolve_link
+from geejax.families.family import Family, FamilyLike
+from geejax.families.links import CORR_LINKS, SCALE_LINKS, LinkLike, resolve_link
+from geejax.families.lookup import resolve_family
+from geejax.families.standard import BINARY, BINOMIAL, NEGATIVE_BINOMIAL
 from geejax.inference import categories, covariances, degrees, dropout
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
@@ -113,7 +114,7 @@ class Options:
         lookup.resolve(self.corr)
         covariances.resolve_all(self.cov)
         degrees.resolve(self.df)
-        self._check_own_variance(self.model)
+        self._check_family(self.model.family)
         self._check_association(self.model)
         self._check_together(self.model)
         self._check_dropout(self.model)
@@ -137,39 +138,32 @@ class Options:
                 f"own equation. So it cannot take {given[0]}."
             )
 
-    def _check_own_variance(self, model: Model) -> None:
+    def _check_family(self, family: Family) -> None:
         """Categories, odds ratios and an estimated θ have their own equations, and no scale."""
-        if not (model.is_categorical or model.odds_ratios or model.dispersed):
-            return
-        plain = model.dispersed and not model.odds_ratios
-        others = {
-            "a fixed_scale other than 1": self.fixed_scale not in (None, 1),
-            "a scale model": self.has_scale_model or self.scale_link != "identity",
-            "scale_variance": self.scale_variance != "2phi",
-            f'moments="{self.moments}"': model.adjusted or (model.liang_zeger and not plain),
-            "corr_link": self.corr_link != "identity" and not plain,
-            "corr_variance": self.corr_variance != "identity" and not plain,
-            "trials": self.trials is not None,
-            "weights": self.weights is not None and model.odds_ratios,
-            "exposure": self.exposure is not None and model.is_categorical,
-            "dropout": self.dropout is not None,
+        used = {
+            "fixed_scale": self.fixed_scale not in (None, 1) and "a fixed_scale other than 1",
+            "scale": (self.has_scale_model or self.scale_link != "identity") and "a scale model",
+            "scale_variance": self.scale_variance != "2phi" and "scale_variance",
+            self.moments: f'moments="{self.moments}"',
+            "corr_link": self.corr_link != "identity" and "corr_link",
+            "corr_variance": self.corr_variance != "identity" and "corr_variance",
         }
-        if given := [name for name, is_given in others.items() if is_given]:
-            owner = f"The {model.family.name} family" + " with an estimated theta" * plain
-            owner = 'association="odds-ratio"' if model.odds_ratios else owner
+        for name in ("trials", "weights", "exposure", "dropout"):
+            used[name] = getattr(self, name) is not None and name
+        if refused := [text for name, text in used.items() if text and name in family.refuses]:
             raise GeeError(
-                f"{owner} sets the variance of each row by an equation of its own, with a scale "
-                f"of 1. So it cannot take {given[0]}."
+                f"{family.title} sets the variance of each row by an equation of its own, with a "
+                f"scale of 1. So it cannot take {refused[0]}."
             )
 
     def _check_association(self, model: Model) -> None:
         corr, family = self.working, model.family
-        if model.odds_ratios and family != BINOMIAL:
+        if model.odds_ratios and family != BINARY:
             raise GeeError(
                 'association="odds-ratio" is for binary outcomes: family="binomial". For more '
                 "levels, use corr=geejax.local_odds(...)."
             )
-        if not isinstance(family, Categorical):
+        if not family.local_odds:
             if isinstance(corr, LocalOddsRatios):
                 raise GeeError(
                     'geejax.local_odds is for family="ordinal" or "nominal". For a binary outcome, '
@@ -177,7 +171,7 @@ class Options:
                 )
             return
         if not (isinstance(corr, LocalOddsRatios) or corr.name == "independence"):
-            kind = "uniform" if family.ordered else "time"
+            kind = family.local_odds[0]
             raise GeeError(
                 f"Two {family.name} outcomes have a table, not one correlation, so corr cannot be "
                 f'{corr.name}. Use corr=geejax.local_odds("{kind}"), or "independence".'
@@ -230,14 +224,19 @@ class Options:
                 raise unknown("option", name, known)
         return Options(**keywords)
 
+    def with_family(self, family: Family) -> "Options":
+        """With the model's family as it is after seeing the outcomes."""
+        return self if family is self.model.family else replace(self, family=family)
+
     @cached_property
     def model(self) -> Model:
         """Its structure is independence until the packer has seen the times."""
         family, kinds = resolve_family(self.family), {"correlation": False, "odds-ratio": True}
         odds_ratios = choose("association", self.association, kinds)
-        links = family.links if isinstance(family, Categorical) else MEAN_LINKS
+        family = BINARY if odds_ratios and family == BINOMIAL else family
+        links = family.links
         fixed = self.fixed_scale is not None and family != NEGATIVE_BINOMIAL
-        fixed = fixed or odds_ratios or isinstance(family, Categorical)
+        fixed = fixed or not (family.has_scale or family == NEGATIVE_BINOMIAL)
         scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
         scale_variance = self.scale_variance
         corr_variance = on_proportions if self.aggregated else self.corr_variance

@@ -12,7 +12,9 @@ from geejax.correlation.local_odds import local_odds
 from geejax.correlation.nested import nested
 from geejax.correlation.pair_regression import pairs
 from geejax.errors import GeeError, choose
-from geejax.families import categorical, family
+from geejax.families.nominal import nominal
+from geejax.families.ordinal import ordinal
+from geejax.families.standard import negative_binomial, tweedie
 from geejax.inference import covariances
 
 
@@ -23,10 +25,10 @@ class Maker(NamedTuple):
 
 MAKERS: dict[str, dict[str, Maker]] = {  # for each option, the calls that give its objects
     "family": {
-        "negative_binomial": Maker(family.negative_binomial),
-        "ordinal": Maker(categorical.ordinal),
-        "nominal": Maker(categorical.nominal),
-        "tweedie": Maker(family.tweedie),
+        "negative_binomial": Maker(negative_binomial),
+        "ordinal": Maker(ordinal),
+        "nominal": Maker(nominal),
+        "tweedie": Maker(tweedie),
     },
     "corr": {
         "pairs": Maker(pairs, takes_one=True),

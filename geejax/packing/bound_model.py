@@ -34,7 +34,7 @@ def for_model(model: Model, binding: Binding, schedule: Schedule, name: str) -> 
     """The binding as this model's outcome and association read it."""
     structure = binding.structure
     if isinstance(structure, LocalOdds):
-        levels = model.categories.levels
+        levels = model.family.levels
         _check_size(model, schedule, name, len(levels) ** 2)
         stems = [f"score[{level}]" for level in levels[:-1]] if structure.scored else ["lambda"]
         names = [stem + group for group in binding.names for stem in stems]

@@ -1,7 +1,6 @@
 """Arrays shaped (replicates, clusters, size), checked against each other, as columns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,13 +9,11 @@ from numpy.typing import ArrayLike
 
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError, listing
-from geejax.families.family import admits
+from geejax.errors import GeeError
 from geejax.options.record import Options
 from geejax.packing import planned_visits
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
-from geejax.packing.roles import range_rule
 from geejax.tensors.arrays import Values, library
 
 Shape = tuple[int, ...]
@@ -129,10 +126,8 @@ def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
 def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
     """The likeliest cause when no replicate has valid data."""
     present, family = columns.present(), options.model.family
-    valid, (rule, cure) = admits(family, columns.outcome()), range_rule(family)
-    if options.model.is_categorical or options.model.odds_ratios:
-        levels: list[Any] = list(getattr(family, "levels", (0, 1)))
-        valid, rule, cure = np.isin(columns.y, levels), f"must be among {listing(levels)}", ""
+    valid = family.admits(family.in_places(family.encode(columns.outcome())[..., None]))
+    valid, (rule, cure) = valid[:, :: family.places, 0], family.range_rule()
     bad = ~valid & (True if present is None else present)
     if options.dropout is not None and not (bad := bad & ~np.isnan(columns.y)).any():
         return (
@@ -150,3 +145,22 @@ def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
     if not np.isfinite(value):
         rule, cure = "must be finite", "Mark missing rows with mask=."
     return f"The values of y {rule}, but y{place} is {value}. {cure}"
+
+
+def coded(options: Options, columns: Columns) -> tuple[Options, Columns, Sequence[int | None]]:
+    """The options and columns as the family reads them, and where each column of x was in X.
+
+    An ordinal design gets a constant first. The cuts are the intercepts, so X need not have one,
+    and a traced X must not.
+    """
+    x, present, kept = columns.x, columns.present(), list(range(columns.x.shape[2]))
+    family, xp = options.model.family.seen_in(columns.y, present), library(x)
+    options, columns = options.with_family(family), columns._replace(y=family.encode(columns.y))
+    if not family.ordered:
+        return options, columns, kept
+    if xp is np:
+        unused = False if present is None or library(present) is not np else ~present.any(0)
+        is_one = ((x == 1) | ~np.isfinite(x)).all(0) | np.reshape(unused, (-1, 1))
+        kept = [j for j in kept if not is_one[:, j].all()]
+    design = xp.concatenate([xp.ones((*x.shape[:2], 1)), x[:, :, np.array(kept, int)]], 2)
+    return options, columns._replace(x=design), [None, *kept]

@@ -9,14 +9,17 @@ import pandas as pd
 
 from geejax.data import formulas
 from geejax.data.basis import checked_basis
+from geejax.data.formulas.terms import Terms
 from geejax.data.frames import Table
 from geejax.errors import GeeError
+from geejax.families.family import Family
+from geejax.families.rows import Outcome
 from geejax.options.record import Options
-from geejax.packing import categories, planned_visits, roles
+from geejax.packing import planned_visits, roles
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
-from geejax.packing.selection import Rows, select
+from geejax.packing.selection import UsedRows, select
 from geejax.runtime.runner import first, shared
 
 
@@ -36,7 +39,7 @@ def _parse(options: Options, formula: str, table: Table, scope: Mapping[str, Any
     return _Formulas(response, mean, offset, formulas.parse(scale, table.names, scope)[1])
 
 
-def _defined_rows(options: Options, parsed: _Formulas, table: Table, others: list[str]) -> Rows:
+def _defined_rows(options: Options, parsed: _Formulas, table: Table, others: list[str]) -> UsedRows:
     """Those that have every column in use, and in which the formulas have values."""
     names = [name for part in parsed if part for name in part.columns] + others
     rows = select(table, options, names, parsed.response.columns)
@@ -45,28 +48,22 @@ def _defined_rows(options: Options, parsed: _Formulas, table: Table, others: lis
     return select(table, options, names, parsed.response.columns, rows.frame.index[undefined])
 
 
-def _levels(
-    options: Options, response: formulas.Terms, rows: Rows, table: Table
-) -> tuple[Options, roles.Outcome]:
-    """A categorical outcome, and the options with its levels."""
-    column = formulas.outcome_column(response, rows.frame)
-    dtype = table.column(str(column.name)).dtype if column.name in table.names else None
-    family, codes = categories.read_levels(options.model.categories, column, dtype)
-    return replace(options, family=family), roles.Outcome(str(column.name), codes)
-
-
-def _outcome(options: Options, response: formulas.Terms, rows: Rows) -> roles.Outcome:
+def _outcome(
+    family: Family, response: formulas.Terms, rows: UsedRows, table: Table
+) -> tuple[Family, Outcome]:
+    """With NaN at missed visits."""
     column, trials = formulas.outcome_column(response, rows.frame), rows.roles.get("trials")
     if rows.seen is None:
-        return roles.read_outcome(options.model, column, trials)
+        dtype = table.column(str(column.name)).dtype if column.name in table.names else None
+        return roles.read_outcome(family, column, trials, dtype)
     trials = None if trials is None else trials[rows.seen]
-    outcome = roles.read_outcome(options.model, column[rows.seen], trials)
+    family, outcome = roles.read_outcome(family, column[rows.seen], trials)
     values = np.full(len(column), np.nan)
     values[rows.seen] = outcome.values
-    return outcome._replace(values=values)
+    return family, outcome._replace(values=values)
 
 
-def _evaluate(parsed: _Formulas, rows: Rows, y: np.ndarray) -> tuple[_Formulas, Columns]:
+def _evaluate(parsed: _Formulas, rows: UsedRows, y: np.ndarray) -> tuple[_Formulas, Columns]:
     """The formulas with their levels and knots, and the columns that they give."""
     frame, offset, scale, in_formula, z = rows.frame, parsed.offset, parsed.scale, None, None
     mean, x = parsed.mean.build(frame)
@@ -80,7 +77,7 @@ def _evaluate(parsed: _Formulas, rows: Rows, y: np.ndarray) -> tuple[_Formulas, 
     return _Formulas(parsed.response, mean, offset, scale), shared(columns)
 
 
-def _packer(options: Options, table: Table, rows: Rows, columns: Columns) -> Packer:
+def _packer(options: Options, table: Table, rows: UsedRows, columns: Columns) -> Packer:
     _, count, p = columns.x.shape
     if count <= p:
         raise GeeError(f"There are {p} coefficients but only {count} rows.")
@@ -124,11 +121,9 @@ def read(
     offset_columns = {k: v if isinstance(v, str) else None for k, v in offsets.items()}
     others = [*corr.reads(), *needs, *filter(None, offset_columns.values())]
     rows = _defined_rows(options, parsed, table, others)
-    if options.model.is_categorical:
-        options, outcome = _levels(options, parsed.response, rows, table)
-    else:
-        outcome = _outcome(options, parsed.response, rows)
-    parsed = parsed._replace(mean=categories.with_cuts(options.model.family, parsed.mean))
+    family, outcome = _outcome(options.model.family, parsed.response, rows, table)
+    options = options.with_family(family)
+    parsed = parsed._replace(mean=with_cuts(family, parsed.mean))
     built, columns = _evaluate(parsed, rows, outcome.values)
     at_risk = None
     if options.dropout is not None:
@@ -162,3 +157,10 @@ def read(
         at_risk=at_risk,
     )
     return packer, columns, sample
+
+
+def with_cuts(family: Family, terms: Terms) -> Terms:
+    """An ordinal formula is coded as if it had an intercept, which then becomes the cuts."""
+    if not family.ordered:
+        return terms
+    return replace(terms, terms=((), *(term for term in terms.terms if term)))

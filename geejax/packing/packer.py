@@ -19,7 +19,7 @@ from geejax.data.schedule import Schedule
 from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.options.record import Options
-from geejax.packing import bound_model, categories, padding, working_design
+from geejax.packing import bound_model, padding, working_design
 from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns
 from geejax.packing.padding import Padding
@@ -59,7 +59,7 @@ class Packer:
         model, binding = bound_model.bind(
             options.model, options.working, schedule, frame, p, design
         )
-        buckets = make_buckets(schedule, p * model.places**3, model.visits_pairs)
+        buckets = make_buckets(schedule, p * model.family.places**3, model.visits_pairs)
         seats = padding.in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, seats, buckets)
 
@@ -223,7 +223,7 @@ def pack(
         fixed_scale=None if fixed_scale is None else xp.full(1, fixed_scale, float),
         slots=None if seats.slots is None else seats.slots[None],
     )
-    return categories.expanded(model.family, data)
+    return model.family.expanded(data)
 
 
 def pack_traced(

@@ -2,67 +2,33 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geejax.data.frames import numbers, refuse_rows
 from geejax.data.schedule import Schedule
-from geejax.equations.model import Model
-from geejax.errors import GeeError, listing, warn
-from geejax.families.family import BINOMIAL, Family, admits
+from geejax.errors import GeeError, warn
+from geejax.families.family import Family
+from geejax.families.rows import Outcome
 from geejax.packing.columns import total_offset
 
 
-class Outcome(NamedTuple):
-    name: str
-    values: np.ndarray
-    event: str | None = None
-
-
-def range_rule(family: Family) -> tuple[str, str]:
-    """What a family asks of its outcomes, and what to do about others."""
-    if np.isinf(family.upper):
-        rule = f"must be {'at least' if family.closed else 'above'} {family.lower:g}"
-    else:
-        rule = f"must lie between {family.lower:g} and {family.upper:g}"
-    cure = "Choose a family whose range holds them."
-    if family == BINOMIAL:
-        cure = (
-            'For successes out of several trials, pass trials=; for counts, use family="poisson".'
+def read_outcome(
+    family: Family, column: pd.Series, trials: pd.Series | None, dtype: object = None
+) -> tuple[Family, Outcome]:
+    """`Family.read`, or with `trials` the counts of successes."""
+    if trials is None:
+        return family.read(column, dtype)
+    name, values, count = str(column.name), numbers(column), _positive(trials)
+    refuse_rows(column, (values < 0) | (values > count), "must lie between 0 and trials=")
+    fractions = values.max() <= 1 and (values % 1).any()
+    if fractions and np.allclose(values * count, np.round(values * count)):
+        raise GeeError(
+            f"With trials=, {name!r} must count the successes, but it holds proportions. "
+            "Multiply it by the trials, or pass them as weights=."
         )
-    return f"{rule} for the {family.name} family", cure
-
-
-def read_outcome(model: Model, column: pd.Series, trials: pd.Series | None) -> Outcome:
-    name, binary = str(column.name), (model.family.lower, model.family.upper) == (0, 1)
-    if isinstance(column.dtype, pd.CategoricalDtype) and binary and trials is None:
-        levels = column.cat.categories
-        if len(levels) != 2:
-            raise GeeError(
-                f"A binary outcome needs two levels, but {name!r} has {len(levels)}: "
-                f"{listing(map(repr, levels))}. Recode it."
-            )
-        return Outcome(name, column.cat.codes.to_numpy(float), str(levels[-1]))
-    values = numbers(column)
-    if trials is not None:
-        count = _positive(trials)
-        refuse_rows(column, (values < 0) | (values > count), "must lie between 0 and trials=")
-        if (
-            values.max() <= 1
-            and (values % 1).any()
-            and np.allclose(values * count, np.round(values * count))
-        ):
-            raise GeeError(
-                f"With trials=, {name!r} must count the successes, but it holds proportions. "
-                "Multiply it by the trials, or pass them as weights=."
-            )
-        return Outcome(name, values)
-    if model.odds_ratios:
-        refuse_rows(column, (values != 0) & (values != 1), "must be 0 or 1 to have odds ratios")
-    refuse_rows(column, ~admits(model.family, values), *range_rule(model.family))
-    return Outcome(name, values, ("True" if column.dtype.kind == "b" else "1") if binary else None)
+    return family, Outcome(name, values)
 
 
 def _positive(column: pd.Series, cure: str = "") -> np.ndarray:

@@ -9,8 +9,9 @@ import pandas as pd
 from geejax.data import formulas
 from geejax.data.schedule import Schedule
 from geejax.families.family import Family
+from geejax.families.rows import Outcome
 from geejax.inference.hypotheses import Names
-from geejax.packing import categories, planned_visits, roles
+from geejax.packing import planned_visits
 from geejax.packing.buckets import Bucket
 
 
@@ -28,7 +29,7 @@ class Sample:
     corr_names: list[str]
     time_unit: str
     frame: pd.DataFrame  # indexed by the rows' positions in the caller's table
-    outcome: roles.Outcome  # a proportion, if there are trials
+    outcome: Outcome  # a proportion, if there are trials
     offset: np.ndarray | None
     precision: np.ndarray | None
     trials: np.ndarray | None  # how many outcomes each row sums
@@ -45,7 +46,7 @@ class Sample:
     @property
     def names(self) -> Names:
         names = Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
-        return categories.named(self.family, names)
+        return names.under(self.family)
 
     @property
     def n_obs(self) -> int:
@@ -74,3 +75,7 @@ class Sample:
         full = np.full((len(self.index), *values.shape[1:]), np.nan)
         full[self.frame.index] = values
         return full
+
+    def labelled(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
+        """The same, with the caller's index."""
+        return self.family.labelled(self.in_place(values), self.index, name, self.outcome.name)

@@ -14,7 +14,7 @@ from geejax.options.record import Column, Options
 from geejax.packing import planned_visits
 
 
-class Rows(NamedTuple):
+class UsedRows(NamedTuple):
     """The complete rows of the columns in use, indexed by their positions in the table."""
 
     frame: pd.DataFrame
@@ -54,7 +54,7 @@ def select(
     names: Sequence[str],
     outcome: Sequence[str],
     without: pd.Index | None = None,
-) -> Rows:
+) -> UsedRows:
     """The rows that have the columns `names`, of which some make the `outcome`."""
     groups = _group_columns(table, options.groups)
     given = {name: table.option(name, value) for name, value in options.roles.items()}
@@ -86,7 +86,7 @@ def select(
     if keep is not None:
         index = pd.Index(np.flatnonzero(keep))
         dropped = len(pd.concat(groups, axis=1).dropna().drop_duplicates()) - len(schedule.labels)
-    return Rows(
+    return UsedRows(
         frame=pd.DataFrame({name: kept(used[name]) for name in used}, index, copy=False),
         roles={name: kept(column) for name, column in given.items()},
         schedule=schedule,

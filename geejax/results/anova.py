@@ -3,7 +3,6 @@
 import numpy as np
 
 from geejax.errors import GeeError, listing
-from geejax.families.categorical import Categorical
 from geejax.fitted.report import Report
 from geejax.packing.sample import Sample
 
@@ -40,9 +39,7 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
             "Nested fits must share their rows, clusters, outcome and offset; these have "
             f"{len(large.frame):,} and {len(small.frame):,} rows. Drop incomplete rows first."
         )
-    if large.family != small.family and any(
-        isinstance(s.family, Categorical) for s in (large, small)
-    ):
+    if large.family != small.family and (large.family.levels or small.family.levels):
         raise GeeError(f"{large.family.name} and {small.family.name} fits are not nested.")
     wide, upper = np.linalg.qr(large.terms.rebuild(large.frame))
     narrow = np.linalg.qr(small.terms.rebuild(small.frame))[0]
@@ -54,9 +51,4 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
             f"The models are not nested: {cause if outside.any() else 'they are the same'}."
         )
     rows = np.linalg.svd(mix)[0][:, mix.shape[1] :].T @ upper
-    if isinstance(family := large.family, Categorical):
-        coding = family.coding(len(upper))
-        rows = (
-            rows[:, 1:] @ coding[0].T[1:] if family.ordered else np.kron(np.eye(len(coding)), rows)
-        )
-    return {f"{large.formula} vs {small.formula}": rows}
+    return {f"{large.formula} vs {small.formula}": large.family.on_coefficients(rows)}

@@ -275,18 +275,13 @@ class Fit:
 
         NaN in the rows that were dropped.
         """
-        if self._solved.model.is_categorical:
-            return self.predict()
-        return pd.Series(
-            self._sample.in_place(self._rows["mean"]), self._sample.index, name="fitted"
-        )
+        return self._sample.labelled(self._rows["mean"], "fitted")
 
     def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
-        if self._solved.model.is_categorical:
-            return odds.residuals(self._sample, self.predict(), kind)
-        values = inspection.residuals(self._solved, self._sample, self._rows, kind)
-        return pd.Series(self._sample.in_place(values), self._sample.index, name=kind)
+        theta = {"dispersion": self._solved.solution.theta.scale[0]}
+        values = self._solved.model.family.residuals(kind, self._rows, theta)
+        return self._sample.labelled(values, kind)
 
     def predict(
         self,

@@ -2,67 +2,38 @@
 
 from collections.abc import Hashable
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
 from geejax import limits
-from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, unknown
-from geejax.families.family import unit_deviance
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
-from geejax.results import odds
-from geejax.runtime.runner import first, once
+from geejax.runtime.runner import first
 
 
 def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
     """What the model says of each row that was used."""
-    values = sample.by_row(first(solved.evaluate([diagnostics.fitted_rows])[0]))
-    missed = np.isnan(sample.outcome.values)
-    values[missed, slice(None) if solved.model.dropout == "cluster" else 1] = np.nan
-    mean, pearson, slope, root, inverse_root_scale = values.T
-    return {
-        "y": sample.outcome.values,
-        "mean": mean,
-        "pearson": pearson,
-        "slope": slope / root,
-        "variance": root**-2,
-        "scale": inverse_root_scale**-2,
+    blocks = first(solved.evaluate([diagnostics.fitted_rows])[0])
+    rows, y = jax.tree.map(lambda *parts: sample.by_row(parts), *blocks), sample.outcome.values
+    for name in rows if solved.model.dropout == "cluster" else rows.keys() & {"pearson"}:
+        rows[name][np.isnan(y)] = np.nan
+    return rows | {
+        "y": y,
+        "precision": np.ones(len(y)) if sample.precision is None else sample.precision,
     }
-
-
-def _deviance(model: Model, gamma: Array, y: Array, mean: Array) -> Array:
-    return unit_deviance(model.family_at(gamma), y, mean)
-
-
-def residuals(solved: Solved, sample: Sample, rows: dict[str, np.ndarray], kind: str) -> np.ndarray:
-    raw = rows["y"] - rows["mean"]
-
-    def deviance() -> np.ndarray:
-        gamma = solved.solution.theta.scale[0]
-        unit = once(_deviance, (solved.model,), gamma, rows["y"], rows["mean"])
-        weight = 1 if sample.precision is None else sample.precision
-        return np.sign(raw) * np.sqrt(np.maximum(unit, 0) * weight)
-
-    kinds = {
-        "response": lambda: raw,
-        "pearson": lambda: rows["pearson"],
-        "standardized": lambda: rows["pearson"] / np.sqrt(rows["scale"]),
-        "working": lambda: raw / rows["slope"],
-        "deviance": deviance,
-    }
-    return choose("kind", kind, kinds)()
 
 
 def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
     names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.names.mean)]
     if choose("by", by, {"cluster": False, "row": True}):
-        odds.refuse(solved.model, "one-step deletion of a row", 'Use by="cluster".')
+        sample.family.require_one_residual("one-step deletion of a row", 'Use by="cluster".')
         if solved.model.dropout is not None:
             raise GeeError('Under dropout weights a visit cannot be left out. Use by="cluster".')
         values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
@@ -121,7 +92,7 @@ def cluster_correlations(solved: Solved, sample: Sample) -> dict[int, np.ndarray
 
 
 def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd.DataFrame:
-    odds.refuse(solved.model, "working correlation", "Use fit.local_odds_ratios().")
+    sample.family.require_one_residual("working correlation", "Use fit.local_odds_ratios().")
     schedule, labels = sample.schedule, list(sample.schedule.labels)
     if cluster is not None and cluster not in labels:
         raise unknown("cluster", cluster, labels)
@@ -133,7 +104,7 @@ def working_correlation(solved: Solved, sample: Sample, cluster: Hashable) -> pd
 
 
 def empirical_correlation(solved: Solved, sample: Sample) -> pd.DataFrame:
-    odds.refuse(solved.model, "empirical correlation", "Use fit.local_odds_ratios().")
+    sample.family.require_one_residual("empirical correlation", "Use fit.local_odds_ratios().")
     visits = solved.times("the empirical correlation")
     limits.check_numbers(visits**2.0, "The empirical correlation", "", limits.POOLED_TIMES**2)
     matrix = solved.evaluate([diagnostics.empirical_correlation], visits=visits)[0][0]

@@ -42,7 +42,7 @@ def choices(report: Report, cov: Cov | None, df: Df | None) -> tuple[Estimator, 
     estimator, reference = report.estimator(cov), report.reference(df)
     if cov is None and not (estimator.joint and estimator.built_in):
         estimator = covariances.resolve("md")
-    return estimator, "k-p" if df is None and reference in degrees.METHODS else reference
+    return estimator, "k-p" if df is None and reference in degrees.ESTIMATED else reference
 
 
 def table(report: Report, estimator: Estimator, df: Df, level: float) -> pd.DataFrame:

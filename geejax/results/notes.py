@@ -13,7 +13,7 @@ from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Estimator
 from geejax.packing.sample import Sample
 from geejax.resampling.refits import live_rows
-from geejax.results import intraclass, odds, sparsity
+from geejax.results import intraclass, sparsity
 from geejax.solver.rescue import EIGENVALUE_FLOOR
 from geejax.tensors.blocks import Data
 
@@ -220,7 +220,7 @@ def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
         )
     if sample.outcome.event is not None:
         found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
-    if levels := odds.remark(sample):
+    if levels := sample.family.remark(sample.outcome.name):
         found.append(levels)
     if references := sample.terms.references:
         found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")

@@ -1,20 +1,15 @@
-"""What only ordinal and nominal fits give: values by level, and a test of proportional odds."""
+"""A fit's local odds ratios, and the larger model behind the test of proportional odds."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
 from scipy.linalg import block_diag, helmert
 
 from geejax.correlation.local_odds import LocalOdds
-from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, several
-from geejax.families.categorical import Categorical
-from geejax.families.links import ModelLink
+from geejax.families.categorical import adjacent_pairs
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.packing.sample import Sample
@@ -23,70 +18,13 @@ from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Block
 
 
-def predictors(
-    family: Categorical, coef: Array, design: Float[Array, "N p"], offset: Float[Array, " N"]
-) -> Float[Array, "m N"]:
-    return jnp.einsum("i,aij,nj->an", coef, family.coding(design.shape[1]), design) - offset[None]
-
-
-def by_level(
-    family: Categorical,
-    link: ModelLink | None,
-    gradient: bool,
-    coef: Array,
-    design: Array,
-    offset: Array,
-) -> tuple[Float[Array, "N J"], Float[Array, "N J P"] | None]:
-    """Each row's probabilities, or without a link its predictors, and their gradients."""
-
-    def values(coef: Array) -> Array:
-        eta = predictors(family, coef, design, offset)
-        return (eta if link is None else family.probabilities(link, eta)).T
-
-    return values(coef), jax.jacfwd(values)(coef) if gradient else None
-
-
-def level_labels(sample: Sample, of_predictors: bool = False) -> pd.Index:
-    assert isinstance(family := sample.family, Categorical)
-    labels: Sequence[Hashable] = family.levels
-    if of_predictors:
-        labels = _adjacent_pairs(labels) if family.ordered else labels[1:]
-    return pd.Index(labels, name=sample.outcome.name)
-
-
-def _adjacent_pairs(levels: Sequence[Hashable]) -> list[str]:
-    return [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)]
-
-
-def residuals(sample: Sample, fitted: pd.DataFrame, kind: str) -> pd.DataFrame:
-    """Of each level's indicator."""
-    if kind in ("working", "deviance"):
-        raise GeeError(
-            f"A {sample.family.name} outcome has no single predictor or sign, so it has no {kind} "
-            'residuals. Use "response" or "pearson", which have a column for each level.'
-        )
-    raw = sample.in_place(np.eye(fitted.shape[1])[sample.outcome.values.astype(int)]) - fitted
-    if choose("kind", kind, {"response": True, "pearson": False, "standardized": False}):
-        return raw
-    weight = 1 if sample.precision is None else sample.in_place(sample.precision)[:, None]
-    return raw * np.sqrt(weight / (fitted * (1 - fitted)))
-
-
-def refuse(model: Model, what: str, cure: str) -> None:
-    if model.is_categorical:
-        raise GeeError(
-            f"Each row of this {model.family.name} fit has a residual for all levels but one, so "
-            f"there is no {what}. {cure}"
-        )
-
-
 def local_odds_ratios(solved: Solved, sample: Sample) -> pd.DataFrame:
     structure = solved.model.structure
     if not isinstance(structure, LocalOdds):
         raise GeeError("Only a fit with corr=geejax.local_odds(...) has local odds ratios.")
     log_odds = once(structure.log_odds, (), structure.by_group(solved.solution.theta.corr[0]))
     ratios = np.exp(np.diff(np.diff(log_odds, axis=0), axis=1)).transpose(2, 0, 1)
-    times, pairs = sample.schedule.visit_labels(), _adjacent_pairs(solved.model.categories.levels)
+    times, pairs = sample.schedule.visit_labels(), adjacent_pairs(sample.family.levels)
     tables = (
         ["all"]
         if structure.pooled
@@ -99,8 +37,8 @@ def local_odds_ratios(solved: Solved, sample: Sample) -> pd.DataFrame:
 def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solved:
     """The fit as a point of the larger model in which these terms' slopes differ by cut."""
     solved, data = report.solved, report.solved.problem.data
-    model, m = solved.model, solved.model.places
-    if not (model.is_categorical and model.categories.ordered):
+    model, m = solved.model, solved.model.family.places
+    if not model.family.ordered:
         raise GeeError('Proportional odds are an assumption of family="ordinal" only.')
     known = {name: own for name, own in report.names.terms.items() if name != "Intercept"}
     names = known if terms is None else several(terms)
@@ -123,12 +61,3 @@ def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solve
     theta = theta._replace(mean=np.pad(theta.mean, [(0, 0), (0, added)]))  # type: ignore[arg-type]
     solution = solved.solution._replace(theta=theta)
     return Solved(replace(solved.problem, data=wider), solution, solved.times)
-
-
-def remark(sample: Sample) -> str | None:
-    if not isinstance(family := sample.family, Categorical):
-        return None
-    name, levels = sample.outcome.name, list(map(str, family.levels))
-    if family.ordered:
-        return f"Levels of {name}: {' < '.join(levels)}. A positive slope means higher levels."
-    return f"Levels of {name}: {', '.join(levels)}. Each is compared with the first, {levels[0]}."

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Float
 
 from geejax.errors import listing
-from geejax.families.categorical import Categorical
 from geejax.families.family import Family
 from geejax.packing.columns import Columns
 from geejax.packing.sample import Sample
@@ -69,14 +68,10 @@ def _is_confined(having: np.ndarray, clusters: np.ndarray, events: np.ndarray) -
     return (having > 0) & (having <= FEW) & (rare | (3 * having <= by_chance))
 
 
-def _has_events(family: Family) -> bool:
-    return family.lower == 0 and family.closed and not isinstance(family, Categorical)
-
-
 def findings(family: Family, sample: Sample, y: Float[np.ndarray, "m N"]) -> dict[int, str]:
     """For each outcome whose events are sparse, how. With trials, `y` holds proportions."""
     found: dict[int, str] = {}
-    if not _has_events(family):
+    if not family.has_events:
         return found
     count, stride = len(y), y.shape[1] // GLANCE | 1
     y = np.concatenate([y, 1 - y]) if family.upper == 1 else y
@@ -127,7 +122,7 @@ def _sparse_replicates(family: Family, columns: Columns, clusters: int) -> np.nd
 
 def doubt_of_batch(family: Family, columns: Columns, clusters: int) -> str | None:
     """From evenly spaced replicates, so that a large batch pays nothing for it."""
-    if not _has_events(family):
+    if not family.has_events:
         return None
     reps, rows = columns.y.shape
     stride = -(-reps // min(max(BATCH_GLANCE // rows, 10), 200))

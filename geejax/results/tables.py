@@ -92,7 +92,7 @@ def _own_titles(model: Model) -> dict[str, str]:
         return {"scale": "dispersion"}
     if model.odds_ratios:
         return {"corr": "log odds ratio"}
-    return {"corr": "association"} if model.is_categorical else {}
+    return {"corr": "association"} if model.family.local_odds else {}
 
 
 def _own_facts(solved: Solved, sample: Sample) -> dict[str, str]:
@@ -102,7 +102,7 @@ def _own_facts(solved: Solved, sample: Sample) -> dict[str, str]:
         return {"Family": f"{model.family.name}, {model.link.name} link, {theta}"}
     if model.odds_ratios:
         return {"Correlation": f"{sample.corr_name}, as log odds ratios"}
-    return {"Correlation": sample.corr_name} if model.is_categorical else {}
+    return {"Correlation": sample.corr_name} if model.family.local_odds else {}
 
 
 def summary(

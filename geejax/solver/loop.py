@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax.correlation.local_odds import LocalOdds
 from geejax.correlation.odds_ratios import OddsRatios
-from geejax.equations import categories, dispersion, dropout, odds_tables
+from geejax.equations import dispersion, dropout, odds_tables
 from geejax.equations.model import Model
 from geejax.equations.status import Status
 from geejax.equations.working import average_scale
@@ -141,9 +141,8 @@ def _init(model: Model, data: Data, start: Params | None) -> _State:
         )
     else:
         theta, step, status = start, jnp.zeros_like(start.mean), first_status()
-    if model.is_categorical:
-        empty = (categories.level_counts(model, data) == 0).any() & (status != Status.INVALID_DATA)
-        status = jnp.where(empty, jnp.int32(Status.EMPTY_LEVEL.value), status)
+    empty = model.family.lacks_level(data) & (status != Status.INVALID_DATA)
+    status = jnp.where(empty, jnp.int32(Status.EMPTY_LEVEL.value), status)
     square, change = jnp.zeros((len(step), len(step))), jnp.full(3, jnp.inf, float)
     return _State(
         solution=Solution(theta, status, n_iter=jnp.int32(0), change=change, step=step),
@@ -215,7 +214,9 @@ def _terminate(
     if model.separable:
         settled &= length * reach**2 < model.separated_step**2
     quiet = change[0] < tol**2
-    if model.mean_range[1] < model.family.upper:  # a huge weight at that edge would hide a score
+    if (
+        model.family.mean_range(model.link)[1] < model.family.upper
+    ):  # a huge weight at that edge would hide a score
         quiet &= _dot(point.score, point.score) < tol**2 * 100 * point.phi * counts.rows
     quiet |= point.size <= ROUNDING * _dot(beta, beta) * weight * counts.rows
     quiet &= (point.nuisance.change < jnp.maximum(tol**2, ROUNDING)).all()

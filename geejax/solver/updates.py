@@ -1,6 +1,5 @@
 """Starting values, and one update of each of the three parameter blocks."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,12 +11,10 @@ from jaxtyping import Array, Bool, Float
 from geejax.correlation.local_odds import LocalOdds
 from geejax.correlation.pair_sums import Equation, Residuals
 from geejax.correlation.structure import Classes
-from geejax.equations import categories, dispersion, dropout, maee, odds_tables
+from geejax.equations import dispersion, dropout, maee, odds_tables
 from geejax.equations import working as eq
 from geejax.equations.model import SCALE_VARIANCES, Model
-from geejax.equations.working import Rows
-from geejax.families.family import BINOMIAL, admits, interior
-from geejax.families.links import IDENTITY, MEAN_LINKS
+from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Layout, Params
 
@@ -33,50 +30,14 @@ class Nuisance(NamedTuple):
 
 
 def starting_values(model: Model, data: Data) -> tuple[Params, Float[Array, " p"]]:
-    """Least squares on linked outcomes pulled toward their mean, and the constant fit."""
-    if model.is_categorical:
-        mean = categories.starting_mean(model, data)
-        return Params(mean, jnp.ones(1), model.structure.first(None), jnp.zeros(())), mean
-    count, safe = data.n_rows, interior(model.family)
-    centre = data.total(lambda b: b.weighted(b.keep(b.y)).sum()) / count
-    centre = jnp.where(jnp.isfinite(model.link.forward(centre)), centre, (9 * centre + safe) / 10)
-    level = model.link.forward(centre)
-    pull = 0.0 if model.link == IDENTITY and model.family.lower == -math.inf else 0.25
-    proportions = model.family == BINOMIAL and model.link in MEAN_LINKS.values()
-    precision = jnp.float32 if proportions else float  # only its logarithm is vectorised
-
-    def linked(y: Array) -> Array:
-        eta = model.link.forward(((1 - pull) * y + pull * centre).astype(precision)).astype(float)
-        return jnp.where(jnp.isfinite(eta - level), eta - level, 0)
-
-    def sums(block: Block) -> tuple[Array, Array]:
-        y = block.keep(block.y, safe)
-        if proportions and block.precision is None:  # a line is exact for outcomes of 0 and 1
-            low, high = linked(jnp.arange(2.0))
-            eta = low + (high - low) * y
-        else:
-            eta = linked(y)
-        offset = jnp.zeros_like(eta) if block.offset is None else block.spread(block.offset)
-        eta, offset = block.weighted(block.keep(eta - offset)), block.weighted(block.keep(offset))
-        return block.project(eta), offset.sum()
-
-    moment, offset = data.total(sums)
-    z = data.blocks[0].z
+    (mean, constant), z = model.family.starting_mean(model.link, data), data.blocks[0].z
     scale = jnp.ones(1 if z is None else z.shape[1])
-    theta = Params(
-        level * data.constant + moment / count,
-        scale if data.fixed_scale is None else data.fixed_scale[None],
-        model.structure.first(None),
-        jnp.zeros(()),
-    )
-    return theta, (level - offset / count) * data.constant
+    scale = scale if data.fixed_scale is None else data.fixed_scale[None]
+    return Params(mean, scale, model.structure.first(None), jnp.zeros(())), constant
 
 
 def outcomes_valid(model: Model, data: Data) -> Bool[Array, ""]:
-    def admitted(y: Array) -> Array:
-        return (y == 0) | (y == 1) if model.odds_ratios else admits(model.family, y)
-
-    wrong = data.total(lambda b: (b.live & ~admitted(b.y)).any().astype(float))
+    wrong = data.total(lambda b: (b.live & ~model.family.admits(b.y)).any().astype(float))
     return (wrong == 0) & (data.n_rows > 0) & (data.reach >= 0)
 
 
@@ -100,23 +61,23 @@ def factored(model: Model, data: Data, theta: Params) -> Data:
     return data._replace(blocks=tuple(b._replace(layout=next(layouts)) for b in data.blocks))
 
 
-def total_score(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
+def total_score(model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params) -> Array:
     score = data.total(lambda b, r: eq.mean_score(model, b, r, theta), rows)
     return score + eq.firth_penalty(model, data, theta) if model.firth else score
 
 
-def total_information(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
+def total_information(model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params) -> Array:
     return data.total(lambda b, r: eq.mean_information(model, b, r, theta), rows)
 
 
-def inverse_slope(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
+def inverse_slope(model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params) -> Array:
     """A⁻¹, which takes the place of F⁻¹ when the residuals are weighted."""
     slope = data.total(lambda b, r: eq.mean_slope(model, b, r, theta), rows)
     size = jnp.abs(slope).max()
     return linalg.solve(slope / size, jnp.eye(len(slope)), SINGULAR) / size
 
 
-def mean_step(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -> Array:
+def mean_step(model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params) -> Array:
     """Yan and Fine (7)."""
     if model.dropout == "observation":
         return inverse_slope(model, data, rows, theta) @ total_score(model, data, rows, theta)
@@ -124,14 +85,14 @@ def mean_step(model: Model, data: Data, rows: tuple[Rows, ...], theta: Params) -
     return (root @ total_score(model, data, rows, theta)) @ root
 
 
-def scale_step(model: Model, data: Data, rows: tuple[Rows, ...], gamma: Array) -> Array:
+def scale_step(model: Model, data: Data, rows: tuple[RowTerms, ...], gamma: Array) -> Array:
     """Yan and Fine (8)."""
     score, slope = data.total(lambda b, r: eq.scale_equation(model, b, r, gamma, gamma), rows)
     return linalg.solve_positive(slope, score)
 
 
 def _corr_equation(
-    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params
+    model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params
 ) -> Callable[[Array], Equation]:
     def equation(alpha: Array) -> Equation:
         at = theta._replace(corr=alpha)
@@ -141,7 +102,7 @@ def _corr_equation(
 
 
 def corr_step(
-    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, newton: bool = False
+    model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params, newton: bool = False
 ) -> tuple[Float[Array, " q"], Float[Array, ""]]:
     """Yan and Fine (9), and its mean squared change of ρ. Parameters without pairs stay.
 
@@ -173,7 +134,7 @@ def _constant_scale(model: Model, data: Data, phi: Array) -> Float[Array, " r"]:
 
 
 def _update_scale(
-    model: Model, data: Data, rows: tuple[Rows, ...], gamma: Array, phi: Array, restart: Array
+    model: Model, data: Data, rows: tuple[RowTerms, ...], gamma: Array, phi: Array, restart: Array
 ) -> tuple[Array, Array]:
     if model.scale_is_fixed or model.dispersed:
         return gamma, jnp.zeros(())
@@ -201,13 +162,13 @@ def _moved(new: Array, old: Array) -> Float[Array, ""]:
 
 
 def _update_corr(
-    model: Model, data: Data, rows: tuple[Rows, ...], theta: Params, phi: Array, restart: Array
+    model: Model, data: Data, rows: tuple[RowTerms, ...], theta: Params, phi: Array, restart: Array
 ) -> tuple[Array, Array]:
     structure = model.structure
     if isinstance(structure, LocalOdds):
         return theta.corr, jnp.zeros(())
 
-    def residuals(block: Block, row: Rows) -> tuple[Residuals, Layout]:
+    def residuals(block: Block, row: RowTerms) -> tuple[Residuals, Layout]:
         scale = phi if model.liang_zeger else eq.scale_at(model, block, theta.scale)
         return eq.residuals(block, row, scale), block.layout
 
@@ -234,7 +195,7 @@ def _corr_moved(model: Model, new: Params, old: Params) -> Float[Array, ""]:
 def update_nuisance(
     model: Model,
     data: Data,
-    rows: tuple[Rows, ...],
+    rows: tuple[RowTerms, ...],
     theta: Params,
     restart: Bool[Array, ""],
     floor: Float[Array, ""] | None,
@@ -271,7 +232,7 @@ def update_nuisance(
     return Nuisance(theta, jnp.stack([scale_change, corr_change]), jnp.isfinite(squares), shrunk)
 
 
-def all_rows(model: Model, data: Data, theta: Params) -> tuple[Rows, ...]:
+def all_rows(model: Model, data: Data, theta: Params) -> tuple[RowTerms, ...]:
     return data.map(lambda block: eq.rows_at(model, block, theta))
 
 

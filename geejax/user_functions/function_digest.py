@@ -158,7 +158,9 @@ class _Walk:
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if dataclasses.is_dataclass(value) and type(value).__module__.startswith("geejax."):
-            return [type(value), _changed_fields(value)]
+            # A subclass that only adds methods counts as its record, so that it changes no digest.
+            record = next(c for c in type(value).__mro__ if "__dataclass_fields__" in vars(c))
+            return [record, _changed_fields(value)]
         return [getattr(value, "__func__", None), *_object_parts(value)]
 
     def _array_parts(self, array: Any) -> list[Any]:

@@ -7,7 +7,7 @@ from samples.rows import ROWS, gee, row
 
 import geejax
 from geejax import GeeWarning
-from geejax.families.family import BINOMIAL
+from geejax.families.standard import BINOMIAL
 from geejax.packing.columns import Columns
 from geejax.results import sparsity
 

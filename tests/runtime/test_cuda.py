@@ -54,7 +54,6 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
         "own",
         "prepare",
         "draw",
-        "_replicate",
         "share_of_draws",
         "add",
     }

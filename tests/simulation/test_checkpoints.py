@@ -4,7 +4,6 @@ import json
 import shutil
 import subprocess
 import sys
-import time
 from dataclasses import replace
 
 import jax
@@ -23,31 +22,17 @@ def table():
 
 
 def test_a_killed_run_resumes_to_the_same_table(tmp_path):
+    """The process ends with no clean-up, right after it has saved its first task."""
     path, reps = tmp_path / "run.json", 100_000
-    command = [
-        sys.executable,
-        "-m",
-        "geejax",
-        "simulate",
-        STUDY_FILE,
-        "--checkpoint",
-        path,
-        "--reps",
-        str(reps),
-    ]
-
-    def done():
-        return (
-            sum(own["done"] for own in json.loads(path.read_text())["settings"])
-            if path.exists()
-            else 0
-        )
-
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        while not done() and process.poll() is None:
-            time.sleep(0.02)
-        process.kill()
-    assert 0 < done() < 2 * reps
+    code = f"""
+import os
+from geejax.api.command import main
+from geejax.simulation.study.checkpoint import Checkpoint
+Checkpoint.save_if_due = lambda self: (self.save(), os._exit(9))
+main(["simulate", {str(STUDY_FILE)!r}, "--checkpoint", {str(path)!r}, "--reps", "{reps}"])
+"""
+    assert subprocess.run([sys.executable, "-c", code], timeout=300).returncode == 9
+    assert 0 < sum(setting["done"] for setting in json.loads(path.read_text())["settings"]) < reps
     study = replace(STUDY, reps=reps)
     pd.testing.assert_frame_equal(study.run(checkpoint=path), study.run(), check_exact=True)
 

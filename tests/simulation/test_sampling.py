@@ -7,8 +7,9 @@ from helpers import close, exchangeable, quick_jit
 from scipy import stats
 
 import geejax
-from geejax.families.family import BINOMIAL
+from geejax.families.standard import BINOMIAL
 from geejax.simulation.draws import distributions, sampling
+from geejax.simulation.draws.methods import THRESHOLDED
 
 DRAWS = 100_000
 CORR = np.array([[1, 0.4, -0.1], [0.4, 1, 0.2], [-0.1, 0.2, 1]])
@@ -44,10 +45,8 @@ def test_moments_match_their_targets(family, mean, options, variance):
 )
 def test_the_latent_correlation_gives_the_joint_probability(means, rho):
     family, means = BINOMIAL, np.array(means)
-    target = sampling.make_target(
-        family, "emrich-piedmonte", means[:, None], exchangeable(rho, 2), 1.0
-    )
-    low = sampling.Sampler("emrich-piedmonte", target).prepared.weights[..., 0]
+    target = sampling.make_target(family, THRESHOLDED, means[:, None], exchangeable(rho, 2), 1.0)
+    low = sampling.Sampler(THRESHOLDED, target).prepared.weights[..., 0]
     both = stats.multivariate_normal(cov=low @ low.T).cdf(stats.norm.ppf(means))
     close(both, means.prod() + rho * np.sqrt((means * (1 - means)).prod()), 1e-4)
 

@@ -10,7 +10,7 @@ from geejax import Analysis, Design, GeeError, Study
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.regressors import evaluate
 from geejax.simulation.design.grid import settings
-from geejax.simulation.design.setting_generator import SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 
 RANDOM = Design(
     clusters=16,
@@ -45,7 +45,7 @@ def truths(design, **analysis):
     """Each coefficient's true value, and what each test's rejection rate is called."""
     (setting,) = settings(design)
     (working,) = BoundAnalysis(
-        Analysis(**analysis), SettingGenerator(setting, 0, setting.shape)
+        Analysis(**analysis), PaddedSetting(setting, 0, setting.shape)
     ).workings
     coef = dict(zip(working.parameters, working.truth, strict=True))
     return coef, {test.label: test.metric for test in working.tests}

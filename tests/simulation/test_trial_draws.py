@@ -10,7 +10,7 @@ import geejax
 from geejax import Design, GeeError, Study
 from geejax.runtime.plan import Effort
 from geejax.simulation.design.grid import settings
-from geejax.simulation.draws.by_cell import CellCorrelation
+from geejax.simulation.draws.target import CellCorrelation
 
 REPS, K, T, M = 10_000, 4, 3, 12
 ARM, PERIOD = wedge(K, T, M)

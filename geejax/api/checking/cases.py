@@ -13,10 +13,9 @@ from geejax.api.checking.dense import FAMILIES, Dense
 from geejax.api.fitting import fit_batch, gee
 from geejax.results.fit import Fit
 from geejax.runtime.plan import Effort, Plan
-from geejax.runtime.runner import run, shared
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design, settings
-from geejax.simulation.design.setting_generator import SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.study.study import Study
 
 CLUSTERS, SIZE, RHO = 40, 4, 0.3
@@ -136,9 +135,9 @@ def _trial() -> Design:
 def _drawn() -> np.ndarray:
     """The outcomes of the trial's replicates."""
     (setting,) = settings(_trial())
-    source = SettingGenerator(setting, 0, setting.shape)
-    arguments = (*shared(source.arguments), np.arange(REPS, dtype=np.uint32))
-    made = run(source.kernel, arguments, REPS, Plan(effort=Effort.FULL), source.numbers)
+    made = (
+        PaddedSetting(setting, 0, setting.shape).generator().draws(REPS, Plan(effort=Effort.FULL))
+    )
     return made.y.reshape(REPS, CLUSTERS, SIZE)
 
 

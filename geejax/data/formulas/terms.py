@@ -22,7 +22,7 @@ _ROWS = 2**13  # of a design at a time, so that they stay in the cache
 Product = tuple[tuple[Atom, bool], ...]  # atoms, and whether each leaves out the constant
 
 
-class Block(NamedTuple):
+class TermColumns(NamedTuple):
     """Columns that are all products of one column of each atom, the first varying fastest."""
 
     term: Term
@@ -78,7 +78,7 @@ class Terms:
     expressions: Mapping[Atom, Expression]  # only until it is built
     nestings: Sequence[tuple[Atom, Atom]] = ()
     factors: Mapping[Atom, Factor] = field(default_factory=dict)
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[TermColumns] = ()
     dtypes: Mapping[str, object] = field(default_factory=dict)
 
     @property
@@ -158,7 +158,7 @@ class Terms:
             terms._check_size(len(frame))
             spanning = frozenset(a for a, factor in terms.factors.items() if factor.spans_intercept)
             blocks = [
-                Block(
+                TermColumns(
                     term, {atom: terms.factors[atom].coding(reduced) for atom, reduced in product}
                 )
                 for term, own in zip(self.terms, _products(self.terms, spanning), strict=True)

@@ -12,19 +12,20 @@ from geejax.equations.model import Model
 from geejax.fitted.solved import Solved
 from geejax.inference.pieces import Pieces
 from geejax.runtime.runner import first
-from geejax.simulation.draws.by_cell import CellCorrelation
+from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
+from geejax.simulation.draws.target import CellCorrelation
 from geejax.tensors.blocks import Block
 
 MOST_CELLS = 256  # of a cluster
 
 
-def can_draw(model: Model, kind: str) -> bool:
+def can_draw(model: Model, method: Method) -> bool:
     """Normal and binary outcomes may have any means within a cell."""
     structure = model.structure
     if not isinstance(structure, Periods | Nested) or structure.n_cells > MOST_CELLS:
         return False
     one_level = isinstance(structure, Periods) or structure.size == 2
-    return one_level and kind in ("normal", "emrich-piedmonte")
+    return one_level and method in (METHODS["normal"], THRESHOLDED)
 
 
 def _tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:

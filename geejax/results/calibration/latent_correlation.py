@@ -1,14 +1,16 @@
-"""What a calibration draws ordinal and nominal outcomes from."""
+"""The correlation of the normal draws behind a fit's ordinal or nominal outcomes."""
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.equations import categories
+from geejax.families.categorical import Categorical
 from geejax.fitted.solved import Solved
 from geejax.inference.pieces import Pieces
 from geejax.runtime.runner import first
-from geejax.simulation.draws import by_level as generator
-from geejax.simulation.draws.sampling import Sampler, root_key
+from geejax.simulation.draws.generator import root_key
+from geejax.simulation.draws.methods import Method
+from geejax.simulation.draws.sampling import Sampler
+from geejax.simulation.draws.target import Target
 
 MATCHED_ROWS = 40_000  # drawn for each trial value of the correlation
 HALVINGS = 8
@@ -18,9 +20,8 @@ ByLevel = Float[np.ndarray, "n J K"]
 
 def _of_tiles(pieces: Pieces) -> tuple[tuple[Array, Array], ...]:
     model, beta = pieces._model, pieces._theta.mean
-    return pieces._data.map(
-        lambda b: (categories.probabilities(model, b, beta), categories.indicators(model, b))
-    )
+    assert isinstance(family := model.family, Categorical)
+    return pieces._data.map(lambda b: (family.means(model.link, b, beta), family.indicators(b)))
 
 
 def _blocks(solved: Solved) -> list[list[ByLevel]]:
@@ -38,20 +39,20 @@ def _agreement(ordered: bool, shares: ByLevel, seen: Float[np.ndarray, "R n J K"
     return float((residuals.sum(1) ** 2).sum() - (residuals**2).sum()) / len(seen)
 
 
-def _sampler(method: str, shares: ByLevel, rho: float) -> Sampler:
+def _sampler(method: Method, shares: ByLevel, rho: float) -> Sampler:
     corr = np.where(np.eye(len(shares)), 1, rho)[..., None]
-    return Sampler(method, generator.target(shares, corr))
+    return Sampler(method, Target(shares, shares * (1 - shares), corr))
 
 
-def samplers(solved: Solved, null: Solved) -> tuple[list[Sampler], str]:
+def samplers(solved: Solved, null: Solved, method: Method) -> tuple[list[Sampler], str]:
     """The null fit's probabilities, and the correlation that gives the full fit its residuals."""
-    family, blocks = solved.model.categories, _blocks(solved)
+    family, blocks = solved.model.family, _blocks(solved)
     observed = sum(_agreement(family.ordered, shares, seen[None]) for shares, seen in blocks)
-    replicates = np.arange(-(-MATCHED_ROWS // int(sum(seen.sum() for _, seen in blocks))))
+    count = -(-MATCHED_ROWS // int(sum(seen.sum() for _, seen in blocks)))
 
     def expected(rho: float, shares: ByLevel, seen: ByLevel) -> float:
-        drawn = _sampler(family.name, shares, rho).draws(seen.shape[2], root_key(0), replicates)
-        at_level = drawn[:, :, None] == np.arange(family.n_levels)[:, None]
+        drawn = _sampler(method, shares, rho).draws(seen.shape[2], root_key(0), count)
+        at_level = drawn.swapaxes(1, 2)[:, :, None] == np.arange(len(family.levels))[:, None]
         return _agreement(family.ordered, shares, at_level * seen.sum(1, keepdims=True))
 
     low, high = 0.0, 1.0
@@ -60,4 +61,4 @@ def samplers(solved: Solved, null: Solved) -> tuple[list[Sampler], str]:
         is_below = sum(expected(middle, *block) for block in blocks) < observed
         low, high = (middle, high) if is_below else (low, middle)
     about = f"exchangeable at {low:.2f} among the normal draws, which matches the fit's residuals"
-    return [_sampler(family.name, shares, low) for shares, _ in _blocks(null)], about
+    return [_sampler(method, shares, low) for shares, _ in _blocks(null)], about

@@ -7,51 +7,35 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
 
 from geejax import limits
 from geejax.errors import GeeError, between, several, whole
-from geejax.families.family import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Overdispersed
 from geejax.fitted.null_fit import under_null
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
-from geejax.inference import covariances, degrees, diagnostics
+from geejax.inference import covariances, degrees
 from geejax.inference.hypotheses import Hypothesis
-from geejax.packing import categories
 from geejax.packing.sample import Sample
 from geejax.results import tables
-from geejax.results.calibration import cell_correlation, latent_correlation
+from geejax.results.calibration import cell_correlation, fit_generator
 from geejax.results.plots import figures
 from geejax.runtime.compiler import meanwhile
 from geejax.runtime.plan import Plan
-from geejax.runtime.runner import Kernel, first
+from geejax.runtime.runner import first
 from geejax.runtime.scheduling import in_order
-from geejax.simulation.draws import distributions, sampling
-from geejax.simulation.draws.by_pair import Target
-from geejax.simulation.draws.leaving import leave
-from geejax.simulation.draws.sampling import Sampler, root_key
+from geejax.simulation.draws.generator import Draws
+from geejax.simulation.draws.methods import METHODS, Method
 from geejax.simulation.experiment.chunks import Experiment
 from geejax.simulation.experiment.compiled_analysis import (
     Candidate,
     CompiledAnalysis,
     InferenceRequest,
 )
-from geejax.tensors.blocks import Block, Data
+from geejax.tensors.blocks import Block
 
 QUICK_NUMBERS = 2**23  # in all replicates, below which they run sooner than they compile
 TASK_REPS = 2**14
 PAIRS = 2e7  # over all clusters: each has its own latent correlation
-_ASSUMED = {
-    "normal": "multivariate normal",
-    "emrich-piedmonte": "binary, from thresholded normal draws (Emrich and Piedmonte)",
-    "successes": "binomial, or beta-binomial where the variance is larger, "
-    "joined by a Gaussian copula",
-    "counts": "Poisson, or negative binomial where the variance exceeds the mean, joined by a "
-    "Gaussian copula",
-    "ordinal": "ordinal, from normal draws cut at each row's own quantiles",
-    "nominal": "nominal, from the largest of the levels' utilities",
-    "gamma": "gamma, joined by a Gaussian copula",
-}
 
 
 class Calibration(pd.DataFrame):
@@ -72,31 +56,13 @@ class Calibration(pd.DataFrame):
         return figures.calibration(self, self.attrs["alpha"])
 
 
-def _distribution(solved: Solved, sample: Sample) -> str:
-    family, y, weight = solved.model.family, np.nan_to_num(sample.outcome.values), sample.precision
-    if solved.model.is_categorical:
-        return family.name
-    if family == BINOMIAL:
-        if weight is None and not (y % 1).any():
-            return "emrich-piedmonte"
-        if (
-            weight is not None
-            and not (weight % 1).any()
-            and np.allclose(y * weight, np.round(y * weight))
-        ):
-            return "successes"
-    elif family in (POISSON, NEGATIVE_BINOMIAL) or isinstance(family.variance, Overdispersed):
-        return "gamma" if (y % 1).any() else "counts"
-    elif family.upper == np.inf and family.lower in (0, -np.inf):
-        return "gamma" if family.lower == 0 else "normal"
+def _method(sample: Sample) -> Method:
+    if name := sample.family.imitated_by(np.nan_to_num(sample.outcome.values), sample.precision):
+        return METHODS[name]
     raise GeeError(
         "calibrate knows no distribution for this outcome. It draws normal, binary, binomial, "
         "count and positive outcomes. For others, write a geejax.Study with generate=."
     )
-
-
-def _method(kind: str) -> str:
-    return "counts" if kind == "successes" else kind
 
 
 def _trimmed(solved: Solved, sample: Sample) -> Solved:
@@ -116,151 +82,18 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
     return Solved(problem, solved.solution, solved.times)
 
 
-def _as_planned(solved: Solved) -> Solved:
-    """Without dropout: at the same estimates, but of all planned visits."""
-    data = solved.problem.data
-    blocks = tuple(block._replace(dropout=None) for block in data.blocks)
-    model = replace(solved.model, dropout=None)
-    problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
-    return Solved(problem, solved.solution, solved.times)
-
-
-def _leaving(data: Data, staying: np.ndarray | None) -> tuple[list[Any], str]:
-    """Each block's level and slope of the log odds of staying, and what that assumes."""
-    if staying is None:
-        return [None] * len(data.blocks), ""
-    modelled, observed = [], []
-    for block in first(data).blocks:
-        assert block.dropout is not None and block.layout.mask is not None
-        constant, slope, trials = block.dropout
-        later = block.layout.mask & (np.arange(block.y.shape[1]) > 0)[:, None]
-        parts = (constant, np.zeros_like(constant) if slope is None else slope)
-        level, rise = (np.where(later, np.tensordot(staying, a, (0, 1)), 0) for a in parts)
-        modelled.append((level, rise * (1 if trials is None else np.roll(trials, 1, 1))))
-        observed.append((np.where(np.isnan(block.y), -np.inf, np.inf), np.zeros(block.y.shape)))
-    if np.isfinite([part.sum() for part in jax.tree.leaves(modelled)]).all():
-        return modelled, " Clusters leave as the fitted dropout model says."
-    return observed, (
-        " Clusters leave when they did in the data, whatever their drawn outcomes, since the "
-        "dropout model's terms cannot be made for other visits."
-    )
-
-
-def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
-    """Each block's matrices. A working independence says nothing of the true correlation."""
-    if solved.model.structure.size or solved.model.structure.dense:
-        return list(first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
-    rows = first(solved.evaluate([diagnostics.fitted_rows])[0])
-    masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
-    sizes = [(mask & ~np.isnan(own[:, 1])).sum(1) for mask, own in zip(masks, rows, strict=True)]
-    residuals = [np.nan_to_num(own[:, 1] * own[:, 4]) for own in rows]
-    squares = sum((e**2).sum() for e in residuals)
-    products = sum((e.sum(1) ** 2).sum() for e in residuals) - squares
-    pairs, count = sum((n * (n - 1)).sum() for n in sizes), sum(n.sum() for n in sizes)
-    rho = float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
-    matrices = [
-        np.where(np.eye(m.shape[1], dtype=bool)[..., None], 1, rho * (m[:, :, None] & m[:, None]))
-        for m in masks
-    ]
-    return (
-        matrices,
-        f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence",
-    )
-
-
-def _samplers(solved: Solved, null: Solved, kind: str, by_cells: bool) -> tuple[list[Sampler], str]:
-    """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
-    if solved.model.is_categorical:
-        return latent_correlation.samplers(solved, null)
-
-    def columns(values: np.ndarray) -> np.ndarray:
-        """Tiles side by side."""
-        return np.concatenate(list(values), -1)
-
-    held = solved.solution.theta._replace(mean=null.solution.theta.mean)
-    at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
-    rows = first(at_null.evaluate([diagnostics.fitted_rows])[0])
-    matrices: Any
-    if by_cells:
-        thinned = kind == "emrich-piedmonte"
-        matrices, about = cell_correlation.correlations(solved, thinned), "the fitted one"
-    else:
-        matrices, about = _correlations(solved)
-    samplers, weakened = [], 0
-    for block, own, corr in zip(solved.problem.data.blocks, rows, matrices, strict=True):
-        mean, _, _, root, inverse_root_scale = columns(own)
-        matrix, inflation = corr, 1.0
-        if not by_cells:
-            matrix = columns(corr)
-            inflation = np.einsum("iik->ik", matrix)  # not 1 where a row totals several people
-            matrix = matrix / np.sqrt(np.einsum("ik,jk->ijk", inflation, inflation))
-        variance = inflation * (root * inverse_root_scale) ** -2
-        extra = distributions.gamma_table(mean**2 / variance) if kind == "gamma" else None
-        if kind == "successes":
-            extra = columns(np.asarray(block.precision)[0])
-            variance = np.clip(variance, root**-2, np.maximum(0.99 * extra, 1) * root**-2)
-        variance = np.maximum(variance, mean) if kind == "counts" else variance
-        fields: tuple[Any, ...] = (mean, variance, matrix, extra)
-        wanted = sampler = Sampler(_method(kind), Target(*fields))
-        factor = np.ones(mean.shape[1])
-        while not sampler.prepared.feasible.all():
-            if factor.min() < 1e-3:
-                raise GeeError(sampler.why_infeasible())
-            factor = np.where(sampler.prepared.feasible, factor, 0.9 * factor)
-            sampler = wanted.weakened(np.where(factor < 1e-3, 0, factor))
-        samplers.append(sampler)
-        weakened += int((factor < 1).sum())
-    if weakened:
-        about += f", weakened in {weakened} clusters whose means do not allow it"
-    return samplers, about
-
-
-def _draw(
-    shapes: tuple[tuple[str, int, int, int], ...], numbers: tuple[Any, ...], replicate: Array
-) -> list[Float[Array, "tiles n K"]]:
-    """Each block's outcomes, from its method and shape, and from its sampler's numbers."""
-    outcomes = []
-    for (method, tiles, n, clusters), (target, prepared, root, leaving) in zip(
-        shapes, numbers, strict=True
-    ):
-        y = sampling.draw(method, tiles * clusters, target, prepared, root, replicate)
-        y = y.reshape(n, tiles, clusters).swapaxes(0, 1)
-        if leaving is not None:
-            root, level, slope = leaving
-            y = leave(sampling.replicate_key(root, replicate), y, level, slope)
-        if method in ("ordinal", "nominal"):
-            y = categories.indicators(y, target.mean.shape[1] - 1)
-        outcomes.append(y)
-    return outcomes
-
-
-def _with_outcomes(data: Data, outcomes: list[Array]) -> Data:
-    blocks = (block._replace(y=y) for block, y in zip(data.blocks, outcomes, strict=True))
-    return data._replace(blocks=tuple(blocks))
-
-
-def _experiment(solved: Solved, kind: str, asked: InferenceRequest) -> Experiment:
-    """As yet without the numbers from which it draws."""
-    data, method = solved.problem.data, _method(kind)
-    shapes = [block.y.shape[1:] for block in data.blocks]
-    drawn = tuple((method, tiles, n // solved.model.places, k) for tiles, n, k in shapes)
+def _experiment(solved: Solved, asked: InferenceRequest) -> Experiment:
+    """As yet without its generator."""
+    data, assemble = solved.problem.data, fit_generator.WithOutcomes(solved.model.family)
     candidate = Candidate(
-        pack=lambda outcomes, _: _with_outcomes(data, outcomes),
-        assemble=_with_outcomes,
+        pack=lambda draws, _: assemble(data, draws),
+        assemble=assemble,
         packing=first(data),
         times=solved.times,
         asked=asked,
         template=solved.problem,
     )
-    rows = sum(block.y.size for block in data.blocks)
-    return Experiment(Kernel(_draw, (drawn,)), (), 2.0 * rows, [CompiledAnalysis.of([candidate])])
-
-
-def _numbers(samplers: list[Sampler], leaving: list[Any], seed: int) -> tuple[Any, ...]:
-    return tuple(
-        (s.target, s.prepared, root_key(seed, j), own and (root_key(seed, len(samplers) + j), *own))
-        for j, (s, own) in enumerate(zip(samplers, leaving, strict=True))
-    )
+    return Experiment([CompiledAnalysis.of([candidate])])
 
 
 def _rates(
@@ -303,8 +136,8 @@ def calibrate(
     between("alpha", alpha, 0, 1)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
-    kind, solved = _distribution(report.solved, sample), _trimmed(report.solved, sample)
-    by_cells = pairs > PAIRS and cell_correlation.can_draw(solved.model, kind)
+    method, solved = _method(sample), _trimmed(report.solved, sample)
+    by_cells = pairs > PAIRS and cell_correlation.can_draw(solved.model, method)
     if not by_cells:
         limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
     if not solved.converged[0]:
@@ -316,26 +149,26 @@ def calibrate(
     if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
-    experiment = _experiment(solved, kind, InferenceRequest(covs, references, [hypothesis], alpha))
+    experiment = _experiment(solved, InferenceRequest(covs, references, [hypothesis], alpha))
     data, numbers = solved.problem.data, experiment.batteries[0].numbers * reps
     plan = solved.problem.plan.one_off(numbers, QUICK_NUMBERS)
     task = min(-(-reps // plan.workers()), TASK_REPS)
-    outcomes = [np.asarray(block.y, float) for block in data.blocks]
-    with meanwhile(partial(experiment.rehearse, outcomes, task, plan)):
+    y = np.zeros((1, sum(block.y.size for block in data.blocks) // sample.family.places))
+    stand_in = Draws(y, {}, None if staying is None else y == 0)
+    with meanwhile(partial(experiment.rehearse, stand_in, task, plan)):
         null = _trimmed(_imposed(report.solved, hypothesis), sample)
-        samplers, about = _samplers(_as_planned(solved), null, kind, by_cells)
-        leaving, of_dropout = _leaving(data, staying)
-        experiment = replace(experiment, arguments=(_numbers(samplers, leaving, seed),))
+        generator, about = fit_generator.generator(solved, null, method, by_cells, seed, staying)
+        experiment = replace(experiment, generator=generator)
         used, rejected = _rates(experiment, reps, task, plan)
     size = rejected / np.where(used > 0, used, np.nan)
     table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))
     table["failed"] = (reps - used).astype(int)
     table.attrs["alpha"] = alpha
-    scale = "" if kind in ("emrich-piedmonte", "ordinal", "nominal") else " and the fitted scale"
+    scale = " and the fitted scale" * method.has_scale
     table.attrs["assumptions"] = (
         f"Sizes of {alpha:g}-level tests in {reps:,} data sets, on the fit's covariates and "
-        f"clusters. Outcomes were assumed {_ASSUMED[kind]}, with the means of a fit under the "
-        f"hypothesis{scale}. Their correlation is {about}.{of_dropout}"
+        f"clusters. Outcomes were assumed {method.assumes}, with the means of a fit under the "
+        f"hypothesis{scale}. Their correlation is {about}"
     )
     return table

@@ -3,23 +3,23 @@
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from geejax.data.frames import numbers
 from geejax.errors import GeeError, choose, listing, unknown, warn
-from geejax.families.categorical import Categorical
+from geejax.families.family import Family
 from geejax.families.links import IDENTITY, MEAN_LINKS, ModelLink
+from geejax.families.rows import Predictors
 from geejax.packing.sample import Sample
-from geejax.results import odds
 from geejax.results.margins import slopes
-from geejax.results.margins.prediction import Predictor, Rows, offsets
+from geejax.results.margins.prediction import Predictor, offsets
 from geejax.runtime.runner import once
 
 MOST_VALUES = 20  # a numeric variable with more values has no natural levels
@@ -30,38 +30,25 @@ At: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike | None] | None
 
 
 def _average(
-    link: ModelLink, onto: ModelLink, beta: Array, rows: Rows, weight: Array, along: Rows | None
-) -> tuple[Array, Array]:
-    """The linked average of the mean, or of its slope `along`, and its gradient in β."""
-
-    def value(beta: Array) -> Array:
-        mean, slope = link.with_slope(beta @ rows.design.T + rows.offset)
-        if along is None:
-            return onto.forward(weight @ mean)
-        return weight @ (slope * (beta @ along.design.T + along.offset))
-
-    return jax.value_and_grad(value)(beta)
-
-
-def _average_by_level(
-    family: Categorical,
+    family: Family,
     link: ModelLink,
     onto: ModelLink,
     beta: Array,
-    rows: Rows,
+    rows: Predictors,
     weight: Array,
-    along: Rows | None,
-) -> tuple[Array, Array]:
-    """The same for the probability of each level."""
+    along: Predictors | None,
+) -> tuple[Float[Array, " J"], Float[Array, "J P"]]:
+    """The linked average of the mean, or of its slope `along`, and its gradient in β."""
 
-    def value(beta: Array) -> Array:
-        eta = odds.predictors(family, beta, *rows)  # type: ignore[arg-type]
+    def value(beta: Array) -> tuple[Array, Array]:
+        eta, expected = family.predictors(beta, rows), partial(family.expected, link)
         if along is None:
-            return onto.forward(family.probabilities(link, eta) @ weight)
-        direction = odds.predictors(family, beta, *along)  # type: ignore[arg-type]
-        return jax.jvp(lambda e: family.probabilities(link, e), (eta,), (direction,))[1] @ weight
+            average = onto.forward(expected(eta) @ weight)
+        else:
+            average = jax.jvp(expected, (eta,), (family.predictors(beta, along),))[1] @ weight
+        return average, average
 
-    return value(beta), jax.jacfwd(value)(beta)
+    return jax.jacrev(value, has_aux=True)(beta)[::-1]
 
 
 @dataclass(frozen=True)
@@ -91,7 +78,7 @@ class Margins:
         named = {k: frame[v] for k, v in self._sample.offset_columns.items() if v}
         return sum(offsets(self._sample, frame, named).values())
 
-    def _rows(self, setting: Setting) -> Rows:
+    def _rows(self, setting: Setting) -> Predictors:
         sample = self._sample
         frame = sample.frame.assign(**setting)
         offset = np.zeros(len(frame)) if sample.offset is None else sample.offset
@@ -103,7 +90,7 @@ class Margins:
                 f"{listing(np.array(sample.terms.names)[undefined])} is undefined at these values "
                 f"of {listing(setting)}."
             )
-        return Rows(design, offset)
+        return Predictors(design, offset)
 
     def _levels(self, name: str) -> list[Hashable] | None:
         """The values that a factor, a switch or a variable with few values takes."""
@@ -131,21 +118,18 @@ class Margins:
         return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
 
     def _averaged(
-        self, setting: Setting, onto: ModelLink = IDENTITY, along: Rows | None = None
+        self, setting: Setting, onto: ModelLink = IDENTITY, along: Predictors | None = None
     ) -> np.ndarray:
         """The average over the fit's rows with some variables set, and then its gradient."""
         model = self.predictor.report.solved.model
         arguments = (self.predictor.beta, self._rows(setting), self._weight, along)
-        if model.is_categorical:
-            static = (model.family, model.link, onto)
-            return np.column_stack(once(_average_by_level, static, *arguments))
-        return np.append(*once(_average, (model.link, onto), *arguments))
+        return np.column_stack(once(_average, (model.family, model.link, onto), *arguments))
 
     def _labelled(self, labels: Sequence[Setting], rows: Sequence[np.ndarray]) -> pd.DataFrame:
         stacked = np.vstack(rows)
-        if isinstance(family := self._sample.family, Categorical):
+        if levels := self._sample.family.levels:
             name = self._sample.outcome.name if "level" in labels[0] else "level"
-            labels = [{**label, name: level} for label in labels for level in family.levels]
+            labels = [{**label, name: level} for label in labels for level in levels]
         table = self.predictor.table(stacked[:, 0], stacked[:, 1:])
         return pd.concat([pd.DataFrame(labels), table], axis=1)
 
@@ -173,14 +157,14 @@ class Margins:
             table["std_error"] *= table["estimate"]
         return table
 
-    def _direction(self, name: str, setting: Setting, aside: bool) -> Rows:
+    def _direction(self, name: str, setting: Setting, aside: bool) -> Predictors:
         """The derivative of the rows in a variable."""
         frame = self._sample.frame
         at = numbers(frame.assign(**setting)[name])
         start, end = slopes.neighbours(at, numbers(frame[name]), aside)
         first, second = (self._rows({**setting, name: point}) for point in (start, end))
         design = (second.design - first.design) / (end - start)[:, None]
-        return Rows(design, (second.offset - first.offset) / (end - start))
+        return Predictors(design, (second.offset - first.offset) / (end - start))
 
     def _effect(self, name: str, at: At) -> pd.DataFrame:
         terms, frame = self._sample.terms, self._sample.frame
@@ -192,7 +176,7 @@ class Margins:
             if is_flat and 1 < len(steps) <= MOST_VALUES:
                 table = self.contrast(name, "difference", steps, at)
                 labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
-                each = getattr(self._sample.family, "n_levels", 1)
+                each = len(self._sample.family.levels) or 1
                 return table.assign(contrast=np.resize(np.repeat(labels, each), len(table)))
             warn(
                 f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "

@@ -2,18 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
-from scipy.special import expit
 
 from geejax.data.frames import Table, settled
 from geejax.errors import GeeError, choose, listing, warn
-from geejax.families.links import IDENTITY, ModelLink
+from geejax.families.rows import Predictors
 from geejax.fitted.report import Report
 from geejax.inference import significance
 from geejax.inference.covariances import Cov
@@ -21,30 +16,6 @@ from geejax.inference.degrees import Df
 from geejax.options.record import Column
 from geejax.packing import roles
 from geejax.packing.sample import Sample
-from geejax.results import odds
-from geejax.runtime.runner import once
-
-_ENDS = ("conf_low", "conf_high")
-
-
-class Rows(NamedTuple):
-    """What the mean model needs of some rows."""
-
-    design: np.ndarray
-    offset: np.ndarray
-
-
-def _mean_and_slope(link: ModelLink, eta: Array) -> tuple[Array, Array]:
-    return jax.jvp(link.function, (eta,), (jnp.ones_like(eta),))
-
-
-def _limit(
-    link: ModelLink, end: np.ndarray, eta: np.ndarray, mean: np.ndarray, slope: np.ndarray
-) -> np.ndarray:
-    """The mean at an interval's end. Under a power link, one that passes η = 0 gives 0 or ∞."""
-    found, direction = once(_mean_and_slope, (link,), end)[0], np.sign(slope * (end - eta))
-    broken = (end * eta <= 0) & ~((found - mean) * direction >= 0)
-    return np.where(broken, np.where(direction * mean < 0, 0, np.copysign(np.inf, mean)), found)
 
 
 def offsets(
@@ -91,12 +62,12 @@ class Predictor:
         df = self.report.degrees(gradients, self.cov, self.df)[0]
         return pd.DataFrame(significance.columns(values, error, df, self.level))
 
-    def own_rows(self) -> Rows:
+    def own_rows(self) -> Predictors:
         sample = self.sample
         offset = np.zeros(len(sample.frame)) if sample.offset is None else sample.offset
-        return Rows(sample.terms.rebuild(sample.frame), offset)
+        return Predictors(sample.terms.rebuild(sample.frame), offset)
 
-    def _new_rows(self, table: Table, given: Mapping[str, Column]) -> tuple[np.ndarray, Rows]:
+    def _new_rows(self, table: Table, given: Mapping[str, Column]) -> tuple[np.ndarray, Predictors]:
         """Which rows are complete, and those rows."""
         sample = self.sample
         for name, column in sample.offset_columns.items():
@@ -115,45 +86,16 @@ class Predictor:
         for values in extra.values():
             keep &= values.notna().to_numpy()
         if not keep.any():
-            return keep, Rows(np.empty((0, len(sample.terms.names))), np.empty(0))
+            return keep, Predictors(np.empty((0, len(sample.terms.names))), np.empty(0))
         frame = pd.DataFrame({n: settled(frame[n][keep]) for n in frame}, index=frame.index[keep])
         extra = {name: settled(values[keep]) for name, values in extra.items()}
         offset = sum(_counted_once(sample, offsets(sample, frame, extra)), np.zeros(len(frame)))
-        return keep, Rows(sample.terms.rebuild(frame), offset)
-
-    def _columns(self, rows: Rows, link: ModelLink, interval: bool) -> dict[str, np.ndarray]:
-        eta = rows.design @ self.beta + rows.offset
-        mean, slope = once(_mean_and_slope, (link,), eta)
-        if not interval:
-            return {"estimate": mean}
-        table = self.table(eta, rows.design)
-        ends = [_limit(link, table[end].to_numpy(), eta, mean, slope) for end in _ENDS]
-        error = np.abs(slope) * table["std_error"].to_numpy()
-        return {
-            "estimate": mean,
-            "std_error": error,
-            **dict(zip(_ENDS, np.sort(ends, 0), strict=True)),
-        }
-
-    def _by_level(self, rows: Rows, linked: bool, interval: bool) -> dict[str, np.ndarray]:
-        """Each is (rows, levels). A probability's interval is made on the logit scale."""
-        model = self.report.solved.model
-        static = (model.family, model.link if linked else None, interval)
-        values, gradients = once(odds.by_level, static, self.beta, *rows)
-        if not interval:
-            return {"estimate": values}
-        table = self.table(np.zeros(values.size), gradients.reshape(-1, len(self.beta)))
-        error, *steps = (table[n].to_numpy().reshape(values.shape) for n in ("std_error", *_ENDS))
-        ends = [values + step for step in steps]
-        if linked:
-            rest = np.maximum(1 - values, 1e-15)
-            ends = [expit(np.log(values / rest) + step / (values * rest)) for step in steps]
-        return {"estimate": values, "std_error": error, **dict(zip(_ENDS, ends, strict=True))}
+        return keep, Predictors(sample.terms.rebuild(frame), offset)
 
     def predict(
         self, data: object, scale: str, interval: bool, given: Mapping[str, Column]
     ) -> pd.Series | pd.DataFrame:
-        link = choose("scale", scale, {"response": self.report.solved.model.link, "link": IDENTITY})
+        link = choose("scale", scale, {"response": self.report.solved.model.link, "link": None})
         if data is not None:
             table = Table(data)
             index = pd.RangeIndex(len(table)) if table.index is None else table.index
@@ -162,16 +104,12 @@ class Predictor:
             raise GeeError("offset= and exposure= go with new data. Pass the data too.")
         else:
             index, keep, rows = self.sample.index, self.sample.frame.index, self.own_rows()
-        if by_level := self.report.solved.model.is_categorical:
-            columns = self._by_level(rows, scale == "response", interval)
-            levels = odds.level_labels(self.sample, of_predictors=scale == "link")
-            labels = pd.MultiIndex.from_product([list(columns), levels])
-        else:
-            columns = self._columns(rows, link, interval)
-            labels = pd.Index(list(columns))
-        values = np.full((len(index), len(labels)), np.nan)
-        values[keep] = np.column_stack(list(columns.values()))
-        found = pd.DataFrame(values, index, labels)
-        if interval:
-            return found
-        return found["estimate"] if by_level else found["estimate"].rename("predicted")
+        family, outcome, columns = self.report.solved.model.family, self.sample.outcome.name, {}
+        predictions = family.predictions(link, self.beta, rows, self.table if interval else None)
+        for name, values in predictions.items():
+            every = np.full((len(index), *values.shape[1:]), np.nan)
+            every[keep] = values
+            columns[name] = self.sample.family.labelled(
+                every, index, "predicted", outcome, not link
+            )
+        return pd.concat(columns, axis=1) if interval else columns["estimate"]

@@ -121,10 +121,9 @@ def _residuals(fit: Plotted, *, residuals: str = "standardized") -> Any:
 def _probabilities(
     fit: Plotted, *, at: Any = None, cov: Any = None, df: Any = None, level: float = 0.95
 ) -> Any:
-    model = fit._report.solved.model
-    if not model.is_categorical:
+    if not (levels := fit._report.solved.model.family.levels):
         raise GeeError("Probabilities by level are for ordinal and nominal fits.")
-    table, levels = fit.marginal_means(at, cov=cov, df=df, level=level), model.categories.levels
+    table = fit.marginal_means(at, cov=cov, df=df, level=level)
     variables, count = (
         table.columns[: table.columns.get_loc("estimate") - 1],
         len(table) // len(levels),

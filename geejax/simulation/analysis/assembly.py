@@ -1,20 +1,21 @@
 """A replicate's draws as an analysis's columns and blocks, on the host or in a kernel."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from geejax.equations.model import Model
-from geejax.packing import categories
+from geejax.families.family import Family
 from geejax.packing.columns import Columns
 from geejax.packing.packer import pack_traced
 from geejax.packing.padding import Padding
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.runner import first, shared
 from geejax.simulation.analysis.regressors import Product, Tables
-from geejax.simulation.design.setting_generator import Draws
 from geejax.simulation.draws.attrition import LAG
+from geejax.simulation.draws.generator import Draws
 from geejax.tensors.arrays import Values, library
 from geejax.tensors.blocks import Data
 
@@ -39,13 +40,14 @@ class Reader:
     offset: Product | None  # the formula's offset() terms
     roles: tuple[tuple[str, str], ...]  # each role's covariate
     dropout: Product | None
-    levels: tuple[float, ...] = ()  # of a categorical outcome
+    family: Family
+    levels: tuple[Hashable, ...]  # the family's, which its equality ignores
 
     def __call__(self, fixed: Fixed, draws: Draws) -> Columns:
         covariates = shared(fixed.covariates) | draws.covariates
         roles = {role: covariates[name] for role, name in self.roles}
         mask = draws.mask if self.dropout is None else draws.planned
-        y = categories.positions(self.levels, draws.y) if self.levels else draws.y
+        y = self.family.encode(draws.y)
         columns = Columns(y=y, x=None, mask=mask, **roles)
         present = columns.present()
         live = fixed.used[None] if present is None else present & fixed.used[None]

@@ -18,13 +18,12 @@ from geejax.data.formulas import syntax
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, several
-from geejax.families.categorical import Categorical, resolve_family
-from geejax.families.family import BINOMIAL
 from geejax.families.links import IDENTITY, ModelLink
+from geejax.families.lookup import resolve_family
+from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
-from geejax.options.record import Options
-from geejax.packing import categories, from_arrays, from_table, working_design
+from geejax.packing import from_arrays, from_table, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.working_design import WorkingDesign
@@ -35,9 +34,10 @@ from geejax.simulation.analysis.assembly import Assemble, Fixed, Packing, Reader
 from geejax.simulation.analysis.regressors import Regressors
 from geejax.simulation.analysis.specification import Analysis, options_of
 from geejax.simulation.design.grid import Setting
-from geejax.simulation.design.setting_generator import Draws, SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.design.true_correlation import BY_CELL
 from geejax.simulation.draws.attrition import LAG
+from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.compiled_analysis import (
     Candidate,
     CompiledAnalysis,
@@ -81,27 +81,14 @@ def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
     return replace(analysis, **roles) if roles else analysis
 
 
-def _with_levels(options: Options, setting: Setting) -> Options:
-    """A categorical analysis that declares no levels has those of the design."""
-    family = options.model.family
-    if not isinstance(family, Categorical) or family.levels:
-        return options
-    if not isinstance(setting.family, Categorical):
-        raise GeeError(
-            f"The design's {setting.family.name} outcome does not show its levels. Declare them, "
-            f"as in Analysis(family=geejax.{family.name}(0, 1, 2))."
-        )
-    return replace(options, family=family.having(setting.family.levels))
-
-
 class BoundAnalysis:
-    def __init__(self, analysis: Analysis, source: SettingGenerator) -> None:
+    def __init__(self, analysis: Analysis, source: PaddedSetting) -> None:
         setting = source.setting
         analysis = _with_roles(analysis, setting)
         self.analysis, self.source = analysis, source
         working = lookup.named(analysis.corr)
         options = options_of(analysis, next(iter(working.values())), setting.family, setting.link)
-        self.options = _with_levels(options, setting)
+        self.options = options.with_family(options.model.family.analysing(setting.family))
         self.estimators, self.criteria = self.options.estimators, several(analysis.criteria)
         self.mean, scale, offset = self._regressors()
         self.scale_names = from_table.scale_names(self.options, scale.names if scale else None)
@@ -147,7 +134,7 @@ class BoundAnalysis:
         family = self.options.model.family
         if analysis.formula is None:
             terms = source.setting.coef if analysis.terms is None else several(analysis.terms)
-            if isinstance(family, Categorical) and family.ordered:
+            if family.ordered:
                 terms = ["Intercept", *(term for term in terms if term != "Intercept")]
             return regressors.of_terms(list(terms), source.known, source.drawn), scale, None
         left, right = syntax.sides(analysis.formula)
@@ -156,7 +143,7 @@ class BoundAnalysis:
         _, mean, offset = formulas.parse(f"y ~ {right}", ["y", *known], {}, outcome=True)
         if "y" in mean.columns:
             raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
-        mean = categories.with_cuts(family, mean)
+        mean = from_table.with_cuts(family, mean)
         return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
 
     def _dropout(self) -> Regressors | None:
@@ -196,7 +183,8 @@ class BoundAnalysis:
             scale=scale.product if scale else None,
             offset=offset.product if offset else None,
             roles=tuple(roles.items()),
-            levels=tuple(getattr(self.options.model.family, "values", ())),
+            family=self.options.model.family.frozen(),
+            levels=self.options.model.family.levels,
             dropout=dropout.product if dropout else None,
         )
         return reader, Fixed(
@@ -278,7 +266,7 @@ class BoundAnalysis:
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
         loses_rows = columns.present() is not None or bool(set(weights) & set(source.drawn))
         regrouped = options.time is not None or options.groups is not None
-        gaps = source.has_gaps or loses_rows or (regrouped and source.setting.dropout != 0)
+        gaps = source.has_gaps or loses_rows or (regrouped and bool(source.setting.leaving))
         return Candidate(
             pack=partial(self._pack, packer, design),
             assemble=Assemble(self.reader, packer.model, gaps),
@@ -312,7 +300,7 @@ class BoundAnalysis:
         """Whether the outcome is read as successes in as many trials as it was drawn from."""
         source, given = self.source, self.planned_columns.trials
         own = source.setting.roles.get("trials")
-        if source.outcome.method is None or dict(self.reader.roles).get("trials") == own:
+        if source.method is None or dict(self.reader.roles).get("trials") == own:
             return True
         drawn_from = 1 if own is None else source.known.get(own, np.nan)
         return bool(
@@ -330,11 +318,11 @@ class BoundAnalysis:
         setting, options = self.source.setting, self.options
         alike = (
             (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
-            and not (options.model.is_categorical or options.model.odds_ratios)
+            and not options.model.family.local_odds
             and options.groups is None
             and (corr.name in BY_CELL or self._keeps_time)
             and options.fixed_scale in (None, setting.scale)
-            and self.source.outcome.method is not None
+            and self.source.method is not None
         )
         link = options.model.structure.link
         if setting.stated is None or not alike or (link != IDENTITY and corr.name == "pairs"):
@@ -347,14 +335,11 @@ class BoundAnalysis:
         setting = self.source.setting
         has_offset = self.planned_columns.total_offset() is not None or "exposure" in setting.roles
         model = self.options.model
-        if setting.by_level is not None or model.is_categorical:
-            alike = (model.family, model.link) == (setting.family, setting.link) and not has_offset
-            by_level = setting.by_level if alike else None
-            return truth.of_levels(model.family, by_level, self.mean, lambda: self._pilots)
-        surplus = {SURPLUS: -1.0} if has_offset and self.source.outcome.method else {}
-        found = truth.of(setting.coef | surplus, self.mean, lambda: self._pilots)
-        known = self.options.model.link == setting.link and self._has_its_trials
-        return found if known else found._replace(coef=np.full_like(found.coef, np.nan))
+        known = model.link == setting.link and self._has_its_trials
+        known = known and model.family.estimates_design(setting.family, has_offset)
+        surplus = {SURPLUS: -np.ones(1)} if has_offset and self.source.method else {}
+        coef = setting.coef | surplus if known else None
+        return truth.of(model.family, coef, self.mean, lambda: self._pilots)
 
     def _tests(self, names: Names, true: np.ndarray) -> list[Test]:
         given = self.analysis.hypotheses
@@ -378,7 +363,7 @@ class BoundAnalysis:
     def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Working, Candidate]:
         analysis, packer = self.analysis, self._packer(corr)
         names = Names(self.mean.names, self.scale_names, packer.binding.names, self.mean.terms)
-        names = categories.named(self.options.model.family, names)
+        names = names.under(self.options.model.family)
         of_scale = np.full(len(names.scale), np.nan)
         true = np.concatenate([self._truth.coef, of_scale, self._true_corr(corr, packer)])
         tests, parameters = self._tests(names, true), names.of(analysis.part)

@@ -20,7 +20,7 @@ from geejax.data.formulas.factors import Coding
 from geejax.data.formulas.syntax import Atom, python_tree
 from geejax.data.formulas.vocabulary import ELEMENTWISE
 from geejax.errors import GeeError, choose
-from geejax.simulation.design.grid import factors
+from geejax.simulation.draws.covariates import factors
 from geejax.tensors.arrays import Values, library
 
 _OPERATORS: dict[type, Callable[..., Values]] = {

@@ -9,14 +9,15 @@ from geejax.correlation.pair_sums import CorrVariance
 from geejax.data.formulas import syntax
 from geejax.equations.model import ScaleVariance
 from geejax.errors import GeeError, between, choose, several
-from geejax.families.family import FAMILIES, FamilyLike
+from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
+from geejax.families.lookup import FAMILIES
 from geejax.inference import criteria, degrees
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Names, Statement
 from geejax.options.record import Column, Corr, Options
-from geejax.simulation.design.grid import factors
+from geejax.simulation.draws.covariates import factors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +96,7 @@ class Analysis:
     def _check_options(self) -> None:
         """The design's family and trials are not known yet, so the options must suit some."""
         refusals = []
-        for family in ("binomial", *FAMILIES, "ordinal"):
+        for family in ("binomial", *FAMILIES):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     for corr in lookup.named(self.corr).values():

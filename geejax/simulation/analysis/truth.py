@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from geejax.families.categorical import Categorical
-from geejax.families.family import Family
+from geejax.families.family import Coefficients, Family
 from geejax.simulation.analysis.regressors import Regressors
-from geejax.simulation.design.grid import factors
-from geejax.simulation.draws.by_level import ByLevel
+from geejax.simulation.draws.covariates import factors
 
 Pilot = tuple[Float[np.ndarray, "N p"], Mapping[str, Float[np.ndarray, " N"]]]  # one replicate
 
@@ -35,7 +33,7 @@ def _written_in(pilot: Pilot, names: list[str]) -> Float[np.ndarray, " p"] | Non
     return np.where(np.abs(mix) > 1e-9 * size, mix / length, 0.0)
 
 
-def of(
+def _of_predictor(
     coef: Mapping[str, float], regressors: Regressors, pilots: Callable[[], list[Pilot]]
 ) -> Truth:
     """Each of the design's terms is one of the columns, a combination of them, or omitted."""
@@ -56,19 +54,18 @@ def of(
     return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs)
 
 
-def of_levels(
+def of(
     family: Family,
-    by_level: ByLevel | None,
+    coef: Coefficients | None,
     regressors: Regressors,
     pilots: Callable[[], list[Pilot]],
 ) -> Truth:
-    """For an outcome with levels. Without `by_level`, the analysis is not the design's model."""
-    p = len(regressors.names)
-    coding = family.coding(p) if isinstance(family, Categorical) else np.eye(p)[None]
-    coef, absorbs = np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool)
-    for a, own in enumerate(coding if by_level else ()):
-        found = of({term: b[a] for term, b in (by_level or {}).items()}, regressors, pilots)
-        rows, columns = np.nonzero(own)
-        coef[rows] = own[rows, columns] * found.coef[columns]
-        absorbs[rows] = found.absorbs[columns]
-    return Truth(coef, absorbs)
+    """`coef` holds the design's coefficients, or is None if the analysis has another model."""
+    coding = family.coding(len(regressors.names))
+    truth = Truth(np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool))
+    for a, signs in enumerate(coding if coef else ()):
+        part = _of_predictor({t: b[a] for t, b in (coef or {}).items()}, regressors, pilots)
+        rows, columns = np.nonzero(signs)
+        truth.coef[rows] = signs[rows, columns] * part.coef[columns]
+        truth.absorbs[rows] = part.absorbs[columns]
+    return truth

@@ -5,36 +5,16 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from geejax.errors import GeeError, between, choose, whole
 from geejax.simulation.design.roster import Roster
+from geejax.simulation.draws.covariates import Random
 
 DISTRIBUTIONS = {"normal": (0.0, 1.0), "uniform": (0.0, 1.0), "bernoulli": (0.5,)}
 _RANDOM = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(per cluster)?\s*")
 _PERIOD = re.compile(r"C\(period\)\[(?:T\.)?(\d{1,9})\]")  # as `gee` names a period's effect
-
-
-class Random(NamedTuple):
-    """A covariate that is drawn anew in each replicate."""
-
-    distribution: str
-    parameters: tuple[float, ...]
-    per_cluster: bool
-
-    def draw(self, key: Array, shape: tuple[int, int]) -> Array:
-        shape, (a, *b) = (1 if self.per_cluster else shape[0], shape[1]), self.parameters
-        if self.distribution == "normal":
-            return a + b[0] * jax.random.normal(key, shape)
-        if self.distribution == "size":
-            size = a * b[0] ** 2 * jax.random.gamma(key, b[0] ** -2, shape)
-            return jnp.maximum(jnp.round(size), 1)
-        u = jax.random.uniform(key, shape)
-        return (u < a).astype(float) if self.distribution == "bernoulli" else a + (b[0] - a) * u
 
 
 def _random(name: str, text: str) -> Random:

@@ -3,13 +3,12 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -18,23 +17,22 @@ from geejax.correlation import lookup
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.by_time import correlation_matrix
 from geejax.errors import GeeError, between, choose, several, warn, whole
-from geejax.families.categorical import Categorical, resolve_family
-from geejax.families.family import BINOMIAL, Family, FamilyLike
-from geejax.families.links import MEAN_LINKS, LinkLike, ModelLink, resolve_link
+from geejax.families.family import Coefficients, Family, FamilyLike
+from geejax.families.links import LinkLike, ModelLink, resolve_link
+from geejax.families.lookup import resolve_family
+from geejax.families.standard import BINOMIAL
 from geejax.simulation.design import true_correlation
-from geejax.simulation.design.covariates import Covariates, Random
+from geejax.simulation.design.covariates import Covariates
 from geejax.simulation.design.identity import digest
 from geejax.simulation.design.roster import Roster
 from geejax.simulation.design.true_correlation import Stated
 from geejax.simulation.draws.attrition import LAG
-from geejax.simulation.draws.by_cell import CellCorrelation
-from geejax.simulation.draws.by_level import ByLevel, stated_levels
-from geejax.tensors.arrays import Values
+from geejax.simulation.draws.covariates import Generate, Random, factors
+from geejax.simulation.draws.target import CellCorrelation
 
 One = TypeVar("One")
 Grid: TypeAlias = One | Sequence[One] | np.ndarray
 Matrix: TypeAlias = Sequence[Sequence[float]] | np.ndarray
-Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
 
 KEYS = ("analysis", "working", "cov", "df", "target", "metric")
 _GRID = (
@@ -99,10 +97,9 @@ class Setting:
     corr: np.ndarray | CellCorrelation
     stated: Stated | None  # None: `corr` was given as a matrix, or by `rho` alone
     method: str | None
-    dropout: float  # a chance of leaving after each row
-    leaving: dict[str, float]  # or the log odds of leaving before each visit
-    coef: dict[str, float]  # with `by_level`, the largest in size of each term's
-    by_level: ByLevel | None
+    leaving: dict[str, float]  # the terms of the log odds of leaving before each visit
+    geometric: bool  # that chance is constant, and each row is a visit
+    coef: Coefficients
     fixed: dict[str, np.ndarray]
     random: dict[str, Random]
     roles: dict[str, str]  # the covariates that are the trials and the exposure
@@ -119,12 +116,6 @@ class Setting:
     @property
     def aggregated(self) -> bool:
         return isinstance(self.corr, CellCorrelation) and self.corr.totals
-
-
-def factors(term: Any) -> list[str]:
-    if not isinstance(term, str):
-        raise GeeError(f"A term is text, such as 'arm' or 'arm:time', not {term!r}.")
-    return [] if term == "Intercept" else [name.strip() for name in term.split(":")]
 
 
 def _table(name: str, value: Any) -> Mapping[Any, Any]:
@@ -183,21 +174,19 @@ def _correlation(
     return true_correlation.of(working, several(coef), roster, covariates.fixed, totals)
 
 
-def _leaving(dropout: object, roster: Roster) -> tuple[float, dict[str, float]]:
-    if isinstance(dropout, Mapping):
-        if not dropout:
-            raise GeeError('A dropout model needs a term, as in {"Intercept": -2, "lag(y)": 0.5}.')
-        return 0.0, {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
-    chance = _or_zero("dropout", dropout, 1)
-    if chance and roster.has_periods:
-        return 0.0, {"Intercept": float(special.logit(chance))}
-    return chance, {}
+def _leaving(dropout: object) -> dict[str, float]:
+    if not isinstance(dropout, Mapping):
+        chance = _or_zero("dropout", dropout, 1)
+        return {"Intercept": float(special.logit(chance))} if chance else {}
+    if not dropout:
+        raise GeeError('A dropout model needs a term, as in {"Intercept": -2, "lag(y)": 0.5}.')
+    return {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
 
 
 def _check_roles(given: Mapping[str, Any], family: Family, link: ModelLink) -> None:
     if given["trials"] is not None and family != BINOMIAL:
         raise GeeError('trials is for family="binomial". For counts over time, use exposure.')
-    if given["exposure"] is not None and isinstance(family, Categorical):
+    if given["exposure"] is not None and "exposure" in family.refuses:
         raise GeeError(f"An exposure multiplies a rate, which {family.name} outcomes do not have.")
     if given["exposure"] is not None and link.name not in ("log", "cloglog"):
         raise GeeError(f"An exposure multiplies a rate, so it needs the log link, not {link.name}.")
@@ -239,14 +228,12 @@ def _roster(given: Mapping[str, Any]) -> tuple[Roster, bool]:
 
 def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Setting:
     family, size, dropout = resolve_family(given["family"]), given["size"], given["dropout"]
-    links = family.links if isinstance(family, Categorical) else MEAN_LINKS
-    link = resolve_link("link", given["link"] or family.link, links)
+    link = resolve_link("link", given["link"] or family.link, family.links)
     _check_roles(given, family, link)
     (roster, totals), written = _roster(given), _table("covariates", design.covariates)
-    chance, leaving = _leaving(dropout, roster)
+    leaving, is_model = _leaving(dropout), isinstance(dropout, Mapping)
     coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
-    family, by_level = stated_levels(family, link.name, coef, given["cuts"])
-    of_terms = coef if by_level is None else {t: abs(b).max() for t, b in by_level.items()}
+    family, of_terms = family.stated(link.name, coef, given["cuts"])
     names = [name for term in of_terms for name in factors(term)]
     names += [name for term in leaving for name in _without_lag(term)]
     covariates = Covariates.of(roster, written, names)
@@ -256,9 +243,8 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Set
     for name in [*names, *covariates.roles.values()] if design.generate is None else ():
         choose("covariate", name, {**covariates.fixed, **covariates.random})
     of_trial = _trial_columns(given, roster, totals)
-    plain = not of_trial and not leaving and given["corr_coef"] is None
+    plain = not of_trial and not is_model and given["corr_coef"] is None
     stated, corr = _correlation(given, roster, covariates, totals, plain)
-    is_model = isinstance(dropout, Mapping)
     columns = {
         "clusters": len(roster.sizes),
         "size": "/".join(map(str, size)) if isinstance(size, Mapping) else int(size),
@@ -286,10 +272,9 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Set
         corr=corr,
         stated=stated,
         method=given["method"],
-        dropout=chance,
+        geometric=not (is_model or roster.has_periods),
         leaving=leaving,
         coef=of_terms,
-        by_level=by_level,
         fixed=covariates.fixed,
         random=covariates.random,
         roles=covariates.roles,

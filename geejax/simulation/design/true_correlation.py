@@ -22,7 +22,7 @@ from geejax.families.links import IDENTITY, ModelLink
 from geejax.packing import padding
 from geejax.runtime.runner import first, once
 from geejax.simulation.design.roster import Roster
-from geejax.simulation.draws.by_cell import CellCorrelation
+from geejax.simulation.draws.target import CellCorrelation
 from geejax.tensors.blocks import Layout
 
 Covariates = Mapping[str, Float[np.ndarray, "#n #K"]]

@@ -1,48 +1,75 @@
-"""Dropout from a logistic model, which may read the previous outcome."""
+"""Dropout: before each later visit, a person leaves with log odds linear in their last outcome.
 
-from typing import NamedTuple
+They leave when a uniform number falls below that chance. Users publish their seeds, so each
+source of dropout keeps the arrangement of uniform numbers with which it was released.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from geejax.tensors.arrays import Values
+
 LAG = "lag(y)"
 
-
-class _State(NamedTuple):
-    staying: Bool[Array, "#P K"]
-    begun: Bool[Array, "P K"]
-    previous: Float[Array, "P K"]
+# From a key, a shape (visits, people, clusters) and the log odds at an outcome of 0.
+Uniforms = Callable[[Array, tuple[int, int, int], Array], Float[Array, "V P K"]]
 
 
-class Visits(NamedTuple):
-    """The log odds of leaving before a visit are `constant` + `slope` × the previous outcome."""
-
-    y: Float[Array, "V P K"]
-    planned: Bool[Array, "V P K"]
-    constant: Float[Array, "V P K"]
-    slope: Float[Array, "V P K"]
+def for_each_visit(key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
+    return jax.random.uniform(jax.random.fold_in(key, 2), shape)
 
 
-def seen(key: Array, visits: Visits, together: bool) -> Bool[Array, "V P K"]:
-    """People who leave `together` do so at the mean of their log odds."""
-    count, people, clusters = visits.y.shape
-    noise = jax.random.logistic(key, (count, 1 if together else people, clusters))
+def for_each_cluster(key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
+    """If the chance is constant, one number serves: given a stay, it is uniform once rescaled."""
+    stayed = lax.logistic(-log_odds[0, 0, 0]) ** (jnp.arange(shape[0]) - 1.0)
+    return 1 - jax.random.uniform(key, shape[1:])[None] / stayed[:, None, None]
 
-    def advance(state: _State, visit: tuple[Visits, Array]) -> tuple[_State, Array]:
-        (y, planned, constant, slope), threshold = visit
-        odds, at_risk = constant + slope * state.previous, planned & state.begun
-        if together:
-            total = jnp.where(at_risk, odds, 0).sum(0, keepdims=True)
-            odds, at_risk = (
-                total / jnp.maximum(at_risk.sum(0), 1)[None],
-                at_risk.any(0, keepdims=True),
-            )
-        staying = state.staying & ~(at_risk & (threshold < odds))
-        previous = jnp.where(planned, y, state.previous)
-        return _State(staying, state.begun | planned, previous), staying & planned
 
-    nobody = jnp.zeros((people, clusters), bool)
-    start = _State(jnp.ones(noise.shape[1:], bool), nobody, jnp.zeros(nobody.shape))
-    return lax.scan(advance, start, (visits, noise))[1]
+@dataclass(frozen=True)
+class ForEachTile:
+    """As a fit holds its clusters."""
+
+    tiles: int
+
+    def __call__(self, key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
+        uniform = jax.random.uniform(key, (self.tiles, shape[0], shape[2] // self.tiles))
+        return 1 - uniform.swapaxes(0, 1).reshape(shape)
+
+
+@dataclass(frozen=True)
+class Attrition:
+    """A cluster's rows go visit by visit, and within a visit person by person."""
+
+    visits: int
+    uniforms: Uniforms
+    together: bool = True  # a cluster's people leave at once, at the mean of their log odds
+
+    def seen(
+        self, key: Array, y: Float[Array, "n K"], planned: Values, constant: Values, slope: Values
+    ) -> Bool[Array, "n K"]:
+        """The `planned` rows that are left, if the log odds are `constant` + `slope` × lag(y)."""
+        given = (y, planned, constant, slope)
+        rows = [jnp.broadcast_to(a, y.shape).reshape(self.visits, -1, y.shape[1]) for a in given]
+        shape = (self.visits, 1 if self.together else rows[0].shape[1], y.shape[1])
+
+        def advance(
+            state: tuple[Array, ...], visit: list[Array]
+        ) -> tuple[tuple[Array, ...], Array]:
+            (staying, begun, previous), (outcome, due, constant, slope, uniform) = state, visit
+            odds, at_risk = constant + slope * previous, due & begun
+            if self.together:
+                total = jnp.where(at_risk, odds, 0).sum(0, keepdims=True)
+                odds, at_risk = total / jnp.maximum(at_risk.sum(0), 1)[None], at_risk.any(0)[None]
+            staying &= ~(at_risk & (uniform < lax.logistic(odds)))
+            return (staying, begun | due, jnp.where(due, outcome, previous)), staying & due
+
+        nobody = jnp.zeros(rows[0].shape[1:], bool)
+        start: tuple[Array, ...] = (jnp.ones(shape[1:], bool), nobody, jnp.zeros(nobody.shape))
+        return lax.scan(advance, start, [*rows, self.uniforms(key, shape, rows[2])])[1].reshape(
+            y.shape
+        )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -152,3 +153,12 @@ class Gamma(NamedTuple):
         spread = jnp.sqrt(jnp.tensordot(weight, centred**2, 1))
         series = jnp.tensordot(_polynomials(z, weight)[1:], centred, 1) / spread[None]
         return jnp.broadcast_to(series, (TERMS, len(self.mean), series.shape[2]))
+
+
+def binomial(key: Array, trials: Array, chance: Array) -> Array:
+    """The rarer result is counted, which takes the fewest steps."""
+    rarer, count = jnp.clip(jnp.minimum(chance, 1 - chance), 1e-12, 0.5), jnp.maximum(trials, 1)
+    law = Counts(count * rarer, count * rarer * (1 - rarer), count)
+    found = jnp.round(law.quantile(jax.random.normal(key, law.mean.shape)) * count)
+    found = jnp.minimum(found, trials)
+    return jnp.where(chance > 0.5, trials - found, found)

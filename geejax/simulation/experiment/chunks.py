@@ -9,7 +9,7 @@ running goes through again. Only one that needs a rescue comes to the host.
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from operator import itemgetter
@@ -23,9 +23,10 @@ from geejax.runtime import runner
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import Kernel, first, launch, placed, shared
 from geejax.runtime.threads import cores
+from geejax.simulation.draws.generator import DataGenerator, Draws
 from geejax.simulation.experiment import replicate
 from geejax.simulation.experiment.compiled_analysis import CompiledAnalysis
-from geejax.simulation.experiment.replicate import Counted, Drawn, Outcome, Share
+from geejax.simulation.experiment.replicate import Counted, Findings, Share
 from geejax.solver.rescue import QUORUM, RESCUE_WEIGHT
 
 
@@ -82,16 +83,10 @@ class _Running:
 
 @dataclass(frozen=True)
 class Experiment:
-    """`draw(*arguments, number)` makes a replicate, and every battery is fitted to it.
+    """Every analysis is fitted to each of the generator's replicates."""
 
-    `check` gets the draws that come to the host, and their numbers, and may refuse them.
-    """
-
-    draw: Kernel
-    arguments: tuple[Any, ...]
-    draw_numbers: float
     batteries: Sequence[CompiledAnalysis]
-    check: Callable[[Drawn, np.ndarray], None] | None = None
+    generator: DataGenerator = field(default_factory=DataGenerator)
     _placed: dict[tuple[int, jax.Device], Any] = field(default_factory=dict)
 
     def _on(self, device: jax.Device, arrays: tuple[Any, ...]) -> Any:
@@ -101,28 +96,28 @@ class Experiment:
         return self._placed[id(arrays), device]
 
     def _chunk(self, plan: Plan, count: int) -> int:
-        size = plan.chunk(max(self.draw_numbers, *(own.numbers for own in self.batteries)), count)
+        size = plan.chunk(max(self.generator.work, *(own.numbers for own in self.batteries)), count)
         if plan.chunk_size or any(battery.makes_refits for battery in self.batteries):
             return min(size, 2 ** (count - 1).bit_length())  # here, repeats cost more than a kernel
         return size
 
     def _drawn(
         self, numbers: Sequence[int], size: int, plan: Plan
-    ) -> Iterator[tuple[np.ndarray, Drawn]]:
+    ) -> Iterator[tuple[np.ndarray, Draws]]:
         """Each chunk's numbers, and its draws on the device. The last is filled with repeats."""
         device = plan.devices()[0]
         for start in range(0, len(numbers), size):
             own = np.array(numbers[start : start + size], np.uint32)
-            common, filled = self._on(device, self.arguments), np.resize(own, size)
-            yield own, launch(self.draw, common, (filled,), device, plan.effort)
+            common, filled = self._on(device, self.generator.numbers), np.resize(own, size)
+            yield own, launch(self.generator.kernel, (common,), (filled,), device, plan.effort)
 
     def _on_host(
         self, battery: CompiledAnalysis, numbers: Sequence[int], size: int, plan: Plan
-    ) -> tuple[Outcome, Share]:
+    ) -> tuple[Findings, Share]:
         chunks = [jax.tree.map(np.asarray, drawn) for _, drawn in self._drawn(numbers, size, plan)]
         drawn = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *chunks)
-        if self.check is not None:
-            self.check(drawn, np.array(numbers))
+        if self.generator.check is not None:
+            self.generator.check(drawn, np.array(numbers))
         smaller = RESCUE_WEIGHT if len(numbers) < size else 1
         plan = replace(plan, threads=1, effort=None, chunk_size=None, smaller=smaller)
         fitted = battery.solve(drawn, len(numbers), plan)
@@ -131,10 +126,10 @@ class Experiment:
         plan = plan.sized(len(numbers) * battery.numbers)
         return runner.run(kernel, arguments, len(numbers), plan, battery.numbers)
 
-    def outcomes(self, numbers: range, usual: int, plan: Plan) -> list[Outcome]:
+    def outcomes(self, numbers: range, usual: int, plan: Plan) -> list[Findings]:
         """All that each battery observes of each replicate. `usual` is as in `sums`."""
 
-        def attempt(size: int) -> list[Outcome]:
+        def attempt(size: int) -> list[Findings]:
             return [self._on_host(battery, numbers, size, plan)[0] for battery in self.batteries]
 
         with _turns(plan.devices()[0]):
@@ -146,14 +141,14 @@ class Experiment:
             attempt = partial(self._sums, numbers, plan)
             return runner.within_memory(attempt, self._chunk(plan, usual))
 
-    def rehearse(self, drawn: Drawn, usual: int, plan: Plan) -> None:
+    def rehearse(self, drawn: Draws, usual: int, plan: Plan) -> None:
         """Compile what `sums` will fit and add, from a batch of one that is shaped as a draw."""
         size, device = self._chunk(plan, usual), plan.devices()[0]
         chunk = placed(jax.tree.map(lambda a: np.repeat(a, size, 0), drawn), device)
         for battery in self.batteries:
             _Running(battery, device).add(self._fit(battery, chunk, 1.0, plan), np.zeros(0, int))
 
-    def _fit(self, battery: CompiledAnalysis, drawn: Drawn, quorum: float, plan: Plan) -> Share:
+    def _fit(self, battery: CompiledAnalysis, drawn: Draws, quorum: float, plan: Plan) -> Share:
         device = plan.devices()[0]
         static = (battery.fittings, battery.comparison)
         kernel = Kernel(replicate.share_of_draws, static, collective=True)

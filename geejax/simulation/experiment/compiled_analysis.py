@@ -13,9 +13,9 @@ from geejax.inference.hypotheses import Hypothesis
 from geejax.inference.wald import Measure, Questions, Targets
 from geejax.resampling import refits
 from geejax.runtime.plan import Plan
+from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.replicate import (
     Comparison,
-    Drawn,
     Fitted,
     Fitting,
     FittingArrays,
@@ -44,8 +44,8 @@ class InferenceRequest(NamedTuple):
 class Candidate:
     """One model of an experiment, with both ways from draws to its data."""
 
-    pack: Callable[[Drawn, Plan], Data]  # on the host, for several replicates
-    assemble: Callable[[Any, Drawn], Data]  # in a kernel, for one; hashable
+    pack: Callable[[Draws, Plan], Data]  # on the host, for several replicates
+    assemble: Callable[[Any, Draws], Data]  # in a kernel, for one; hashable
     packing: Any
     times: Callable[[str], int]
     asked: InferenceRequest | None
@@ -111,7 +111,7 @@ def _prepared(fit: Candidate) -> tuple[Fitting, FittingArrays, float]:
     span = slice(0, 0) if asked.part is None else unsolved.part(asked.part)
     questions = Questions(
         measures=tuple(_measure(estimator, unsolved) for estimator in asked.estimators),
-        methods=tuple(str(df) if df in degrees.METHODS else None for df in asked.references),
+        methods=tuple(str(df) if df in degrees.ESTIMATED else None for df in asked.references),
         span=(span.start, span.stop),
         joint=joint,
         covered=covered,
@@ -159,7 +159,7 @@ class CompiledAnalysis:
         problem = self.candidates[0].template
         return Control.of(problem.tol, min(problem.max_iter, PATIENCE), quorum)
 
-    def solve(self, drawn: Drawn, count: int, plan: Plan) -> tuple[Fitted, ...]:
+    def solve(self, drawn: Draws, count: int, plan: Plan) -> tuple[Fitted, ...]:
         """These replicates on the host's schedule, with every rescue."""
 
         def one(fit: Candidate) -> Fitted:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,12 @@ from geejax.inference import criteria
 from geejax.inference.pieces import Pieces, Refits
 from geejax.inference.wald import Observed, Questions, Targets, Tested, observe
 from geejax.resampling import on_device
+from geejax.simulation.draws.generator import Draws
 from geejax.solver.loop import Control, Solution, solve
 from geejax.tensors.blocks import Data
 
 DONE, STRAGGLER, RESCUE = range(3)  # what is left to do for a replicate
 
-Drawn: TypeAlias = Any  # a tree of arrays: whatever the kernel of the draws returns
 RefitKind = tuple[str, int, int]  # the kind, and a bootstrap's count and seed
 
 
@@ -28,7 +28,7 @@ class Fitting:
     """One model that is fitted to each replicate. Settings that differ in numbers share it."""
 
     model: Model
-    assemble: Callable[[Any, Drawn], Data]  # from `FittingArrays.packing` and a replicate's draws
+    assemble: Callable[[Any, Draws], Data]  # from `FittingArrays.packing` and a replicate's draws
     visits: int
     questions: Questions | None  # None: the fit only sets the criteria's common scale
     refits: tuple[RefitKind | None, ...] = ()  # for each estimator
@@ -65,7 +65,7 @@ class Counted(NamedTuple):
     failed_refits: tuple[Bool[Array, " kinds"], ...]
 
 
-class Outcome(NamedTuple):
+class Findings(NamedTuple):
     observed: tuple[Observed, ...]
     counted: Counted
     winners: UInt8[Array, "criteria bytes"] | None  # a bit for each candidate; none if one failed
@@ -105,7 +105,7 @@ def _outcome(
     arrays: tuple[FittingArrays, ...],
     data: Sequence[Data],
     fitted: Sequence[Fitted],
-) -> Outcome:
+) -> Findings:
     statuses = jnp.stack([own.solution.status for own in fitted])
     ran, common, answers, failed = list(converged(statuses)), [], [], []
     for fitting, numbers, own, fit, ok in zip(fittings, arrays, data, fitted, ran, strict=True):
@@ -124,23 +124,23 @@ def _outcome(
     codes = jnp.arange(len(Status))
     observed, tested = zip(*answers, strict=True)
     counted = Counted(statuses[:, None] == codes[None], statuses.max() == codes, tuple(failed))
-    return Outcome(observed, counted, winners, tested, table)
+    return Findings(observed, counted, winners, tested, table)
 
 
 def outcome_of_solved(
     fittings: tuple[Fitting, ...],
     comparison: Comparison | None,
     arrays: tuple[FittingArrays, ...],
-    drawn: Drawn,
+    drawn: Draws,
     fitted: tuple[Fitted, ...],
-) -> tuple[Outcome, Share]:
+) -> tuple[Findings, Share]:
     """For a replicate that was solved on the host's schedule."""
     data = [f.assemble(own.packing, drawn) for f, own in zip(fittings, arrays, strict=True)]
     outcome = _outcome(fittings, comparison, arrays, data, fitted)
     return outcome, _share(outcome, jnp.int8(DONE))
 
 
-def _share(outcome: Outcome, left: Array) -> Share:
+def _share(outcome: Findings, left: Array) -> Share:
     values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outcome.observed)])
     return Share(values, outcome.counted, left.astype(jnp.int8), outcome.winners)
 
@@ -179,7 +179,7 @@ def share_of_draws(
     comparison: Comparison | None,
     arrays: tuple[FittingArrays, ...],
     control: Control,
-    drawn: Drawn,
+    drawn: Draws,
     batched: bool,
 ) -> Share:
     """Pack, solve, and compute covariances, tests and criteria."""

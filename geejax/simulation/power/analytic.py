@@ -18,7 +18,7 @@ from geejax.simulation.design import true_correlation
 from geejax.simulation.design.outcome import reads
 from geejax.simulation.design.true_correlation import Stage
 from geejax.simulation.power import expected_sandwich
-from geejax.simulation.power.expected_sandwich import Rows
+from geejax.simulation.power.expected_sandwich import PlannedRows
 
 
 def _refusal(cause: str) -> GeeError:
@@ -39,7 +39,7 @@ def _check(analyst: BoundAnalysis) -> None:
         "with covariates or trials that are drawn, so fix them as arrays": bool(drawn),
         "when generate sets y or a mask": source.is_generated,
         "for an analysis with its own groups": options.groups is not None,
-        "for ordinal or nominal outcomes": options.model.is_categorical,
+        "for ordinal or nominal outcomes": bool(options.model.family.levels),
         "with odds ratios": options.association != "correlation",
         "with an estimated theta": options.model.dispersed,
         "with a scale model": options.has_scale_model,
@@ -64,10 +64,10 @@ def _moments(
     return true.variance(mean), own, link.with_slope(own)[1], family.variance(mean)
 
 
-def _rows(analyst: BoundAnalysis) -> tuple[Rows, Float[np.ndarray, " p"]]:
+def _rows(analyst: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]:
     """The planned rows, and the β at which the analysis has the design's means."""
     source, model, columns = analyst.source, analyst.options.model, analyst.planned_columns
-    setting, outcome, present = source.setting, source.outcome, columns.present()
+    setting, outcome, present = source.setting, source.model, columns.present()
     used = source.used if present is None else source.used & present[0]
     static = (
         outcome.family,
@@ -75,7 +75,7 @@ def _rows(analyst: BoundAnalysis) -> tuple[Rows, Float[np.ndarray, " p"]]:
         model.family.frozen(),
         model.link.frozen(),
     )
-    eta = outcome.predictor(setting.coef, source.known) + np.zeros(len(used))
+    eta = outcome.predictors(setting.coef, source.known, used.shape)[0]
     variance, eta, slope, assumed = once(_moments, static, eta[used])
     x, offset, precision = columns.x[0, used], columns.total_offset(), columns.precision()
     eta = eta if offset is None else eta - offset[0, used]
@@ -93,7 +93,7 @@ def _rows(analyst: BoundAnalysis) -> tuple[Rows, Float[np.ndarray, " p"]]:
         every[used] = values
         return every.reshape(*setting.shape[::-1], *values.shape[1:])
 
-    return Rows(
+    return PlannedRows(
         slope=by_cluster(x * (slope / np.sqrt(assumed))[:, None]),
         spread=by_cluster(np.sqrt(setting.scale * variance * people / trials / assumed)),
         people=by_cluster(people * np.ones(len(x))),
@@ -110,7 +110,7 @@ def _time(analyst: BoundAnalysis, corr: WorkingCorrelation) -> Float[np.ndarray,
     return time
 
 
-def _covariance(analyst: BoundAnalysis, corr: WorkingCorrelation, rows: Rows) -> np.ndarray:
+def _covariance(analyst: BoundAnalysis, corr: WorkingCorrelation, rows: PlannedRows) -> np.ndarray:
     setting, options = analyst.source.setting, analyst.options
     roster, stated, fixed = setting.roster, setting.stated, analyst.source.fixed
     if roster.shape[0] == 1 and not setting.aggregated:
@@ -137,7 +137,7 @@ def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
 
 
 def _degrees(reference: str | float, analyst: BoundAnalysis) -> float:
-    if reference in degrees.METHODS:
+    if reference in degrees.ESTIMATED:
         raise _refusal(f'with df="{reference}", which needs data; "k-p" and "normal" do not')
     if reference == "k-p":
         return float(analyst.source.setting.shape[1] - len(analyst.mean.names))

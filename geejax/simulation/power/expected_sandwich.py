@@ -20,7 +20,7 @@ SIZES = 100  # the most that stand for the distribution of a cluster's size
 NEGLIGIBLE = 1e-12  # the chance of a pattern of dropout
 
 
-class Rows(NamedTuple):
+class PlannedRows(NamedTuple):
     """Of one person's outcome, in units of its working standard deviation."""
 
     slope: Float[np.ndarray, "K n p"]  # of its mean in β
@@ -57,9 +57,7 @@ def _chance_of_leaving(setting: Setting) -> float:
             "Analytic power needs dropout that is completely at random: a number, or an Intercept "
             "alone. Simulate this design with run()."
         )
-    if not setting.leaving:
-        return setting.dropout
-    return float(special.expit(setting.leaving.get("Intercept", 0.0)))
+    return float(special.expit(setting.leaving.get("Intercept", 0.0))) if setting.leaving else 0.0
 
 
 def _sizes(setting: Setting, cluster: int) -> Iterator[tuple[float, int]]:
@@ -76,7 +74,9 @@ def _last_visits(leaving: float, visits: int) -> list[tuple[float, int]]:
     return [(chance, visit) for visit, chance in enumerate(chances) if chance > NEGLIGIBLE]
 
 
-def _owners(setting: Setting, stage: Stage, rows: Rows, cluster: int) -> Int[np.ndarray, " n"]:
+def _owners(
+    setting: Setting, stage: Stage, rows: PlannedRows, cluster: int
+) -> Int[np.ndarray, " n"]:
     """Equal for the rows of people who are alike. With no cells, a cluster is one person."""
     roster = setting.roster
     if stage.cell is None:
@@ -89,7 +89,7 @@ def _owners(setting: Setting, stage: Stage, rows: Rows, cluster: int) -> Int[np.
 
 
 def _turnouts(
-    setting: Setting, stage: Stage, rows: Rows, cluster: int, copies: int
+    setting: Setting, stage: Stage, rows: PlannedRows, cluster: int, copies: int
 ) -> Iterator[_Classes]:
     roster, people = setting.roster, rows.people[cluster]
     slots = np.arange(len(people)) if stage.cell is None else stage.cell
@@ -125,7 +125,9 @@ def _turnouts(
             )
 
 
-def _every_turnout(setting: Setting, stage: Stage, rows: Rows, distinct: bool) -> list[_Classes]:
+def _every_turnout(
+    setting: Setting, stage: Stage, rows: PlannedRows, distinct: bool
+) -> list[_Classes]:
     """Clusters that are alike are taken once, unless their correlations are `distinct`."""
     seen: dict[object, int] = {}
     copies = Counter(
@@ -145,7 +147,7 @@ def _limit(
     stage: Stage,
     working: Bound,
     true: Float[np.ndarray, "2 s s #K"],
-    rows: Rows,
+    rows: PlannedRows,
     turnouts: list[_Classes],
     fixed_scale: float | None,
 ) -> Float[np.ndarray, " q"]:
@@ -179,7 +181,7 @@ def _limit(
 def covariance(
     setting: Setting,
     stage: Stage,
-    rows: Rows,
+    rows: PlannedRows,
     true: Float[np.ndarray, "n n #K"],
     working: Bound,
     fixed_scale: float | None,

@@ -12,7 +12,7 @@ from geejax.inference import criteria, significance
 from geejax.simulation.analysis.bound import BoundAnalysis, Working
 from geejax.simulation.experiment.chunks import Summed
 from geejax.simulation.experiment.compiled_analysis import refit_kind
-from geejax.simulation.experiment.replicate import Outcome
+from geejax.simulation.experiment.replicate import Findings
 from geejax.simulation.study.totals import Totals, key
 
 ITEMS = {"estimate": "estimate", "error": "std_error", "covered": "covered", "rejected": "p_value"}
@@ -89,7 +89,7 @@ def has_these_truths(totals: Totals, analysis: str, analyst: BoundAnalysis) -> b
     return True
 
 
-def items(analyst: BoundAnalysis, outcome: Outcome) -> Iterator[dict[str, object]]:
+def items(analyst: BoundAnalysis, outcome: Findings) -> Iterator[dict[str, object]]:
     """The columns of each quantity, with a value for each replicate."""
     statuses = LABELS[np.asarray(outcome.counted.status).argmax(2)]
 

@@ -18,7 +18,7 @@ from geejax.runtime.waiting import activity
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import KEYS, Design
-from geejax.simulation.design.setting_generator import SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import SampleSize, Trial
 from geejax.simulation.study import labels, records, study_files, tasks
@@ -171,7 +171,7 @@ class Study:
     def _analytic(self, checked: bool) -> pd.DataFrame:
         work, rows, owners = self._work(Plan(), None), [], []
         for index, setting in enumerate(work.settings):
-            source = SettingGenerator(setting, self.seed, setting.shape)
+            source = PaddedSetting(setting, self.seed, setting.shape)
             for name, analysis in work.analyses.items():
                 own = [
                     {"analysis": name, **row}
@@ -180,7 +180,7 @@ class Study:
                 rows += own
                 owners += [index] * len(own)
             if checked:
-                source.check_feasible()
+                source.generator()  # refuses a correlation that cannot be drawn
         if not rows:
             raise GeeError("The study tests no hypothesis, so it has no power.")
         return self._labelled(work, pd.DataFrame(rows), owners)
@@ -213,8 +213,8 @@ class Study:
         if others:
             raise GeeError("clusters_needed takes a study with one setting.")
         design, step = several(self.designs)[0], len(setting.roster.sequences)
-        source = SettingGenerator(setting, self.seed, setting.shape)
-        source.check_feasible()
+        source = PaddedSetting(setting, self.seed, setting.shape)
+        source.generator()  # refuses a correlation that cannot be drawn
         columns = max(
             len(BoundAnalysis(replace(own, df="normal", cov="robust"), source).mean.names)
             for own in several(self.analyses)

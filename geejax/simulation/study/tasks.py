@@ -15,7 +15,7 @@ from geejax.runtime.plan import Plan
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design, Setting, settings
-from geejax.simulation.design.setting_generator import SettingGenerator
+from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.experiment.chunks import Experiment
 from geejax.simulation.study import records
 from geejax.simulation.study.totals import Totals
@@ -93,12 +93,10 @@ class Work:
         with self._lock:
             if index not in self._ready:
                 setting = self.settings[index]
-                source = SettingGenerator(setting, self.seed, self._shape(setting))
+                source = PaddedSetting(setting, self.seed, self._shape(setting))
                 analysts = {name: BoundAnalysis(own, source) for name, own in self.analyses.items()}
                 batteries = [analyst.battery for analyst in analysts.values()]
-                experiment = Experiment(
-                    source.kernel, source.arguments, source.numbers, batteries, source.check
-                )
+                experiment = Experiment(batteries, source.generator())
                 self._ready[index] = Ready(analysts, experiment)
                 while len(self._ready) > REMEMBERED:
                     self._ready.popitem(last=False)

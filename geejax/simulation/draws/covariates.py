@@ -1,17 +1,49 @@
-"""A design's `generate`, held at the values that it reads when a run begins."""
+"""Covariates that are drawn: from a named distribution, or by a design's own `generate`."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
-from geejax.errors import GeeError
-from geejax.simulation.design.grid import Generate
+from geejax.errors import GeeError, choose
+from geejax.tensors.arrays import Values
 from geejax.user_functions import frozen, lapack
+
+Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
+
+
+class Random(NamedTuple):
+    """A covariate that is drawn anew in each replicate."""
+
+    distribution: str
+    parameters: tuple[float, ...]
+    per_cluster: bool
+
+    def draw(self, key: Array, shape: tuple[int, int]) -> Array:
+        shape, (a, *b) = (1 if self.per_cluster else shape[0], shape[1]), self.parameters
+        if self.distribution == "normal":
+            return a + b[0] * jax.random.normal(key, shape)
+        if self.distribution == "size":
+            size = a * b[0] ** 2 * jax.random.gamma(key, b[0] ** -2, shape)
+            return jnp.maximum(jnp.round(size), 1)
+        u = jax.random.uniform(key, shape)
+        return (u < a).astype(float) if self.distribution == "bernoulli" else a + (b[0] - a) * u
+
+
+def factors(term: Any) -> list[str]:
+    if not isinstance(term, str):
+        raise GeeError(f"A term is text, such as 'arm' or 'arm:time', not {term!r}.")
+    return [] if term == "Intercept" else [name.strip() for name in term.split(":")]
+
+
+def term_values(term: str, covariates: Mapping[str, Values]) -> Values:
+    return math.prod((choose("covariate", name, covariates) for name in factors(term)), start=1.0)
 
 
 def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) -> dict[str, Array]:
@@ -34,7 +66,10 @@ def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) ->
 
 @dataclass(frozen=True)
 class Generated:
-    """From a key to arrays shaped (size, clusters). Functions that compute alike are equal."""
+    """`generate`, held at the values that it reads when a run begins.
+
+    It maps a key to arrays shaped (size, clusters). Functions that compute alike are equal.
+    """
 
     names: tuple[str, ...]
     fingerprint: str

@@ -1,0 +1,168 @@
+"""A fit as a generator of new outcomes, for its own covariates and clusters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from geejax.errors import GeeError
+from geejax.families.family import Family
+from geejax.fitted.solved import Solved
+from geejax.inference import diagnostics
+from geejax.results.calibration import cell_correlation, latent_correlation
+from geejax.runtime.runner import first
+from geejax.simulation.draws.attrition import LAG, Attrition, ForEachTile
+from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Recipe, root_key
+from geejax.simulation.draws.methods import THRESHOLDED, Method
+from geejax.simulation.draws.sampling import Sampler
+from geejax.simulation.draws.target import CellCorrelation, Target
+from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Data
+
+CERTAIN = 1e3  # log odds
+
+
+def _as_planned(solved: Solved) -> Solved:
+    """Without dropout: at the same estimates, but of all planned visits."""
+    data = solved.problem.data
+    blocks = tuple(block._replace(dropout=None) for block in data.blocks)
+    model = replace(solved.model, dropout=None)
+    problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
+    return Solved(problem, solved.solution, solved.times)
+
+
+def side_by_side(tiles: np.ndarray) -> np.ndarray:
+    """From (tiles, ..., K) to (..., tiles·K)."""
+    return np.concatenate(list(tiles), -1)
+
+
+def _staying(data: Data, coef: np.ndarray | None) -> tuple[list[dict[str, Values]], str]:
+    """Each block's log odds of staying, as a level and a slope in lag(y), and what that assumes."""
+    if coef is None:
+        return [{}] * len(data.blocks), ""
+    modelled, observed = [], []
+    for block in first(data).blocks:
+        assert block.dropout is not None and block.layout.mask is not None
+        constant, slope, trials = block.dropout
+        later = block.layout.mask & (np.arange(block.y.shape[1]) > 0)[:, None]
+        parts = (constant, np.zeros_like(constant) if slope is None else slope)
+        level, rise = (np.where(later, np.tensordot(coef, a, (0, 1)), 0) for a in parts)
+        modelled.append(
+            {"level": level, "slope": rise * (1 if trials is None else np.roll(trials, 1, 1))}
+        )
+        observed.append(
+            {"level": np.where(np.isnan(block.y), -CERTAIN, CERTAIN), "slope": 0 * later}
+        )
+    if np.isfinite([part.sum() for part in jax.tree.leaves(modelled)]).all():
+        return modelled, " Clusters leave as the fitted dropout model says."
+    return observed, (
+        " Clusters leave when they did in the data, whatever their drawn outcomes, since the "
+        "dropout model's terms cannot be made for other visits."
+    )
+
+
+def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
+    """Each block's matrices. A working independence says nothing of the true correlation."""
+    if solved.model.structure.size or solved.model.structure.dense:
+        return list(first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
+    rows = first(solved.evaluate([diagnostics.fitted_rows])[0])
+    masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
+    sizes = [
+        (mask & ~np.isnan(own["pearson"])).sum(1) for mask, own in zip(masks, rows, strict=True)
+    ]
+    residuals = [np.nan_to_num(own["pearson"] / np.sqrt(own["scale"])) for own in rows]
+    squares = sum((e**2).sum() for e in residuals)
+    products = sum((e.sum(1) ** 2).sum() for e in residuals) - squares
+    pairs, count = sum((n * (n - 1)).sum() for n in sizes), sum(n.sum() for n in sizes)
+    rho = float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
+    matrices = [
+        np.where(np.eye(m.shape[1], dtype=bool)[..., None], 1, rho * (m[:, :, None] & m[:, None]))
+        for m in masks
+    ]
+    return (
+        matrices,
+        f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence",
+    )
+
+
+def _samplers(
+    solved: Solved, null: Solved, method: Method, in_cells: bool
+) -> tuple[list[Sampler], str]:
+    """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
+    held = solved.solution.theta._replace(mean=null.solution.theta.mean)
+    at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
+    blocks = jax.tree.map(side_by_side, first(at_null.evaluate([diagnostics.fitted_rows])[0]))
+    matrices: Sequence[Values | CellCorrelation]
+    if in_cells:
+        matrices, about = (
+            cell_correlation.correlations(solved, method == THRESHOLDED),
+            "the fitted one",
+        )
+    else:
+        matrices, about = _correlations(solved)
+    samplers, weakened = [], 0
+    for block, rows, corr in zip(first(solved.problem.data).blocks, blocks, matrices, strict=True):
+        inflation = 1.0
+        if isinstance(corr, np.ndarray):
+            inflation = np.einsum("iik->ik", corr := side_by_side(corr))  # not 1 for totals
+            corr = corr / np.sqrt(np.einsum("ik,jk->ijk", inflation, inflation))
+        target = Target(rows["mean"], inflation * rows["variance"] * rows["scale"], corr)
+        precision = jax.tree.map(side_by_side, block.precision)
+        wanted = sampler = Sampler(method, method.nearest(target, precision))
+        factor = np.ones(rows["mean"].shape[1])
+        while not sampler.is_feasible:
+            if factor.min() < 1e-3:
+                raise GeeError(sampler.why_infeasible())
+            factor = np.where(sampler.prepared.feasible, factor, 0.9 * factor)
+            sampler = wanted.weakened(np.where(factor < 1e-3, 0, factor))
+        samplers.append(sampler)
+        weakened += int((factor < 1).sum())
+    if weakened:
+        about += f", weakened in {weakened} clusters whose means do not allow it"
+    return samplers, about
+
+
+def generator(
+    solved: Solved,
+    null: Solved,
+    method: Method,
+    in_cells: bool,
+    seed: int,
+    staying: np.ndarray | None,
+) -> tuple[DataGenerator, str]:
+    """With the means of the fit `null`. Also what it assumes of the correlation and the dropout.
+
+    `staying` holds the coefficients of the dropout model, if there is one.
+    """
+    if method.is_latent:
+        samplers, about = latent_correlation.samplers(solved, null, method)
+    else:
+        samplers, about = _samplers(_as_planned(solved), null, method, in_cells)
+    data, recipes, numbers = solved.problem.data, [], []
+    log_odds, of_dropout = _staying(data, staying)
+    for j, (block, sampler, odds) in enumerate(zip(data.blocks, samplers, log_odds, strict=True)):
+        tiles, n = block.y.shape[1], len(sampler.target.mean)
+        shape, attrition = (n, tiles * block.y.shape[3]), Attrition(n, ForEachTile(tiles))
+        recipes.append(Recipe(shape, shape, method, attrition if odds else None))
+        roots = np.stack([root_key(seed, j), root_key(seed, len(samplers) + j)])
+        fixed, leaving = jax.tree.map(side_by_side, odds), {"level": -1.0, f"slope:{LAG}": -1.0}
+        numbers.append(Numbers(roots, sampler.target, sampler.prepared, fixed, leaving=leaving))
+    return DataGenerator(tuple(recipes), tuple(numbers)), f"{about}.{of_dropout}"
+
+
+@dataclass(frozen=True)
+class WithOutcomes:
+    """Puts the generator's draws into the fit's blocks, on the host or in a kernel."""
+
+    family: Family
+
+    def __call__(self, data: Data, draws: Draws) -> Data:
+        y = draws.y if draws.mask is None else library(draws).where(draws.mask, draws.y, np.nan)
+        blocks, end = [], 0
+        for block in data.blocks:
+            tiles, places, clusters = block.y.shape[-3:]
+            start, end = end, end + tiles * clusters * places // self.family.places
+            rows = y[..., start:end].reshape(*y.shape[:-1], tiles, clusters, -1).swapaxes(-1, -2)
+            blocks.append(block._replace(y=self.family.in_places(rows)))
+        return data._replace(blocks=tuple(blocks))

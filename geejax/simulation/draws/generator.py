@@ -1,0 +1,225 @@
+"""The one generator of data sets. A design, a calibrated fit and `sample` each give one."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, UInt32
+
+from geejax.errors import whole
+from geejax.families.family import Coefficients, Family
+from geejax.families.links import ModelLink
+from geejax.runtime.plan import DEFAULT_PLAN, Plan
+from geejax.runtime.runner import Kernel, run, shared
+from geejax.simulation.draws import by_cell
+from geejax.simulation.draws.attrition import LAG, Attrition
+from geejax.simulation.draws.covariates import Generated, Random, term_values
+from geejax.simulation.draws.methods import Method
+from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
+from geejax.tensors.arrays import Values, library
+
+
+class Draws(NamedTuple):
+    """One cluster's rows after another's, padded to the recipe's shape."""
+
+    y: Float[Values, "*R N"]
+    covariates: dict[str, Float[Values, "*R N"]]  # those that differ by replicate
+    mask: Bool[Values, "*R N"] | None = None
+    planned: Bool[Values, "*R N"] | None = None  # the mask before anyone leaves, if sizes vary
+
+
+@dataclass(frozen=True)
+class TrueModel:
+    """How a design's outcome follows from its covariates."""
+
+    family: Family
+    link: ModelLink
+    levels: tuple[Hashable, ...]  # the family's, which its equality ignores
+    terms: tuple[str, ...]  # whose coefficients are not 0
+    trials: str | None  # this and the next name a covariate
+    exposure: str | None
+
+    def predictors(
+        self, coef: Coefficients, covariates: Mapping[str, Values], shape: tuple[int, ...]
+    ) -> Float[Values, " m *shape"]:
+        xp = library((coef, covariates))
+        eta, zero = xp.zeros((self.family.places, *shape)), xp.zeros(shape)
+        for term in self.terms:
+            values = term_values(term, covariates) + zero
+            eta = eta + coef[term].reshape(-1, *[1] * len(shape)) * values[None]
+        with np.errstate(all="ignore"):
+            return eta if self.exposure is None else eta + xp.log(covariates[self.exposure])[None]
+
+    def with_trials(self, target: Target, covariates: Mapping[str, Values]) -> Target:
+        """The target of proportions. Trials that are not whole and positive become NaN."""
+        if self.trials is None or self.trials not in covariates or target.trials is not None:
+            return target
+        trials, xp = covariates[self.trials], library(covariates)
+        trials = xp.where((trials >= 1) & (trials % 1 == 0), trials, np.nan)
+        return target._replace(variance=target.variance / trials, trials=trials)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What keys the kernel for one block of clusters. Settings that differ in numbers share it."""
+
+    shape: tuple[int, int]  # size and clusters
+    padded: tuple[int, int]
+    method: Method | None  # None: `generate` gives the outcome
+    attrition: Attrition | None = None
+    model: TrueModel | None = None  # None: the target says all
+    random: tuple[tuple[str, Random], ...] = ()
+    generate: Generated | None = None
+    drawn: tuple[str, ...] = ()  # the covariates that differ by replicate
+
+    def flat(self, values: Values, fill: float = 0) -> Values:
+        """From (size, clusters) to padded rows."""
+        spare = [(0, room - size) for room, size in zip(self.padded, self.shape, strict=True)]
+        xp = library(values)
+        return xp.pad(xp.broadcast_to(values, self.shape), spare, constant_values=fill).T.ravel()
+
+
+class Numbers(NamedTuple):
+    """What that kernel reads."""
+
+    root: UInt32[np.ndarray, "*uses 2"]  # one to split, or the outcome's and then the dropout's
+    target: Target | None = None
+    prepared: Prepared | None = None  # None: each replicate has its own means
+    fixed: Mapping[str, np.ndarray] = {}  # covariates
+    coef: Coefficients = {}
+    scale: float = 1.0
+    leaving: Mapping[str, float] = {}  # the terms of the log odds of dropout
+    used: Bool[np.ndarray, "n K"] | None = None  # the rows that count as visits; None: all
+    filled: Float[np.ndarray, "n K"] | None = None  # each row's chance, if sizes vary
+
+
+def root_key(seed: object, *labels: int) -> np.ndarray:
+    """Key data that depend on nothing but these numbers."""
+    return np.random.SeedSequence([whole("seed", seed, 0), *labels]).generate_state(2)
+
+
+def prepare(method: Method, target: Target) -> Prepared:
+    if isinstance(target.corr, CellCorrelation):
+        return by_cell.prepare(method, target, target.corr)
+    return method.prepare(target)
+
+
+def outcomes(
+    method: Method, key: Array, target: Target, prepared: Prepared, clusters: int
+) -> Float[Array, "n K"]:
+    """One data set. A cluster that is not feasible holds NaN."""
+    if isinstance(target.corr, CellCorrelation):
+        y = by_cell.draw(method, key, target, target.corr, prepared, clusters)
+    else:
+        y = method.draw(key, target, prepared, clusters)
+    return jnp.where(prepared.feasible[None], y, jnp.nan)
+
+
+def _covariates(
+    recipe: Recipe, root: Values, replicate: Array
+) -> tuple[Array, Array, dict[str, Array]]:
+    """The keys of the outcome and of the dropout, and the covariates that are drawn."""
+
+    def key(root: Values) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), replicate)
+
+    if recipe.generate is None:
+        return key(root[0]), key(root[-1]), {}
+    keys = jax.random.split(key(root), 3 + len(recipe.random))
+    drawn = {
+        name: law.draw(keys[j], recipe.shape) for j, (name, law) in enumerate(recipe.random, 3)
+    }
+    return keys[0], keys[2], drawn | recipe.generate(keys[1])
+
+
+def _outcome(
+    recipe: Recipe, numbers: Numbers, covariates: Mapping[str, Values], key: Array
+) -> Array:
+    method, model, target, prepared = recipe.method, recipe.model, numbers.target, numbers.prepared
+    if method is None or target is None:
+        return covariates["y"]
+    if model is None:
+        assert prepared is not None
+        return outcomes(method, key, target, prepared, recipe.shape[1])
+    if prepared is None:
+        eta = model.predictors(numbers.coef, covariates, recipe.shape)
+        mean = model.family.true_means(model.link, eta)
+        target = target._replace(mean=mean, variance=numbers.scale * model.family.variance(mean))
+        prepared = prepare(method, target := model.with_trials(target, covariates))
+        valid = method.is_latent or model.family.contains(mean).all(0)
+        prepared = prepared._replace(feasible=prepared.feasible & valid)
+    target = model.with_trials(target, covariates)
+    y = outcomes(method, key, target, prepared, recipe.shape[1])
+    return model.family.decode(y) if target.trials is None else jnp.round(y * target.trials)
+
+
+def _both(mask: Array | None, other: Values) -> Array:
+    return other if mask is None else mask & other
+
+
+def _block(recipe: Recipe, numbers: Numbers, replicate: Array) -> Draws:
+    of_outcome, of_dropout, drawn = _covariates(recipe, numbers.root, replicate)
+    covariates, planned = {**numbers.fixed, **drawn}, None
+    y = _outcome(recipe, numbers, covariates, of_outcome)
+    mask = drawn["mask"] != 0 if "mask" in drawn else None
+    if numbers.filled is not None:
+        rank = jax.random.uniform(jax.random.fold_in(of_dropout, 1), (1, recipe.shape[1]))
+        mask = _both(mask, planned := rank < numbers.filled)
+    if recipe.attrition is not None:
+        at_0, at_1 = (
+            sum(
+                b * term_values(term, covariates | {LAG: lag})
+                for term, b in numbers.leaving.items()
+            )
+            for lag in (0.0, 1.0)
+        )
+        due = True if numbers.used is None else _both(mask, numbers.used)
+        mask = _both(mask, recipe.attrition.seen(of_dropout, y, due, at_0, at_1 - at_0))
+    return jax.tree.map(recipe.flat, Draws(y, {n: drawn[n] for n in recipe.drawn}, mask, planned))
+
+
+def draw(recipes: tuple[Recipe, ...], numbers: tuple[Numbers, ...], replicate: Array) -> Draws:
+    """The kernel: one replicate, with one block's rows after another's."""
+    blocks = [_block(*block, replicate) for block in zip(recipes, numbers, strict=True)]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+
+
+def draw_covariates(recipe: Recipe, root: Array, replicate: Array) -> dict[str, Array]:
+    return jax.tree.map(recipe.flat, _covariates(recipe, root, replicate)[2])
+
+
+@dataclass(frozen=True)
+class DataGenerator:
+    """Replicate r depends only on r, and on a recipe and numbers for each block of clusters.
+
+    `check` gets the draws that come to the host, with their replicates, and may refuse them.
+    """
+
+    recipes: tuple[Recipe, ...] = ()
+    numbers: tuple[Numbers, ...] = ()
+    check: Callable[[Draws, np.ndarray], None] | None = None
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(draw, (self.recipes,))
+
+    @property
+    def work(self) -> float:
+        """About how many numbers one draw keeps in play."""
+        total = 0.0
+        for recipe, numbers in zip(self.recipes, self.numbers, strict=True):
+            (size, clusters), target = recipe.shape, numbers.target
+            if target is None or numbers.prepared is not None or recipe.method.is_latent:  # type: ignore[union-attr]
+                total += 2.0 * size * clusters
+            else:  # each cluster matches its own pairs
+                side = size if isinstance(target.corr, np.ndarray) else 4 * len(target.corr.same)
+                total += 4.0 * max(size, side**2) * clusters
+        return total
+
+    def draws(self, count: int, plan: Plan = DEFAULT_PLAN) -> Draws:
+        """The first replicates, on the host."""
+        arguments, work = (shared(self.numbers), np.arange(count, dtype=np.uint32)), 2 * self.work
+        return run(self.kernel, arguments, count, plan.sized(work * count), work)

@@ -1,0 +1,66 @@
+"""What drawn outcomes are to have. Clusters are on the last axis, of length 1 if they agree."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.tensors.arrays import Values, library
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CellCorrelation:
+    """A correlation matrix by its cells. With `totals`, each row adds up binary outcomes."""
+
+    between: Float[Values, "T T #K"]  # of two people
+    same: Float[Values, "T T #K"]  # of one, with a unit diagonal
+    cell: Int[Values, " n #K"]  # −1 in padding
+    person: Int[Values, " n #K"]  # below `people`, and distinct within a cell
+    people: int = field(metadata={"static": True})
+    thinned: bool = field(default=False, metadata={"static": True})  # binary or Poisson only
+    totals: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def of_two(self) -> Float[Values, "2T 2T #K"]:
+        """The matrix of two people who are in every cell, one after the other."""
+        xp = library(self)
+        same, between = xp.broadcast_arrays(self.same, self.between)
+        return xp.vstack([xp.hstack([same, between]), xp.hstack([between, same])])
+
+    def weakened(self, factor: Values) -> "CellCorrelation":
+        identity = np.eye(len(self.same))[..., None]
+        same = identity + (self.same - identity) * factor
+        return replace(self, between=self.between * factor, same=same)
+
+    def dense(self) -> Float[np.ndarray, "n n #K"]:
+        pair = (self.cell[:, None], self.cell[None], np.arange(self.same.shape[2]))
+        return np.where(
+            self.person[:, None] == self.person[None], self.same[pair], self.between[pair]
+        )
+
+    def is_level(self, values: Float[np.ndarray, " n #K"]) -> bool:
+        """Whether the rows of each cell share their value."""
+        cell, values = np.broadcast_arrays(self.cell, values)
+        table, place = np.zeros((len(self.same) + 1, cell.shape[1])), np.arange(cell.shape[1])
+        table[cell, place] = values
+        return bool(((table[cell, place] == values) | (cell < 0)).all())
+
+
+class Target(NamedTuple):
+    mean: Float[Values, "n ... #K"]  # or, on a middle axis, the probability of each level
+    variance: Float[Values, "n ... #K"]
+    corr: Float[Values, "n n #K"] | CellCorrelation
+    trials: Float[Values, " n #K"] | None = None  # the outcomes are then proportions of them
+    quantiles: Float[Values, " G #n #K"] | None = None  # a table of them, for gamma outcomes
+
+
+class Prepared(NamedTuple):
+    """The work that all draws from one target share."""
+
+    weights: Float[Array, "n n #K"]  # mix the normal draws; by cell, the people's deviations
+    feasible: Bool[Array, " #K"]
+    of_means: Float[Values, "T T #K"] = None  # by cell, mix the people's mean
+    ends: Float[Array, "2 T #K"] | None = None  # the range of the means that each stand-in serves
