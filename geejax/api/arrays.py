@@ -11,25 +11,27 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from geejax.correlation.pair_sums import CorrVariance
-from geejax.equations import working
-from geejax.equations.model import Model, ScaleVariance
+from geejax.equations.model import PARTS, Model
+from geejax.equations.scale import ScaleVariance
 from geejax.equations.status import Status
+from geejax.equations.working import Point
 from geejax.errors import GeeError, no_extra
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
-from geejax.fitted.solved import Request
-from geejax.inference.covariances import Cov
+from geejax.inference.covariances import Cov, Request
+from geejax.inference.hypotheses import span
 from geejax.inference.pieces import Pieces
+from geejax.inference.whitened import WhitenedFit
 from geejax.options.record import Corr, Options
 from geejax.packing import from_arrays
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer, pack_traced
 from geejax.packing.padding import Padding
 from geejax.runtime.runner import Kernel, composable, first
-from geejax.solver import updates
 from geejax.solver.loop import Control, solve
+from geejax.solver.sweeps import displaced
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, reweighted
 
 
 class ArrayFit(NamedTuple):
@@ -46,41 +48,38 @@ class ArrayFit(NamedTuple):
 def _solve(model: Model, request: Request, visits: int, data: Data, control: Control) -> ArrayFit:
     """Derivatives come from the implicit function theorem, not from the iterations."""
     solution = solve(model, lax.stop_gradient(data), control)
-    converged, found = solution.status == Status.CONVERGED.value, solution.theta
+    converged, point = solution.status == Status.CONVERGED.value, Point(model, data, solution.theta)
+    for equation in (equation for equation in model.equations if equation.gives_weights):
+        point = equation.step(point)  # so that the weights follow the data
 
     def moved(flat: Array) -> Array:
-        theta = working.unflatten(model, flat, found)
-        return working.flatten(model, updates.displacement(model, data, theta, None).theta) - flat
+        at = point.moved(**model.unflatten(flat, point.theta))
+        return model.flatten(displaced(model, at).point.theta) - flat
 
     def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
         slope = jax.jacfwd(linear)(jnp.zeros(right.shape))
         return linalg.solve(slope, jnp.eye(len(right))) @ right
 
-    root = lax.custom_root(moved, working.flatten(model, found), lambda _, flat: flat, tangent)
-    theta = working.unflatten(model, root, found)
-    scale = theta.scale[: working.n_scale(model, theta)]
-    results = (
-        data.basis @ theta.mean,
-        scale,
-        theta.corr,
-        request(Pieces(model, data, theta, visits)),
-    )
-    spoiled = jnp.where(converged, 1.0, jnp.nan)
-    return ArrayFit(*(values * spoiled for values in results), converged, solution.n_iter)  # type: ignore[call-arg]
+    root = lax.custom_root(moved, model.flatten(solution.theta), lambda _, flat: flat, tangent)
+    theta, spoiled = model.unflatten(root, point.theta), jnp.where(converged, 1.0, jnp.nan)
+    estimates = model.estimates(data.basis, theta) * spoiled
+    coef, scale, corr = (estimates[span(model.sizes(theta), part)] for part in PARTS)
+    vcov = request(Pieces(WhitenedFit(model, point.data, theta, visits))) * spoiled
+    return ArrayFit(coef, scale, corr, vcov, converged, solution.n_iter)
 
 
 def _fit(
     model: Model,
     request: Request,
     visits: int,
-    seating: Padding,
+    padding: Padding,
     columns: Columns,
     cluster_weights: Float[Array, " K"] | None,
     fixed_scale: Float[Array, ""] | None,
     control: Control,
 ) -> ArrayFit:
-    data = pack_traced(model, seating, columns, None, fixed_scale)
-    data = data if cluster_weights is None else data.reweighted(cluster_weights.astype(float))
+    data = pack_traced(model, padding, columns, None, fixed_scale)
+    data = data if cluster_weights is None else reweighted(data, cluster_weights.astype(float))
     return _solve(model, request, visits, data, control)
 
 
@@ -147,32 +146,7 @@ def fit_arrays(
         )
     if cluster_weights is not None:
         cluster_weights = _broadcast("cluster_weights", cluster_weights, y.shape[:1])
-    options = Options(
-        time=time,
-        family=family,
-        link=link,
-        corr=corr,
-        association=association,
-        corr_link=corr_link,
-        scale=scale,
-        fixed_scale=fixed_scale,
-        scale_link=scale_link,
-        moments=moments,
-        aggregated=aggregated,
-        dropout=dropout,
-        dropout_weights=dropout_weights,
-        offset=offset,
-        exposure=exposure,
-        trials=trials,
-        weights=weights,
-        sampling_weights=sampling_weights,
-        penalty=penalty,
-        scale_variance=scale_variance,
-        corr_variance=corr_variance,
-        cov=cov,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    options = Options.among(locals())
     estimator, *others = options.estimators
     if others:
         raise GeeError("fit_arrays gives one covariance, so cov cannot list several.")
@@ -190,7 +164,7 @@ def fit_arrays(
     visits = packer.schedule.pooled_times(estimator.name) if estimator.by_time else 0
     fit = composable(Kernel(_fit, (packer.model, Request(estimator), visits)))
     return fit(
-        packer.seating,
+        packer.padding,
         first(given),
         cluster_weights,
         options.fixed_scale,

@@ -11,7 +11,7 @@ from geejax.api.fitting import caller_scope, fit_tables
 from geejax.correlation.local_odds import local_odds
 from geejax.correlation.lookup import named
 from geejax.data.frames import Table
-from geejax.equations.model import Model
+from geejax.equations.dispersion import Dispersion
 from geejax.errors import GeeError
 from geejax.families.standard import POISSON, negative_binomial
 from geejax.fitted.solved import Solved
@@ -20,10 +20,10 @@ from geejax.options.record import Corr, Options
 from geejax.results.fit import Fit
 
 
-def _usual(model: Model) -> list[Corr]:
-    if kinds := model.family.local_odds:
+def _usual(options: Options) -> list[Corr]:
+    if kinds := options.model.family.local_odds:
         return ["independence", *map(local_odds, kinds)]
-    return ["independence", "exchangeable", "toeplitz" if model.odds_ratios else "ar1"]
+    return ["independence", "exchangeable", "toeplitz" if options.odds_ratios else "ar1"]
 
 
 def compare(
@@ -40,7 +40,7 @@ def compare(
     ties. By default `corr` is independence, exchangeable and ar1, or what stands for them.
     """
     common, scope = Options.of(**options), caller_scope()
-    candidates = named(_usual(common.model) if corr is None else corr)
+    candidates = named(_usual(common) if corr is None else corr)
     source = Table(data)
     formulas = [formula] if isinstance(formula, str) else list(formula)
     if not formulas:
@@ -68,7 +68,7 @@ def compare(
         raise GeeError(
             f"The common scale comes from {largest!r} under independence, which did not converge."
         )
-    if common.model.dispersed:  # each fit's own θ would leave all deviances alike
+    if common.model.find(Dispersion):  # each fit's own θ would leave all deviances alike
         family = POISSON if np.isinf(base.theta) else negative_binomial(base.theta)
         common = replace(common, family=family, fixed_scale=1.0)
         fits = fit_all(needs)

@@ -11,22 +11,24 @@ from numpy.typing import ArrayLike
 
 from geejax.correlation.pair_sums import CorrVariance
 from geejax.data.frames import Table
-from geejax.equations.model import ScaleVariance
+from geejax.equations.dispersion import Dispersion
+from geejax.equations.scale import ScaleVariance
 from geejax.equations.status import Status, converged
 from geejax.errors import GeeError, no_extra, warn
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
 from geejax.fitted.report import Report
-from geejax.fitted.solved import Request, Solved
-from geejax.inference.covariances import Cov
+from geejax.fitted.solved import Solved
+from geejax.inference.covariances import Cov, Request
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Names
 from geejax.options.record import Column, Corr, Options
 from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
+from geejax.packing.sample import Sample
+from geejax.results import dropout_report, intraclass, leverage, notes, sparsity
 from geejax.results import dropout_report as dropout_notes
-from geejax.results import intraclass, leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
@@ -81,34 +83,7 @@ def gee(
     Bad input raises `GeeError`; a doubtful fit has its `status` set and warns.
     """
     no_extra(unknown, gee)
-    options = Options(
-        groups=groups,
-        time=time,
-        family=family,
-        link=link,
-        corr=corr,
-        association=association,
-        corr_link=corr_link,
-        scale=scale,
-        fixed_scale=fixed_scale,
-        scale_link=scale_link,
-        moments=moments,
-        aggregated=aggregated,
-        dropout=dropout,
-        dropout_weights=dropout_weights,
-        offset=offset,
-        exposure=exposure,
-        trials=trials,
-        weights=weights,
-        sampling_weights=sampling_weights,
-        penalty=penalty,
-        scale_variance=scale_variance,
-        corr_variance=corr_variance,
-        cov=cov,
-        df=df,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    options = Options.among(locals())
     (fit,) = fit_tables([(options, formula)], Table(data), caller_scope())
     if (default := options.estimators[0]).refits or default.by_time:
         fit.vcov()  # warns now if it is doubtful
@@ -136,26 +111,26 @@ def fit_tables(
 
 def _packed(
     options: Options, formula: str, table: Table, scope: Mapping[str, Any], needs: Sequence[str]
-) -> tuple[Packer, Data, from_table.Sample]:
+) -> tuple[Packer, Data, Sample]:
     packer, columns, sample = from_table.read(options, formula, table, scope, needs)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
     return packer, packer.pack(columns, design), sample
 
 
-def _with_dropout(report: Report, sample: from_table.Sample, scope: Mapping[str, Any]) -> Fit:
-    """The fit, with that of its model for staying in, if it has one."""
+def _with_dropout(report: Report, sample: Sample, scope: Mapping[str, Any]) -> Fit:
+    """The fit, with its model for staying in, if it has one, shown as a logistic fit of its own."""
     if (risk := sample.at_risk) is None:
         return Fit(report, sample)
-    logistic = Options(
-        groups=risk.clusters.to_flat_index().to_numpy(),
-        family="binomial",
-        fixed_scale=1,
-        sampling_weights=risk.sampling,
-        cov="model",
+    groups = risk.clusters.to_flat_index().to_numpy()
+    options = Options(
+        groups=groups, family="binomial", fixed_scale=1, sampling_weights=risk.sampling, cov="model"
     )
     at_risk = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
-    packer, data, rows = _packed(logistic, risk.formula, at_risk, scope, ())
-    return Fit(report, sample, Fit(solve(packer, data, rows.names), rows))
+    packer, data, rows = _packed(options, risk.formula, at_risk, scope, ())
+    solved = dropout_report.as_solved(
+        report.solved, Problem(packer.model, data), packer.schedule.pooled_times
+    )
+    return Fit(report, sample, Fit(Report(solved, rows.names, options.estimators, "normal"), rows))
 
 
 def solve(
@@ -219,33 +194,7 @@ def fit_batch(
     formula read. With `dropout`, which may also be a design array, a missed visit has NaN in `y`.
     """
     no_extra(unknown, fit_batch)
-    options = Options(
-        time=time,
-        family=family,
-        link=link,
-        corr=corr,
-        association=association,
-        corr_link=corr_link,
-        scale=scale,
-        fixed_scale=fixed_scale,
-        scale_link=scale_link,
-        moments=moments,
-        aggregated=aggregated,
-        dropout=dropout,
-        dropout_weights=dropout_weights,
-        offset=offset,
-        exposure=exposure,
-        trials=trials,
-        weights=weights,
-        sampling_weights=sampling_weights,
-        penalty=penalty,
-        scale_variance=scale_variance,
-        corr_variance=corr_variance,
-        cov=cov,
-        df=df,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    options = Options.among(locals())
     plan, y = Plan.of(chunk_size, threads), from_arrays.array("y", y)
     if y.ndim != 3 or not y.size:
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
@@ -271,7 +220,7 @@ def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[s
     if of_design is None:
         lone = leverage.replicates_with_lone_cluster(data)
         of_design = leverage.doubt(len(lone), len(y), "replicates")
-    if solved.model.dispersed and (even := np.isinf(solved.theta[converged(status)]).sum()):
+    if solved.model.find(Dispersion) and (even := np.isinf(solved.theta[converged(status)]).sum()):
         yield f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit."
     yield from notes.batch_doubts(status, "replicates", of_design)
     yield from dropout_notes.batch_doubts(solved, y, "replicates")
@@ -292,5 +241,4 @@ def _names(
         raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
     scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
     mean = ["Intercept" if j is None else mean[j] for j in kept]
-    names = Names(mean, from_table.scale_names(packer.options, scale), packer.binding.names)
-    return names.under(packer.options.model.family)
+    return packer.names(mean, {}, scale)

@@ -122,7 +122,7 @@ class OutcomeFits:
         return from_table.read(options, formula, _WithOutcome(self.table, outcome), self.scope)
 
     def _slabs(self, packer: Packer, members: np.ndarray) -> Iterator[np.ndarray]:
-        size = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.seating.blocks), 1)
+        size = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.padding.blocks), 1)
         return (members[first : first + size] for first in range(0, len(members), size))
 
     def _fit_together(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from geejax.correlation.exchangeable import Exchangeable
-from geejax.correlation.pair_sums import CorrVariance, Equation, PairSums, Residuals
+from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
 from geejax.correlation.structure import Structure
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -53,7 +53,7 @@ class Aggregated(Structure):
     def first(self, totals: Array | None) -> Array:
         return self._people.first(totals)
 
-    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array | None:
+    def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array | None:
         return self._people.update(equation, alpha)
 
     def shrunk(self, alpha: Array, excess: Array) -> tuple[Array, Array]:
@@ -63,21 +63,13 @@ class Aggregated(Structure):
         itself = jnp.eye(len(residuals.e), dtype=bool)[:, :, None]
         return self._people.precedes(residuals, layout) | itself
 
-    def weighted_equation(
-        self,
-        at: Array,
-        alpha: Array,
-        residuals: Residuals,
-        layout: Layout,
-        variance: CorrVariance | None = None,
-        mean: Array | None = None,
-    ) -> Equation:
+    def by_pair(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         n, pairs = len(residuals.e), self.precedes(residuals, layout)
         sums = residuals.products(pairs, pooled=False)
         counts = residuals.counting(layout.present(n)).products(pairs, pooled=False)
-        if variance is not None:
+        if residuals.variance is not None:
             assert layout.people is not None
             sizes = layout.people[:, None] * layout.people[None]
             sums, counts = sums / sizes, counts / sizes
-        every = PairSums(lambda a: self.correlations(a, layout, n), sums, counts, mean)
-        return every.equation(at, alpha, variance)
+        every = PairSums(lambda a: self.correlations(a, layout, n), sums, counts, residuals.mean)
+        return every.equation(at, alpha, residuals.variance)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.pair_sums import Equation, Residuals
+from geejax.correlation.pair_sums import PairTerms, Residuals
 from geejax.correlation.structure import SINGULAR, Factor, Structure
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
@@ -153,7 +153,7 @@ class Autoregressive(Structure):
         products = used * residuals.e * _previous(residuals.earlier, layout)
         return products.sum()[None], used.sum()[None]
 
-    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """D₃ᵀz is the derivative of Σρz, and D₃ᵀρ that of Σρρ′ in the first factor."""
         n, one = len(residuals.e), jnp.ones(1)
         if _is_short(layout):  # a table of products over all clusters is quicker than the chain

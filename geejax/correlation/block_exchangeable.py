@@ -40,7 +40,7 @@ class BlockExchangeable(Cohort, Classes):
 
     def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
         zero, unlinked = jnp.zeros(self.size), replace(self, link=IDENTITY)
-        sums, counts = unlinked.weighted_equation(zero, zero, residuals, layout)
+        sums, counts = unlinked.by_pair(zero, zero, residuals, layout)
         return sums, jnp.diag(counts)
 
 

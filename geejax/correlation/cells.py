@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from geejax.correlation.pair_sums import CorrVariance, Equation, PairSums, Residuals, before
+from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals, before
 from geejax.correlation.structure import SINGULAR, Factor, Structure
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
@@ -85,9 +85,7 @@ class Cells:
         running = places.spread(before(places.sum(earlier)))
         return self.groups.sum(running * e) - before(self.groups.sum(earlier)) * sums
 
-    def pair_sums(
-        self, correlations: Callable[[Array], Array], residuals: Residuals, mean: Array | None
-    ) -> PairSums:
+    def pair_sums(self, correlations: Callable[[Array], Array], residuals: Residuals) -> PairSums:
         """The pairs within each cell, and between it and each later one."""
 
         def products(values: Residuals) -> Array:
@@ -95,6 +93,7 @@ class Cells:
             inner = jnp.eye(len(across))[:, :, None] * self.inner_products(values)[None]
             return (upper(across) + inner) * values.weight[None]
 
+        mean = residuals.mean
         means = None if mean is None else jnp.where(self.filled, self.mean(mean), mean[:1])
         counts = products(residuals.counting(self.present))
         return PairSums(correlations, products(residuals), counts, means)
@@ -148,7 +147,7 @@ class CellStructure(Structure):
         """The work that does not depend on α, and a function that does the rest."""
         raise NotImplementedError
 
-    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals) -> list[PairSums]:
         """Sets that add up to all the pairs."""
         raise NotImplementedError
 
@@ -162,19 +161,11 @@ class CellStructure(Structure):
         assert layout.labels is not None
         return layout.labels[PLACE][:, None] < layout.labels[PLACE][None]
 
-    def weighted_equation(
-        self,
-        at: Array,
-        alpha: Array,
-        residuals: Residuals,
-        layout: Layout,
-        variance: CorrVariance | None = None,
-        mean: Array | None = None,
-    ) -> Equation:
-        if self.visits_pairs(variance is not None, residuals.by_row):
-            return super().weighted_equation(at, alpha, residuals, layout, variance, mean)
-        sets = self.pair_sums(self.cells(layout, len(residuals.e)), residuals, mean)
-        parts = (own.equation(at, alpha, variance) for own in sets)
+    def by_pair(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
+        if self.visits_pairs(residuals.variance is not None, residuals.by_row):
+            return super().by_pair(at, alpha, residuals, layout)
+        sets = self.pair_sums(self.cells(layout, len(residuals.e)), residuals)
+        parts = (own.equation(at, alpha, residuals.variance) for own in sets)
         return jax.tree.map(lambda *terms: sum(terms), *parts)
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from geejax.correlation.autoregressive import SMALLEST_POSITIVE, power
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.pair_sums import Equation, Residuals
+from geejax.correlation.pair_sums import PairTerms, Residuals
 from geejax.correlation.periods import Cohort, Periods
 from geejax.correlation.subgroups import (
     ByPeriod,
@@ -64,14 +64,14 @@ class Decay(Periods):
         high = min(LARGEST_DECAY ** (1 / self.gap), self.link.range[1] - 1e-6)
         return -high if self.whole_lags else SMALLEST_POSITIVE, high
 
-    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array:
+    def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array:
         """Scoring cycles when α₀ is small beside the noise, as it often is in trials.
 
         α₀ is linear. So ρ takes a bounded Newton step down the profiled sum of squares,
         and α₀ is then solved for.
         """
 
-        def unlinked(rho: Array) -> Equation:
+        def unlinked(rho: Array) -> PairTerms:
             linked = self.link.forward(rho)
             (score, information), slope = equation(linked), self.link.with_slope(linked)[1]
             return score / slope, information / jnp.outer(slope, slope)

@@ -36,7 +36,7 @@ from geejax.errors import GeeError
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
 
-Step = Callable[[Float[Array, "m cells #K"]], Float[Array, "m cells #K"]]
+Whitening = Callable[[Float[Array, "m cells #K"]], Float[Array, "m cells #K"]]
 
 
 def _merge(
@@ -44,7 +44,7 @@ def _merge(
     variance: Float[Array, " cells #K"],
     active: Bool[Array, " cells #K"],
     least: float,
-) -> tuple[Step, Array, Array, Array]:
+) -> tuple[Whitening, Array, Array, Array]:
     """Contrast each group's active members with the one of least variance, its pivot.
 
     Gives the map that whitens the contrasts and leaves the group's mean in the pivot's
@@ -79,7 +79,7 @@ def _of_means(
 ) -> Factor:
     """The factor of the cells' means. `levels` and `components` go from the inside out."""
 
-    def contrasts(variance: Array) -> tuple[Array, list[Step], Array]:
+    def contrasts(variance: Array) -> tuple[Array, list[Whitening], Array]:
         steps, active, log_det = [], filled, jnp.zeros(1)
         for groups, component in zip(levels, components[:-1], strict=True):
             step, variance, active, part = _merge(groups, variance + component[None], active, least)
@@ -138,11 +138,11 @@ class Nested(CellStructure, Classes):
 
         return factor
 
-    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals) -> list[PairSums]:
         depth = jnp.eye(cells.groups.count, dtype=jnp.int32)[:, :, None]
         for wider in self._levels(cells)[:-1]:
             depth = depth + (wider.index[:, None] == wider.index[None])
-        return [cells.pair_sums(lambda a: self.link.inverse(a)[depth], residuals, mean)]
+        return [cells.pair_sums(lambda a: self.link.inverse(a)[depth], residuals)]
 
     def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
         if residuals.by_row:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.correlation.pair_sums import Equation, Residuals
+from geejax.correlation.pair_sums import PairTerms, Residuals
 from geejax.correlation.structure import Structure
 from geejax.tensors.blocks import Layout
 
@@ -46,7 +46,7 @@ class OddsRatios(Structure):
         covariance = both_ones(self.log_odds(alpha, layout, n), left, right) - left * right
         return covariance / jnp.sqrt(left * (1 - left) * right * (1 - right))
 
-    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """Σ z r, carried from `at` to α along its expected slope, and that slope."""
         assert layout.means is not None
         n, mean, is_one = len(residuals.e), layout.means, residuals.e > 0

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from geejax.tensors import linalg
 
 CorrVariance = Callable[[Array, Array, Array], Array]  # of a pair's correlation and its means
-Equation = tuple[Float[Array, " q"], Float[Array, "q q"]]  # Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃
+PairTerms = tuple[Float[Array, " q"], Float[Array, "q q"]]  # Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃
 
 
 def before(values: Float[Array, " n #K"]) -> Float[Array, " n #K"]:
@@ -25,6 +25,8 @@ class Residuals(NamedTuple):
     e: Float[Array, " n #K"]
     weight: Float[Array, "#n K"]
     adjusted: Float[Array, "n K"] | None = None  # stands in for e_j
+    variance: CorrVariance | None = None  # V₃; None: the identity
+    mean: Float[Array, " n #K"] | None = None  # which V₃ reads
 
     @property
     def earlier(self) -> Float[Array, " n #K"]:
@@ -60,7 +62,7 @@ class PairSums(NamedTuple):
     counts: Array  # of the weights
     means: Float[Array, " m *batch"] | None = None  # of the m rows or cells that are paired
 
-    def equation(self, at: Array, alpha: Array, variance: CorrVariance | None = None) -> Equation:
+    def equation(self, at: Array, alpha: Array, variance: CorrVariance | None = None) -> PairTerms:
         """Yan and Fine (6) and (9), with D₃ and V₃ taken at `at`."""
         rho, slope_of = jax.linearize(self.correlations, at)
         sums, counts = self.sums, self.counts

@@ -96,9 +96,9 @@ class Periods(CellStructure):
 
         return factor
 
-    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals) -> list[PairSums]:
         lags = self.cell_lags(cells)
-        return [cells.pair_sums(lambda a: self.between(a, lags), residuals, mean)]
+        return [cells.pair_sums(lambda a: self.between(a, lags), residuals)]
 
 
 @dataclass(frozen=True)
@@ -199,16 +199,16 @@ class Cohort(Periods):
 
         return factor
 
-    def pair_sums(self, cells: Cells, residuals: Residuals, mean: Array | None) -> list[PairSums]:
+    def pair_sums(self, cells: Cells, residuals: Residuals) -> list[PairSums]:
         """The cells' sums count one person's pairs as two people's. Two more sets mend that."""
         table, weight = self._table(cells), residuals.weight[None, None]
         sums = upper(table.of(residuals.earlier)[:, None] * table.of(residuals.e)[None]) * weight
         counts = upper(_both(table.seen).astype(float)) * weight
         means, lags = None, table.lags
-        if mean is not None:
+        if (mean := residuals.mean) is not None:
             means = jnp.where(table.seen, table.of(mean * cells.present), mean[None, :1])
         return [
-            *super().pair_sums(cells, residuals, mean),
+            *super().pair_sums(cells, residuals),
             PairSums(lambda a: self.between(a, lags), -sums, -counts, means),
             PairSums(lambda a: self.between(a, lags) + self.within(a, lags), sums, counts, means),
         ]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from geejax.tensors import linalg
 
-Table = Float[Array, "J J *batch"]
+Joint = Float[Array, "J J *batch"]
 Margin = Float[Array, " J *batch"]
 
 SWEEPS = 2000
@@ -25,7 +25,7 @@ def misfit(found: Margin, wanted: Margin) -> Float[Array, " *batch"]:
 
 
 @jax.custom_jvp
-def rake(log_odds: Table, rows: Margin, columns: Margin) -> Table:
+def rake(log_odds: Joint, rows: Margin, columns: Margin) -> Joint:
     """exp(log_odds), with rows and columns scaled in turn until it has these margins."""
     kernel = jnp.exp(log_odds)
 
@@ -48,7 +48,7 @@ def rake(log_odds: Table, rows: Margin, columns: Margin) -> Table:
     return kernel * down[:, None] * across[None]
 
 
-def main_effects(table: Table, rows: Margin, columns: Margin) -> Table:
+def main_effects(table: Joint, rows: Margin, columns: Margin) -> Joint:
     """The r_a + c_b whose product with the table has these margins."""
     across, given_row = table.sum(0), _ratio(table, table.sum(1, keepdims=True))
     system = linalg.identity_like(table) * jnp.where(across == 0, 1, across)[None]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.correlation.pair_sums import CorrVariance, Equation, PairSums, Residuals
+from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
 from geejax.families.links import IDENTITY, ModelLink
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -60,7 +60,7 @@ class Structure:
     def first(self, totals: Array | None) -> Float[Array, " q"]:
         return jnp.zeros(self.size)
 
-    def update(self, equation: Callable[[Array], Equation], alpha: Array) -> Array | None:
+    def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array | None:
         """The next α, for a structure that has a surer step than scoring."""
         return None
 
@@ -139,29 +139,21 @@ class Structure:
         order = jnp.arange(len(residuals.e))
         return (order[:, None] < order[None])[:, :, None]
 
-    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """Σ D₃ᵀ(z − ρ) and Σ D₃ᵀD₃ with D₃ taken at `at`: Yan and Fine (6) and (9)."""
-        return self.weighted_equation(at, alpha, residuals, layout)
+        return self.by_pair(at, alpha, residuals, layout)
 
-    def weighted_equation(
-        self,
-        at: Array,
-        alpha: Array,
-        residuals: Residuals,
-        layout: Layout,
-        variance: CorrVariance | None = None,
-        mean: Float[Array, " n #K"] | None = None,
-    ) -> Equation:
-        """`equation` over all pairs, with V₃ the `variance` of their correlations and means."""
+    def by_pair(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
+        """`equation` as a sum over the pairs, which can each have their own V₃."""
         n, pairs = len(residuals.e), self.precedes(residuals, layout)
 
         def correlations(alpha: Array) -> Array:
             return self.correlations(alpha, layout, n)
 
-        pooled = variance is None and jax.eval_shape(correlations, at).shape[-1] == 1
+        pooled = residuals.variance is None and jax.eval_shape(correlations, at).shape[-1] == 1
         counts = residuals.counting(layout.present(n)).products(pairs, pooled)
-        every = PairSums(correlations, residuals.products(pairs, pooled), counts, mean)
-        return every.equation(at, alpha, variance)
+        every = PairSums(correlations, residuals.products(pairs, pooled), counts, residuals.mean)
+        return every.equation(at, alpha, residuals.variance)
 
     def moments(
         self, residuals: Residuals, layout: Layout
@@ -195,7 +187,7 @@ class Classes(Structure):
 
         return by_class(residuals), by_class(residuals.counting(layout.present(n)))
 
-    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> Equation:
+    def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         sums, counts = self.moments(residuals, layout)
         slope = self.link.with_slope(at)[1]
         return slope * (sums - counts * self.link.inverse(alpha)), jnp.diag(slope**2 * counts)

@@ -18,7 +18,7 @@ from geejax.errors import GeeError
 _LAG = re.compile(r"`[^`]*`|(?<![\w.])lag\(\s*(`[^`]+`|(?:[^()]|\([^()]*\))*?)\s*\)")
 
 
-class Design(NamedTuple):
+class DropoutColumns(NamedTuple):
     """ξ = constant + slope · lag(y). Rows in which it is not known hold NaN."""
 
     constant: Float[np.ndarray, "N d"]
@@ -112,12 +112,14 @@ class DropoutFormula:
         reading = (a for a, f in built.factors.items() if set(f.reads) & set(self.of_outcome))
         return all(atom.kind == "name" for atom in reading)
 
-    def _split(self, built: formulas.Terms, frame: pd.DataFrame, rows: np.ndarray) -> Design:
+    def _split(
+        self, built: formulas.Terms, frame: pd.DataFrame, rows: np.ndarray
+    ) -> DropoutColumns:
         """The design of these rows, as a linear function of the previous outcome."""
         parts = np.full((2, len(frame), len(built.names)), np.nan)
         for part, lagged in zip(parts, (0.0, 1.0), strict=True):
             part[rows] = built.rebuild(self.with_outcome(frame[rows], lagged))
-        return Design(parts[0], parts[1] - parts[0] if self.of_outcome else None)
+        return DropoutColumns(parts[0], parts[1] - parts[0] if self.of_outcome else None)
 
     def of_one(
         self,
@@ -125,7 +127,7 @@ class DropoutFormula:
         later: Bool[np.ndarray, " N"],
         lagged: Float[np.ndarray, " N"],
         binary: bool,
-    ) -> Design:
+    ) -> DropoutColumns:
         """For one outcome, whose lag is NaN in the rows that are not at risk.
 
         If it can be, the design is given for all `later` visits and any previous outcome, so
@@ -142,9 +144,11 @@ class DropoutFormula:
                     continue
         constant = np.full((len(frame), design.shape[1]), np.nan)
         constant[at_risk] = design
-        return Design(constant)
+        return DropoutColumns(constant)
 
-    def of_any(self, frame: pd.DataFrame, later: Bool[np.ndarray, " N"], binary: bool) -> Design:
+    def of_any(
+        self, frame: pd.DataFrame, later: Bool[np.ndarray, " N"], binary: bool
+    ) -> DropoutColumns:
         """For outcomes that are not yet known."""
         rows = later & frame.notna().all(axis=1).to_numpy()
         if not rows.any():

@@ -4,16 +4,21 @@ The logistic model for staying is fitted inside the kernel. So each replicate of
 has its own, and a jackknife or bootstrap fits it again without the clusters left out.
 """
 
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from geejax.equations.model import Model
+from geejax.equations.equation import Equation
+from geejax.equations.working import Point, WorkingModel
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Block, Data, Staying
+from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Block, Data, Params, Staying
 
 RIDGE = 1e-14  # beside a mean square of 1. It lets a group in which nobody leaves have λ → 1
 SETTLED = 1e-13  # the squared score for each row from which one more step is exact
@@ -56,46 +61,53 @@ def _risk(block: Block) -> _Risk:
     return _Risk(seen, block.weighted(at_risk.astype(float)), design, invalid)
 
 
-def _orthonormal(data: Data, risks: tuple[_Risk, ...], count: Array) -> tuple[_Risk, ...]:
-    """With columns of mean square 1 that are orthogonal, or nearly 0 if they are collinear."""
+def _at_risk(data: Data) -> tuple[tuple[_Risk, ...], Float[Array, "d d"], Float[Array, ""]]:
+    """The rows at risk, the basis of their design, and their number.
+
+    In that basis the columns have mean square 1 and are orthogonal, or nearly 0 if collinear.
+    """
+    risks = data.map(_risk)
+    count = lax.stop_gradient(jnp.maximum(sum(risk.weight.sum() for risk in risks), 1e-300))
     gram = data.total(lambda _, r: linalg.gram(r.design * r.weight[None], r.design), risks) / count
     gram = lax.stop_gradient(gram)
     unit = lax.rsqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
     root = linalg.inverse_root(gram * jnp.outer(unit, unit) + 1e-13 * jnp.eye(len(unit)), 0.0)
-    return data.map(lambda _, r: r._replace(design=linalg.mix(root * unit[None], r.design)), risks)
+    root = root * unit[None]
+    return (
+        data.map(lambda _, r: r._replace(design=linalg.mix(root, r.design)), risks),
+        root.T,
+        count,
+    )
 
 
-def _fitted(data: Data, risks: tuple[_Risk, ...], count: Array) -> Float[Array, " d"]:
-    """Newton's method. Its last step lies outside the loop, and carries the derivatives."""
+def _newton(data: Data, risks: tuple[_Risk, ...], count: Array, coef: Array) -> tuple[Array, Array]:
+    """A step, and the squared score for each row."""
 
-    def newton(data: Data, risks: tuple[_Risk, ...], coef: Array) -> tuple[Array, Array]:
-        def sums(_: Block, risk: _Risk) -> tuple[Array, Array]:
-            residual, variance = risk.residual(coef)
-            weighted = risk.design * risk.weight[None]
-            information = linalg.gram(weighted * variance[None], risk.design)
-            return jnp.tensordot(weighted, residual, 2), information
+    def sums(_: Block, risk: _Risk) -> tuple[Array, Array]:
+        residual, variance = risk.residual(coef)
+        weighted = risk.design * risk.weight[None]
+        information = linalg.gram(weighted * variance[None], risk.design)
+        return jnp.tensordot(weighted, residual, 2), information
 
-        score, information = data.total(sums, risks)
-        step = linalg.solve_positive(information + RIDGE * count * jnp.eye(len(coef)), score)
-        step = jnp.where(jnp.isfinite(step).all(), step, 0)
-        return step, step @ score / count
-
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, size = newton(held_data, held_risks, state[0])
-        cut = jnp.maximum(jnp.sqrt(step @ step) / LONGEST_STEP, 1)
-        return state[0] + step / cut, size, state[2] + 1
-
-    held_data, held_risks = lax.stop_gradient((data, risks))
-    start = (jnp.zeros(risks[0].design.shape[1]), jnp.ones(()), jnp.int32(0))
-    coef = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)[0]
-    return coef + newton(data, risks, coef)[0]
+    score, information = data.total(sums, risks)
+    step = linalg.solve_positive(information + RIDGE * count * jnp.eye(len(coef)), score)
+    step = jnp.where(jnp.isfinite(step).all(), step, 0)
+    return step, step @ score / count
 
 
-def _weigh(model: Model, block: Block, risk: _Risk, coef: Array) -> Block:
+class Logistic(NamedTuple):
+    """The fitted model for staying."""
+
+    working: Float[Values, " d"]  # its coefficients in the basis of `_at_risk`
+    coef: Float[Values, " d"]  # and for the user's columns
+    last_step: Float[Values, " d"]  # for those too. It is not small if they run to infinity.
+    n_iter: Int[Values, ""]
+
+
+def _weigh(by_cluster: bool, coef: Array, block: Block, risk: _Risk) -> Block:
     eta = jnp.tensordot(coef, risk.design, 1)
     surprise = jnp.where(risk.weight != 0, jax.nn.softplus(jnp.where(risk.seen, -eta, eta)), 0)
     score = (risk.design * (risk.weight * risk.residual(coef)[0])[None]).sum(1)
-    by_cluster = model.dropout == "cluster"
     total = (
         surprise.sum(0, keepdims=True) if by_cluster else lax.associative_scan(jnp.add, surprise)
     )
@@ -113,29 +125,57 @@ def _weigh(model: Model, block: Block, risk: _Risk, coef: Array) -> Block:
     return block._replace(layout=layout, weight=block.weights * jnp.exp(total))
 
 
-def weighted(model: Model, data: Data) -> Data:
-    """The data with their dropout weights in place. Other data pass through."""
-    if data.blocks[0].dropout is None:
-        return data
-    risks = data.map(_risk)
-    count = lax.stop_gradient(jnp.maximum(sum(risk.weight.sum() for risk in risks), 1e-300))
-    risks = _orthonormal(data, risks, count)
-    coef = _fitted(data, risks, count)
-    invalid = jnp.concatenate([risk.invalid for risk in risks]).any()
-    blocks = data.map(lambda block, risk: _weigh(model, block, risk, coef), risks)
-    return data._replace(blocks=blocks, reach=jnp.where(invalid, -1.0, data.reach))
+@dataclass(frozen=True)
+class Dropout(Equation):
+    """Σ ξ(r − λ) = 0, where r says whether a visit at risk was seen, and λ is that chance."""
 
+    by: str  # the weights are of each "observation", or of each "cluster"
+    name = "dropout"
+    is_reported = False
+    gives_weights = "dropout weights"
+    solved_first = accepts_spare_columns = True
 
-def seen(block: Block) -> Bool[Array, "n K"]:
-    """The live rows that have an outcome."""
-    return block.live if block.presence is None else block.live & (block.presence > 0)
+    def zeros(self, model: WorkingModel, data: Data) -> Params:
+        assert (design := data.blocks[0].dropout) is not None
+        zero = np.zeros(design.constant.shape[-3])
+        return {"dropout": Logistic(zero, zero, zero, np.int32(0))}
 
+    def start(self, point: Point) -> Params:
+        """Newton's method. Its last step lies outside the loop, and carries the derivatives."""
+        risks, basis, count = _at_risk(point.data)
+        held = lax.stop_gradient((point.data, risks, count))
 
-def corrected(data: Data, scores: Float[Array, "slots d"]) -> Float[Array, "slots d"]:
-    """E_i: each cluster's scores, less their regression on its score in the dropout model."""
-    if data.blocks[0].staying is None:
-        return scores
-    own, weight = data.by_cluster(lambda block: block.staying[1:])
-    unweighted = own / jnp.where(weight > 0, weight, 1)[:, None]
-    gram = unweighted.T @ own + RIDGE * weight.sum() * jnp.eye(own.shape[1])
-    return scores - own @ linalg.solve(gram, unweighted.T @ scores)
+        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            step, size = _newton(*held, state[0])
+            cut = jnp.maximum(jnp.sqrt(step @ step) / LONGEST_STEP, 1)
+            return state[0] + step / cut, size, state[2] + 1
+
+        start = (jnp.zeros(len(basis)), jnp.ones(()), jnp.int32(0))
+        near = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)
+        step = _newton(point.data, risks, count, near[0])[0]
+        return {
+            "dropout": Logistic(near[0] + step, basis @ (near[0] + step), basis @ step, near[2])
+        }
+
+    def step(self, point: Point) -> Point:
+        """To the root, and with the weights in place, unless they already are."""
+        if point.data.blocks[0].dropout is None:
+            return point
+        point = point.moved(**self.start(point))
+        return replace(point, data=self.weigh(point))
+
+    def weigh(self, point: Point) -> Data:
+        data = point.data
+        if data.blocks[0].dropout is None:
+            return data
+        risks, coef = _at_risk(data)[0], point.theta["dropout"].working
+        invalid = jnp.concatenate([risk.invalid for risk in risks]).any()
+        blocks = data.map(partial(_weigh, self.by == "cluster", coef), risks)
+        return data._replace(blocks=blocks, invalid=data.invalid | invalid)
+
+    def corrected(self, data: Data, scores: Array) -> Array:
+        """Less their regression on this equation's: Preisser, Lohman and Rathouz (2002)."""
+        staying, weight = data.by_cluster(lambda block: block.staying[1:])
+        unweighted = staying / jnp.where(weight > 0, weight, 1)[:, None]
+        gram = unweighted.T @ staying + RIDGE * weight.sum() * jnp.eye(staying.shape[1])
+        return scores - staying @ linalg.solve(gram, unweighted.T @ scores)

@@ -1,94 +1,83 @@
-"""The whole model as one hashable value, which keys the compiled kernels."""
+"""A model is a tuple of equations, on the means and covariances of a working model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
-from jaxtyping import Array
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
-from geejax.correlation.pair_sums import CorrVariance as CorrVariance
-from geejax.correlation.structure import Structure
-from geejax.families.family import Family
-from geejax.families.links import ModelLink
-from geejax.families.standard import NEGATIVE_BINOMIAL
-from geejax.user_functions.frozen import elementwise
+from geejax.equations.equation import Equation, LeadEquation
+from geejax.equations.working import WorkingModel
+from geejax.errors import GeeError
+from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Data, Params
 
-ScaleVariance = Callable[[Array, Array], Array]  # of the scale and the mean
+PARTS = ("mean", "scale", "corr")  # every fit reports these, even if they are empty
 
-
-def twice_scale(scale: Array, mean: Array) -> Array:
-    """V₂ of Yan and Fine."""
-    return 2 * scale
-
-
-def twice_scale_squared(scale: Array, mean: Array) -> Array:
-    """The variance of a squared Gaussian residual."""
-    return 2 * scale * scale
-
-
-def prentice(rho: Array, left: Array, right: Array) -> Array:
-    """The variance of z for a binary pair, kept positive where ρ is past its bounds."""
-    skew = (1 - 2 * left) * (1 - 2 * right) / (left * (1 - left) * right * (1 - right)) ** 0.5
-    return (1 + skew * rho - rho * rho).clip(min=1e-3)
-
-
-SCALE_VARIANCES = {"2phi": twice_scale, "2phi^2": twice_scale_squared}
-CORR_VARIANCES = {"identity": None, "prentice": prentice}
+Kind = TypeVar("Kind", bound=Equation)
 
 
 @dataclass(frozen=True)
-class Model:
-    family: Family
-    link: ModelLink
-    structure: Structure
-    scale_link: ModelLink
-    scale_is_fixed: bool
-    liang_zeger: bool
-    firth: bool
-    scale_variance: ScaleVariance
-    corr_variance: CorrVariance | None
-    adjusted: bool = False  # the scale and correlation equations are matrix-adjusted
-    dropout: str | None = None  # what its weights are of: "observation" or "cluster"
-    odds_ratios: bool = False  # α are log odds ratios of binary pairs
+class Model(WorkingModel):
+    """One hashable value, which keys the compiled kernels.
+
+    The equations are started in their order, and a sweep updates them in it with the lead last.
+    """
+
+    equations: tuple[Equation, ...]
+    visits_pairs: bool = False  # whether a fit forms n×n arrays
 
     def frozen(self, widths: Sequence[int], columns: int) -> "Model":
-        return replace(
-            self,
-            family=self.family.frozen(),
-            link=self.link.frozen(),
-            structure=self.structure.frozen(widths, columns),
-            scale_link=self.scale_link.frozen(),
-            scale_variance=elementwise(self.scale_variance, 2),
-            corr_variance=elementwise(self.corr_variance, 3),
-        )
+        """With users' functions held as they are now. The arguments are the structure's."""
+        links = (self.link.frozen(), self.scale_link.frozen())
+        equations = tuple(equation.frozen() for equation in self.equations)
+        structure = self.structure.frozen(widths, columns)
+        return Model(self.family.frozen(), *links, structure, equations, self.visits_pairs)
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((equation for equation in self.equations if isinstance(equation, kind)), None)
 
     @property
-    def dispersed(self) -> bool:
-        """Whether γ is the negative binomial's 1/θ, and the scale 1."""
-        return self.family == NEGATIVE_BINOMIAL
-
-    def family_at(self, gamma: Array) -> Family:
-        return self.family.at({"dispersion": gamma})
+    def lead(self) -> LeadEquation:
+        return next(equation for equation in self.equations if isinstance(equation, LeadEquation))
 
     @property
-    def visits_pairs(self) -> bool:
-        """Whether a fit forms n×n arrays."""
-        weighted, by_row = self.corr_variance is not None, self.dropout == "observation"
-        return self.structure.visits_pairs(weighted, by_row)
+    def followers(self) -> list[Equation]:
+        return [equation for equation in self.equations if equation is not self.lead]
 
     @property
-    def allows_spare_columns(self) -> bool:
-        """Whether the solver neither counts the coefficients nor inverts another slope than F."""
-        special = (self.liang_zeger, self.firth, self.adjusted, self.dropout)
-        return not any(special)
+    def reported(self) -> list[Equation]:
+        """Those whose parameters make up the vector of estimates, in its order."""
+        return [self.lead, *(equation for equation in self.followers if equation.is_reported)]
 
     @property
-    def separable(self) -> bool:
-        """Whether estimates can run to infinity as means approach a limit."""
-        limits = zip((self.family.lower, self.family.upper), self.link.range, strict=True)
-        reached = any(a == b and abs(a) < float("inf") for a, b in limits)
-        return self.family.closed and reached and not self.firth
+    def weights(self) -> str:
+        """The name of any estimated weights, under which the working model does not hold."""
+        return " and ".join(filter(None, (equation.gives_weights for equation in self.equations)))
 
-    @property
-    def separated_step(self) -> float:
-        """Under separation, every scoring step moves some predictor by more than this."""
-        return 0.7 if self.link.name in ("logit", "log") else 0.1
+    def require_joint(self) -> None:
+        for equation in (equation for equation in self.equations if equation.without_errors):
+            raise GeeError(equation.without_errors)
+
+    def zeros(self, data: Data) -> Params:
+        return {k: v for equation in self.equations for k, v in equation.zeros(self, data).items()}
+
+    def sizes(self, theta: Params) -> dict[str, int]:
+        """The number of estimates in each part."""
+        return dict.fromkeys(PARTS, 0) | {e.part: theta[e.name].shape[-1] for e in self.reported}
+
+    def flatten(self, theta: Params) -> Float[Values, "*R d"]:
+        return library(theta).concatenate([theta[e.name] for e in self.reported], -1)
+
+    def unflatten(self, flat: Float[Array, " d"], like: Params) -> Params:
+        names = [equation.name for equation in self.reported]
+        parts = lax.split(flat, [len(like[name]) for name in names])
+        return like | dict(zip(names, parts, strict=True))
+
+    def estimates(self, basis: Float[Values, "*R p p"], theta: Params) -> Float[Values, "*R d"]:
+        """The vector of estimates, with the lead's for the user's own columns."""
+        with np.errstate(all="ignore"):
+            lead = (basis @ theta[self.lead.name][..., None])[..., 0]
+        return self.flatten(theta | {self.lead.name: lead})

@@ -1,9 +1,13 @@
 """How a fit ended. Kernels never raise: they return one of these."""
 
 from enum import IntEnum
-from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from geejax.tensors.arrays import Values
 
 
 class Status(IntEnum):
@@ -28,18 +32,28 @@ class Status(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+# These need no further explanation, so no equation's verdict replaces them.
+FINAL = (Status.SEPARATED, Status.INVALID_DATA, Status.EMPTY_LEVEL, Status.RUNNING)
 LABELS = np.array([status.label for status in Status])
 
 
-Codes: TypeAlias = Any  # a NumPy array on the host, or a JAX array in a kernel
-
-
-def converged(status: Codes) -> Codes:
+def converged(status: Values) -> Values:
     return status <= Status.CORRELATION_SHRUNK.value
 
 
-def needs_rescue(status: Codes, n_iter: Codes) -> Codes:
+def needs_rescue(status: Values, n_iter: Values) -> Values:
     """Whether plain scoring stalled or broke down where a slower method may succeed."""
     stalled = (status == Status.MAX_ITER.value) | (status == Status.BOUNDARY.value)
     broken = (status == Status.SINGULAR.value) & (n_iter > 1)
     return stalled | broken | (status == Status.BAD_CORRELATION.value)
+
+
+# Conditions, each with the status that it gives. The first that holds decides.
+Cases = list[tuple[Bool[Array, ""], Status]]
+
+
+def first_status(cases: Cases) -> Int[Array, ""]:
+    status = jnp.int32(Status.RUNNING)
+    for condition, code in reversed(cases):
+        status = lax.select(condition, np.int32(code), status)
+    return status

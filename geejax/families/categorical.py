@@ -28,7 +28,7 @@ from geejax.families.links import ModelLink
 from geejax.families.rows import Outcome, Predictors, RowTerms
 from geejax.runtime.runner import once
 from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Block, Data
+from geejax.tensors.blocks import Block, Data, Params
 
 FLOOR = 1e-15  # added to each probability, since a tail can round to zero
 
@@ -331,9 +331,7 @@ class Categorical(Family):
     ) -> dict[str, Array]:
         return {"mean": self.means(link, block, beta)}
 
-    def residuals(
-        self, kind: str, rows: Mapping[str, np.ndarray], theta: Mapping[str, Array]
-    ) -> np.ndarray:
+    def residuals(self, kind: str, rows: Mapping[str, np.ndarray], theta: Params) -> np.ndarray:
         """Of each level's indicator."""
         if kind in ("working", "deviance"):
             raise GeeError(

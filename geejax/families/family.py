@@ -21,7 +21,7 @@ from geejax.families.rows import Outcome, Predictors, RowTerms
 from geejax.runtime.runner import once
 from geejax.tensors import linalg
 from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block, Data
+from geejax.tensors.blocks import Block, Data, Params
 from geejax.user_functions.frozen import elementwise
 
 EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
@@ -182,7 +182,7 @@ class Family:
 
     # The rows of a block, in a kernel
 
-    def at(self, theta: Mapping[str, Array]) -> "Family":
+    def at(self, theta: Params) -> "Family":
         """The family with the current value of any parameter of its variance."""
         return self
 
@@ -300,9 +300,7 @@ class Family:
         slope, variance = rows.slope / rows.root, rows.root**-2
         return {"mean": rows.mean, "pearson": rows.pearson, "slope": slope, "variance": variance}
 
-    def residuals(
-        self, kind: str, rows: Mapping[str, np.ndarray], theta: Mapping[str, Array]
-    ) -> np.ndarray:
+    def residuals(self, kind: str, rows: Mapping[str, np.ndarray], theta: Params) -> np.ndarray:
         """`rows` has the `described_rows`, and each row's y, precision and scale."""
         raw = rows["y"] - rows["mean"]
 
@@ -387,7 +385,7 @@ class Family:
 FamilyLike = str | Family
 
 
-def _deviance(family: Family, theta: Mapping[str, Array], y: Array, mean: Array) -> Array:
+def _deviance(family: Family, theta: Params, y: Array, mean: Array) -> Array:
     return family.at(theta).unit_deviance(y, mean)
 
 

@@ -4,7 +4,7 @@ Checkpoints' digests hold the names of the variance and deviance functions, so t
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from geejax.errors import GeeError, between, choose
 from geejax.families.family import WITHOUT_CORRELATION, WITHOUT_SCALE, Family
 from geejax.families.links import MEAN_LINKS, ModelLink
 from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block
+from geejax.tensors.blocks import Block, Params
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Gaussian(Family):
         return "normal"
 
 
-class Gamma(Family):
+class GammaFamily(Family):
     def _draw_method(self, scale: float) -> str:
         return "gamma"
 
@@ -127,7 +127,7 @@ class Binary(Binomial):
         refuse_rows(column, ~self.admits(values), "must be 0 or 1 to have odds ratios")
 
 
-class Counts(Family):
+class CountFamily(Family):
     def _draw_method(self, scale: float) -> str:
         if scale < 1:
             raise GeeError(f"Counts are drawn with a scale of at least 1, not {scale}.")
@@ -137,7 +137,7 @@ class Counts(Family):
         return "gamma" if (y % 1).any() else "counts"
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(CountFamily):
     """Its variance is μ + κμ², where the dispersion κ = 1/θ has an equation of its own."""
 
     has_scale = False
@@ -147,7 +147,7 @@ class NegativeBinomial(Counts):
     def title(self) -> str:
         return f"{super().title} with an estimated theta"
 
-    def at(self, theta: Mapping[str, Array]) -> Family:
+    def at(self, theta: Params) -> Family:
         return replace(self, variance=lambda m: m + theta["dispersion"][0] * m * m, deviance=None)
 
     def _draw_method(self, scale: float) -> str:
@@ -169,7 +169,9 @@ def negative_binomial(theta: float | None = None) -> Family:
     if theta is None:
         return NEGATIVE_BINOMIAL
     theta = between("theta", theta)
-    return Counts(Overdispersed(theta), link="log", lower=0.0, name=f"negative-binomial({theta:g})")
+    return CountFamily(
+        Overdispersed(theta), link="log", lower=0.0, name=f"negative-binomial({theta:g})"
+    )
 
 
 def tweedie(power: float) -> Family:
@@ -191,7 +193,7 @@ BINOMIAL, BINARY = (
     )
     for kind in (Binomial, Binary)
 )
-POISSON = _power_family(Counts, "poisson", 1, "log")
+POISSON = _power_family(CountFamily, "poisson", 1, "log")
 NEGATIVE_BINOMIAL = _power_family(NegativeBinomial, "negative-binomial", 1, "log")
-GAMMA = _power_family(Gamma, "gamma", 2, "inverse")
+GAMMA = _power_family(GammaFamily, "gamma", 2, "inverse")
 INVERSE_GAUSSIAN = _power_family(Family, "inverse-gaussian", 3, "inverse-squared")

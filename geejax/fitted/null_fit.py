@@ -14,7 +14,7 @@ from geejax.solver.rescue import estimate
 @np.errstate(invalid="ignore")  # a replicate with an infinite design already has its status
 def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     """The full model, held at the estimates that satisfy the hypothesis."""
-    data, p, m = solved.problem.data, solved.sizes[0], len(hypothesis.matrix)
+    data, p, m = solved.problem.data, solved.p, len(hypothesis.matrix)
     if hypothesis.matrix[:, p:].any():
         raise GeeError("This needs a hypothesis about the mean. For other parameters use wald.")
     rows = hypothesis.matrix[:, :p] @ np.asarray(data.basis)
@@ -38,5 +38,5 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
         blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant
     )
     null = estimate(replace(solved.problem, data=smaller))
-    mean = fixed + (np.asarray(null.theta.mean)[:, None] @ free)[:, 0]
-    return Solved(solved.problem, null._replace(theta=null.theta._replace(mean=mean)), solved.times)
+    mean = fixed + (np.asarray(null.theta["mean"])[:, None] @ free)[:, 0]
+    return Solved(solved.problem, null._replace(theta=null.theta | {"mean": mean}), solved.times)

@@ -6,17 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from geejax.errors import GeeError
 from geejax.fitted.null_fit import under_null
 from geejax.fitted.solved import Solved
-from geejax.inference import covariances, degrees, hypotheses, significance
+from geejax.inference import covariances, degrees, hypotheses, significance, wald
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Hypothesis, Names, Statement
 from geejax.inference.pieces import Pieces
 from geejax.inference.significance import Test
+from geejax.resampling.schemes import Resampling
 
 
 def _step(pieces: Pieces) -> Array:
@@ -38,6 +39,16 @@ class Report:
             return self.covs[0]
         return own[cov] if isinstance(cov, str) and cov in own else covariances.resolve(cov)
 
+    def scheme(self, cov: Cov | None) -> Resampling:
+        if (estimator := self.estimator(cov)).refits is None:
+            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
+        return estimator.refits
+
+    def refitted(self, cov: Cov | None, part: str) -> Float[np.ndarray, "R m d"]:
+        """NaN where a refit failed."""
+        refits = self.solved.refits(self.scheme(cov))
+        return np.where(refits.ok[..., None], refits.estimates[..., self.solved.part(part)], np.nan)
+
     def reference(self, df: Df | None) -> Df:
         return self.df if df is None else degrees.resolve(df)
 
@@ -49,7 +60,7 @@ class Report:
         return self.solved.degrees(self.estimator(cov), self.reference(df), contrasts)
 
     def part_degrees(self, part: str, cov: Cov | None, df: Df | None) -> np.ndarray:
-        return self.degrees(np.eye(sum(self.solved.sizes))[self.solved.part(part)], cov, df)
+        return self.degrees(np.eye(self.solved.part("all").stop)[self.solved.part(part)], cov, df)
 
     def table(
         self, cov: Cov | None, df: Df | None, part: str, level: float
@@ -64,14 +75,13 @@ class Report:
         They leave out the scale and correlation if the contrasts do. For a design with nearly
         collinear columns they are in its working basis, where nothing cancels.
         """
-        p, estimator = self.solved.sizes[0], self.estimator(cov)
+        p, estimator = self.solved.p, self.estimator(cov)
         part = "all" if contrasts[:, p:].any() else "mean"
         rows = contrasts[None, :, : self.solved.part(part).stop]
         if not estimator.equivariant or self._in_working_basis is None:
             return rows, self.solved.covariance(estimator, part)
-        mean = rows[..., :p] @ np.asarray(self.solved.problem.data.basis)
-        others = np.broadcast_to(rows[..., p:], (*mean.shape[:2], rows.shape[2] - p))
-        return np.concatenate([mean, others], 2), self._in_working_basis.covariance(estimator, part)
+        rows = wald.in_working_basis(np.asarray(self.solved.problem.data.basis), rows)
+        return rows, self._in_working_basis.covariance(estimator, part)
 
     @cached_property
     def _in_working_basis(self) -> Solved | None:
@@ -92,8 +102,8 @@ class Report:
         """A joint test takes the smallest of its rows' degrees of freedom."""
         own, matrix = self.covering(rows, cov)
         if len(rows) > 1 and self._in_working_basis is not None:
-            own, distance = _orthonormal(own, distance)
-        statistic = significance.quadratic_form(distance, _sandwiched(own, matrix))
+            distance, own = wald.orthonormal(distance, own)
+        statistic = wald.statistic(distance, own, matrix)
         return Test(statistic, len(rows), self.degrees(rows, cov, df).min(1))
 
     def wald(
@@ -121,20 +131,3 @@ class Report:
         null = Report(null_fit(), self.names, self.covs, self.df)
         step = np.where(null.solved.converged[:, None], null.solved.evaluate([_step])[0], np.nan)
         return null._test(step @ rows[:, : step.shape[1]].T, rows, estimator, df)
-
-
-def _sandwiched(rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """L·M·Lᵀ for each replicate, as two large products instead of many small ones."""
-    if len(rows) > 1:
-        return rows @ matrices @ rows.swapaxes(1, 2)
-    (_, m, d), count = rows.shape, len(matrices)
-    half = (matrices.reshape(-1, d) @ rows[0].T).reshape(count, d, m)
-    return (half.swapaxes(1, 2).reshape(-1, d) @ rows[0].T).reshape(count, m, m)
-
-
-def _orthonormal(rows: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same hypothesis in orthonormal rows, and the estimates' distance from it."""
-    usable = np.isfinite(rows).all((1, 2), keepdims=True) & rows.any((1, 2), keepdims=True)
-    axes, upper = np.linalg.qr(np.where(usable, rows, np.eye(*rows.shape[1:])).swapaxes(1, 2))
-    moved = np.linalg.solve(upper.swapaxes(1, 2), distance[..., None])[..., 0]
-    return axes.swapaxes(1, 2), np.where(usable[:, 0], moved, np.nan)

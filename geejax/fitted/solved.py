@@ -5,47 +5,30 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from geejax import limits
-from geejax.equations import working
+from geejax.equations.dispersion import Dispersion
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged
-from geejax.errors import GeeError, choose, listing
-from geejax.inference import categories, corrections, criteria, degrees, dropout
-from geejax.inference.covariances import ESTIMATORS, Estimator
-from geejax.inference.pieces import Pieces, Refits
-from geejax.resampling import refits
+from geejax.errors import GeeError, listing
+from geejax.inference import corrections, criteria, degrees
+from geejax.inference.covariances import ESTIMATORS, Estimator, Request
+from geejax.inference.hypotheses import span
+from geejax.inference.pieces import Pieces
+from geejax.inference.whitened import WhitenedFit
+from geejax.resampling.refits import Refits, refit
+from geejax.resampling.schemes import Resampling
 from geejax.runtime.compiler import meanwhile
 from geejax.runtime.runner import Kernel, shared
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
 from geejax.solver.loop import Solution
 from geejax.solver.rescue import Problem, estimate
-from geejax.tensors.blocks import Data, Params
+from geejax.tensors.blocks import Data, Params, occupied
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
-
-
-@dataclass(frozen=True)
-class Request:
-    """One covariance matrix: of β, or jointly of all parameters."""
-
-    estimator: Estimator
-    joint: bool = False
-
-    def __call__(self, pieces: Pieces) -> Array:
-        d = pieces.p + pieces.r + pieces.q
-        size = d if self.joint else pieces.p
-        matrix = jnp.asarray(self.estimator.function(pieces.joint if self.joint else pieces), float)
-        if matrix.shape not in ((size, size), (d, d)):
-            raise GeeError(
-                f"The estimator {self.estimator.name!r} returned shape {matrix.shape}, but "
-                f"({size}, {size}) is needed{' to cover all parameters' if self.joint else ''}."
-            )
-        return matrix[:size, :size]
 
 
 @dataclass(frozen=True)
@@ -66,11 +49,8 @@ def _evaluate(
     refitted: tuple[Refits | None, ...],
     extra: tuple[Any, ...],
 ) -> list[Any]:
-    common = Pieces(model, data, theta, visits)
-    return [
-        function(common if own is None else common._with(own), *extra)
-        for function, own in zip(functions, refitted, strict=True)
-    ]
+    fit = WhitenedFit(model, data, theta, visits)
+    return [f(Pieces(fit, refits), *extra) for f, refits in zip(functions, refitted, strict=True)]
 
 
 @dataclass
@@ -97,11 +77,12 @@ class Solved:
     @staticmethod
     def blank(problem: Problem, times: Callable[[str], int]) -> "Solved":
         """Stands for a solved fit where only its shapes count."""
-        p, z = problem.data.basis.shape[-1], problem.data.blocks[0].z
-        sizes = (p, 1 if z is None else z.shape[2], problem.model.structure.size)
-        theta = Params._make([*(np.zeros((1, size)) for size in sizes), np.zeros(1)])
-        status, n_iter = np.full(1, Status.RUNNING, np.int32), np.zeros(1, np.int32)
-        solution = Solution._make((theta, status, n_iter, np.zeros((1, 3)), theta.mean))
+        theta, status = (
+            shared(problem.model.zeros(problem.data)),
+            np.full(1, Status.RUNNING, np.int32),
+        )
+        step = theta[problem.model.lead.name]
+        solution = Solution(theta, status, np.zeros(1, np.int32), np.zeros((1, 1)), step)
         return Solved(problem, solution, times)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -116,40 +97,36 @@ class Solved:
     def converged(self) -> np.ndarray:
         return converged(self.solution.status)
 
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The number of estimates in each part."""
+        return self.model.sizes(self.solution.theta)
+
     @property
-    def sizes(self) -> tuple[int, int, int]:
-        """p, r and q."""
-        theta = self.solution.theta
-        return theta.mean.shape[1], working.n_scale(self.model, theta), theta.corr.shape[1]
+    def p(self) -> int:
+        return self.problem.data.basis.shape[-1]
 
     def part(self, part: str) -> slice:
-        p, r, q = self.sizes
-        ends = {
-            "mean": (0, p),
-            "scale": (p, p + r),
-            "corr": (p + r, p + r + q),
-            "all": (0, p + r + q),
-        }
-        return slice(*choose("part", part, ends))
+        return span(self.sizes, part)
 
     @cached_property
     def estimates(self) -> np.ndarray:
-        """β, γ and α of each replicate."""
-        return refits.on_user_scale(self.problem, self.solution.theta)
+        """Of all parts, for each replicate."""
+        return self.model.estimates(np.asarray(self.problem.data.basis), self.solution.theta)
 
     @property
     def theta(self) -> np.ndarray:
         """The negative binomial's estimated θ."""
-        if not self.model.dispersed:
+        if not self.model.find(Dispersion):
             raise GeeError(
                 "Only family=geejax.negative_binomial(), with no value, estimates theta."
             )
         with np.errstate(divide="ignore"):
-            return 1 / np.asarray(self.solution.theta.scale[:, 0])
+            return 1 / self.solution.theta[Dispersion.name][:, 0]
 
     @cached_property
     def n_clusters(self) -> np.ndarray:
-        return np.broadcast_to(refits.occupied(self.problem.data).sum(1), self.problem.count)
+        return np.broadcast_to(occupied(self.problem.data).sum(1), self.problem.count)
 
     @cached_property
     def loses_digits(self) -> bool:
@@ -176,13 +153,13 @@ class Solved:
     def check(self, request: Request) -> None:
         """Refuse an estimator that these data cannot support."""
         estimator, clusters = request.estimator, int(self.n_clusters.max())
-        p, r, q = self.sizes
-        dropout.check_covariance(self.model, estimator.name, estimator.joint)
-        categories.check_covariance(self.model, estimator, request.joint)
+        estimator.check(self.model)
+        if request.joint or estimator.observed:
+            self.check_joint()
         if request.joint and not estimator.joint:
             others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
             raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
-        spent = {"": 0, "p": p, "all": p + r + q}[estimator.spends]
+        spent = {"": 0, "p": self.p, "all": self.part("all").stop}[estimator.spends]
         if clusters <= spent:
             raise GeeError(
                 f"{estimator.name} needs more clusters than parameters, but there are {clusters} "
@@ -197,21 +174,19 @@ class Solved:
                 f"{estimator.name} pools residuals by time, and would need a {times:,}×{times:,} "
                 f"matrix. The limit is {limits.POOLED_TIMES:,} times. Use md or kc."
             )
-        if request.joint or estimator.function is ESTIMATORS["robust-observed"].function:
-            self.check_joint()
 
     def check_joint(self) -> None:
-        categories.check_covariance(self.model, ESTIMATORS["robust"], joint=True)
+        self.model.require_joint()
         slots = sum(block.y.shape[1] * block.y.shape[3] for block in self.problem.data.blocks)
-        numbers = slots * float(sum(self.sizes)) ** 2
+        numbers = slots * float(self.part("all").stop) ** 2
         limits.check_numbers(numbers, "The joint covariance", "Use fewer parameters.")
 
     def weight(self, requests: Sequence[Request]) -> float:
         """The memory that these covariances need, beside that of an iteration."""
-        p, d, problem = self.sizes[0], sum(self.sizes), self.problem
+        p, d, problem = self.p, self.part("all").stop, self.problem
         numbers = [problem.numbers]
         for request in requests:
-            whole_slope = request.joint or request.estimator.name == "robust-observed"
+            whole_slope = request.joint or request.estimator.observed
             for block in problem.data.blocks:
                 _, tiles, n, clusters = block.y.shape
                 if request.estimator.correction is corrections.bell_mccaffrey:
@@ -234,11 +209,11 @@ class Solved:
 
     def _refit_together(self, requests: Sequence[Request]) -> None:
         """For a small fit, each kind of refit compiles beside the kernel that will read them."""
-        kinds = {own.estimator.refits: own.estimator for own in requests if own.estimator.refits}
-        if kinds and self.problem.is_small and self.converged[0]:
+        schemes = dict.fromkeys(filter(None, (request.estimator.refits for request in requests)))
+        if schemes and self.problem.is_small and self.converged[0]:
             blank = Solved.blank(self.problem, self.times)
             jobs: list[Callable[[], object]] = [partial(blank._compute, requests)]
-            side_by_side(jobs + [partial(self.refits, kinds[kind]) for kind in sorted(kinds)])
+            side_by_side(jobs + [partial(self.refits, scheme) for scheme in schemes])
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]
@@ -246,7 +221,7 @@ class Solved:
         matrices = self.evaluate(
             requests,
             visits=self.times(pooling[0]) if pooling else 0,
-            refitted=[self.refits(e) if e.refits else None for e in estimators],
+            refitted=[self.refits(e.refits) if e.refits else None for e in estimators],
             weight=self.weight(requests),
         )
         self._cache.update(zip(requests, matrices, strict=True))
@@ -257,27 +232,14 @@ class Solved:
             return self._cache[Request(estimator, True)][:, span, span]
         return self.covariances([Request(estimator, part != "mean")])[0][:, span, span]
 
-    def refits(self, estimator: Estimator) -> Refits:
-        kind = estimator.refits
-        if kind is None:
-            raise GeeError(f'{estimator.name} makes no refits. Use "fij", "j1s" or "bootstrap".')
-        key = (kind, estimator.reps, estimator.seed) if kind == "bootstrap" else (kind,)
-        if key not in self._cache:
-            self._cache[key] = Refits(*refits.refit(self.problem, self.solution, *key))
-        return self._cache[key]
-
-    def failed_refits(self, estimator: Estimator) -> np.ndarray:
-        """For each converged replicate, which of its deletions or draws failed."""
-        failed = ~np.asarray(self.refits(estimator).ok) & self.converged[:, None]
-        return (
-            failed
-            if estimator.refits == "bootstrap"
-            else failed & refits.occupied(self.problem.data)
-        )
+    def refits(self, scheme: Resampling) -> Refits:
+        if scheme not in self._cache:
+            self._cache[scheme] = refit(self.problem, self.solution, scheme)
+        return self._cache[scheme]
 
     def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
-        p = self.sizes[0]
-        dropout.check_degrees(self.model, df)
+        p = self.p
+        degrees.check(self.model, df)
         if df == "k-p" and self.n_clusters.max() <= p:
             raise GeeError(
                 f'df="k-p" needs more clusters than coefficients, but there are '
@@ -288,13 +250,10 @@ class Solved:
 
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
         """The denominator degrees of freedom of each contrast, for each replicate."""
-        p, shape = self.sizes[0], (self.problem.count, len(contrasts))
+        p, shape = self.p, (self.problem.count, len(contrasts))
         self.check_degrees(df, contrasts)
-        if df == "k-p":
-            left = np.where(self.n_clusters > p, self.n_clusters - p, np.nan)
-            return np.broadcast_to(left[:, None], shape)
-        if df == "normal" or not isinstance(df, str):
-            return np.full(shape, np.inf if df == "normal" else df)
+        if not (isinstance(df, str) and df in degrees.ESTIMATED):
+            return np.broadcast_to(degrees.by_count(df, self.n_clusters, p)[:, None], shape)
         self.check(Request(estimator))
         correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
         method = _Degrees(df, correction)
@@ -316,8 +275,8 @@ class Solved:
 
     def criteria(self, scale: Any = None) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
-            return criteria.combine(self._ingredients, self.sizes[0], self.sizes[2], scale)
+            return criteria.combine(self._ingredients, self.p, self.sizes["corr"], scale)
 
     def comparable(self, scale: Any) -> dict[str, np.ndarray]:
         with np.errstate(all="ignore"):
-            return criteria.comparable(self._ingredients, self.sizes[0], self.sizes[2], scale)
+            return criteria.comparable(self._ingredients, self.p, self.sizes["corr"], scale)

@@ -7,11 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
-from geejax.inference.pieces import JointPieces, Pieces
+from geejax.inference.pieces import Pieces
 from geejax.inference.watched import Watched
+from geejax.resampling.schemes import Bootstrap, Deletion, OneStepDeletion, Resampling
 from geejax.tensors import linalg
 
 
@@ -33,10 +35,15 @@ class Covariance:
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise GeeError("A Covariance is made from a function of the pieces.")
-        if self.refits is not None:
-            choose("refits", self.refits, dict.fromkeys(("delete", "sweep", "bootstrap")))
+        _resampling(self)
         whole("reps", self.reps, 2, 10**6)
         whole("seed", self.seed, 0)
+
+
+def _resampling(covariance: Covariance) -> Resampling | None:
+    drawn = Bootstrap(covariance.reps, covariance.seed)
+    schemes = {"delete": Deletion(), "sweep": OneStepDeletion(), "bootstrap": drawn}
+    return None if covariance.refits is None else choose("refits", covariance.refits, schemes)
 
 
 @dataclass(frozen=True)
@@ -49,10 +56,19 @@ class Estimator:
     correction: Correction = corrections.plain  # the A_i of its degrees of freedom
     spends: str = ""  # the parameters that its factor subtracts from K: "p" or "all"
     by_time: bool = False  # pools residuals over clusters by time
-    refits: str | None = None
-    reps: int = 0
-    seed: int = 0
+    observed: bool = False  # needs the full Jacobian of all the equations
+    refits: Resampling | None = None
     built_in: bool = True
+
+    def check(self, model: Model) -> None:
+        """Refuse a model for which it is not defined."""
+        if model.weights and not self.joint:
+            raise GeeError(
+                f"cov={self.name!r} rests on the working model, which {model.weights} depart from. "
+                "Use robust, df, md, fg or a jackknife."
+            )
+        if self.by_time or self.correction is corrections.bell_mccaffrey:
+            model.family.check_residual_estimator(self.name)
 
     @property
     def equivariant(self) -> bool:
@@ -78,14 +94,18 @@ def _left(pieces: Pieces, spent: int) -> Array:
     return jnp.where(pieces.n_clusters > spent, 1 - spent / pieces.n_clusters, jnp.nan)
 
 
+def _n_parameters(pieces: Pieces) -> int:
+    return sum(pieces.whitened.model.sizes(pieces.whitened.theta).values())
+
+
 def _corrected(pieces: Pieces, correction: Correction) -> Array:
-    return _gram(pieces._corrected(correction) @ pieces._root.T)
+    return _gram(pieces.sandwich.shifts(correction) @ pieces.sandwich.basis.T)
 
 
 def model(pieces: Pieces) -> Array:
     """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
-    meat = pieces._weighted_meat
-    return pieces.bread if meat is None else pieces._root @ meat @ pieces._root.T
+    meat = pieces.whitened.meat
+    return pieces.bread if meat is None else pieces.whitened.root @ meat @ pieces.whitened.root.T
 
 
 def robust(pieces: Pieces) -> Array:
@@ -123,20 +143,17 @@ def cr2(pieces: Pieces) -> Array:
 
 
 def fg(pieces: Pieces) -> Array:
-    if not isinstance(pieces, JointPieces):
-        return _corrected(pieces, corrections.fay_graubard)
-    leverage = jnp.einsum("kij,ji->ki", pieces.information, pieces.bread)
-    return _gram((corrections.bounded_inflation(leverage) * pieces.scores) @ pieces.bread.T)
+    return _corrected(pieces, corrections.fay_graubard)
 
 
 def mbn(pieces: Pieces) -> Array:
     """Morel, Bokossa and Neerchal."""
     k, n, p = pieces.n_clusters, pieces.n_obs, pieces.p
-    scores = _centred(pieces._corrected(corrections.plain), pieces.exists)
+    scores = _centred(pieces.sandwich.shifts(corrections.plain), pieces.exists)
     meat = (n - 1) / (n - p) * k / (k - 1) * _gram(scores)
     delta = jnp.where(k > 3 * p, p / (k - p), 0.5)
     inflation = delta * jnp.maximum(1, jnp.trace(meat) / p)
-    return pieces._root @ (meat + inflation * jnp.eye(p)) @ pieces._root.T
+    return pieces.whitened.root @ (meat + inflation * jnp.eye(p)) @ pieces.whitened.root.T
 
 
 def ford_westgate(pieces: Pieces) -> Array:
@@ -150,7 +167,7 @@ def gosho(pieces: Pieces) -> Array:
 
 def ajs(pieces: Pieces) -> Array:
     """Yan and Fine (B2)."""
-    return _left(pieces, pieces.p + pieces.r + pieces.q) * md(pieces)
+    return _left(pieces, _n_parameters(pieces)) * md(pieces)
 
 
 def _spread(pieces: Pieces) -> Array:
@@ -166,7 +183,7 @@ def _succeeded(pieces: Pieces) -> Array:
 
 def yan_fine_jackknife(pieces: Pieces) -> Array:
     """Yan and Fine (11)."""
-    return _left(pieces, pieces.p + pieces.r + pieces.q) * _spread(pieces)
+    return _left(pieces, _n_parameters(pieces)) * _spread(pieces)
 
 
 def paik(pieces: Pieces) -> Array:
@@ -186,7 +203,9 @@ def jackknife(pieces: Pieces) -> Array:
 
 def jackknife_weighted(pieces: Pieces) -> Array:
     """The same with weights det(F − F_i), scaled to mean 1."""
-    log_det = pieces._each(lambda a: -2 * jnp.log(linalg.diagonal(a.complement_root)).sum(0))
+    log_det = pieces.whitened.each(
+        lambda a: -2 * jnp.log(linalg.diagonal(a.complement_root)).sum(0)
+    )
     log_det = jnp.where(pieces.refit_ok & jnp.isfinite(log_det), log_det, -jnp.inf)
     return _weighted_jackknife(pieces, jnp.exp(log_det - log_det.max()))
 
@@ -205,16 +224,14 @@ def _from(covariance: Covariance) -> Estimator:
     return Estimator(
         covariance.name or getattr(function, "__name__", "custom"),
         function if function is _bootstrap else Watched.of(function),
-        refits=covariance.refits,
-        reps=covariance.reps,
-        seed=covariance.seed,
+        refits=_resampling(covariance),
         built_in=function is _bootstrap,
     )
 
 
 _MD, _KC = corrections.mancl_derouen, corrections.kauermann_carroll
 _POOLED: dict[str, Any] = {"joint": False, "by_time": True}
-_DELETE: dict[str, Any] = {"correction": _MD, "refits": "delete"}
+_DELETE: dict[str, Any] = {"correction": _MD, "refits": Deletion()}
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in (
@@ -234,8 +251,10 @@ ESTIMATORS = {
         Estimator("wang-long", pooled.wang_long, correction=_MD, **_POOLED),
         Estimator("westgate-burchett", pooled.westgate_burchett, correction=_KC, **_POOLED),
         Estimator("ajs", ajs, correction=_MD, spends="all"),
-        Estimator("robust-observed", robust_observed),
-        Estimator("j1s", yan_fine_jackknife, correction=_MD, spends="all", refits="sweep"),
+        Estimator("robust-observed", robust_observed, observed=True),
+        Estimator(
+            "j1s", yan_fine_jackknife, correction=_MD, spends="all", refits=OneStepDeletion()
+        ),
         Estimator("fij", yan_fine_jackknife, spends="all", **_DELETE),
         Estimator("paik", paik, spends="p", **_DELETE),
         Estimator("jackknife", jackknife, **_DELETE),
@@ -243,7 +262,7 @@ ESTIMATORS = {
         _from(bootstrap()),
     )
 }
-CLOSED_FORM = [name for name, e in ESTIMATORS.items() if not e.refits and name != "robust-observed"]
+CLOSED_FORM = [name for name, e in ESTIMATORS.items() if not e.refits and not e.observed]
 
 
 def resolve(cov: Cov) -> Estimator:
@@ -266,3 +285,22 @@ def resolve_all(covs: Cov | Sequence[Cov]) -> list[Estimator]:
     if not found:
         raise GeeError("cov must name at least one estimator.")
     return [replace(estimator, name=name) for name, estimator in found.items()]
+
+
+@dataclass(frozen=True)
+class Request:
+    """One covariance matrix: of β, or jointly of all parameters."""
+
+    estimator: Estimator
+    joint: bool = False
+
+    def __call__(self, pieces: Pieces) -> Array:
+        d = _n_parameters(pieces)
+        size = d if self.joint else pieces.p
+        matrix = jnp.asarray(self.estimator.function(pieces.joint if self.joint else pieces), float)
+        if matrix.shape not in ((size, size), (d, d)):
+            raise GeeError(
+                f"The estimator {self.estimator.name!r} returned shape {matrix.shape}, but "
+                f"({size}, {size}) is needed{' to cover all parameters' if self.joint else ''}."
+            )
+        return matrix[:size, :size]

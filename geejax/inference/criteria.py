@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from geejax.equations import working as eq
 from geejax.inference import corrections
-from geejax.inference.corrections import WhitenedClusters
 from geejax.inference.pieces import Pieces
+from geejax.inference.whitened import WhitenedClusters
 
 CRITERIA = ("qic", "qicu", "cic", "rj", "gpl")
 TIE = 1e-7  # values closer than this, relative to their size, are tied
@@ -30,18 +29,16 @@ class Ingredients(NamedTuple):
 
 
 def ingredients(pieces: Pieces) -> Ingredients:
-    model, theta = pieces._model, pieces._theta
-    scores = pieces._corrected(corrections.plain)
+    model, theta = pieces.whitened.model, pieces.whitened.theta
+    scores = pieces.sandwich.shifts(corrections.plain)
     meat = scores.T @ scores  # similar to Q of Hin, Carey and Wang (4)
 
-    def sums(local: WhitenedClusters) -> tuple[Array, ...]:
-        block, rows = local.block, local.rows
-        phi = eq.scale_at(model, block, theta.scale)
-        deviance = model.family_at(theta.scale).row_deviance(
-            model.link, block, theta.mean, rows.mean
-        )
+    def sums(clusters: WhitenedClusters) -> tuple[Array, ...]:
+        block, rows = clusters.block, clusters.rows
+        phi = model.scale(block, theta["scale"])
+        deviance = model.family.at(theta).row_deviance(model.link, block, theta["mean"], rows.mean)
         deviance = deviance if block.precision is None else deviance * block.precision
-        design = local.scaled_design
+        design = clusters.scaled_design
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
 
         def total(values: Array) -> Array:
@@ -51,16 +48,18 @@ def ingredients(pieces: Pieces) -> Ingredients:
         return (
             jnp.stack([total(deviance / phi), total(deviance)]),
             jnp.stack([total(cic), total(cic * phi)]),
-            (local.residual**2).sum(),
-            log_det + (local.factor.log_det * block.weights[0]).sum(),
+            (clusters.residual**2).sum(),
+            log_det + (clusters.factor.log_det * block.weights[0]).sum(),
         )
 
-    deviance, cic, squares, log_det = pieces._total(sums)
-    if model.dropout == "observation":  # no likelihood goes with weights inside V⁻¹
+    deviance, cic, squares, log_det = pieces.whitened.total(sums)
+    if (
+        pieces.whitened.data.blocks[0].presence is not None
+    ):  # no likelihood goes with weights inside V⁻¹
         squares = jnp.full_like(squares, jnp.nan)
     c1, c2 = jnp.trace(meat) / pieces.p, (meat * meat).sum() / pieces.p
-    scale = eq.average_scale(model, pieces._data, theta.scale)
-    return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces._data.n_rows, scale)
+    scale = model.average_scale(pieces.whitened.data, theta)
+    return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces.whitened.data.n_rows, scale)
 
 
 def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, Any]:

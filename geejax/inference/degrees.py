@@ -1,16 +1,21 @@
 """Degrees of freedom estimated from the data, for one contrast at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.errors import between, unknown
+from geejax.equations.model import Model
+from geejax.errors import GeeError, between, unknown
 from geejax.inference import corrections
-from geejax.inference.corrections import Correction, WhitenedClusters
+from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
+from geejax.inference.whitened import WhitenedClusters
 from geejax.tensors import linalg
 
 Df: TypeAlias = str | float
@@ -27,14 +32,14 @@ def _moment_match(own: Float[Array, " K"], left: Float[Array, "K m"], right: Arr
 def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
     """Bell and McCaffrey's: two moments of the variance estimate, under the working model."""
 
-    def terms(local: WhitenedClusters) -> tuple[Array, ...]:
-        pull_back = jax.vjp(lambda r: contrast @ correction(local, r), local.residual)[1]
-        g = pull_back(jnp.ones(local.residual.shape[1]))[0]
-        weighted = local.weighted(local.weighted(g))
-        return (weighted * g).sum(0), *(corrections.plain(local, own) for own in (g, weighted))
+    def terms(clusters: WhitenedClusters) -> tuple[Array, ...]:
+        pull_back = jax.vjp(lambda r: contrast @ correction(clusters, r), clusters.residual)[1]
+        g = pull_back(jnp.ones(clusters.residual.shape[1]))[0]
+        weighted = clusters.weighted(clusters.weighted(g))
+        return (weighted * g).sum(0), *(corrections.plain(clusters, own) for own in (g, weighted))
 
-    own, h, weighted = pieces._each(terms)
-    if (meat := pieces._weighted_meat) is None:
+    own, h, weighted = pieces.whitened.each(terms)
+    if (meat := pieces.whitened.meat) is None:
         return _moment_match(own, -h, h)
     return _moment_match(own, jnp.hstack([h @ meat - weighted, -h]), jnp.hstack([h, weighted]))
 
@@ -42,14 +47,14 @@ def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Ar
 def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
     """Fay and Graubard's d̃ with their bias correction, and at least 1."""
 
-    def terms(local: WhitenedClusters) -> tuple[Array, ...]:
-        a = local.coroot @ (local.fay_graubard_scale * (local.root @ contrast)[:, None])
-        moved = corrections.mancl_derouen(local, jnp.tensordot(contrast, local.design, 1))
-        spread = linalg.apply(jnp.swapaxes(local.design, 0, 1), a)
-        scores = corrections.fay_graubard(local, local.residual)
-        return a, corrections.plain(local, spread), contrast @ moved, scores
+    def terms(clusters: WhitenedClusters) -> tuple[Array, ...]:
+        a = clusters.coroot @ (clusters.fay_graubard_scale * (clusters.root @ contrast)[:, None])
+        moved = corrections.mancl_derouen(clusters, jnp.tensordot(contrast, clusters.design, 1))
+        spread = linalg.apply(jnp.swapaxes(clusters.design, 0, 1), a)
+        scores = corrections.fay_graubard(clusters, clusters.residual)
+        return a, corrections.plain(clusters, spread), contrast @ moved, scores
 
-    a, t, w, scores = pieces._each(terms)
+    a, t, w, scores = pieces.whitened.each(terms)
     meat = scores.T @ scores
     own = w * ((a @ meat) * a).sum(1)
     left = jnp.hstack([w.sum() * t - w[:, None] * a, -t])
@@ -59,7 +64,7 @@ def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
 
 def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
     """Twice the squared variance, over the variance of its estimate."""
-    terms, k = (pieces._corrected(correction) @ contrast) ** 2, pieces.n_clusters
+    terms, k = (pieces.sandwich.shifts(correction) @ contrast) ** 2, pieces.n_clusters
     spread = jnp.where(pieces.exists, terms - terms.sum() / k, 0)
     return 2 * terms.sum() ** 2 / (k / (k - 1) * (spread * spread).sum())
 
@@ -74,9 +79,10 @@ ESTIMATED: dict[str, Approximation] = {
 def estimated(
     pieces: Pieces, method: str, correction: Correction, contrasts: Float[Array, "m p"]
 ) -> Float[Array, " m"]:
-    unit = contrasts @ pieces._root
+    unit = contrasts @ pieces.whitened.root
     unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
-    return jax.lax.map(lambda c: ESTIMATED[method](pieces._apart(), correction, c), unit)
+    apart = replace(pieces, whitened=pieces.whitened.apart())
+    return jax.lax.map(partial(ESTIMATED[method], apart, correction), unit)
 
 
 def resolve(df: Df) -> Df:
@@ -85,3 +91,15 @@ def resolve(df: Df) -> Df:
     if df not in ("normal", "k-p", *ESTIMATED):
         raise unknown("df", df, ("normal", "k-p", *ESTIMATED))
     return df
+
+
+def check(model: Model, df: Df) -> None:
+    if model.weights and df in ("satterthwaite", "fay-graubard"):
+        raise GeeError(f'df={df!r} is not defined under {model.weights}. Use "k-p" or "pan-wall".')
+
+
+def by_count(df: Df, clusters: np.ndarray, p: int) -> np.ndarray:
+    """For these numbers of clusters. It is infinite for those that are `ESTIMATED`."""
+    if df == "k-p":
+        return np.where(clusters > p, clusters - p, np.nan)
+    return np.full(np.shape(clusters), np.inf if isinstance(df, str) else df)

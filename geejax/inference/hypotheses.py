@@ -3,14 +3,13 @@
 import itertools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geejax.errors import GeeError, choose, unknown
-from geejax.families.family import Family
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DEEPEST = 30
@@ -19,31 +18,38 @@ _MOST_FACTORS = 4  # of a product that may be named in any order
 Token = str | float | tuple[int, ...]  # an operator, a number, or the parameters of a name
 
 
+def span(sizes: Mapping[str, int], part: str) -> slice:
+    """Where a part lies in the vector of estimates, whose parts have these sizes."""
+    ends = [0, *itertools.accumulate(sizes.values())]
+    spans = dict(zip(sizes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    return choose("part", part, spans | {"all": slice(0, ends[-1])})
+
+
 @dataclass(frozen=True)
 class Names:
-    """The parameters of the three models, and the mean's coefficients by term."""
+    """The parameters of each part, of which the mean is first, and its coefficients by term."""
 
-    mean: Sequence[str]
-    scale: Sequence[str] = ()
-    corr: Sequence[str] = ()
+    parts: Mapping[str, Sequence[str]]
     terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
-    def under(self, family: Family) -> "Names":
-        mean, terms = family.coefficient_names(self.mean, self.terms)
-        return replace(self, mean=mean, terms=terms)
+    @property
+    def mean(self) -> Sequence[str]:
+        return self.parts["mean"]
+
+    def span(self, part: str) -> slice:
+        return span({name: len(labels) for name, labels in self.parts.items()}, part)
 
     def of(self, part: str) -> list[str]:
-        every = [*self.mean, *(f"scale:{n}" for n in self.scale), *(f"corr:{n}" for n in self.corr)]
-        parts = {"mean": self.mean, "scale": self.scale, "corr": self.corr, "all": every}
-        return list(choose("part", part, parts))
+        others = [f"{p}:{name}" for p, labels in self.parts.items() for name in labels]
+        every = [*self.mean, *others[len(self.mean) :]]
+        return list(choose("part", part, {**self.parts, "all": every}))
 
     def lookup(self, part: str) -> dict[str, tuple[int, ...]]:
         """Every name that a hypothesis may use. A bare name in `part` wins a clash."""
-        starts = {"scale": len(self.mean), "corr": len(self.mean) + len(self.scale), "mean": 0}
         found = {name: tuple(index) for name, index in self.terms.items()}
         found |= {name: (j,) for j, name in enumerate(self.of("all"))}
-        for own in (*starts, *([part] if self.of(part) and part != "all" else [])):
-            found |= {name: (starts[own] + j,) for j, name in enumerate(self.of(own))}
+        for owner in (*list(self.parts)[1:], "mean", part):
+            found |= {name: (j,) for j, name in enumerate(self.of(owner), self.span(owner).start)}
         products = {name: name.split(":") for name in (*self.terms, *self.mean)}
         reordered = {
             ":".join(factor.strip() for factor in order): found[name]
@@ -201,7 +207,7 @@ def _from_matrix(hypothesis: Any, names: Names, part: str) -> Hypothesis:
     paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
     given, values = hypothesis if paired else (hypothesis, 0.0)
     width, size = len(names.of(part)), len(names.of("all"))
-    start = {"scale": len(names.mean), "corr": size - width}.get(part, 0)
+    start = names.span(part).start
     given = _in_order(given, names.of(part))
     try:
         given = np.atleast_2d(np.asarray(given, float))

@@ -27,13 +27,13 @@ class Intraclass(NamedTuple):
 
 
 def estimates(pieces: Pieces) -> Float[Array, " q"]:
-    return pieces._model.structure.link.inverse(pieces._theta.corr)
+    return pieces.whitened.model.structure.link.inverse(pieces.whitened.theta["corr"])
 
 
 def describe(pieces: Pieces) -> Intraclass:
     """The unweighted information of a correlation is its number of pairs."""
-    structure = pieces._model.structure
-    rho, slope = structure.link.with_slope(pieces._theta.corr)
+    structure = pieces.whitened.model.structure
+    rho, slope = structure.link.with_slope(pieces.whitened.theta["corr"])
     unlinked = replace(structure, link=IDENTITY)
 
     def counts(block: Block) -> tuple[Array, Array]:
@@ -42,7 +42,7 @@ def describe(pieces: Pieces) -> Intraclass:
         people = block.live * (1.0 if block.layout.people is None else block.layout.people)
         return pairs, (people * zero.weight).sum()
 
-    pairs, people = pieces._data.total(counts)
+    pairs, people = pieces.whitened.data.total(counts)
     return Intraclass(rho, slope, 2 * pairs / people)
 
 

@@ -9,8 +9,6 @@ from scipy import special
 
 from geejax.errors import between
 
-SINGULAR = 1e-11  # the smallest eigenvalue of the contrasts' correlation that can be inverted
-
 
 @dataclass(frozen=True)
 class Test:
@@ -84,18 +82,3 @@ def columns(
             "conf_low": estimate - margin,
             "conf_high": estimate + margin,
         }
-
-
-def quadratic_form(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """vᵀM⁻¹v for each replicate, or NaN where M is not positive definite."""
-    with np.errstate(all="ignore"):
-        spread = root(np.diagonal(matrices, axis1=1, axis2=2))
-        scaled = vectors / np.where(spread > 0, spread, np.nan)
-        if vectors.shape[1] == 1:
-            return scaled[:, 0] ** 2
-        unit = matrices / spread[:, None] / spread[..., None]
-        values, axes = np.linalg.eigh(
-            np.where(np.isfinite(unit).all((1, 2))[:, None, None], unit, 0)
-        )
-        values = np.where(values[:, :1] > SINGULAR, values, np.nan)
-        return ((scaled[:, None] @ axes)[:, 0] ** 2 / values).sum(1)

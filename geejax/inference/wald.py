@@ -1,188 +1,58 @@
-"""What a simulation observes of one fit: estimates, errors, intervals and tests."""
+"""The one Wald statistic: for a batch in NumPy, or for one replicate in a kernel."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from geejax.inference import degrees
-from geejax.inference.corrections import Correction
-from geejax.inference.pieces import Pieces
-from geejax.inference.significance import SINGULAR
-from geejax.resampling.on_device import on_user_scale
-from geejax.tensors import linalg
+from geejax.tensors.arrays import Values, library
+
+SINGULAR = 1e11  # the trace of the inverse of the contrasts' correlation, from which it has none
 
 
-@dataclass(frozen=True)
-class Measure:
-    """A covariance estimator: of β, and jointly of all parameters."""
-
-    mean: Callable[[Pieces], Array]
-    joint: Callable[[Pieces], Array]
-    correction: Correction
-    in_working_basis: bool = False  # tests are made there, as the user's would cost digits
-
-
-@dataclass(frozen=True)
-class Questions:
-    """What is asked of each fit. Its numbers are in `Targets`."""
-
-    measures: tuple[Measure, ...]
-    methods: tuple[str | None, ...]  # of each df; None if the number of clusters settles it
-    span: tuple[int, int]  # the parameters whose estimates and errors are observed
-    joint: bool  # whether their errors come from the joint covariance
-    covered: tuple[int, ...]  # the coefficients whose true values are known
-    hypotheses: int
-
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Of the fields of `Observed`."""
-        s, c, d = self.span[1] - self.span[0], len(self.measures), len(self.methods)
-        return (s,), (c, s), (c, d, len(self.covered)), (c, d, self.hypotheses)
+@np.errstate(all="ignore")
+def statistic(
+    distance: Float[Values, "*R m"],
+    rows: Float[Values, "*R m d"],
+    covariance: Float[Values, "*R d d"],
+) -> Float[Values, " *R"]:
+    """vᵀ(LMLᵀ)⁻¹v for a distance v from the hypothesis L. NaN unless LMLᵀ is positive definite."""
+    xp, m = library((distance, rows, covariance)), rows.shape[-2]
+    matrix = rows @ covariance @ rows.swapaxes(-1, -2)
+    variance = matrix.diagonal(0, -2, -1)
+    unit = 1 / xp.sqrt(xp.where(variance > 0, variance, np.nan))
+    if m == 1:
+        return (distance * unit)[..., 0] ** 2
+    # Eliminating the correlation's rows in turn leaves L⁻¹ beside it, and L⁻¹v beside that.
+    correlation = matrix * unit[..., None] * unit[..., None, :]
+    beside = (xp.broadcast_to(xp.eye(m), matrix.shape), (distance * unit)[..., None])
+    work, squares = xp.concatenate([correlation, *beside], -1), 0.0
+    for _ in range(m):
+        row = work[..., :1, 1:] / xp.where(work[..., :1, :1] > 0, work[..., :1, :1], np.nan)
+        squares = squares + (row * work[..., :1, 1:])[..., 0, -m - 1 :]
+        work = work[..., 1:, 1:] - work[..., 1:, :1] * row
+    return xp.where(squares[..., :m].sum(-1) < SINGULAR, squares[..., m], np.nan)  # type: ignore[index]
 
 
-class Targets(NamedTuple):
-    """The tables have a column for each number of clusters that a replicate may lack.
-
-    Their first quantity is an interval, and the others are the hypotheses.
-    """
-
-    truth: Float[Array, " k"]
-    rows: tuple[Float[Array, "m d"], ...]  # of each hypothesis; only p wide if it is of the mean
-    values: tuple[Float[Array, " m"], ...]
-    tails: Float[Array, " 1+H"]
-    clusters: Float[Array, ""]
-    df: Float[Array, "D lacking"]
-    critical: Float[Array, "D 1+H lacking"]  # on the chi-square scale
-
-
-class Observed(NamedTuple):
-    """For C estimators, D references and H hypotheses. What is undefined is NaN."""
-
-    estimate: Float[Array, " s"]
-    error: Float[Array, "C s"]
-    covered: Float[Array, "C D k"]
-    rejected: Float[Array, "C D H"]
-
-
-class Tested(NamedTuple):
-    statistic: Float[Array, "C H"]
-    df: Float[Array, "C D H"]
-
-
-def _quadratic_form(vector: Float[Array, " m"], matrix: Float[Array, "m m"]) -> Float[Array, ""]:
-    """vᵀM⁻¹v, or NaN if M is not positive definite."""
-    variance = linalg.diagonal(matrix)
-    unit = 1 / jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan))
-    if len(vector) == 1:
-        return (vector[0] * unit[0]) ** 2
-    root = linalg.inverse_root(matrix * jnp.outer(unit, unit), SINGULAR)
-    return ((root * (vector * unit)[None]).sum(1) ** 2).sum()
-
-
-def _sandwiched(rows: Float[Array, "m d"], matrix: Float[Array, "d d"]) -> Float[Array, "m m"]:
-    half = (rows[:, :, None] * matrix[None]).sum(1)
-    return (half[:, None] * rows[None]).sum(2)
-
-
-def _in_working_basis(
-    measure: Measure, pieces: Pieces, rows: Float[Array, "m d"], distance: Float[Array, " m"]
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """A distance from a hypothesis, and its covariance, for orthonormal rows in that basis."""
-    data, p = pieces._data, pieces.p
-    plain = data._replace(basis=jnp.eye(p), cobasis=jnp.eye(p))
-    working = Pieces(pieces._model, plain, pieces._theta, pieces._visits)
-    matrix = measure.joint(working) if rows.shape[1] > p else measure.mean(working)
-    done: list[Array] = []
-    for row in jnp.hstack([rows[:, :p] @ data.basis, rows[:, p:], distance[:, None]]):
-        for earlier in done:
-            row = row - (row[:-1] @ earlier[:-1]) * earlier
-        done.append(row / jnp.sqrt(row[:-1] @ row[:-1]))
-    return jnp.stack(done)[:, -1], _sandwiched(jnp.stack(done)[:, :-1], matrix)
-
-
-def _columns(values: Sequence[Float[Array, " C"]], count: int) -> Float[Array, "C _"]:
-    return jnp.stack(list(values), 1) if values else jnp.zeros((count, 0))
-
-
-def _exceeds(statistic: Array, critical: Array) -> Array:
-    undefined = jnp.isnan(statistic) | jnp.isnan(critical)
-    return jnp.where(undefined, jnp.nan, (statistic > critical).astype(float))
-
-
-def _beyond(statistic: Array, df_num: Array, df_den: Array, tail: Array) -> Array:
-    """Whether an F test rejects, at degrees of freedom that no table can hold."""
-    return _exceeds(tail, lax.betainc(df_den / 2, df_num / 2, df_den / (df_den + statistic)))
-
-
-def _statistics(
-    questions: Questions, targets: Targets, pieces: Sequence[Pieces], estimate: Float[Array, " d"]
-) -> tuple[Float[Array, "C d"], Float[Array, "C H"]]:
-    """The standard errors and Wald statistics. Stacked, all estimators share their operations."""
-    measured = list(zip(questions.measures, pieces, strict=True))
-
-    @cache
-    def covariances(joint: bool) -> Float[Array, "C d d"]:
-        return jnp.stack([m.joint(own) if joint else m.mean(own) for m, own in measured])
-
-    def wald(rows: Array, values: Array) -> Float[Array, " C"]:
-        width = rows.shape[1]
-        distance = (rows * estimate[None, :width]).sum(1) - values
-        matrices = covariances(questions.joint or width > pieces[0].p)[:, :width, :width]
-        statistic = jax.vmap(lambda m: _quadratic_form(distance, _sandwiched(rows, m)))(matrices)
-        for index, (measure, own) in enumerate(measured):
-            if measure.in_working_basis:
-                exact = _quadratic_form(*_in_working_basis(measure, own, rows, distance))
-                statistic = statistic.at[index].set(exact)
-        return statistic
-
-    variance = jax.vmap(linalg.diagonal)(covariances(questions.joint))
-    error = jnp.sqrt(jnp.where(variance >= 0, variance, jnp.nan))
-    return error, _columns(list(map(wald, targets.rows, targets.values)), len(measured))
-
-
-def _estimated_degrees(
-    questions: Questions, targets: Targets, pieces: Pieces, method: str
-) -> tuple[Float[Array, "C k"], Float[Array, "C H"]]:
-    """Of the intervals and of the tests. A joint test takes the smallest of its rows'."""
-    of_coefficients = np.eye(pieces.p + pieces.r + pieces.q, pieces.p)[list(questions.covered)]
-    contrasts = jnp.concatenate([of_coefficients, *targets.rows])
-    estimated = cache(lambda correction: degrees.estimated(pieces, method, correction, contrasts))
-    every = jnp.stack([estimated(measure.correction) for measure in questions.measures])
-    of_intervals, *of_tests = lax.split(every, [len(of_coefficients), *map(len, targets.rows)], 1)
-    return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(every))
-
-
-def observe(
-    questions: Questions, targets: Targets, pieces: Sequence[Pieces]
-) -> tuple[Observed, Tested]:
-    """`pieces` has those of each estimator, which differ only in their refits."""
-    estimate = on_user_scale(pieces[0]._model, pieces[0]._data, pieces[0]._theta)
-    error, statistic = _statistics(questions, targets, pieces, estimate)
-    known, span = np.array(questions.covered, int), slice(*questions.span)
-    miss = (estimate[known] - targets.truth)[None]
-    squared = jnp.where((miss == 0) & (error[:, known] == 0), 0.0, (miss / error[:, known]) ** 2)
-    lacking = (targets.clusters - pieces[0].n_clusters).astype(jnp.int32)
-    tabled_df, critical = (
-        jnp.take(a, lacking, -1, mode="clip") for a in (targets.df, targets.critical)
+@np.errstate(all="ignore")
+def in_working_basis(
+    basis: Float[Values, "*R p p"], rows: Float[Values, "*R m d"]
+) -> Float[Values, "*R m d"]:
+    """Contrasts of the user's coefficients, as those of the working ones, where nothing cancels."""
+    xp, p = library((basis, rows)), basis.shape[-1]
+    lead = rows[..., :p] @ basis
+    return xp.concatenate(
+        [lead, xp.broadcast_to(rows[..., p:], (*lead.shape[:-1], rows.shape[-1] - p))], -1
     )
 
-    def with_reference(index: int, method: str | None) -> tuple[Array, ...]:
-        if method is None:
-            df = jnp.broadcast_to(tabled_df[index], statistic.shape)
-            missed = _exceeds(squared, critical[index, 0])
-            return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
-        of_intervals, df = _estimated_degrees(questions, targets, pieces[0], method)
-        missed = _beyond(squared, jnp.ones_like(squared), of_intervals, targets.tails[0])
-        sizes = jnp.array([[len(rows) for rows in targets.rows]], float)
-        return 1 - missed, _beyond(statistic, sizes, df, targets.tails[None, 1:]), df
 
-    by_reference = [with_reference(*method) for method in enumerate(questions.methods)]
-    covered, rejected, df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))
-    return Observed(estimate[span], error[:, span], covered, rejected), Tested(statistic, df)
+@np.errstate(all="ignore")
+def orthonormal(
+    distance: Float[Values, "*R m"], rows: Float[Values, "*R m d"]
+) -> tuple[Values, Values]:
+    """The same distance and hypothesis, in orthonormal rows."""
+    xp, done = library((distance, rows)), list[Values]()
+    rows = xp.broadcast_to(rows, (*distance.shape, rows.shape[-1]))
+    for row in xp.moveaxis(xp.concatenate([rows, distance[..., None]], -1), -2, 0):
+        for earlier in done:
+            row = row - (row * earlier)[..., :-1].sum(-1, keepdims=True) * earlier
+        done.append(row / xp.linalg.norm(row[..., :-1], axis=-1, keepdims=True))
+    return xp.stack(done, -2)[..., -1], xp.stack(done, -2)[..., :-1]

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -34,7 +34,7 @@ class Watched:
         return Watched(function, _state(function))
 
     def __call__(self, pieces: Pieces) -> Array:
-        own = pieces._apart()
+        own = replace(pieces, whitened=pieces.whitened.apart())
         with _RUNNING:
             if _state(self.function) != self.state:
                 raise changed(self.function)

@@ -1,6 +1,6 @@
 """The options of a model: one record, checked once, that every door fills in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -8,25 +8,29 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from geejax.correlation import lookup
-from geejax.correlation.aggregated import on_proportions
+from geejax.correlation.aggregated import Aggregated, on_proportions
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.exchangeable import Independence
-from geejax.correlation.local_odds import LocalOddsRatios
+from geejax.correlation.local_odds import LocalOdds, LocalOddsRatios
 from geejax.correlation.pair_sums import CorrVariance
-from geejax.equations.model import (
-    CORR_VARIANCES,
-    SCALE_VARIANCES,
-    Model,
-    ScaleVariance,
-    prentice,
-    twice_scale,
-)
+from geejax.correlation.structure import Structure
+from geejax.equations.correlation import CORR_VARIANCES, PairCorrelation, prentice
+from geejax.equations.dispersion import Dispersion
+from geejax.equations.dropout import Dropout
+from geejax.equations.equation import Equation
+from geejax.equations.liang_zeger import MomentCorrelation, MomentScale
+from geejax.equations.local_odds import LocalOddsTables
+from geejax.equations.maee import MatrixAdjustment
+from geejax.equations.mean import FirthMean, Mean
+from geejax.equations.model import Model
+from geejax.equations.odds_ratios import PairOddsRatio
+from geejax.equations.scale import SCALE_VARIANCES, FixedScale, Scale, ScaleVariance
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
 from geejax.families.family import Family, FamilyLike
-from geejax.families.links import CORR_LINKS, SCALE_LINKS, LinkLike, resolve_link
+from geejax.families.links import CORR_LINKS, IDENTITY, SCALE_LINKS, LinkLike, resolve_link
 from geejax.families.lookup import resolve_family
 from geejax.families.standard import BINARY, BINOMIAL, NEGATIVE_BINOMIAL
-from geejax.inference import categories, covariances, degrees, dropout
+from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 
@@ -39,6 +43,10 @@ ROLES = ("offset", "exposure", "trials", "weights", "sampling_weights")  # numbe
 def _option(default: object, about: str, kind: str = "text") -> Any:
     """`about` is the command's help. `kind` says how its flag is read."""
     return field(default=default, metadata={"about": about, "kind": kind})
+
+
+def _function(option: str, given: Any, known: Mapping[str, Any]) -> Any:
+    return given if callable(given) else choose(option, given, known)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -114,10 +122,17 @@ class Options:
         lookup.resolve(self.corr)
         covariances.resolve_all(self.cov)
         degrees.resolve(self.df)
+        choose("moments", self.moments, dict.fromkeys(("yan-fine", "liang-zeger", "maee")))
+        choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
+        if self.penalty is not None:
+            choose("penalty", self.penalty, {"firth": True})
         self._check_family(self.model.family)
         self._check_association(self.model)
         self._check_together(self.model)
-        self._check_dropout(self.model)
+        self._check_dropout()
+        for estimator in self.estimators:
+            estimator.check(self.model)
+        degrees.check(self.model, self.reference)
 
     def _check_aggregated(self) -> None:
         if resolve_family(self.family) != BINOMIAL or self.trials is None:
@@ -158,7 +173,7 @@ class Options:
 
     def _check_association(self, model: Model) -> None:
         corr, family = self.working, model.family
-        if model.odds_ratios and family != BINARY:
+        if self.odds_ratios and family != BINARY:
             raise GeeError(
                 'association="odds-ratio" is for binary outcomes: family="binomial". For more '
                 "levels, use corr=geejax.local_odds(...)."
@@ -183,28 +198,23 @@ class Options:
             )
         if model.link not in family.links.values():
             raise unknown(f"{family.name} link", model.link.name, family.links)
-        for estimator in self.estimators:
-            categories.check_covariance(model, estimator)
 
-    def _check_dropout(self, model: Model) -> None:
-        if model.dropout is None and self.dropout_weights != "observation":
+    def _check_dropout(self) -> None:
+        if self.dropout is None and self.dropout_weights != "observation":
             raise GeeError('dropout_weights needs a dropout model, such as dropout="~ lag(y)".')
-        if model.dropout is not None and (model.liang_zeger or model.adjusted or model.firth):
+        if self.dropout is not None and (self.moments != "yan-fine" or self.penalty):
             raise GeeError(
                 'Dropout weights need moments="yan-fine" and no penalty: the other corrections '
                 "assume unweighted residuals."
             )
-        for estimator in self.estimators:
-            dropout.check_covariance(model, estimator.name, estimator.joint)
-        dropout.check_degrees(model, self.reference)
 
     def _check_together(self, model: Model) -> None:
-        if model.corr_variance is prentice and model.family != BINOMIAL:
+        if self.pair_variance is prentice and model.family != BINOMIAL:
             raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
-        usual_variances = model.corr_variance is None and model.scale_variance is twice_scale
-        if model.liang_zeger and not usual_variances:
+        usual_variances = self.pair_variance is None and self.scale_variance == "2phi"
+        if self.moments == "liang-zeger" and not usual_variances:
             raise GeeError('Working variances belong to the equations of moments="yan-fine".')
-        if self.has_scale_model and (model.scale_is_fixed or model.liang_zeger):
+        if self.has_scale_model and (self.fixed_scale is not None or self.moments == "liang-zeger"):
             raise GeeError('A scale formula or design needs moments="yan-fine" and no fixed_scale.')
         if self.trials is not None and (model.family.lower, model.family.upper) != (0, 1):
             raise GeeError('trials= is for family="binomial". For counts over time, use exposure=.')
@@ -224,6 +234,13 @@ class Options:
                 raise unknown("option", name, known)
         return Options(**keywords)
 
+    @staticmethod
+    def among(arguments: Mapping[str, Any]) -> "Options":
+        """The record, from those of a door's arguments that are options."""
+        return Options(
+            **{o.name: arguments[o.name] for o in fields(Options) if o.name in arguments}
+        )
+
     def with_family(self, family: Family) -> "Options":
         """With the model's family as it is after seeing the outcomes."""
         return self if family is self.model.family else replace(self, family=family)
@@ -231,35 +248,59 @@ class Options:
     @cached_property
     def model(self) -> Model:
         """Its structure is independence until the packer has seen the times."""
-        family, kinds = resolve_family(self.family), {"correlation": False, "odds-ratio": True}
-        odds_ratios = choose("association", self.association, kinds)
-        family = BINARY if odds_ratios and family == BINOMIAL else family
-        links = family.links
-        fixed = self.fixed_scale is not None and family != NEGATIVE_BINOMIAL
-        fixed = fixed or not (family.has_scale or family == NEGATIVE_BINOMIAL)
-        scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
-        scale_variance = self.scale_variance
-        corr_variance = on_proportions if self.aggregated else self.corr_variance
-        choose("moments", self.moments, dict.fromkeys(("yan-fine", "liang-zeger", "maee")))
-        choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
-        return Model(
-            family=family,
-            link=resolve_link("link", family.link if self.link is None else self.link, links),
-            structure=Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS)),
-            scale_link=SCALE_LINKS["identity"] if fixed else scale_link,
-            scale_is_fixed=fixed,
-            liang_zeger=self.moments == "liang-zeger",
-            odds_ratios=odds_ratios,
-            adjusted=self.moments == "maee",
-            dropout=None if self.dropout is None else self.dropout_weights,
-            firth=self.penalty is not None and choose("penalty", self.penalty, {"firth": True}),
-            scale_variance=scale_variance
-            if callable(scale_variance)
-            else choose("scale_variance", scale_variance, SCALE_VARIANCES),
-            corr_variance=corr_variance
-            if callable(corr_variance)
-            else choose("corr_variance", corr_variance, CORR_VARIANCES),
+        return self.model_with(
+            Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS))
         )
+
+    def model_with(self, structure: Structure) -> Model:
+        family = resolve_family(self.family)
+        family = BINARY if self.odds_ratios and family == BINOMIAL else family
+        link = resolve_link("link", family.link if self.link is None else self.link, family.links)
+        scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
+        scale_link = scale_link if self.fixed_scale is None else IDENTITY
+        by_row = self.dropout is not None and self.dropout_weights == "observation"
+        visits_pairs = structure.visits_pairs(self.pair_variance is not None, by_row)
+        equations = tuple(self.equations(family, structure))
+        return Model(family, link, scale_link, structure, equations, visits_pairs)
+
+    def equations(self, family: Family, structure: Structure) -> Iterator[Equation]:
+        """The one place that turns options into equations, in the order of their solution."""
+        by_moments, is_fixed = self.moments == "liang-zeger", self.fixed_scale is not None
+        if self.dropout is not None:
+            yield Dropout(self.dropout_weights)
+        if self.penalty is None:
+            yield Mean()
+        else:
+            yield FirthMean(is_fixed or not family.has_scale)
+        if family == NEGATIVE_BINOMIAL:
+            yield Dispersion(spends_coefficients=by_moments)
+        if self.moments == "maee":
+            yield MatrixAdjustment()
+        variance = _function("scale_variance", self.scale_variance, SCALE_VARIANCES)
+        if is_fixed or not family.has_scale:
+            yield FixedScale(is_given=is_fixed and family != NEGATIVE_BINOMIAL)
+        else:
+            yield (MomentScale if by_moments else Scale)(variance)
+        if isinstance(structure, LocalOdds):
+            yield LocalOddsTables()
+        elif self.odds_ratios:
+            yield PairOddsRatio()
+        else:
+            method = self.moments + ", of the people in each row" * isinstance(
+                structure, Aggregated
+            )
+            kind = MomentCorrelation if by_moments else PairCorrelation
+            yield kind(self.pair_variance, "" if family.local_odds else method)
+
+    @property
+    def odds_ratios(self) -> bool:
+        return choose("association", self.association, {"correlation": False, "odds-ratio": True})
+
+    @property
+    def pair_variance(self) -> CorrVariance | None:
+        if self.aggregated:
+            return on_proportions
+        return _function("corr_variance", self.corr_variance, CORR_VARIANCES)
 
     @property
     def has_scale_model(self) -> bool:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from geejax import limits
 from geejax.correlation import subgroups
-from geejax.correlation.aggregated import Aggregated, on_proportions
+from geejax.correlation.aggregated import Aggregated
 from geejax.correlation.autoregressive import Autoregressive
-from geejax.correlation.binding import Binding, WorkingCorrelation, check_pairs
+from geejax.correlation.binding import Binding, check_pairs
 from geejax.correlation.cells import CellStructure
 from geejax.correlation.exchangeable import Independence
 from geejax.correlation.local_odds import LocalOdds
@@ -20,27 +20,28 @@ from geejax.correlation.structure import Classes
 from geejax.data.schedule import Schedule
 from geejax.equations.model import Model
 from geejax.errors import GeeError
+from geejax.options.record import Options
 
 
-def _check_size(model: Model, schedule: Schedule, name: str, numbers: int) -> None:
+def _check_size(options: Options, schedule: Schedule, name: str, numbers: int) -> None:
     limits.check_numbers(
         (schedule.sizes.astype(float) ** 2).sum() * numbers,
         f"The odds ratios of {name}, in clusters with up to {schedule.sizes.max():,} rows,",
-        'Use corr="independence"' + (", or correlations." if model.odds_ratios else "."),
+        'Use corr="independence"' + (", or correlations." if options.odds_ratios else "."),
     )
 
 
-def for_model(model: Model, binding: Binding, schedule: Schedule, name: str) -> Binding:
+def for_model(options: Options, binding: Binding, schedule: Schedule, name: str) -> Binding:
     """The binding as this model's outcome and association read it."""
     structure = binding.structure
     if isinstance(structure, LocalOdds):
-        levels = model.family.levels
-        _check_size(model, schedule, name, len(levels) ** 2)
+        levels = options.model.family.levels
+        _check_size(options, schedule, name, len(levels) ** 2)
         stems = [f"score[{level}]" for level in levels[:-1]] if structure.scored else ["lambda"]
         names = [stem + group for group in binding.names for stem in stems]
         structure = replace(structure, size=len(names), n_levels=len(levels))
         return replace(binding, structure=structure, names=names)
-    if not (model.odds_ratios and structure.correlated):
+    if not (options.odds_ratios and structure.correlated):
         return binding
     if not isinstance(structure, Classes | PairRegression):
         raise GeeError(
@@ -50,14 +51,13 @@ def for_model(model: Model, binding: Binding, schedule: Schedule, name: str) -> 
         )
     if not structure.size:
         return binding
-    _check_size(model, schedule, name, structure.size)
+    _check_size(options, schedule, name, structure.size)
     return replace(binding, structure=OddsRatios(structure.size, pattern=structure))
 
 
-def _bound(
-    model: Model, corr: WorkingCorrelation, schedule: Schedule, frame: pd.DataFrame
-) -> Binding:
-    if model.corr_variance is not on_proportions:
+def _bound(options: Options, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+    corr = options.working
+    if not options.aggregated:
         return corr.bind(schedule, frame) if schedule.sizes.max() > 1 else Binding(Independence())
     binding = corr.bind_totals(schedule, frame)
     if not (size := binding.structure.size):
@@ -66,8 +66,7 @@ def _bound(
 
 
 def bind(
-    model: Model,
-    corr: WorkingCorrelation,
+    options: Options,
     schedule: Schedule,
     frame: pd.DataFrame,
     p: int,
@@ -77,16 +76,16 @@ def bind(
 
     `design` holds the columns that the means depend on, if all replicates share them.
     """
-    binding = _bound(model, corr, schedule, frame)
-    binding = for_model(model, binding, schedule, corr.name)
-    structure = replace(binding.structure, link=model.structure.link)
-    if isinstance(structure, CellStructure) and model.corr_variance is not None and design:
+    corr, weighted = options.working, options.pair_variance is not None
+    binding = for_model(options, _bound(options, schedule, frame), schedule, corr.name)
+    structure = replace(binding.structure, link=options.model.structure.link)
+    if isinstance(structure, CellStructure) and weighted and design:
         level = subgroups.level_in_cells(binding, schedule, design)
         structure = replace(structure, level_means=level)
-    model = replace(model, structure=structure)
-    if model.visits_pairs and (model.corr_variance is not None or not structure.dense):
+    model = options.model_with(structure)
+    if model.visits_pairs and (weighted or not structure.dense):
         check_pairs(schedule, "weighted", structure.size)
-    if model.liang_zeger and structure.size:
+    if options.moments == "liang-zeger" and structure.size:
         if not isinstance(structure, Classes | Autoregressive) or binding.counts is None:
             raise GeeError(
                 f'A {corr.name} correlation has no moment estimate. Use moments="yan-fine".'

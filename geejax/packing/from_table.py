@@ -96,14 +96,6 @@ def _trials(options: Options, columns: Columns) -> np.ndarray | None:
     return None if trials is None else np.asarray(trials[0])
 
 
-def scale_names(options: Options, of_design: Sequence[str] | None) -> list[str]:
-    if options.model.scale_is_fixed:
-        return []
-    if options.model.dispersed:
-        return ["1/theta"]
-    return ["Intercept"] if of_design is None else list(of_design)
-
-
 def read(
     options: Options,
     formula: str,
@@ -139,9 +131,10 @@ def read(
         terms=built.mean,
         offset_terms=built.offset,
         scale_terms=built.scale,
-        scale_names=scale_names(options, None if columns.z is None else built.scale.names),
+        names=packer.names(
+            built.mean.names, built.mean.slices, None if columns.z is None else built.scale.names
+        ),
         corr_name=corr.name,
-        corr_names=list(packer.binding.names),
         time_unit=packer.binding.time_unit,
         frame=rows.frame,
         outcome=outcome._replace(values=y),

@@ -121,9 +121,9 @@ def harmless(
     keeps = np.all([_keeps_rank(design, seen) for design in designs], 0)
     seen = seen[:, schedule.original(np.arange(seen.shape[1]))]
     sizes = _counts(seen, schedule.cluster)
-    parameters = p + len(sample.scale_names) + len(sample.corr_names)
+    parameters = len(sample.names.of("all"))
     keeps &= (sizes > 0).sum(1) > min(parameters, len(schedule.labels) - 1)
-    keeps &= _pair_counts(packer, seen, sizes) > p * packer.model.liang_zeger
+    keeps &= _pair_counts(packer, seen, sizes) > p * (packer.options.moments == "liang-zeger")
     if isinstance(packer.model.structure, Fixed):
         keeps &= _counts(seen, schedule.visit).all(1)
     return whole | (keeps & _keeps_times(packer, seen))

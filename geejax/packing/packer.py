@@ -16,8 +16,10 @@ from geejax.correlation.binding import Binding
 from geejax.data.clock import Clock
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
-from geejax.equations.model import Model
+from geejax.equations.model import PARTS, Model
 from geejax.errors import GeeError
+from geejax.families.family import Slices
+from geejax.inference.hypotheses import Names
 from geejax.options.record import Options
 from geejax.packing import bound_model, padding, working_design
 from geejax.packing.buckets import Bucket, make_buckets
@@ -30,7 +32,7 @@ from geejax.runtime.runner import Kernel, first, run, shared
 from geejax.runtime.threads import one_blas_thread
 from geejax.tensors import linalg
 from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Block, Data, Dropout
+from geejax.tensors.blocks import Block, Data, DropoutDesign
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Packer:
     model: Model
     binding: Binding
     schedule: Schedule
-    seating: Padding
+    padding: Padding
     buckets: Sequence[Bucket] = ()  # of a table
 
     def __post_init__(self) -> None:
         """Every fit passes here, so this is the moment at which users' functions are read."""
-        widths = [seats.rows.shape[1] for seats in self.seating.blocks]
+        widths = [seats.rows.shape[1] for seats in self.padding.blocks]
         columns = 0 if self.binding.labels is None else len(self.binding.labels)
         object.__setattr__(self, "model", self.model.frozen(widths, columns))
 
@@ -56,9 +58,7 @@ class Packer:
     ) -> "Packer":
         """`frame` holds what the working correlation reads."""
         p, design = columns.x.shape[2], columns.shared_design()
-        model, binding = bound_model.bind(
-            options.model, options.working, schedule, frame, p, design
-        )
+        model, binding = bound_model.bind(options, schedule, frame, p, design)
         buckets = make_buckets(schedule, p * model.family.places**3, model.visits_pairs)
         seats = padding.in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, seats, buckets)
@@ -105,9 +105,7 @@ class Packer:
     ) -> "Packer":
         """`schedule` and `frame` cover the `used` rows. `places` holds sorted rows, or −1."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
-        model, binding = bound_model.bind(
-            options.model, options.working, schedule, frame, p, design
-        )
+        model, binding = bound_model.bind(options, schedule, frame, p, design)
         (seats,) = padding.in_grid(binding, schedule, places).blocks
         rows = np.flatnonzero(used).astype(np.int32)[seats.rows]
         seats = seats._replace(rows=rows, design_rows=rows)
@@ -115,11 +113,18 @@ class Packer:
             options, model, binding, schedule, Padding((seats,), None if used.all() else used)
         )
 
+    def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:
+        """Of all parameters, from those of the design's columns and terms, and of the scale's."""
+        mean, terms = self.options.model.family.coefficient_names(columns, terms)
+        given = {"mean": mean, "scale": scale or ["Intercept"], "corr": self.binding.names}
+        parts = {e.part: given.get(e.name, e.parameters) for e in self.model.reported}
+        return Names(dict.fromkeys(PARTS, ()) | parts, terms)
+
     def sharing(self, columns: Columns) -> "Packer":
         """With the clusters of one design together, if all replicates have these designs."""
         if not (design := columns.shared_design()):
             return self
-        return replace(self, seating=padding.by_design(self.seating, design))
+        return replace(self, padding=padding.by_design(self.padding, design))
 
     def design(
         self,
@@ -131,26 +136,26 @@ class Packer:
         """A design that all replicates share is checked, in the terms of `names` and `labels`."""
         if len(columns.x) > 1:
             return self.own_designs(columns, plan)
-        live = live_rows(self.seating, columns)
+        live = rows_in_use(self.padding, columns)
         # BLAS's threads would still be spinning when a design of middling size has been solved.
         middling = 2**22 < columns.x.size * len(names) < 2**31 and len(names) > linalg.SMALL
         with one_blas_thread() if middling else nullcontext():
-            return working_design.common(self.seating, columns.x[0], live, names, labels)
+            return working_design.common(self.padding, columns.x[0], live, names, labels)
 
     def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
         """One for each replicate. A faulty one gives its replicate a status."""
-        x, live = columns.x, live_rows(self.seating, columns)
-        arguments = (shared(self.seating), x, live)
+        x, live = columns.x, rows_in_use(self.padding, columns)
+        arguments = (shared(self.padding), x, live)
         designs = run(
             Kernel(working_design.own, ()), arguments, len(x), plan.sized(x.size), x[0].size
         )
-        return working_design.with_second_look(designs, self.seating, x, live)
+        return working_design.with_second_look(designs, self.padding, x, live)
 
     def pack(self, columns: Columns, design: WorkingDesign) -> Data:
-        return pack(self.model, self.seating, columns, design, self.options.fixed_scale)
+        return pack(self.model, self.padding, columns, design, self.options.fixed_scale)
 
 
-def live_rows(seats: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
+def rows_in_use(seats: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
     present = columns.present()
     if seats.used is None:
         return present
@@ -167,10 +172,10 @@ def pack(
 ) -> Data:
     """The blocks, with replicates first. Without `gaps`, a mask only cuts clusters short.
 
-    A replicate with a value that cannot be fitted is marked in `reach`, so that the solver
+    A replicate with a value that cannot be fitted is marked `invalid`, so that the solver
     gives it a status.
     """
-    xp, live = library((seats, columns, design)), live_rows(seats, columns)
+    xp, live = library((seats, columns, design)), rows_in_use(seats, columns)
     invalid = xp.zeros(1, bool)
 
     def cleaned(values: Values | None, fill: float, least: float = -np.inf) -> Values | None:
@@ -219,7 +224,9 @@ def pack(
         basis=design.basis,
         cobasis=design.cobasis,
         constant=design.constant,
-        reach=xp.where(invalid, -1.0, design.reach),
+        reach=design.reach,
+        invalid=invalid | design.invalid,
+        singular=design.singular,
         fixed_scale=None if fixed_scale is None else xp.full(1, fixed_scale, float),
         slots=None if seats.slots is None else seats.slots[None],
     )
@@ -237,7 +244,7 @@ def pack_traced(
     """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
     batch = shared(columns)
     if design is None:
-        design = working_design.own(seats, columns.x, first(live_rows(seats, batch)))
+        design = working_design.own(seats, columns.x, first(rows_in_use(seats, batch)))
     return first(pack(model, seats, batch, shared(design), fixed_scale, gaps))
 
 
@@ -254,11 +261,11 @@ def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Value
     return None if values is None else xp.moveaxis(_placed(values, rows, xp), -1, 2)
 
 
-def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> Dropout | None:
+def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> DropoutDesign | None:
     if columns.dropout is None:
         return None
     parts = [_placed_design(a, rows, xp) for a in (columns.dropout, columns.dropout_slope)]
-    return Dropout._make([*parts, _placed(columns.trials, rows, xp)])
+    return DropoutDesign._make([*parts, _placed(columns.trials, rows, xp)])
 
 
 def _weighted(

@@ -129,12 +129,12 @@ def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]
     return Padding((PaddedBlock(rows, rows, layout),))
 
 
-def by_design(seating: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
+def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
     """A tile for each kind of cluster, if there are few. A kind agrees in all of `design`."""
-    seats, *others = seating.blocks
+    seats, *others = padding.blocks
     tiles, n, clusters = seats.rows.shape
-    if others or tiles > 1 or seating.slots is not None:
-        return seating
+    if others or tiles > 1 or padding.slots is not None:
+        return padding
     layout = seats.layout._replace(pattern=None, distinct=None)
     rows = seats.rows[0].T
     mask = np.ones((clusters, n), bool) if layout.mask is None else _by_slot(layout.mask, clusters)
@@ -145,7 +145,7 @@ def by_design(seating: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Pad
     counts = np.bincount(kind)
     width = counts.max() + int(len(filled) < clusters and counts.min() == counts.max())
     if ALIKE * len(counts) > len(filled) or width * len(counts) > SPARE * clusters:
-        return seating
+        return padding
 
     taken = np.arange(width) < counts[:, None]
     occupant = np.repeat(filled[first][:, None], width, 1)
@@ -155,4 +155,4 @@ def by_design(seating: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Pad
     rows = rows[occupant].swapaxes(1, 2)
     layout = jax.tree.map(lambda a: _by_slot(a, clusters)[filled[first]][..., None], layout)
     weight = None if taken.all() else taken[:, None].astype(float)
-    return seating._replace(blocks=(PaddedBlock(rows, rows[..., :1], layout, weight),), slots=slots)
+    return padding._replace(blocks=(PaddedBlock(rows, rows[..., :1], layout, weight),), slots=slots)

@@ -99,7 +99,7 @@ def planned(
     return Planned(keep, seen, pd.DataFrame(columns, frame.index), filled)
 
 
-def _with_design(columns: Columns, design: dropout_formula.Design) -> Columns:
+def _with_design(columns: Columns, design: dropout_formula.DropoutColumns) -> Columns:
     slope = None if design.slope is None else design.slope[None]
     return columns._replace(dropout=design.constant[None], dropout_slope=slope)
 

@@ -24,9 +24,8 @@ class Sample:
     terms: formulas.Terms
     offset_terms: formulas.Terms | None
     scale_terms: formulas.Terms
-    scale_names: list[str]
+    names: Names
     corr_name: str
-    corr_names: list[str]
     time_unit: str
     frame: pd.DataFrame  # indexed by the rows' positions in the caller's table
     outcome: Outcome  # a proportion, if there are trials
@@ -42,11 +41,6 @@ class Sample:
     at_risk: planned_visits.AtRisk | None = (
         None  # under dropout, where the outcome is NaN if missed
     )
-
-    @property
-    def names(self) -> Names:
-        names = Names(self.terms.names, self.scale_names, self.corr_names, self.terms.slices)
-        return names.under(self.family)
 
     @property
     def n_obs(self) -> int:

@@ -26,11 +26,13 @@ class WorkingDesign(NamedTuple):
     basis: Float[Values, "p p"]
     cobasis: Float[Values, "p p"]
     constant: Float[Values, " p"]
-    reach: Float[Values, ""]  # −1 if the design is not finite, and ∞ if it is singular
+    reach: Float[Values, ""]
+    invalid: Bool[Values, ""] = False
+    singular: Bool[Values, ""] = False
 
 
 def common(
-    seating: Padding,
+    padding: Padding,
     x: Float[np.ndarray, "N p"],
     live: Bool[np.ndarray, "#R N"] | None,
     names: Sequence[str],
@@ -44,7 +46,7 @@ def common(
     rows = x if live is None else x[live.any(0)]
     basis, cobasis = checked_basis(rows, names, "design", labels)
     blocks, longest = [], 0.0
-    for seats in seating.blocks:
+    for seats in padding.blocks:
         tiles, *shape = seats.design_rows.shape
         blocks.append(aligned((tiles, x.shape[1], *shape)))
         for tile, index in zip(blocks[-1], seats.design_rows, strict=True):
@@ -53,12 +55,12 @@ def common(
             longest = max(longest, np.einsum("pr,pr->r", flat, flat).max())
     constant = np.ones(len(rows)) @ rows @ basis / len(rows)
     design = shared(WorkingDesign(tuple(blocks), basis, cobasis, constant, np.sqrt(longest)))
-    return design._replace(reach=np.where(invalid, -1.0, design.reach))
+    return design._replace(invalid=invalid)
 
 
-def blank(seating: Padding, p: int) -> WorkingDesign:
+def blank(padding: Padding, p: int) -> WorkingDesign:
     """Stands for designs that are yet to be drawn, where only the shapes count."""
-    x = [np.broadcast_to(0.0, (len(own.rows), p, *own.rows.shape[1:])) for own in seating.blocks]
+    x = [np.broadcast_to(0.0, (len(own.rows), p, *own.rows.shape[1:])) for own in padding.blocks]
     return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
 
 
@@ -67,9 +69,9 @@ def taken(values: Array, rows: Int[Array, "*places"], axis: int) -> Array:
     return jax.lax.optimization_barrier(jnp.take(values, rows, axis, mode="clip"))
 
 
-def own(seating: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
+def own(padding: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
     """The same for one replicate, in a kernel."""
-    (seats,) = seating.blocks
+    (seats,) = padding.blocks
     design = taken(x.astype(float).T, seats.rows[0], 1)
     present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, seats.rows[0], mode="clip")
     present = present if seats.layout.mask is None else present & seats.layout.mask[0]
@@ -84,29 +86,30 @@ def own(seating: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None
     regular = jnp.isfinite(root).all()
     root, unit = (jnp.where(regular, matrix, jnp.eye(p)) for matrix in (root, unit))
     working = linalg.mix(root / length[None], design)
-    reach = jnp.where(regular, jnp.sqrt((working * working).sum(0).max()), jnp.inf)
     return WorkingDesign(
         x=(working[None],),
         basis=root.T / length[:, None],
         cobasis=root @ unit * length[None],
         constant=working.sum((1, 2)) / count,
-        reach=jnp.where(jnp.isfinite(gram).all(), reach, -1.0),
+        reach=jnp.sqrt((working * working).sum(0).max()),
+        invalid=~jnp.isfinite(gram).all(),
+        singular=~regular,
     )
 
 
 def with_second_look(
     designs: WorkingDesign,
-    seating: Padding,
+    padding: Padding,
     x: Float[np.ndarray, "R N p"],
     live: Bool[np.ndarray, "#R N"] | None,
 ) -> WorkingDesign:
     """`own` squares a design, which costs half the digits. One that it gave up is factored here."""
-    doubtful = np.flatnonzero(np.asarray(designs.reach) == np.inf)
+    doubtful = np.flatnonzero(designs.singular & ~designs.invalid)
     designs = jax.tree.map(np.array, designs) if len(doubtful) else designs
     for r in doubtful:
         rows = None if live is None else live[r % len(live)][None]
         with suppress(GeeError):
-            found = common(seating, x[r], rows, [""] * x.shape[2], None)
+            found = common(padding, x[r], rows, [""] * x.shape[2], None)
             for whole, one in zip(jax.tree.leaves(designs), jax.tree.leaves(found), strict=True):
                 whole[r] = one[0]
     return designs

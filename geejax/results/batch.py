@@ -39,7 +39,7 @@ class BatchFit:
     def _checked(self, cov: Any, part: str = "mean") -> Estimator:
         """The estimator, after a warning if it is doubtful in some replicates."""
         estimator = self._report.estimator(cov)
-        if estimator.refits and (failed := self._solved.failed_refits(estimator)).any():
+        if estimator.refits and (failed := self._solved.refits(estimator.refits).failed).any():
             warn(
                 f"{failed.sum():,} refits for {estimator.name} failed, in {failed.any(1).sum():,} "
                 "replicates, which use their other refits. See failed_refits()."
@@ -137,9 +137,8 @@ class BatchFit:
 
     def refits(self, cov: Any = "fij", part: str = "mean") -> np.ndarray:
         """The estimates by deleted cluster or bootstrap draw; NaN where one failed."""
-        estimates, ok, _ = map(np.asarray, self._solved.refits(self._report.estimator(cov)))
-        return np.where(ok[..., None], estimates[..., self._solved.part(part)], np.nan)
+        return self._report.refitted(cov, part)
 
     def failed_refits(self, cov: Any = "fij") -> np.ndarray:
         """True for each deletion or draw that failed, in the replicates that converged."""
-        return self._solved.failed_refits(self._report.estimator(cov))
+        return self._solved.refits(self._report.scheme(cov)).failed.copy()

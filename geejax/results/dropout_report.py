@@ -1,5 +1,6 @@
 """What a fit with dropout weights says of them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -7,23 +8,48 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from geejax.equations.dropout import Dropout
+from geejax.equations.status import Status
 from geejax.fitted.solved import Solved
 from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
 from geejax.results.summary import Summary
 from geejax.runtime.runner import first
+from geejax.solver.loop import Solution
+from geejax.solver.rescue import Problem
 
 EXTREME = {"observation": 20.0, "cluster": 100.0}  # a cluster's is high whenever it leaves early
 HEAVY_SHARE = 0.01  # of the number of clusters: a weight below this cannot sway the fit
 CERTAIN = 1e-6  # a chance of staying below this is none
+RUNAWAY = 1e-4  # a last step in the log odds above this is on its way to infinity
 _NOBODY_LEFT = (
     "No outcome is missing, so every dropout weight is 1. A missed visit must be a row with no "
     "outcome: if such rows were left out or masked, put them back."
 )
 
 
+def as_solved(solved: Solved, logistic: Problem, times: Callable[[str], int]) -> Solved:
+    """The dropout equation's estimates, as the solution of a logistic fit to the visits at risk."""
+    staying, blank = solved.solution.theta[Dropout.name], Solved.blank(logistic, times).solution
+    coef, step = (
+        values @ logistic.data.cobasis[0].T for values in (staying.coef, staying.last_step)
+    )
+    status = Status.SEPARATED if np.linalg.norm(step) > RUNAWAY else Status.CONVERGED
+    theta = blank.theta | {"mean": coef, "scale": np.ones((1, 1))}
+    return Solved(
+        logistic,
+        Solution(theta, np.full(1, status, np.int32), staying.n_iter + 1, blank.change, step),
+        times,
+    )
+
+
+def weighted_by(solved: Solved) -> str:
+    """What the weights are of, or nothing without dropout."""
+    return getattr(solved.model.find(Dropout), "by", "")
+
+
 def _by_row(pieces: Pieces) -> tuple[Array, ...]:
-    return pieces._data.map(lambda block: block.staying.weight)
+    return pieces.whitened.data.map(lambda block: block.staying.weight)
 
 
 def _largest(pieces: Pieces) -> Float[Array, ""]:
@@ -36,7 +62,7 @@ def weights(solved: Solved, sample: Sample) -> np.ndarray:
 
 
 def _is_extreme(solved: Solved, largest: np.ndarray) -> np.ndarray:
-    return largest > np.maximum(EXTREME[str(solved.model.dropout)], HEAVY_SHARE * solved.n_clusters)
+    return largest > np.maximum(EXTREME[weighted_by(solved)], HEAVY_SHARE * solved.n_clusters)
 
 
 def doubts(solved: Solved, sample: Sample, weight: np.ndarray, staying: np.ndarray) -> list[str]:
@@ -47,7 +73,7 @@ def doubts(solved: Solved, sample: Sample, weight: np.ndarray, staying: np.ndarr
     if _is_extreme(solved, weight.max())[0]:
         in_order = weight[sample.schedule.original(slice(None))]
         cluster = sample.schedule.labels[sample.schedule.cluster[in_order.argmax()]]
-        other = ', or dropout_weights="observation"' * (solved.model.dropout == "cluster")
+        other = ', or dropout_weights="observation"' * (weighted_by(solved) == "cluster")
         found.append(
             f"Some dropout weights are extreme: the largest is {weight.max():,.1f}, in cluster "
             f"{cluster}, and the median is {np.median(weight[weight > 0]):.2f}. A few clusters may "
@@ -68,7 +94,7 @@ def in_summary(
     """With the range of the weights, and the dropout model's table if that converged."""
     seen, tables, notes = weight[weight > 0], dict(summary.tables), list(summary.notes)
     fact = (
-        f"{len(weight) - len(seen):,} of {len(weight):,} visits missed; {solved.model.dropout} "
+        f"{len(weight) - len(seen):,} of {len(weight):,} visits missed; {weighted_by(solved)} "
         f"weights from {seen.min():,.2f} to {seen.max():,.2f}"
     )
     if staying is not None:
@@ -83,7 +109,7 @@ def in_summary(
 
 def batch_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
     """`noun` says what the batch holds fits of."""
-    if solved.model.dropout is None:
+    if not weighted_by(solved):
         return []
     if not np.isnan(y).any():
         return [_NOBODY_LEFT]

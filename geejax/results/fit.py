@@ -24,6 +24,7 @@ from geejax.results.margins.averages import At, Margins
 from geejax.results.margins.prediction import Predictor
 from geejax.results.plots import fit_plots
 from geejax.results.summary import Summary
+from geejax.runtime.runner import first
 from geejax.runtime.waiting import activity
 
 if TYPE_CHECKING:
@@ -207,7 +208,7 @@ class Fit:
     ) -> Test:
         """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
         wider = odds.with_free_slopes(self._report, terms)
-        rows = np.eye(sum(wider.sizes))[len(self.coef) : wider.sizes[0]]
+        rows = np.eye(wider.part("all").stop)[len(self.coef) : wider.p]
         return self._single(self._report.score_at(lambda: wider, rows, cov, df), "")
 
     def anova(
@@ -279,7 +280,7 @@ class Fit:
 
     def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
         """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
-        theta = {"dispersion": self._solved.solution.theta.scale[0]}
+        theta = first(self._solved.solution.theta)
         values = self._solved.model.family.residuals(kind, self._rows, theta)
         return self._sample.labelled(values, kind)
 
@@ -343,7 +344,7 @@ class Fit:
 
     def refits(self, cov: Cov = "fij", part: str = "mean") -> pd.DataFrame:
         """The estimates without each cluster, or of each bootstrap draw; NaN where one failed."""
-        return inspection.refitted(self._report, self._sample, self._report.estimator(cov), part)
+        return inspection.refitted(self._report, self._sample, cov, part)
 
     def jackknife_coef(self, part: str = "mean") -> pd.Series:
         """The bias-corrected estimate: Mancl and DeRouen (7)."""

@@ -12,9 +12,10 @@ from geejax.errors import GeeError, choose, unknown
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference import diagnostics
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Cov
 from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
+from geejax.results import dropout_report
 from geejax.runtime.runner import first
 
 
@@ -22,7 +23,9 @@ def row_values(solved: Solved, sample: Sample) -> dict[str, np.ndarray]:
     """What the model says of each row that was used."""
     blocks = first(solved.evaluate([diagnostics.fitted_rows])[0])
     rows, y = jax.tree.map(lambda *parts: sample.by_row(parts), *blocks), sample.outcome.values
-    for name in rows if solved.model.dropout == "cluster" else rows.keys() & {"pearson"}:
+    for name in (
+        rows if dropout_report.weighted_by(solved) == "cluster" else rows.keys() & {"pearson"}
+    ):
         rows[name][np.isnan(y)] = np.nan
     return rows | {
         "y": y,
@@ -34,8 +37,8 @@ def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
     names = ["leverage", "cooks_distance", *(f"dfbeta_{name}" for name in sample.names.mean)]
     if choose("by", by, {"cluster": False, "row": True}):
         sample.family.require_one_residual("one-step deletion of a row", 'Use by="cluster".')
-        if solved.model.dropout is not None:
-            raise GeeError('Under dropout weights a visit cannot be left out. Use by="cluster".')
+        if weights := solved.model.weights:
+            raise GeeError(f'Under {weights} a visit cannot be left out. Use by="cluster".')
         values = sample.by_row(first(solved.evaluate([diagnostics.by_row])[0]))
         return pd.DataFrame(sample.in_place(values), sample.index, names)
     values = np.column_stack(first(solved.evaluate([diagnostics.by_cluster])[0]))[sample.slots]
@@ -44,12 +47,9 @@ def influence(solved: Solved, sample: Sample, by: str) -> pd.DataFrame:
     return table
 
 
-def refitted(report: Report, sample: Sample, estimator: Estimator, part: str) -> pd.DataFrame:
-    estimates, ok, _ = first(tuple(report.solved.refits(estimator)))
-    values = np.where(ok[:, None], estimates, np.nan)[:, report.solved.part(part)]
-    if estimator.refits == "bootstrap":
-        return pd.DataFrame(values, columns=report.names.of(part)).rename_axis("draw")
-    return pd.DataFrame(values[sample.slots], sample.schedule.labels, report.names.of(part))
+def refitted(report: Report, sample: Sample, cov: Cov, part: str) -> pd.DataFrame:
+    members, labels = report.scheme(cov).labels(sample.slots, sample.schedule.labels)
+    return pd.DataFrame(report.refitted(cov, part)[0, members], labels, report.names.of(part))
 
 
 def _blocks(pieces: Pieces) -> dict[str, Array]:

@@ -11,6 +11,8 @@ from geejax.correlation.decay import Decay
 from geejax.correlation.exchangeable import Exchangeable
 from geejax.correlation.nested import Nested
 from geejax.correlation.structure import Structure
+from geejax.equations.liang_zeger import MomentCorrelation
+from geejax.equations.maee import MatrixAdjustment
 from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.fitted.report import Report
@@ -28,8 +30,8 @@ def is_of_a_trial(model: Model) -> bool:
     """Whether a summary gives the intervals unasked."""
     structure = model.structure
     chosen = isinstance(structure, CellStructure | Aggregated)
-    chosen |= isinstance(structure, Exchangeable) and model.adjusted
-    return chosen and not model.liang_zeger
+    chosen |= isinstance(structure, Exchangeable) and bool(model.find(MatrixAdjustment))
+    return chosen and not model.find(MomentCorrelation)
 
 
 def choices(report: Report, cov: Cov | None, df: Df | None) -> tuple[Estimator, Df]:
@@ -69,7 +71,7 @@ def lone_people_doubt(solved: Solved) -> str | None:
         return None
     if any(np.any(np.asarray(block.layout.people) > 1) for block in solved.problem.data.blocks):
         return None
-    last = solved.solution.theta.corr[solved.converged, -1]
+    last = solved.solution.theta["corr"][solved.converged, -1]
     if not len(last) or last.any():
         return None
     return (

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float
 
-from geejax.resampling.refits import live_rows
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, live_rows
 
 NUMBERS = 2**18  # of the designs that are looked at together
 
@@ -34,7 +33,7 @@ def _suspects(data: Data, masks: list[np.ndarray], count: int) -> np.ndarray:
     """The replicates in which a cluster's squares reach a lower bound on XᵀX's eigenvalues."""
     rows = sum(mask.sum((1, 2, 3)) for mask in masks)
     reach = np.broadcast_to(np.asarray(data.reach), count)
-    usable, widest = (reach > 0) & (reach < np.inf), max(mask.shape[2] for mask in masks)
+    usable, widest = ~np.asarray(data.invalid | data.singular), max(mask.shape[2] for mask in masks)
     floor = np.broadcast_to(rows * (1 - 1e-6), count)  # XᵀX is rows·I in a replicate's own basis
     if len(data.basis) == 1 and len(masks[0]) > 1:
         gram = sum(_gram(np.asarray(b.x), m) for b, m in zip(data.blocks, masks, strict=True))

@@ -6,16 +6,18 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from jaxtyping import Array
 
+from geejax.equations.dispersion import Dispersion
 from geejax.equations.status import LABELS, Status, converged
 from geejax.errors import listing
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Estimator
 from geejax.packing.sample import Sample
-from geejax.resampling.refits import live_rows
+from geejax.resampling.schemes import Resampling
 from geejax.results import intraclass, sparsity
+from geejax.runtime.runner import first
 from geejax.solver.rescue import EIGENVALUE_FLOOR
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, live_rows
 
 FEW_CLUSTERS = 40
 _ADVICE = {
@@ -62,11 +64,9 @@ def status_message(solved: Solved, names: list[str]) -> str | None:
             'errors mean nothing. Use penalty="firth" for finite estimates, or merge sparse levels.'
         )
     if status == Status.MAX_ITER:
-        parts = (
-            f"the coefficients ({_moving_terms(solved, names)})",
-            "the scale",
-            "the correlation",
-        )
+        known = {"scale": "the scale", "corr": "the correlation"}
+        parts = [known.get(equation.name, equation.name) for equation in solved.model.followers]
+        parts.insert(0, f"the coefficients ({_moving_terms(solved, names)})")
         moving = parts[int(np.argmax(np.nan_to_num(solved.solution.change[0], nan=np.inf)))]
         return (
             f"The fit did not converge in {solved.problem.max_iter} iterations: {moving} kept "
@@ -123,11 +123,11 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
     found = [
         status_message(solved, list(sample.names.mean)),
         sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
-        design_doubt(int(solved.n_clusters[0]), solved.sizes[0], alone),
+        design_doubt(int(solved.n_clusters[0]), solved.p, alone),
         intraclass.rate_doubt(solved),
         intraclass.lone_people_doubt(solved),
     ]
-    if solved.model.dispersed and solved.converged[0] and solved.solution.theta.scale[0, 0] == 0:
+    if solved.model.find(Dispersion) and solved.converged[0] and np.isinf(solved.theta[0]):
         found.append(
             "The counts show no overdispersion, so theta is infinite and this is the Poisson fit "
             "with a scale of 1."
@@ -135,7 +135,7 @@ def doubts(solved: Solved, sample: Sample) -> list[str]:
     if (
         sample.corr_name != "independence"
         and sample.schedule.sizes.max() == 1
-        and not solved.sizes[2]
+        and not solved.sizes["corr"]
     ):
         found.append(
             "Every cluster has one row, so no correlation can be estimated and independence "
@@ -164,17 +164,13 @@ def batch_doubts(status: Array | np.ndarray, noun: str, of_design: str | None) -
     return found
 
 
-def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator) -> str:
-    def which(flags: np.ndarray) -> str:
-        if estimator.refits == "bootstrap":
-            return f"{flags.sum()} of {len(flags)} draws"
-        labels = sample.schedule.labels[flags[sample.slots]]
-        return f"{len(labels)} of {len(sample.slots)} deletions (cluster {listing(labels, 20)})"
+def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator, scheme: Resampling) -> str:
+    members, labels = scheme.labels(sample.slots, sample.schedule.labels)
+    _, _, failed, shrunk = first(solved.refits(scheme))
 
-    failed, shrunk = (
-        solved.failed_refits(estimator)[0],
-        np.asarray(solved.refits(estimator).shrunk)[0],
-    )
+    def which(flags: np.ndarray) -> str:
+        return scheme.describe(labels[flags[members]], len(labels))
+
     found = []
     if failed.any():
         found.append(
@@ -193,7 +189,7 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     matrix, name = solved.covariance(estimator, part)[0], estimator.name
     if not solved.converged[0] or not matrix.size:
         return None
-    if estimator.refits and (doubt := _refit_doubt(solved, sample, estimator)):
+    if estimator.refits and (doubt := _refit_doubt(solved, sample, estimator, estimator.refits)):
         return doubt
     if not np.isfinite(matrix).all():
         alone = lone_clusters(solved.problem.data, sample)

@@ -22,7 +22,7 @@ def local_odds_ratios(solved: Solved, sample: Sample) -> pd.DataFrame:
     structure = solved.model.structure
     if not isinstance(structure, LocalOdds):
         raise GeeError("Only a fit with corr=geejax.local_odds(...) has local odds ratios.")
-    log_odds = once(structure.log_odds, (), structure.by_group(solved.solution.theta.corr[0]))
+    log_odds = once(structure.log_odds, (), structure.by_group(solved.solution.theta["corr"][0]))
     ratios = np.exp(np.diff(np.diff(log_odds, axis=0), axis=1)).transpose(2, 0, 1)
     times, pairs = sample.schedule.visit_labels(), adjacent_pairs(sample.family.levels)
     tables = (
@@ -58,6 +58,6 @@ def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solve
     basis, cobasis = (block_diag(a[0], np.eye(added))[None] for a in (data.basis, data.cobasis))
     wider = data._replace(blocks=tuple(map(widened, data.blocks)), basis=basis, cobasis=cobasis)
     theta = solved.solution.theta
-    theta = theta._replace(mean=np.pad(theta.mean, [(0, 0), (0, added)]))  # type: ignore[arg-type]
+    theta = theta | {"mean": np.pad(theta["mean"], [(0, 0), (0, added)])}
     solution = solved.solution._replace(theta=theta)
     return Solved(replace(solved.problem, data=wider), solution, solved.times)

@@ -6,19 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from geejax.correlation.aggregated import Aggregated
-from geejax.equations.model import Model
 from geejax.equations.status import LABELS
 from geejax.errors import GeeError, choose, warn
 from geejax.fitted.report import Report
-from geejax.fitted.solved import Request, Solved
+from geejax.fitted.solved import Solved
 from geejax.inference import covariances
-from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.covariances import Cov, Estimator, Request
 from geejax.inference.degrees import Df
 from geejax.inference.significance import Test
 from geejax.packing.sample import Sample
 from geejax.results import intraclass, notes
 from geejax.results.summary import Summary
+from geejax.runtime.runner import first
 
 _NO_RATIOS = ("identity", "probit", "sqrt", "inverse", "inverse-squared")
 QUICK_REFITS = 2e7  # refits times rows, up to which a table includes them unasked
@@ -27,9 +26,7 @@ QUICK_CR2 = 1e9  # the same for the cubed sizes of the clusters
 
 def _is_logged(report: Report, part: str) -> bool:
     model = report.solved.model
-    if part == "corr" and model.odds_ratios:
-        return True
-    return {"scale": model.scale_link, "corr": model.structure.link}[part].name == "log"
+    return any(equation.part == part and equation.is_logged(model) for equation in model.reported)
 
 
 def _exponentiated(report: Report, part: str) -> np.ndarray:
@@ -41,10 +38,12 @@ def _exponentiated(report: Report, part: str) -> np.ndarray:
             f"Under the {model.link.name} link, exponentiated coefficients are not ratios. For "
             'one, use fit.contrast(..., kind="ratio").'
         )
-    logged = [True, *(own == part and _is_logged(report, own) for own in ("scale", "corr"))]
-    if part in ("scale", "corr") and not _is_logged(report, part):
+    logged = [
+        name == "mean" or (name == part and _is_logged(report, name)) for name in report.names.parts
+    ]
+    if part not in ("mean", "all") and not _is_logged(report, part):
         warn(f"exponentiate leaves the {part} part as it is, since that is not on the log scale.")
-    return np.repeat(logged, report.solved.sizes)[report.solved.part(part)]
+    return np.repeat(logged, list(report.solved.sizes.values()))[report.solved.part(part)]
 
 
 def tidy(
@@ -79,32 +78,6 @@ def _intraclass(
     return shown, [] if own == (estimator, df) else [note]
 
 
-def _moments(model: Model) -> str:
-    if model.liang_zeger:
-        return "liang-zeger"
-    of_totals = ", of the people in each row" * isinstance(model.structure, Aggregated)
-    return ("maee" if model.adjusted else "yan-fine") + of_totals
-
-
-def _own_titles(model: Model) -> dict[str, str]:
-    """Of the parts that hold something other than a scale or a correlation."""
-    if model.dispersed:
-        return {"scale": "dispersion"}
-    if model.odds_ratios:
-        return {"corr": "log odds ratio"}
-    return {"corr": "association"} if model.family.local_odds else {}
-
-
-def _own_facts(solved: Solved, sample: Sample) -> dict[str, str]:
-    model = solved.model
-    if model.dispersed:
-        theta = f"theta estimated at {solved.theta[0]:.4g}"
-        return {"Family": f"{model.family.name}, {model.link.name} link, {theta}"}
-    if model.odds_ratios:
-        return {"Correlation": f"{sample.corr_name}, as log odds ratios"}
-    return {"Correlation": sample.corr_name} if model.family.local_odds else {}
-
-
 def summary(
     report: Report,
     sample: Sample,
@@ -118,15 +91,7 @@ def summary(
     solved, sizes, reference = report.solved, sample.schedule.sizes, report.reference(df)
     model, tables, remarks = solved.model, {}, notes.remarks(report, sample, estimator)
     solved.part(part)
-    titles = {
-        "mean": "mean",
-        "scale": "scale"
-        if model.scale_link.name == "identity"
-        else f"{model.scale_link.name} scale",
-        "corr": "correlation"
-        + f" ({model.structure.link.name})" * (model.structure.link.name != "identity"),
-    }
-    for own, title in (titles | _own_titles(model)).items():
+    for own, title in ((e.part, e.heading(model)) for e in model.reported):
         if not report.names.of(own):
             continue
         if own == "mean" or part in (own, "all"):
@@ -142,19 +107,17 @@ def summary(
             tables[title] = pd.DataFrame({"term": report.names.of(own), "estimate": estimates})
     if exponentiate:
         remarks.append("Estimates and intervals under exp() are exponentiated; std_error is not.")
-    fixed = solved.problem.data.fixed_scale
+    said = {e.name: e.qualifier(first(solved.solution.theta)) for e in model.equations}
+    correlation = sample.corr_name + said.pop("corr")
     spread = f"{sizes.min():,}" + f" to {sizes.max():,}" * int(sizes.max() > sizes.min())
     facts = {
-        "Family": f"{model.family.name}, {model.link.name} link"
-        + ", Firth penalty" * model.firth
-        + ("" if fixed is None else f", scale fixed at {fixed[0]:g}"),
-        "Correlation": f"{sample.corr_name} ({_moments(model)})",
+        "Family": f"{model.family.name}, {model.link.name} link" + "".join(said.values()),
+        "Correlation": correlation,
         "Data": f"{len(sample.frame):,} rows in {len(sizes):,} clusters of {spread}"
         + ", with sampling weights" * (sample.sampling is not None),
         "Inference": f"cov={estimator.name}, df={reference}, {100 * level:g}% intervals",
         "Status": f"{LABELS[solved.solution.status[0]]}, {solved.solution.n_iter[0]} iterations",
     }
-    facts |= _own_facts(solved, sample)
     doubt = notes.covariance_doubt(solved, sample, estimator, "mean" if part == "mean" else "all")
     warnings = [f"Warning: {message}" for message in (*doubts, doubt) if message]
     return Summary(f"GEE: {sample.formula}", facts, tables, [*warnings, *remarks])
@@ -166,7 +129,7 @@ def applicable(
     """The named estimators that these data support, and that are quick for `count` fits."""
     found, sizes = [], sample.schedule.sizes.astype(float)
     for estimator in map(covariances.resolve, names):
-        refits = 0 if not estimator.refits else estimator.reps or len(sizes)
+        refits = estimator.refits.wanted(sizes > 0).sum() if estimator.refits else 0
         slow = count * refits * sizes.sum() > QUICK_REFITS
         if slow or (estimator.name == "cr2" and count * (sizes**3).sum() > QUICK_CR2):
             continue
@@ -182,7 +145,7 @@ def side_by_side(
     report: Report, sample: Sample, cov: Cov | Sequence[Cov] | None, df: Df | None
 ) -> pd.DataFrame:
     if cov is None:
-        every = [name for name in covariances.ESTIMATORS if name != "robust-observed"]
+        every = [name for name, known in covariances.ESTIMATORS.items() if not known.observed]
         estimators = applicable(report.solved, sample, every)
     else:
         estimators = covariances.resolve_all(cov)

@@ -4,28 +4,31 @@ A single fit is a batch of one. A jackknife or bootstrap is a batch with cluster
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged, needs_rescue
 from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
-from geejax.solver import updates
-from geejax.solver.loop import Control, Solution, solve
+from geejax.solver.loop import Control, Solution, solve, solve_one_step
 from geejax.solver.minimise import minimise
 from geejax.solver.spare_columns import with_spare_columns, without_spare_columns
-from geejax.tensors.blocks import Data, Params
+from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Data, Params, reweighted
 
 EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
 QUORUM = 0.04
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
+
+
+Resampled = Callable[[Data, Array], Data]  # one data set, as one resample has it
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Problem:
     tol: float = 1e-8
     max_iter: int = 100
     plan: Plan = DEFAULT_PLAN
+    resampled: Resampled = reweighted
 
     @property
     def numbers(self) -> float:
@@ -63,48 +67,60 @@ class Problem:
         return run(kernel, arguments, count, plan, self.numbers * weight)
 
 
-def _weighted(data: Data, frequency: Array | None) -> Data:
-    return data if frequency is None else data.reweighted(frequency)
+class Start(NamedTuple):
+    """What sets a refit apart from a first fit. Each array has a row for each refit."""
+
+    theta: Params | None = None
+    resample: Values = None  # what `Problem.resampled` reads
 
 
-def _score(
+def _solve(
     model: Model,
+    resampled: Resampled,
     damped: bool,
     data: Data,
-    frequency: Array | None,
-    start: Params | None,
+    start: Start,
     control: Control,
     batched: bool,
 ) -> Solution:
-    return solve(model, _weighted(data, frequency), control, start, damped=damped, batched=batched)
+    data = data if start.resample is None else resampled(data, start.resample)
+    return solve(model, data, control, start.theta, damped=damped, batched=batched)
 
 
 def _minimise(
-    model: Model, data: Data, frequency: Array | None, start: Params, control: Control
+    model: Model, resampled: Resampled, data: Data, start: Start, control: Control
 ) -> Solution:
-    return minimise(model, _weighted(data, frequency), control, start)
+    data = data if start.resample is None else resampled(data, start.resample)
+    assert start.theta is not None
+    return minimise(model, data, control, start.theta)
 
 
-def sweep_once(problem: Problem, frequency: Any, start: Params) -> Solution:
-    arguments = (problem.data, frequency, start)
-    return problem.run(Kernel(sweep, (problem.model,)), arguments, problem.count)
+def _one_step(model: Model, resampled: Resampled, data: Data, start: Start) -> Solution:
+    assert start.theta is not None
+    return solve_one_step(model, resampled(data, start.resample), start.theta)
 
 
-def estimate(problem: Problem, frequency: Any = None, start: Params | None = None) -> Solution:
+def estimate_one_step(problem: Problem, start: Start) -> Solution:
+    kernel = Kernel(_one_step, (problem.model, problem.resampled))
+    return problem.run(kernel, (problem.data, start), problem.count)
+
+
+def estimate(problem: Problem, start: Start = Start()) -> Solution:  # noqa: B008
     """Solve every replicate, and rescue those that scoring leaves unsolved."""
     model, everyone = problem.model, np.arange(problem.count)
-    plain, damped = (Kernel(_score, (model, flag), collective=True) for flag in (False, True))
+    static, lead = (model, problem.resampled), model.lead.name
+    plain, damped = (Kernel(_solve, (*static, flag), collective=True) for flag in (False, True))
 
     def attempt(
         kernel: Kernel,
         index: np.ndarray,
-        origin: Any,
+        origin: Params | None,
         quorum: float = 0.0,
         data: Data = problem.data,
         **changes: Any,
     ) -> Solution:
         control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
-        whole_batch = (data, frequency, origin)
+        whole_batch = (data, start._replace(theta=origin))
         chosen = whole_batch if index is everyone else select(whole_batch, index)
         arguments = (*chosen, shared(control._replace(**changes)))
         if kernel is plain:
@@ -113,12 +129,12 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
-    p = problem.data.basis.shape[-1]
-    if problem.is_small and start is None and p and model.allows_spare_columns:
+    p, widens = problem.data.basis.shape[-1], all(e.accepts_spare_columns for e in model.equations)
+    if problem.is_small and start.theta is None and p and widens:
         data = with_spare_columns(problem.data)
-        solution = without_spare_columns(attempt(plain, everyone, None, QUORUM, data), p)
+        solution = without_spare_columns(attempt(plain, everyone, None, QUORUM, data), lead, p)
     else:
-        solution = attempt(plain, everyone, start, QUORUM)
+        solution = attempt(plain, everyone, start.theta, QUORUM)
     status = solution.status
     if (status == Status.CONVERGED.value).all():
         return solution
@@ -133,31 +149,22 @@ def estimate(problem: Problem, frequency: Any = None, start: Params | None = Non
         return everyone[needs_rescue(status, solution.n_iter) & ~stopped]
 
     if len(index := everyone[status == Status.RUNNING]):
-        keep(index, attempt(plain, index, start), slice(None))
+        keep(index, attempt(plain, index, start.theta), slice(None))
     if len(index := unsolved()):
-        new = attempt(damped, index, start)
+        new = attempt(damped, index, start.theta)
         keep(index, new, converged(new.status) | (status[index] == Status.BAD_CORRELATION))
     if len(index := unsolved()) and problem.max_iter >= FEW_ITERATIONS:
-        origin = start
-        if origin is None:  # a few damped steps give a valid point near the independence fit
+        origin = start.theta
+        if origin is None:  # a few damped steps give a valid point near the warm-up's end
             origin = jax.tree.map(np.copy, solution.theta)
             near = attempt(damped, index, None, max_iter=np.int32(12), tol=1e-2)
-            near.theta.mean[:] -= near.step
-            for every, part in zip(origin, near.theta, strict=True):
+            near.theta[lead] -= near.step
+            for every, part in zip(*map(jax.tree.leaves, (origin, near.theta)), strict=True):
                 every[index] = part
-        new = attempt(Kernel(_minimise, (model,)), index, origin)
+        new = attempt(Kernel(_minimise, static), index, origin)
         keep(index, new, converged(new.status))
     if len(index := everyone[status == Status.CORRELATION_SHRUNK]):
         # The floor also catches valid correlations near a bound. Let those go free.
         new = attempt(damped, index, solution.theta, floor=0.0)
         keep(index, new, new.status == Status.RESCUED_DAMPING)
     return solution
-
-
-def sweep(model: Model, data: Data, frequency: Float[Array, " K"], start: Params) -> Solution:
-    """One sweep of the three equations."""
-    theta = updates.one_sweep(model, data.reweighted(frequency), start)
-    finite = jnp.isfinite(jnp.concatenate(theta[:3])).all()
-    status = jnp.where(finite, Status.CONVERGED.value, Status.SINGULAR.value).astype(jnp.int32)
-    step = theta.mean - start.mean
-    return Solution(theta, status, n_iter=jnp.int32(1), change=jnp.zeros(3), step=step)

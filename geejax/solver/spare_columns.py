@@ -30,6 +30,6 @@ def with_spare_columns(data: Data) -> Data:
     )
 
 
-def without_spare_columns(solution: Solution, p: int) -> Solution:
-    theta = solution.theta._replace(mean=solution.theta.mean[:, :p])
+def without_spare_columns(solution: Solution, lead: str, p: int) -> Solution:
+    theta = solution.theta | {lead: solution.theta[lead][:, :p]}
     return solution._replace(theta=theta, step=solution.step[:, :p])

@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.tensors import linalg
+from geejax.tensors.arrays import Values
 
 
 class Layout(NamedTuple):
@@ -49,7 +51,7 @@ class Layout(NamedTuple):
         return jnp.arange(n, dtype=jnp.int32)[:, None] if self.visit is None else self.visit
 
 
-class Dropout(NamedTuple):
+class DropoutDesign(NamedTuple):
     """The dropout model's design is `constant` plus `slope` times the previous outcome."""
 
     constant: Float[Array, "d n K"]
@@ -73,8 +75,10 @@ class Block(NamedTuple):
     precision: Float[Array, " n #K"] | None = None
     z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
     weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
-    dropout: Dropout | None = None  # with it, y is NaN at missed visits until `dropout.weighted`
-    staying: Staying | None = None  # that leaves this in its place
+    dropout: DropoutDesign | None = (
+        None  # with it, y is NaN at missed visits until the weights are in
+    )
+    staying: Staying | None = None  # once they are, this stands in its place
     presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
 
     @property
@@ -93,6 +97,11 @@ class Block(NamedTuple):
         """Whether the clusters differ in nothing but their outcomes and their own weights."""
         shared = all(a.shape[-1] == 1 for a in jax.tree.leaves((self.x, self.z, self.layout)))
         return shared and self.y.shape[-1] > 1 and len(self.weights) == 1
+
+    @property
+    def seen(self) -> Bool[Array, "n K"]:
+        """The live rows that have an outcome."""
+        return self.live if self.presence is None else self.live & (self.presence > 0)
 
     def keep(self, values: Float[Array, "*m #n #K"], fill: Array | float = 0.0) -> Array:
         """`values` in the live rows, and `fill` in the others."""
@@ -138,7 +147,7 @@ class Block(NamedTuple):
 
     def each_cluster(self, function: Callable[["Block"], Any]) -> Any:
         """Call a function on each cluster as a block of one. Clusters come last."""
-        whole = self._replace(layout=self.layout._replace(pattern=None, distinct=None))
+        whole = self._replace(layout=self.layout._replace(pattern=None, distinct=None, root=None))
 
         def one(k: Array) -> Any:
             def take(a: Array) -> Array:
@@ -164,6 +173,8 @@ class Data(NamedTuple):
     cobasis: Float[Array, "p p"]  # its inverse
     constant: Float[Array, " p"]  # the working coefficients whose predictor is nearest to 1
     reach: Float[Array, ""]  # the length of the longest row of the working design
+    invalid: Bool[Array, ""]  # some value cannot be fitted
+    singular: Bool[Array, ""]  # the design's columns are collinear
     fixed_scale: Float[Array, ""] | None = None
     slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
     spare: Float[Array, " p"] | None = None  # 1 for a column of zeros that only fills the shape
@@ -172,6 +183,17 @@ class Data(NamedTuple):
     def is_one_tile(self) -> bool:
         """Whether a function of the tiles is called once, and outside any loop."""
         return len(self.blocks) == 1 and len(self.blocks[0].y) == 1
+
+    @property
+    def n_coefficients(self) -> Float[Array, ""] | int:
+        return len(self.constant) if self.spare is None else (1 - self.spare).sum()
+
+    def filled(self, slope: Float[Array, "p p"]) -> Float[Array, "p p"]:
+        """With a usual diagonal in the spare columns. They have no score, so they stay at 0."""
+        if self.spare is None:
+            return slope
+        usual = jnp.trace(slope) / self.n_coefficients
+        return slope + linalg.identity_like(slope) * (usual * self.spare)[None]
 
     def map(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> tuple[Any, ...]:
         """Apply a function to every tile, along with results of earlier maps."""
@@ -204,19 +226,6 @@ class Data(NamedTuple):
 
         return jax.tree.map(join, *self.map(function, *beside))
 
-    def reweighted(self, frequency: Float[Array, " slots"]) -> "Data":
-        """The data with each cluster counted `frequency` times."""
-        blocks, start = [], 0
-        if self.slots is not None:
-            frequency = jnp.zeros(self.blocks[0].y[:, 0].size).at[self.slots].set(frequency)
-        for block in self.blocks:
-            tiles, _, clusters = block.y.shape
-            own = frequency[start : start + tiles * clusters].reshape(tiles, 1, clusters)
-            weight = own if block.weight is None else own * block.weight
-            blocks.append(block._replace(weight=weight))
-            start += tiles * clusters
-        return self._replace(blocks=tuple(blocks))
-
     @property
     def n_rows(self) -> Float[Array, ""]:
         """The weighted number of rows."""
@@ -227,10 +236,33 @@ class Data(NamedTuple):
         return self.by_cluster(lambda block: block.live.any(0))
 
 
-class Params(NamedTuple):
-    """θ, with the mean in the working basis. A fixed scale is carried here too."""
+# Each equation's parameters under its name, and whatever else it carries from sweep to sweep.
+Params = dict[str, Values]
 
-    mean: Float[Array, " p"]
-    scale: Float[Array, " r"]
-    corr: Float[Array, " q"]
-    shrink: Float[Array, ""]  # multiplies R's correlations: 0 is independence
+
+def reweighted(data: Data, frequency: Float[Array, " slots"]) -> Data:
+    """The data with each cluster counted `frequency` times."""
+    blocks, start = [], 0
+    if data.slots is not None:
+        frequency = jnp.zeros(data.blocks[0].y[:, 0].size).at[data.slots].set(frequency)
+    for block in data.blocks:
+        tiles, _, clusters = block.y.shape
+        part = frequency[start : start + tiles * clusters].reshape(tiles, 1, clusters)
+        weight = part if block.weight is None else part * block.weight
+        blocks.append(block._replace(weight=weight))
+        start += tiles * clusters
+    return data._replace(blocks=tuple(blocks))
+
+
+def live_rows(block: Block) -> Bool[np.ndarray, "#R tiles n K"]:
+    """`Block.live`, on the host."""
+    live = np.ones((1, *block.y.shape[1:]), bool)
+    live = live if block.layout.mask is None else live & np.asarray(block.layout.mask)
+    return live if block.weight is None else live & (np.asarray(block.weight) != 0)
+
+
+def occupied(data: Data) -> np.ndarray:
+    """Which clusters have rows: one row for each replicate, or one that they share."""
+    parts = (np.asarray(live_rows(block).any(2)) for block in data.blocks)
+    filled = np.hstack([part.reshape(len(part), -1) for part in parts])
+    return filled if data.slots is None else filled[:, np.asarray(data.slots)[0]]

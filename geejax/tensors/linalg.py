@@ -18,6 +18,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+SINGULAR = 1e-12  # a pivot this small, beside the mean of its matrix's diagonal, is 0
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
 UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
@@ -234,3 +235,9 @@ def matrix_function(
 ) -> Float[Array, "n K"]:
     """function(a) v, where `function` acts on the eigenvalues."""
     return apply(a.vectors, function(a.values) * apply(jnp.swapaxes(a.vectors, 0, 1), v))
+
+
+def regular_inverse_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`inverse_root` of an information matrix; NaN if it is singular beside its own size."""
+    size = jnp.trace(a) / max(len(a), 1)
+    return inverse_root(a / size, SINGULAR) * lax.rsqrt(size)

@@ -63,21 +63,21 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     assert sum(row["fits_per_second"] is not None for row in rows) == 4
     assert {(row["geejax"], row["jax"]) for row in rows} == {(geejax.__version__, jax.__version__)}
     assert seen >= {
-        (name, effort) for name in ("_score", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
+        (name, effort) for name in ("_solve", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
     }
-    assert seen >= {("_score", Effort.MODEST), ("_score", "damped")}
-    assert seen >= {("_replicate", Effort.FULL), ("share_of_draws", Effort.FULL)}
+    assert seen >= {("_solve", Effort.MODEST), ("_solve", "damped")}
+    assert seen >= {("draw", Effort.FULL), ("share_of_draws", Effort.FULL)}
 
 
 @pytest.mark.parametrize(
     "kernel, case",
     [
-        ("_score", cases.single_fit),
+        ("_solve", cases.single_fit),
         ("_evaluate", cases.joint_covariance),
-        ("_score", cases.refits),
-        ("_score", cases.rescue),
+        ("_solve", cases.refits),
+        ("_solve", cases.rescue),
         ("_evaluate", cases.shared_design),
-        ("_score", cases.own_designs),
+        ("_solve", cases.own_designs),
         ("share_of_draws", cases.study),
     ],
 )
@@ -90,7 +90,7 @@ def test_an_error_of_a_millionth_is_a_mismatch(kernel, case, monkeypatch, capsys
 
 def test_wrong_draws_and_one_nan_are_mismatches(monkeypatch, capsys):
     monkeypatch.setattr(cases, "CASES", [cases.draws, cases.shared_design])
-    spoil(monkeypatch, "_replicate", lambda y: np.where(np.arange(y.shape[1])[None] == 0, 1.0, y))
+    spoil(monkeypatch, "draw", lambda y: np.where(np.arange(y.shape[1])[None] == 0, 1.0, y))
     spoil(monkeypatch, "_evaluate", lambda a: np.concatenate([a[:-1], a[-1:] * np.nan]))
     assert main(["check", "--format", "json"]) == 1
     assert results(capsys) == {"draws": "mismatch", "shared design": "mismatch"}
@@ -101,7 +101,7 @@ def test_a_kernel_that_raises_is_named_and_the_rest_still_run(monkeypatch, capsy
         raise jax.errors.JaxRuntimeError("INTERNAL: no kernel image")
 
     monkeypatch.setattr(cases, "CASES", [cases.draws, cases.single_fit])
-    spoil(monkeypatch, "_replicate", crash)
+    spoil(monkeypatch, "draw", crash)
     assert main(["check"]) == 1
     out, err = capsys.readouterr()
     assert [line.split()[:3] for line in out.splitlines()[-2:]] == [

@@ -13,9 +13,11 @@ import geejax
 from geejax.inference.hypotheses import Names, independent, parse
 
 NAMES = Names(
-    ["Intercept", "a", "a:b", "C(t)[T.2]", "C(t)[T.3]", "I(x - 1)"],
-    ["Intercept"],
-    ["alpha"],
+    {
+        "mean": ["Intercept", "a", "a:b", "C(t)[T.2]", "C(t)[T.3]", "I(x - 1)"],
+        "scale": ["Intercept"],
+        "corr": ["alpha"],
+    },
     {"C(t)": [3, 4]},
 )
 

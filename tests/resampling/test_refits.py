@@ -17,7 +17,7 @@ from samples.dropout import (
 from samples.trials import GAPPY, WEDGE_TERMS, fit_trial
 
 import geejax
-from geejax.resampling import refits
+from geejax.resampling.schemes import TABLE_DRAWS, Bootstrap
 
 
 def test_deletions_equal_refits_without_the_cluster(trial):
@@ -94,7 +94,9 @@ def test_bootstrap_frequencies_are_those_of_one_generator_for_each_draw(seed, sl
     rng = np.random.default_rng(seed)
     exists = (rng.random((2, slots)) < 0.8)[rng.integers(2, size=12)] | (np.arange(slots) == 1)
     draws = rng.integers(500, 530, size=12)
-    for own, draw, found in zip(exists, draws, refits.resamples(exists, draws, seed), strict=True):
+    for own, draw, found in zip(
+        exists, draws, Bootstrap(530, seed).resamples(exists, draws), strict=True
+    ):
         chosen = np.random.default_rng([seed, draw]).integers(own.sum(), size=own.sum())
         assert list(found[own]) == list(np.bincount(chosen, minlength=own.sum()))
         assert not found[~own].any()
@@ -103,5 +105,5 @@ def test_bootstrap_frequencies_are_those_of_one_generator_for_each_draw(seed, sl
 def test_replicates_share_their_bootstrap_generators(monkeypatch):
     made, make = [], np.random.default_rng
     monkeypatch.setattr(np.random, "default_rng", lambda seed: made.append(seed) or make(seed))
-    refits.resamples(np.ones((100 * 200, 7), bool), np.tile(np.arange(200), 100), 987)
-    assert 200 <= len(made) <= refits.TABLE_DRAWS
+    Bootstrap(200, 987).resamples(np.ones((100 * 200, 7), bool), np.tile(np.arange(200), 100))
+    assert 200 <= len(made) <= TABLE_DRAWS

@@ -47,9 +47,9 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
     geejax.Study(design, reps=2).run()
     names = {kernel.function.__name__ for kernel in lowered}
     assert names >= {
-        "_score",
+        "_solve",
         "_minimise",
-        "sweep",
+        "_one_step",
         "_evaluate",
         "own",
         "prepare",

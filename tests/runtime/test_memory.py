@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geejax
-from geejax.fitted.solved import Request
+from geejax.inference.covariances import Request
 from geejax.runtime import runner
 from geejax.runtime.plan import BYTES_A_NUMBER, Plan
 from geejax.runtime.runner import Kernel
@@ -113,7 +113,7 @@ def test_a_chunk_that_exhausts_memory_is_halved(kind, monkeypatch):
     monkeypatch.setattr(runner, "call", small_device)
     for found, own in zip(jobs(), wanted, strict=True):
         close(found, own, 1e-12)
-    assert refused >= {"_score", "_evaluate", "_replicate"}
+    assert refused >= {"_solve", "_evaluate", "draw"}
 
 
 def test_one_fit_that_is_too_large_is_refused_and_other_errors_pass():

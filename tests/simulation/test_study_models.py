@@ -11,6 +11,7 @@ from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.regressors import evaluate
 from geejax.simulation.design.grid import settings
 from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.study import labels
 
 RANDOM = Design(
     clusters=16,
@@ -99,20 +100,20 @@ def test_sample_draws_from_the_key_inside_generate():
 
 
 def test_settings_can_be_told_apart():
-    def labels(*designs):
+    def labels_of(*designs):
         return labels.of(designs, [s for own in designs for s in settings(own)])
 
     common = {"clusters": 20, "coef": {"arm": 0}}
     matrices = [r + (1 - r) * np.eye(6) for r in (0.1, 0.7)]
     shares = Design(size=[{2: 0.9, 6: 0.1}, {2: 0.5, 6: 0.5}], **common)
-    assert list(labels(shares)["size"]) == ["2 (90%)/6 (10%)", "2 (50%)/6 (50%)"]
-    assert list(labels(Design(size=6, corr=matrices, **common))["true_corr"]) == [
+    assert list(labels_of(shares)["size"]) == ["2 (90%)/6 (10%)", "2 (50%)/6 (50%)"]
+    assert list(labels_of(Design(size=6, corr=matrices, **common))["true_corr"]) == [
         "matrix 1",
         "matrix 2",
     ]
     spreads = [Design(size=6, covariates={"x": f"normal(0, {sd})"}, **common) for sd in (1, 2)]
-    assert list(labels(*spreads)["setting"]) == [1, 2]
-    assert list(labels(Design(size={2: 0.9, 6: 0.1}, **common))["size"]) == ["2/6"]
+    assert list(labels_of(*spreads)["setting"]) == [1, 2]
+    assert list(labels_of(Design(size={2: 0.9, 6: 0.1}, **common))["size"]) == ["2/6"]
 
 
 def test_a_base_and_joined_conditions_of_drawn_covariates():

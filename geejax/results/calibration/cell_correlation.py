@@ -29,7 +29,7 @@ def can_draw(model: Model, method: Method) -> bool:
 
 
 def _tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:
-    structure, theta = pieces._model.structure, pieces._theta
+    structure, theta = pieces.whitened.model.structure, pieces.whitened.theta
     assert isinstance(structure, Periods | Nested)
 
     def of_block(block: Block) -> tuple[Array, ...]:
@@ -37,18 +37,18 @@ def _tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:
         one = jnp.eye(cells.groups.count, dtype=bool)[:, :, None]
         if isinstance(structure, Periods):
             lags = structure.cell_lags(cells)
-            between = structure.between(theta.corr, lags)
-            same = between + structure.within(theta.corr, lags)
+            between = structure.between(theta["corr"], lags)
+            same = between + structure.within(theta["corr"], lags)
         else:
-            between = same = structure.link.inverse(theta.corr)[one.astype(int)]
+            between = same = structure.link.inverse(theta["corr"])[one.astype(int)]
         person = cells.labels[PLACE] - cells.groups.spread(before(cells.sizes))
         person = cells.labels[PERSON] if isinstance(structure, Cohort) else person
-        scale = theta.shrink * (cells.filled[:, None] & cells.filled[None])
+        scale = theta["shrink"] * (cells.filled[:, None] & cells.filled[None])
         cell = jnp.where(cells.present > 0, cells.groups.index, -1)
         rows = (a.astype(jnp.int32) for a in (cell, person * cells.present))
         return between * scale, jnp.where(one, 1, same * scale), *rows
 
-    return pieces._data.map(of_block)
+    return pieces.whitened.data.map(of_block)
 
 
 def correlations(solved: Solved, thinned: bool) -> list[CellCorrelation]:

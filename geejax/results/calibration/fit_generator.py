@@ -27,7 +27,8 @@ def _as_planned(solved: Solved) -> Solved:
     """Without dropout: at the same estimates, but of all planned visits."""
     data = solved.problem.data
     blocks = tuple(block._replace(dropout=None) for block in data.blocks)
-    model = replace(solved.model, dropout=None)
+    equations = tuple(equation for equation in solved.model.equations if not equation.gives_weights)
+    model = replace(solved.model, equations=equations)
     problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
     return Solved(problem, solved.solution, solved.times)
 
@@ -90,7 +91,7 @@ def _samplers(
     solved: Solved, null: Solved, method: Method, in_cells: bool
 ) -> tuple[list[Sampler], str]:
     """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
-    held = solved.solution.theta._replace(mean=null.solution.theta.mean)
+    held = solved.solution.theta | {"mean": null.solution.theta["mean"]}
     at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
     blocks = jax.tree.map(side_by_side, first(at_null.evaluate([diagnostics.fitted_rows])[0]))
     matrices: Sequence[Values | CellCorrelation]

@@ -19,9 +19,11 @@ ByLevel = Float[np.ndarray, "n J K"]
 
 
 def _of_tiles(pieces: Pieces) -> tuple[tuple[Array, Array], ...]:
-    model, beta = pieces._model, pieces._theta.mean
+    model, beta = pieces.whitened.model, pieces.whitened.theta["mean"]
     assert isinstance(family := model.family, Categorical)
-    return pieces._data.map(lambda b: (family.means(model.link, b, beta), family.indicators(b)))
+    return pieces.whitened.data.map(
+        lambda b: (family.means(model.link, b, beta), family.indicators(b))
+    )
 
 
 def _blocks(solved: Solved) -> list[list[ByLevel]]:

@@ -146,7 +146,7 @@ def calibrate(
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
     else:
         covs = covariances.resolve_all([report.estimator(own) for own in several(cov)])
-    if len(sample.slots) <= solved.sizes[0] and len(references) > 1:
+    if len(sample.slots) <= solved.p and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     tests = [(estimator, reference) for estimator in covs for reference in references]
     experiment = _experiment(solved, InferenceRequest(covs, references, [hypothesis], alpha))

@@ -25,7 +25,7 @@ from geejax.runtime.runner import once
 MOST_VALUES = 20  # a numeric variable with more values has no natural levels
 CONTRASTS = {"difference": IDENTITY, "ratio": MEAN_LINKS["log"], "odds-ratio": MEAN_LINKS["logit"]}
 
-Setting: TypeAlias = Mapping[str, object]  # a value for each of some variables
+Scenario: TypeAlias = Mapping[str, object]  # a value for each of some variables
 At: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike | None] | None
 
 
@@ -78,7 +78,7 @@ class Margins:
         named = {k: frame[v] for k, v in self._sample.offset_columns.items() if v}
         return sum(offsets(self._sample, frame, named).values())
 
-    def _rows(self, setting: Setting) -> Predictors:
+    def _rows(self, setting: Scenario) -> Predictors:
         sample = self._sample
         frame = sample.frame.assign(**setting)
         offset = np.zeros(len(frame)) if sample.offset is None else sample.offset
@@ -103,7 +103,7 @@ class Margins:
         values = column.drop_duplicates().sort_values().tolist()
         return values if len(values) <= MOST_VALUES or terms.is_factor(name) else None
 
-    def _grid(self, at: At) -> list[Setting]:
+    def _grid(self, at: At) -> list[Scenario]:
         if not isinstance(at, Mapping):
             at = dict.fromkeys([at] if isinstance(at, str) else [] if at is None else at)
         values: dict[str, Iterable[object]] = {}
@@ -118,14 +118,14 @@ class Margins:
         return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
 
     def _averaged(
-        self, setting: Setting, onto: ModelLink = IDENTITY, along: Predictors | None = None
+        self, setting: Scenario, onto: ModelLink = IDENTITY, along: Predictors | None = None
     ) -> np.ndarray:
         """The average over the fit's rows with some variables set, and then its gradient."""
         model = self.predictor.report.solved.model
         arguments = (self.predictor.beta, self._rows(setting), self._weight, along)
         return np.column_stack(once(_average, (model.family, model.link, onto), *arguments))
 
-    def _labelled(self, labels: Sequence[Setting], rows: Sequence[np.ndarray]) -> pd.DataFrame:
+    def _labelled(self, labels: Sequence[Scenario], rows: Sequence[np.ndarray]) -> pd.DataFrame:
         stacked = np.vstack(rows)
         if levels := self._sample.family.levels:
             name = self._sample.outcome.name if "level" in labels[0] else "level"
@@ -157,7 +157,7 @@ class Margins:
             table["std_error"] *= table["estimate"]
         return table
 
-    def _direction(self, name: str, setting: Setting, aside: bool) -> Predictors:
+    def _direction(self, name: str, setting: Scenario, aside: bool) -> Predictors:
         """The derivative of the rows in a variable."""
         frame = self._sample.frame
         at = numbers(frame.assign(**setting)[name])

@@ -66,7 +66,7 @@ class Reader:
 
 class Packing(NamedTuple):
     fixed: Fixed
-    seating: Padding
+    padding: Padding
     design: WorkingDesign | None  # None: each replicate has its own
     fixed_scale: float | None
 
@@ -82,5 +82,5 @@ class Assemble:
     def __call__(self, packing: Packing, draws: Draws) -> Data:
         columns = first(self.reader(packing.fixed, shared(draws)))
         return pack_traced(
-            self.model, packing.seating, columns, packing.design, packing.fixed_scale, self.gaps
+            self.model, packing.padding, columns, packing.design, packing.fixed_scale, self.gaps
         )

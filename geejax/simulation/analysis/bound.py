@@ -91,7 +91,7 @@ class BoundAnalysis:
         self.options = options.with_family(options.model.family.analysing(setting.family))
         self.estimators, self.criteria = self.options.estimators, several(analysis.criteria)
         self.mean, scale, offset = self._regressors()
-        self.scale_names = from_table.scale_names(self.options, scale.names if scale else None)
+        self.scale_names = scale.names if scale else None
         self.reader, self.fixed = self._reader(scale, offset)
 
         bound = [self._bind(name, corr) for name, corr in working.items()]
@@ -260,7 +260,7 @@ class BoundAnalysis:
         if not self.mean.product.drawn:
             design = packer.design(Columns(y=columns.y, x=columns.x), self.mean.names)
         data = packer.pack(
-            columns, design or working_design.blank(packer.seating, len(self.mean.names))
+            columns, design or working_design.blank(packer.padding, len(self.mean.names))
         )
         template = jax.tree.map(lambda a: a[:1], data)
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
@@ -270,7 +270,7 @@ class BoundAnalysis:
         return Candidate(
             pack=partial(self._pack, packer, design),
             assemble=Assemble(self.reader, packer.model, gaps),
-            packing=Packing(self.fixed, packer.seating, first(design), options.fixed_scale),
+            packing=Packing(self.fixed, packer.padding, first(design), options.fixed_scale),
             times=packer.schedule.pooled_times,
             asked=asked,
             template=Problem(packer.model, template, 1, options.tol, options.max_iter),
@@ -362,10 +362,12 @@ class BoundAnalysis:
 
     def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Working, Candidate]:
         analysis, packer = self.analysis, self._packer(corr)
-        names = Names(self.mean.names, self.scale_names, packer.binding.names, self.mean.terms)
-        names = names.under(self.options.model.family)
-        of_scale = np.full(len(names.scale), np.nan)
-        true = np.concatenate([self._truth.coef, of_scale, self._true_corr(corr, packer)])
+        names = packer.names(self.mean.names, self.mean.terms, self.scale_names)
+        true = np.full(len(names.of("all")), np.nan)
+        true[names.span("mean")], true[names.span("corr")] = (
+            self._truth.coef,
+            self._true_corr(corr, packer),
+        )
         tests, parameters = self._tests(names, true), names.of(analysis.part)
         asked = InferenceRequest(
             estimators=self.estimators,
@@ -376,8 +378,7 @@ class BoundAnalysis:
             truth=true,
             level=analysis.level,
         )
-        skipped = {"scale": len(names.mean), "corr": len(true) - len(names.corr)}
-        of_part = true[skipped.get(analysis.part, 0) :][: len(parameters)]
+        of_part = true[names.span(analysis.part)]
         return Working(name, parameters, of_part, tests), self._candidate(packer, asked)
 
 

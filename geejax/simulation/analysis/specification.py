@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from geejax.correlation import lookup
 from geejax.correlation.pair_sums import CorrVariance
 from geejax.data.formulas import syntax
-from geejax.equations.model import ScaleVariance
+from geejax.equations.model import PARTS
+from geejax.equations.scale import ScaleVariance
 from geejax.errors import GeeError, between, choose, several
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
@@ -15,7 +16,7 @@ from geejax.families.lookup import FAMILIES
 from geejax.inference import criteria, degrees
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
-from geejax.inference.hypotheses import Names, Statement
+from geejax.inference.hypotheses import Statement, span
 from geejax.options.record import Column, Corr, Options
 from geejax.simulation.draws.covariates import factors
 
@@ -68,7 +69,7 @@ class Analysis:
         self._check_options()
         between("alpha", self.alpha, 0, 1)
         between("level", self.level, 0, 1)
-        Names([]).of(self.part)
+        span(dict.fromkeys(PARTS, 0), self.part)
         if not [degrees.resolve(df) for df in several(self.df)] or self.terms in ([], ()):
             raise GeeError("An analysis needs at least one df and one term.")
         for name in several(self.criteria):
@@ -115,8 +116,8 @@ def options_of(
     trials: str | None = None,
 ) -> Options:
     """For one working correlation, on a design with this family, link and trials."""
-    given = {option.name: getattr(analysis, option.name) for option in fields(Options)}
+    given = dict(vars(analysis))
     given["trials"] = trials if analysis.trials is None else analysis.trials
     if analysis.family is None:
         given |= {"family": family, "link": analysis.link or link}
-    return Options.of(**given | {"corr": corr, "df": "normal"})
+    return Options.among(given | {"corr": corr, "df": "normal"})

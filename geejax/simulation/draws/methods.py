@@ -109,7 +109,7 @@ class Normal(Method):
         return jnp.asarray(target.corr)
 
 
-class Gamma(Method):
+class GammaCopula(Method):
     scale_free = True
 
     def distribution(self, target: Target) -> distributions.Gamma:
@@ -119,7 +119,7 @@ class Gamma(Method):
         return distributions.gamma_table(shape)
 
 
-class Counts(Method):
+class CountsCopula(Method):
     def distribution(self, target: Target) -> distributions.Counts:
         trials = 1 if target.trials is None else target.trials
         mean, variance = jnp.broadcast_arrays(target.mean * trials, target.variance * trials**2)
@@ -140,7 +140,7 @@ class Counts(Method):
         return distributions.binomial(thinning, stand_in, kept) + added
 
 
-class Successes(Counts):
+class Successes(CountsCopula):
     def nearest(self, target: Target, precision: np.ndarray | None) -> Target:
         assert precision is not None
         least = target.mean * (1 - target.mean) / precision
@@ -245,10 +245,10 @@ METHODS: dict[str, Method] = {
     "emrich-piedmonte": THRESHOLDED,
     "qaqish": ConditionalLinear("binary, each linear in the earlier ones (Qaqish)"),
     "successes": Successes(f"binomial, or beta-binomial where the variance is larger, {_COPULA}"),
-    "counts": Counts(
+    "counts": CountsCopula(
         f"Poisson, or negative binomial where the variance exceeds the mean, {_COPULA}"
     ),
-    "gamma": Gamma(f"gamma, {_COPULA}"),
+    "gamma": GammaCopula(f"gamma, {_COPULA}"),
     "ordinal": Levels("ordinal, from normal draws cut at each row's own quantiles", ordered=True),
     "nominal": Levels("nominal, from the largest of the levels' utilities", ordered=False),
 }

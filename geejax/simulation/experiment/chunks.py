@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from geejax.inference.wald import Observed
 from geejax.runtime import runner
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import Kernel, first, launch, placed, shared
@@ -26,6 +25,7 @@ from geejax.runtime.threads import cores
 from geejax.simulation.draws.generator import DataGenerator, Draws
 from geejax.simulation.experiment import replicate
 from geejax.simulation.experiment.compiled_analysis import CompiledAnalysis
+from geejax.simulation.experiment.observations import Observed
 from geejax.simulation.experiment.replicate import Counted, Findings, Share
 from geejax.solver.rescue import QUORUM, RESCUE_WEIGHT
 

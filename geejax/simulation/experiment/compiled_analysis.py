@@ -6,24 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geejax.fitted.solved import Request, Solved
+from geejax.fitted.solved import Solved
 from geejax.inference import degrees, significance
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Estimator, Request
 from geejax.inference.hypotheses import Hypothesis
-from geejax.inference.wald import Measure, Questions, Targets
 from geejax.resampling import refits
 from geejax.runtime.plan import Plan
 from geejax.simulation.draws.generator import Draws
-from geejax.simulation.experiment.replicate import (
-    Comparison,
-    Fitted,
-    Fitting,
-    FittingArrays,
-    RefitKind,
-)
+from geejax.simulation.experiment.observations import Measure, Questions, Targets
+from geejax.simulation.experiment.replicate import Comparison, Fitted, Fitting, FittingArrays
 from geejax.solver.loop import Control
 from geejax.solver.rescue import Problem
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, occupied
 
 PATIENCE = 30  # iterations for which a chunk waits; a fit that needs more is finished on the host
 
@@ -53,29 +47,19 @@ class Candidate:
     loses_clusters: bool = False
 
 
-def refit_kind(estimator: Estimator) -> RefitKind | None:
-    if estimator.refits == "bootstrap":
-        return estimator.refits, estimator.reps, estimator.seed
-    return (estimator.refits, 0, 0) if estimator.refits else None
-
-
 def _targets(
     asked: InferenceRequest, unsolved: Solved, lacking: int
 ) -> tuple[Targets, tuple[int, ...]]:
-    p, clusters = unsolved.sizes[0], int(unsolved.n_clusters.max())
+    p, clusters = unsolved.p, int(unsolved.n_clusters.max())
     rows = [h.matrix if h.matrix[:, p:].any() else h.matrix[:, :p] for h in asked.hypotheses]
     truth = np.full(p, np.nan) if asked.truth is None else asked.truth
     span = slice(0, 0) if asked.part is None else unsolved.part(asked.part)
     covered = np.flatnonzero(np.isfinite(truth[span])) + span.start
-    left = clusters - np.arange(lacking + 1.0) - p
-    df = np.full((len(asked.references), lacking + 1), np.inf)
-    for row, reference in zip(df, asked.references, strict=True):
+    for reference in asked.references:
         for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
             unsolved.check_degrees(reference, contrasts)
-        if reference == "k-p":
-            row[:] = np.where(left > 0, left, np.nan)
-        elif not isinstance(reference, str):
-            row[:] = reference
+    left = clusters - np.arange(lacking + 1.0)
+    df = np.array([degrees.by_count(reference, left, p) for reference in asked.references])
     tails, sizes = [1 - asked.level, *[asked.alpha] * len(rows)], [1, *map(len, rows)]
     critical = [
         significance.chi_square_critical(m, df, t) for m, t in zip(sizes, tails, strict=True)
@@ -87,10 +71,7 @@ def _targets(
 
 def _measure(estimator: Estimator, unsolved: Solved) -> Measure:
     return Measure(
-        mean=Request(estimator),
-        joint=Request(estimator, True),
-        correction=estimator.correction,
-        in_working_basis=unsolved.loses_digits and estimator.equivariant and not estimator.refits,
+        estimator, unsolved.loses_digits and estimator.equivariant and not estimator.refits
     )
 
 
@@ -100,10 +81,10 @@ def _prepared(fit: Candidate) -> tuple[Fitting, FittingArrays, float]:
     if asked is None:
         fitting = Fitting(model, fit.assemble, 0, None)
         return fitting, FittingArrays(fit.packing, None, ()), fit.template.numbers
-    unsolved, exists = Solved.blank(fit.template, fit.times), refits.occupied(fit.template.data)
+    unsolved, exists = Solved.blank(fit.template, fit.times), occupied(fit.template.data)
     targets, covered = _targets(asked, unsolved, exists.shape[1] * fit.loses_clusters)
     joint = asked.part not in (None, "mean")
-    any_joint = joint or any(rows.shape[1] > unsolved.sizes[0] for rows in targets.rows)
+    any_joint = joint or any(rows.shape[1] > unsolved.p for rows in targets.rows)
     requests = [Request(estimator, any_joint) for estimator in asked.estimators]
     for request in requests:
         unsolved.check(request)
@@ -117,21 +98,13 @@ def _prepared(fit: Candidate) -> tuple[Fitting, FittingArrays, float]:
         covered=covered,
         hypotheses=len(asked.hypotheses),
     )
-    kinds = tuple(map(refit_kind, asked.estimators))
-    fitting = Fitting(
-        model, fit.assemble, fit.times(pooling[0]) if pooling else 0, questions, kinds
-    )
-    frequencies: list[Any] = []
+    fitting = Fitting(model, fit.assemble, fit.times(pooling[0]) if pooling else 0, questions)
     numbers = fit.template.numbers * unsolved.weight(requests)
-    for kind, reps, seed in fitting.refit_kinds:
-        refits.check_refits(fit.template, reps or exists.shape[1])
-        numbers += (reps or exists.shape[1]) * sum(unsolved.sizes)
-        draws = np.arange(reps)
-        table = (
-            refits.resamples(exists.repeat(reps, 0), draws, seed) if kind == "bootstrap" else None
-        )
-        frequencies.append(table)
-    return fitting, FittingArrays(fit.packing, targets, tuple(frequencies)), numbers
+    for count in (scheme.wanted(exists).shape[1] for scheme in fitting.schemes):
+        refits.check_refits(fit.template, count)
+        numbers += count * unsolved.part("all").stop
+    planned = tuple(scheme.planned(exists) for scheme in fitting.schemes)
+    return fitting, FittingArrays(fit.packing, targets, planned), numbers
 
 
 @dataclass(frozen=True)
@@ -153,7 +126,7 @@ class CompiledAnalysis:
 
     @property
     def makes_refits(self) -> bool:
-        return any(fitting.refit_kinds for fitting in self.fittings)
+        return any(fitting.schemes for fitting in self.fittings)
 
     def control(self, quorum: float) -> Control:
         problem = self.candidates[0].template
@@ -162,11 +135,9 @@ class CompiledAnalysis:
     def solve(self, drawn: Draws, count: int, plan: Plan) -> tuple[Fitted, ...]:
         """These replicates on the host's schedule, with every rescue."""
 
-        def one(fit: Candidate) -> Fitted:
+        def one(fit: Candidate, fitting: Fitting) -> Fitted:
             problem = replace(fit.template, data=fit.pack(drawn, plan), count=count, plan=plan)
             solved = Solved.of(problem, fit.times)
-            estimators = fit.asked.estimators if fit.asked else ()
-            by_kind = {refit_kind(e): solved.refits(e) for e in estimators if e.refits}
-            return Fitted(solved.solution, tuple(by_kind.values()))
+            return Fitted(solved.solution, tuple(map(solved.refits, fitting.schemes)))
 
-        return tuple(map(one, self.candidates))
+        return tuple(map(one, self.candidates, self.fittings))

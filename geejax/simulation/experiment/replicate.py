@@ -1,7 +1,7 @@
 """The kernels of a simulation: from one replicate's draws to its share of the totals."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,16 +11,17 @@ from jaxtyping import Array, Bool, Float, Int, UInt8
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged, needs_rescue
 from geejax.inference import criteria
-from geejax.inference.pieces import Pieces, Refits
-from geejax.inference.wald import Observed, Questions, Targets, Tested, observe
-from geejax.resampling import on_device
+from geejax.inference.pieces import Pieces
+from geejax.inference.whitened import WhitenedFit
+from geejax.resampling.refits import Refits, refit_in_kernel
+from geejax.resampling.schemes import Resampling
 from geejax.simulation.draws.generator import Draws
+from geejax.simulation.experiment.observations import Observed, Questions, Targets, Tested, observe
 from geejax.solver.loop import Control, Solution, solve
+from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Data
 
 DONE, STRAGGLER, RESCUE = range(3)  # what is left to do for a replicate
-
-RefitKind = tuple[str, int, int]  # the kind, and a bootstrap's count and seed
 
 
 @dataclass(frozen=True)
@@ -31,17 +32,18 @@ class Fitting:
     assemble: Callable[[Any, Draws], Data]  # from `FittingArrays.packing` and a replicate's draws
     visits: int
     questions: Questions | None  # None: the fit only sets the criteria's common scale
-    refits: tuple[RefitKind | None, ...] = ()  # for each estimator
 
     @property
-    def refit_kinds(self) -> list[RefitKind]:
-        return list(dict.fromkeys(filter(None, self.refits)))
+    def schemes(self) -> list[Resampling]:
+        """Those under which its estimators need refits."""
+        measures = self.questions.measures if self.questions else ()
+        return list(dict.fromkeys(filter(None, (measure.estimator.refits for measure in measures))))
 
 
 class FittingArrays(NamedTuple):
     packing: Any
     targets: Targets | None
-    frequencies: tuple[Float[Array, "m K"] | None, ...]  # for each kind of refit
+    resamples: tuple[Values, ...]  # what each scheme has planned
 
 
 @dataclass(frozen=True)
@@ -109,15 +111,17 @@ def _outcome(
     statuses = jnp.stack([own.solution.status for own in fitted])
     ran, common, answers, failed = list(converged(statuses)), [], [], []
     for fitting, numbers, own, fit, ok in zip(fittings, arrays, data, fitted, ran, strict=True):
-        common.append(Pieces(fitting.model, own, fit.solution.theta, fitting.visits))
+        common.append(Pieces(WhitenedFit(fitting.model, own, fit.solution.theta, fitting.visits)))
         if fitting.questions is None or numbers.targets is None:
             continue
-        refits = dict(zip(fitting.refit_kinds, fit.refits, strict=True))
-        pieces = [common[-1]._with(refits[kind]) if kind else common[-1] for kind in fitting.refits]
+        refits: dict[object, Refits] = dict(zip(fitting.schemes, fit.refits, strict=True))
+        pieces = [
+            replace(common[-1], resampled=refits.get(m.estimator.refits))
+            for m in fitting.questions.measures
+        ]
         answer = observe(fitting.questions, numbers.targets, pieces)
         answers.append(jax.tree.map(lambda a, ok=ok: jnp.where(ok, a, jnp.nan), answer))
-        lost = [~r.ok if k[0] == "bootstrap" else ~r.ok & own.exists for k, r in refits.items()]
-        failed.append(jnp.array([ok & flags.any() for flags in lost], bool))
+        failed.append(jnp.array([refitted.failed.any() for refitted in fit.refits], bool))
     table = winners = None
     if comparison is not None:
         table, winners = _compared(comparison, common, ran, len(answers))
@@ -157,21 +161,15 @@ def _fit(
 ) -> tuple[Fitted, Array]:
     """By plain scoring alone. Also what is left to do."""
     solution = solve(fitting.model, data, control, batched=batched)
-    left, refits, ran = _left(solution), [], converged(solution.status)
-    whole = on_device.on_user_scale(fitting.model, data, solution.theta)
-    control = control._replace(max_iter=jnp.where(ran, control.max_iter, 0), quorum=jnp.zeros(()))
-    for (kind, *_), frequencies in zip(fitting.refit_kinds, arrays.frequencies, strict=True):
-        estimates, solutions, wanted = on_device.refit_all(
-            fitting.model, data, solution.theta, control, kind, frequencies, batched
+    left, every = _left(solution), []
+    for scheme, planned in zip(fitting.schemes, arrays.resamples, strict=True):
+        refits, solutions, suited = refit_in_kernel(
+            fitting.model, data, solution, control, scheme, planned, batched
         )
-        ok = converged(solutions.status) & wanted & ran
-        refits.append(
-            Refits(jnp.where(ok[:, None], estimates, whole[None]), ok, jnp.zeros_like(ok))
-        )
-        left = jnp.maximum(left, jnp.where(wanted & ran, _left(solutions), DONE).max())
-        if frequencies is not None:  # these were drawn for all the clusters
-            left = jnp.where(data.exists.sum() < frequencies[0].sum(), RESCUE, left)
-    return Fitted(solution, tuple(refits)), left
+        left = jnp.maximum(left, jnp.where(refits.failed, _left(solutions), DONE).max())
+        left = jnp.where(suited, left, RESCUE)
+        every.append(refits)
+    return Fitted(solution, tuple(every)), left
 
 
 def share_of_draws(

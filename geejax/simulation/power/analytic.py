@@ -11,6 +11,7 @@ from geejax.correlation.binding import WorkingCorrelation
 from geejax.errors import GeeError, several
 from geejax.families.family import Family
 from geejax.families.links import ModelLink
+from geejax.families.standard import NEGATIVE_BINOMIAL
 from geejax.inference import degrees, significance
 from geejax.runtime.runner import once
 from geejax.simulation.analysis.bound import BoundAnalysis, Test
@@ -41,7 +42,7 @@ def _check(analyst: BoundAnalysis) -> None:
         "for an analysis with its own groups": options.groups is not None,
         "for ordinal or nominal outcomes": bool(options.model.family.levels),
         "with odds ratios": options.association != "correlation",
-        "with an estimated theta": options.model.dispersed,
+        "with an estimated theta": options.model.family == NEGATIVE_BINOMIAL,
         "with a scale model": options.has_scale_model,
         "with sampling weights": options.sampling_weights is not None,
         "with dropout weights": options.dropout is not None,
@@ -139,9 +140,8 @@ def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
 def _degrees(reference: str | float, analyst: BoundAnalysis) -> float:
     if reference in degrees.ESTIMATED:
         raise _refusal(f'with df="{reference}", which needs data; "k-p" and "normal" do not')
-    if reference == "k-p":
-        return float(analyst.source.setting.shape[1] - len(analyst.mean.names))
-    return np.inf if reference == "normal" else float(reference)
+    clusters = np.array(analyst.source.setting.shape[1])
+    return float(degrees.by_count(reference, clusters, len(analyst.mean.names)))
 
 
 def _of_test(

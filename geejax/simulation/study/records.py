@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geejax.equations.status import LABELS, Codes
+from geejax.equations.status import LABELS
 from geejax.errors import several
 from geejax.inference import criteria, significance
 from geejax.simulation.analysis.bound import BoundAnalysis, Working
 from geejax.simulation.experiment.chunks import Summed
-from geejax.simulation.experiment.compiled_analysis import refit_kind
 from geejax.simulation.experiment.replicate import Findings
 from geejax.simulation.study.totals import Totals, key
+from geejax.tensors.arrays import Values
 
 ITEMS = {"estimate": "estimate", "error": "std_error", "covered": "covered", "rejected": "p_value"}
 
@@ -46,9 +46,9 @@ def add(totals: Totals, analysis: str, analyst: BoundAnalysis, summed: Summed) -
     counted = summed.counted
     for w, (working, moments) in enumerate(zip(analyst.workings, summed.moments, strict=True)):
         totals.counts[key(analysis, working.name)] = _by_status(counted.status[w])
-        kinds = analyst.battery.fittings[w].refit_kinds
+        kinds = analyst.battery.fittings[w].schemes
         for cov in analyst.estimators:
-            if kind := refit_kind(cov):
+            if kind := cov.refits:
                 failed = int(counted.failed_refits[w][kinds.index(kind)])
                 totals.counts[key(analysis, working.name, cov.name)] = {
                     "with_failed_refits": failed
@@ -68,7 +68,7 @@ def add(totals: Totals, analysis: str, analyst: BoundAnalysis, summed: Summed) -
                 totals.counts[key(analysis, "", "", criterion)] = dict.fromkeys(names, 0) | ties
 
 
-def _by_status(counts: Codes) -> dict[str, int]:
+def _by_status(counts: Values) -> dict[str, int]:
     return dict(zip(LABELS.tolist(), counts.tolist(), strict=True))
 
 

@@ -15,54 +15,50 @@ from jaxtyping import Array, Bool, Float
 
 from geejax.correlation import raking
 from geejax.correlation.local_odds import LocalOdds
-from geejax.correlation.odds_ratios import OddsRatios
-from geejax.equations.model import Model
+from geejax.equations.correlation import PairCorrelation
+from geejax.equations.status import Cases, Status
+from geejax.equations.working import Point, WorkingModel
 from geejax.families.categorical import Categorical
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Block, Data
+from geejax.tensors.blocks import Block, Data, Params
 
 Tables = Float[Array, "J J L G"]  # L tables in each of G groups that share parameters
 
 STEPS = 100
 SOLVED = 1e-9  # a step this short is the last
 LARGEST_LOCAL = 12.0  # a local log odds ratio beyond this is on its way to infinity
-LARGEST_BINARY = 20.0  # the same for a binary pair
 NEGATIVE = 2.0  # how far an eigenvalue must be beyond those of tables with no association
 
 
-class Association(NamedTuple):
-    alpha: Float[Array, " q"]  # zeros, which is independence, if it is flawed
-    sparse: Bool[Array, ""]
-    negative: Bool[Array, ""]
-
-
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     parameters: Float[Array, "d G"]
     likelihood: Float[Array, " G"]
     step: Float[Array, "d G"]  # NaN if the information is singular
 
 
-def _tables(model: Model, structure: LocalOdds, data: Data) -> Tables:
+def _tables(point: Point) -> tuple[LocalOdds, Tables]:
+    structure, family = point.model.structure, point.model.family
+    assert isinstance(structure, LocalOdds) and isinstance(family, Categorical)
+
     def count(block: Block) -> Array:
-        assert isinstance(model.family, Categorical)
-        levels = model.family.indicators(block)
+        levels = family.indicators(block)
         visit = block.layout.visits(levels.shape[1])
         is_at = visit[None] == jnp.arange(structure.n_visits)[:, None, None]
         grid = (levels[:, None] * is_at[None]).sum(2)
         return jnp.einsum("ask,btk->abst", grid * block.weights.max(0)[None, None], grid)
 
     left, right = np.transpose(structure.visit_pairs)
-    tables = data.total(count)[:, :, left, right]
+    tables = point.data.total(count)[:, :, left, right]
     seen = (tables > 0).any((0, 1), keepdims=True)
     tables = tables + structure.add * seen * (seen & (tables == 0)).any()
-    return tables[..., None] if structure.pooled else tables[:, :, None]
+    return structure, tables[..., None] if structure.pooled else tables[:, :, None]
 
 
 def _inverse(curvature: Array) -> Array:
     return 1 / jnp.where(jnp.abs(curvature) > 1e-9, jnp.abs(curvature), jnp.nan)
 
 
-def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -> _Point:
+def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -> _Iterate:
     """Newton's step. Where the likelihood curves upward, that counts as curving downward."""
     sizes = tables.sum((0, 1), keepdims=True)
     shares = tables / jnp.where(sizes > 0, sizes, 1)
@@ -87,7 +83,7 @@ def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -
         step = score * _inverse(lax.stop_gradient(expected[0]))
     raked = (raking.misfit(fitted.sum(1), shares.sum(1)) < 1e-14).all(0, keepdims=True)
     likelihood = xlogy(tables, lax.stop_gradient(fitted)).sum((0, 1, 2))
-    return _Point(parameters, likelihood, step * jnp.where(raked, 1.0, jnp.nan))
+    return _Iterate(parameters, likelihood, step * jnp.where(raked, 1.0, jnp.nan))
 
 
 def _symmetric(tables: Float[Array, "J J G"]) -> Float[Array, "J J G"]:
@@ -123,19 +119,15 @@ def _largest_local(structure: LocalOdds, parameters: Array) -> Float[Array, " G"
     return jnp.diff(scores, axis=0).max(0) ** 2
 
 
-def estimate(model: Model, structure: LocalOdds, data: Data) -> Association:
-    return _maximised(structure, _tables(model, structure, data))
-
-
-def _maximised(structure: LocalOdds, tables: Tables) -> Association:
-    def length(point: _Point) -> Float[Array, " G"]:
+def _maximised(structure: LocalOdds, tables: Tables) -> Params:
+    def length(point: _Iterate) -> Float[Array, " G"]:
         return jnp.abs(point.step).max(0)
 
-    def moving(point: _Point) -> Bool[Array, " G"]:
+    def moving(point: _Iterate) -> Bool[Array, " G"]:
         inside = _largest_local(structure, point.parameters) < LARGEST_LOCAL
         return inside & (length(point) > SOLVED)
 
-    def advance(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+    def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         best, share, count = state
         step = best.step * (share * moving(best) / jnp.maximum(length(best), 1))[None]
         new = _at(structure, tables, best.parameters + step)
@@ -146,27 +138,47 @@ def _maximised(structure: LocalOdds, tables: Tables) -> Association:
         return best, jnp.where(better, 1.0, share / 2), count + 1
 
     start, ones = _start(structure, tables), jnp.ones(structure.groups)
-    state = (_Point(start, -jnp.inf * ones, jnp.ones_like(start)), 0 * ones, jnp.int32(0))
+    state = (_Iterate(start, -jnp.inf * ones, jnp.ones_like(start)), 0 * ones, jnp.int32(0))
     best = lax.while_loop(lambda s: moving(s[0]).any() & (s[2] < STEPS), advance, state)[0]
     found, sparse = best.parameters + best.step, ~(length(best) <= SOLVED).all()
     negative = jnp.zeros((), bool)
     if structure.scored:
         found, negative = jnp.where(found[:1] < 0, -found, found), _is_negative(tables).any()
-    return Association(jnp.where(sparse | negative, 0, found.T.ravel()), sparse, negative)
+    alpha = jnp.where(sparse | negative, 0, found.T.ravel())  # independence, if they are flawed
+    return {"corr": alpha, "sparse": sparse, "negative": negative}
 
 
-def refined(model: Model, structure: LocalOdds, data: Data, alpha: Array) -> Float[Array, " q"]:
-    """One more step, through which the estimate's derivatives flow."""
-    point = _at(structure, _tables(model, structure, data), structure.by_group(alpha))
-    return alpha + point.step.T.ravel()
+class LocalOddsTables(PairCorrelation):
+    """The sweeps only switch R on, and shrink it."""
 
+    solved_first = True
+    without_errors = (
+        "Local odds ratios are fitted to tables that ignore the covariates, as a working "
+        "model only, so they have no standard errors and no joint covariance. Use "
+        'part="mean"; fit.refits(part="corr") shows how they vary.'
+    )
 
-def is_unbounded(structure: OddsRatios, data: Data, alpha: Array) -> Bool[Array, ""]:
-    """Whether the odds ratio of some binary pair has run away."""
+    def zeros(self, model: WorkingModel, data: Data) -> Params:
+        return super().zeros(model, data) | dict.fromkeys(("sparse", "negative"), np.False_)
 
-    def count(block: Block) -> Array:
-        n, live = len(block.y), block.live
-        pairs = live[:, None] & live[None] & ~jnp.eye(n, dtype=bool)[:, :, None]
-        return (pairs & (abs(structure.log_odds(alpha, block.layout, n)) > LARGEST_BINARY)).sum()
+    def start(self, point: Point) -> Params:
+        return {"shrink": point.theta.get("shrink", jnp.zeros(())), **_maximised(*_tables(point))}
 
-    return data.total(count) > 0
+    def estimate(self, point: Point, warming_up: Array) -> tuple[Array, float]:
+        return point.theta["corr"], 0.0
+
+    def step(self, point: Point) -> Point:
+        """Newton's, through which the estimate's derivatives flow."""
+        (structure, tables), alpha = _tables(point), point.theta["corr"]
+        step = _at(structure, tables, structure.by_group(alpha)).step
+        return point.nudged(corr=alpha + step.T.ravel())
+
+    def curvature(self, point: Point) -> Array:
+        return jnp.full(len(point.theta["corr"]), point.data.exists.sum(), float)
+
+    def verdict(self, point: Point) -> Cases:
+        negative, sparse = point.theta["negative"], point.theta["sparse"]
+        return [(negative, Status.NEGATIVE_ASSOCIATION), (sparse, Status.SPARSE_TABLE)]
+
+    def heading(self, model: WorkingModel) -> str:
+        return "association"

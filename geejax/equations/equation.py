@@ -1,0 +1,188 @@
+"""The interface of an estimating equation: all that the solver and the sandwich know of one.
+
+A new equation needs a `name`, its `parameters` and its `scores`. It then starts at zero, is
+solved by Newton's method, and gets its slopes by autodiff. The other methods let an equation do
+those things better, or do something more.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.equations.status import Cases, Status
+from geejax.equations.working import Point, Tile, WorkingModel
+from geejax.families.rows import RowTerms
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Block, Data, Params
+
+
+class Sweep(NamedTuple):
+    """How one pass through the equations is made."""
+
+    warming_up: Bool[Array, ""]  # the lead equation is still far from its root
+    floor: Float[Array, ""] | None = None  # in a rescue, the least eigenvalue of a working matrix
+
+
+class Update(NamedTuple):
+    point: Point
+    change: Float[Array, ""] | float = 0.0  # squared, and free of units; 0 if solved exactly
+    caveat: Int[Array, ""] | int = Status.CONVERGED.value  # the status of a fit that stops here
+
+
+class Progress(NamedTuple):
+    """What one pass found of the lead equation. Its score is multiplied by `unit`."""
+
+    unit: Float[Array, ""]
+    score: Float[Array, " p"]
+    size: Float[Array, ""]  # scoreᵀ·information⁻¹·score
+    trace: Float[Array, ""]  # of the information, if this pass formed it, and else 0
+    length: Float[Array, ""]  # the mean square by which a full step moves the predictor
+    weight: Float[Array, ""]  # the mean weight of the rows that it moves
+    rows: Float[Array, ""]
+    warming_up: Bool[Array, ""]
+    settled: Bool[Array, ""]  # near enough to the root to keep the information
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Its fields key the compiled kernels, so they are hashable and hold no arrays."""
+
+    name = ""  # of its parameters in θ
+    parameters = tuple[str, ...]()  # their labels, unless the data decide those
+    is_reported = True  # they are among the estimates, and in the joint covariance
+    reported_as = ""  # their `part`, if that is not the name
+    solved_first = False  # it reads no other parameter, so `start` solves it, in refits too
+    gives_weights = ""  # what they are called, if it weights the rows of the other equations
+    without_errors = ""  # why it has no place in a joint covariance, if it has none
+    accepts_spare_columns = False  # columns of zeros may pad the design, and its basis be absent
+
+    @property
+    def part(self) -> str:
+        return self.reported_as or self.name
+
+    def frozen(self) -> Self:
+        """With a user's functions held at the values that they read now."""
+        return self
+
+    def zeros(self, model: WorkingModel, data: Data) -> Params:
+        """Each of its entries in θ, filled with zeros. The data may have replicates first."""
+        return {self.name: np.zeros(len(self.parameters))}
+
+    def start(self, point: Point) -> Params:
+        """Its entries in θ, where the point has those of the earlier equations."""
+        return self.zeros(point.model, point.data)
+
+    def scores(self, tile: Tile) -> Float[Array, " d"]:
+        """Summed over the tile's live rows, with their weights. The root is where all add to 0."""
+        raise NotImplementedError
+
+    def linearised(self, point: Point) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The total score, and minus its slope in the equation's own parameters."""
+
+        def total(value: Array) -> tuple[Array, Array]:
+            theta, held = point.theta | {self.name: value}, point.theta
+            score = point.data.total(lambda b: self.scores(Tile(point.model, b, theta, held)))
+            return -score, score
+
+        return jax.jacfwd(total, has_aux=True)(point.theta[self.name])[::-1]
+
+    def step(self, point: Point) -> Point:
+        """One scoring step with the other parameters held, as a one-step jackknife takes."""
+        score, slope = self.linearised(point)
+        change = linalg.solve(slope, score[:, None])[:, 0]
+        return point.nudged(**{self.name: point.theta[self.name] + change})
+
+    def update(self, point: Point, sweep: Sweep) -> Update:
+        """Its move in each of the solver's sweeps."""
+        if self.solved_first:
+            return Update(point)
+        old, new = point.theta[self.name], self.step(point)
+        return Update(new, (((new.theta[self.name] - old) / (1 + abs(old))) ** 2).mean())
+
+    def curvature(self, point: Point) -> Float[Array, " d"]:
+        """Roughly the information on each parameter, so that a minimiser can ignore units."""
+        return abs(jnp.diag(self.linearised(point)[1]))
+
+    # What few equations need
+
+    def weigh(self, point: Point) -> Data:
+        """The data with its weights in place."""
+        return point.data
+
+    def corrected(self, data: Data, scores: Float[Array, "K d"]) -> Float[Array, "K d"]:
+        """The other equations' scores, allowing for the estimation of its weights."""
+        return scores
+
+    def adjustment(self, point: Point) -> Callable[[Block, RowTerms], RowTerms] | None:
+        """How it changes the residuals that later equations read. Their slopes ignore this."""
+        return None
+
+    def refusals(self, point: Point, is_refit: bool) -> Cases:
+        """What stops a fit before its first sweep."""
+        return []
+
+    def diagnose(self, point: Point, progress: Progress) -> Cases:
+        """What stops a fit at this sweep."""
+        return []
+
+    def verdict(self, point: Point) -> Cases:
+        """What is wrong with a fit that has ended, even at a root."""
+        return []
+
+    # For a summary
+
+    def heading(self, model: WorkingModel) -> str:
+        return self.name
+
+    def is_logged(self, model: WorkingModel) -> bool:
+        return False
+
+    def qualifier(self, theta: Params) -> str:
+        """What follows the name of the family, or of the working correlation."""
+        return ""
+
+
+class LeadEquation(Equation):
+    """The equation in which the solver takes its own steps. Each sweep updates the others there.
+
+    Its parameters are held in the data's working basis.
+    """
+
+    def start_and_refuge(self, point: Point) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+        """Its first value, and a safer one toward which the solver retreats if that is invalid."""
+        raise NotImplementedError
+
+    def prepared(self, point: Point) -> tuple[Point, Float[Array, ""], Bool[Array, ""]]:
+        """The point with the work that the next three share, its unit, and whether it is valid.
+
+        The unit multiplies the score and the information, to free them of a common scale.
+        """
+        raise NotImplementedError
+
+    def score(self, point: Point) -> Float[Array, " p"]:
+        raise NotImplementedError
+
+    def information(self, point: Point) -> Float[Array, "p p"]:
+        """Positive definite. It measures the score, and gives the step unless the next does."""
+        raise NotImplementedError
+
+    def inverse_slope(self, point: Point) -> Float[Array, "p p"] | None:
+        return None
+
+    def conditions(
+        self, point: Point, progress: Progress, tol: Array
+    ) -> tuple[Array | bool, Array | bool]:
+        """What else must hold for a small score to count as settled, and as solved."""
+        return True, True
+
+    def step(self, point: Point) -> Point:
+        score = self.score(point)
+        if (inverse := self.inverse_slope(point)) is None:
+            root = linalg.regular_inverse_root(self.information(point))
+            return point.moved(**{self.name: point.theta[self.name] + (root @ score) @ root})
+        return point.moved(**{self.name: point.theta[self.name] + inverse @ score})

@@ -1,0 +1,134 @@
+"""The one sandwich. It knows only each cluster's stacked scores U_i and slopes H_i."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from geejax.equations.working import Tile
+from geejax.inference import corrections
+from geejax.inference.corrections import Correction
+from geejax.inference.whitened import (
+    FULL_LEVERAGE,
+    WhitenedClusters,
+    WhitenedFit,
+    bounded_inflation,
+    products,
+)
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Block
+
+
+@dataclass
+class Sandwich:
+    """Both are in working coordinates, from which `basis` leads to the user's."""
+
+    fit: WhitenedFit
+    basis: Float[Array, "d d"]
+    cobasis: Float[Array, "d d"]  # its inverse
+    terms: Callable[[WhitenedFit], tuple[Float[Array, "K d"], Float[Array, "K d d"]]]
+
+    @cached_property
+    def scores_and_slopes(self) -> tuple[Array, Array]:
+        scores, slopes = self.terms(self.fit)
+        for equation in self.fit.model.equations:
+            scores = equation.corrected(self.fit.data, scores)
+        return scores, slopes
+
+    @cached_property
+    def _unit(self) -> Float[Array, " d"]:
+        """Scales H to a unit diagonal. A parameter that has no slope is left as it is."""
+        diagonal = abs(jnp.diag(self.scores_and_slopes[1].sum(0)))
+        return lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal))
+
+    @cached_property
+    def inverse(self) -> Float[Array, "d d"]:
+        """H⁻¹, where H = ΣH_i."""
+        total, unit = self.scores_and_slopes[1].sum(0), self._unit
+        scaled = total * jnp.outer(unit, unit) + jnp.diag((jnp.diag(total) == 0).astype(float))
+        return unit[:, None] * linalg.solve(scaled, jnp.diag(unit), 1e-13)
+
+    def shifts(self, correction: Correction) -> Float[Array, "K d"]:
+        """How far each cluster moves the estimate, under a correction for its leverage."""
+        (scores, slopes), inverse = self.scores_and_slopes, self.inverse
+        if correction is corrections.plain:
+            return scores @ inverse.T
+        if correction is corrections.mancl_derouen:  # (H − H_i)⁻¹U_i: Yan and Fine (B1)
+            scaled = inverse / self._unit[:, None]
+            leverage = jnp.einsum("ia,kab->ibk", scaled, slopes) * self._unit[None, :, None]
+            rest, right = linalg.identity_like(leverage) - leverage, (scaled @ scores.T)[:, None]
+            return linalg.solve(rest, right, FULL_LEVERAGE)[:, 0].T * self._unit[None]
+        assert correction is corrections.fay_graubard  # the others rest on the working model
+        leverage = jnp.einsum("ai,kab,ib->ki", self.cobasis, slopes, self.basis @ inverse.T)
+        return (bounded_inflation(leverage) * (scores @ self.cobasis)) @ self.basis @ inverse.T
+
+
+class WhitenedSandwich(Sandwich):
+    """Of the lead equation when its slope is the information, so that H is the identity.
+
+    A correction can then act on the residuals, and clusters with one design share its work.
+    """
+
+    @cached_property
+    def inverse(self) -> Array:
+        return jnp.eye(len(self.basis))
+
+    def shifts(self, correction: Correction) -> Array:
+        of_tiles = partial(self.fit.each, lambda c: correction(c, c.residual), shared=True)
+        return self.fit.keep(correction, of_tiles)
+
+
+def _lead_terms(fit: WhitenedFit) -> tuple[Array, Array]:
+    """U_i = DᵀV⁻¹Ωe and H_i = DᵀV⁻¹ΩD, where Ω holds any weights of the residuals."""
+
+    def terms(clusters: WhitenedClusters) -> tuple[Array, Array]:
+        block, design = clusters.block, clusters.scaled_design
+        if block.presence is None:
+            return clusters.scores(clusters.residual), clusters.leverage
+        gain = block.weighted(block.observed(block.keep(clusters.factor.solve(design))))
+        return linalg.apply(gain, clusters.scaled(clusters.rows.pearson)), products(gain, design)
+
+    return fit.each(terms)
+
+
+def of_lead(fit: WhitenedFit) -> Sandwich:
+    """In unit coordinates."""
+    return (Sandwich if fit.model.weights else WhitenedSandwich)(
+        fit, fit.root, fit.coroot, _lead_terms
+    )
+
+
+def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
+    model, theta = fit.model, fit.theta
+    adjustments = [adjust for e in model.equations if (adjust := e.adjustment(fit.point))]
+
+    def stacked(tile: Tile) -> Float[Array, " d"]:
+        return jnp.concatenate([equation.scores(tile) for equation in model.reported])
+
+    def of_cluster(block: Block) -> tuple[Array, Array]:
+        def scores(flat: Array) -> tuple[Array, Array]:
+            moved = model.unflatten(flat, theta)
+            value = stacked(Tile(model, block, moved, moved if observed else theta))
+            return -value, value
+
+        slopes, value = jax.jacfwd(scores, has_aux=True)(model.flatten(theta))
+        tile = Tile(model, block, theta, theta)
+        for adjust in adjustments:
+            tile.rows = adjust(block, tile.rows)
+        return stacked(tile) if adjustments else value, slopes
+
+    return fit.data.by_cluster(lambda block: block.each_cluster(of_cluster))
+
+
+def of_all(fit: WhitenedFit, observed: bool) -> Sandwich:
+    """Of all reported equations, by autodiff. Their weights DᵀV⁻¹ are held, unless `observed`."""
+    fit.model.require_joint()
+    others = jnp.eye(len(fit.model.flatten(fit.theta)) - len(fit.data.basis))
+    basis, cobasis = (
+        jax.scipy.linalg.block_diag(a, others) for a in (fit.data.basis, fit.data.cobasis)
+    )
+    return Sandwich(fit, basis, cobasis, partial(_stacked_terms, observed))

@@ -1,0 +1,125 @@
+"""The one description of resampling: which resamples there are, and how each is refitted.
+
+A resample is a row of numbers, such as the frequency of each cluster. A covariance estimator
+names its scheme, and combines the refits.
+"""
+
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+
+from geejax.errors import listing
+from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import reweighted
+
+TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
+_DRAWING = threading.Lock()  # or else each thread would make the same table
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """`exists` says which slots hold a cluster, in each replicate."""
+
+    one_step = False  # a refit is one scoring step of each equation
+    resampled = staticmethod(reweighted)
+
+    def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
+        """Which of the m resamples are made."""
+        raise NotImplementedError
+
+    def resamples(
+        self, exists: Bool[np.ndarray, "c K"], members: Int[np.ndarray, " c"]
+    ) -> Float[np.ndarray, "c K"]:
+        """On the host: for each of c replicates, its resample of this number."""
+        raise NotImplementedError
+
+    def planned(self, exists: Bool[np.ndarray, "1 K"]) -> Float[np.ndarray, "m K"] | None:
+        """For a study's kernel, what it cannot make itself."""
+        return None
+
+    def in_kernel(
+        self, planned: Array, exists: Array, member: Array
+    ) -> tuple[Float[Array, " K"], Array | bool]:
+        """One resample, and whether it suits this replicate. If not, the host makes another."""
+        raise NotImplementedError
+
+    def labels(self, slots: np.ndarray, clusters: pd.Index) -> tuple[np.ndarray, pd.Index]:
+        """The numbers and labels of a single fit's resamples, from those of its clusters."""
+        raise NotImplementedError
+
+    def describe(self, some: pd.Index, count: int) -> str:
+        raise NotImplementedError
+
+
+class Deletion(Resampling):
+    """The jackknife's: resample i lacks the cluster in slot i."""
+
+    def wanted(self, exists: Values) -> Values:
+        return exists
+
+    def resamples(self, exists: np.ndarray, members: np.ndarray) -> np.ndarray:
+        return (np.arange(exists.shape[1]) != members[:, None]).astype(float)
+
+    def in_kernel(self, planned: Array, exists: Array, member: Array) -> tuple[Array, bool]:
+        return (jnp.arange(len(exists)) != member).astype(float), True
+
+    def labels(self, slots: np.ndarray, clusters: pd.Index) -> tuple[np.ndarray, pd.Index]:
+        return slots, clusters
+
+    def describe(self, some: pd.Index, count: int) -> str:
+        return f"{len(some)} of {count} deletions (cluster {listing(some, 20)})"
+
+
+class OneStepDeletion(Deletion):
+    one_step = True
+
+
+@lru_cache(32)
+def _draws(seed: int, clusters: int, first: int, count: int) -> Float[np.ndarray, "count K"]:
+    """How often each cluster is drawn. Draw b depends only on the seed, b and their number."""
+    generators = (np.random.default_rng([seed, draw]) for draw in range(first, first + count))
+    chosen = (generator.integers(clusters, size=clusters) for generator in generators)
+    return np.array([np.bincount(one, minlength=clusters) for one in chosen], float)
+
+
+@dataclass(frozen=True)
+class Bootstrap(Resampling):
+    """Clusters drawn with replacement."""
+
+    reps: int
+    seed: int
+
+    def wanted(self, exists: Values) -> Values:
+        return library(exists).ones((*exists.shape[:-1], self.reps), bool)
+
+    def resamples(self, exists: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """All replicates take theirs from the same few tables."""
+        frequency, clusters = np.zeros(exists.shape), exists.sum(1)
+        for count in np.unique(clusters).tolist():
+            length = int(np.clip(TABLE_NUMBERS // count, 1, TABLE_DRAWS))
+            for table in np.unique(members[clusters == count] // length).tolist():
+                rows = (clusters == count) & (members // length == table)
+                with _DRAWING:
+                    counts = _draws(self.seed, count, table * length, length)[
+                        members[rows] % length
+                    ]
+                frequency[exists & rows[:, None]] = counts.ravel()
+        return frequency
+
+    def planned(self, exists: np.ndarray) -> np.ndarray:
+        return self.resamples(exists.repeat(self.reps, 0), np.arange(self.reps))
+
+    def in_kernel(self, planned: Array, exists: Array, member: Array) -> tuple[Array, Array]:
+        """The planned draws are of all the clusters."""
+        return planned[member], exists.sum() >= planned[0].sum()
+
+    def labels(self, slots: np.ndarray, clusters: pd.Index) -> tuple[np.ndarray, pd.Index]:
+        return np.arange(self.reps), pd.RangeIndex(self.reps, name="draw")
+
+    def describe(self, some: pd.Index, count: int) -> str:
+        return f"{len(some)} of {count} draws"

@@ -1,0 +1,51 @@
+"""Passes through a model's equations: their starts, one sweep of updates, and one step of each."""
+
+from dataclasses import replace
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from geejax.equations.equation import Sweep, Update
+from geejax.equations.model import Model
+from geejax.equations.status import Status
+from geejax.equations.working import Point
+from geejax.tensors.blocks import Data, Params
+
+
+def started(model: Model, data: Data, given: Params | None) -> tuple[Point, Float[Array, " p"]]:
+    """The first point, from any `given` values, and the lead's step from its refuge."""
+    point, lead = Point(model, data, given or {}), model.lead
+    step = jnp.zeros(len(data.constant))
+    for equation in model.equations:
+        if equation is lead and given is None:
+            value, refuge = lead.start_and_refuge(point)
+            point, step = point.moved(**{lead.name: value}), value - refuge
+        elif equation.solved_first or given is None:
+            point = point.moved(**jax.tree.map(jnp.asarray, equation.start(point)))
+            point = replace(point, data=equation.weigh(point))
+    return point, step
+
+
+def swept(model: Model, point: Point, sweep: Sweep) -> Update:
+    """Update each follower, at the earlier ones' new values. The change has an entry for each."""
+    changes, caveat = [], jnp.int32(Status.CONVERGED)
+    for equation in model.followers:
+        point, change, own_caveat = equation.update(point, sweep)
+        changes.append(change)
+        caveat = jnp.maximum(caveat, own_caveat)
+    return Update(point, jnp.array(changes, float), caveat)
+
+
+def displaced(model: Model, point: Point, floor: Array | None = None) -> Update:
+    """An undamped, differentiable update of all of θ. Its fixed points are the estimates."""
+    for equation in (equation for equation in model.followers if equation.solved_first):
+        point = equation.step(point)
+    update = swept(model, point, Sweep(jnp.zeros((), bool), floor))
+    return update._replace(point=model.lead.step(update.point))
+
+
+def stepped(model: Model, point: Point) -> Point:
+    """One scoring step of each equation in turn."""
+    return reduce(lambda point, equation: equation.step(point), model.equations, point)
