@@ -83,6 +83,7 @@ CASES = {
         "binomial",
         {"family": "binomial", "corr": "exchangeable", "association": "odds-ratio"},
     ),
+    "theta": ("negative binomial", {"family": "negative-binomial", "corr": "exchangeable"}),
     "ordinal": (
         "ordinal",
         {"family": {"ordinal": [0, 1, 2]}, "corr": {"local_odds": "uniform"}},
@@ -103,6 +104,7 @@ REASONS = {
 def design(family):
     lists = {name: values.tolist() for name, values in COVARIATES.items()}
     own = {"gaussian": {"dropout": 0.15}, "ordinal": {"cuts": [-0.7, 0.7], "coef": {"arm": 0.2}}}
+    own["negative binomial"] = {"family": "poisson", "scale": 3}
     return {
         "clusters": K,
         "size": N,
@@ -177,10 +179,20 @@ def coefficients(family):
     return [*(["cut[0|1]", "cut[1|2]"] if family == "ordinal" else ["Intercept"]), "arm", "x"]
 
 
-def by_analysis(family, options, _):
+def study(family, options):
     asked = {"terms": ["Intercept", "arm", "x"], "hypotheses": coefficients(family)}
     analysis = geejax.Analysis(**asked, groups="cluster", **objects(options))
-    return of_study(geejax.Study(geejax.Design(**design(family)), analysis, reps=1))
+    return geejax.Study(geejax.Design(**design(family)), analysis, reps=1)
+
+
+def by_analysis(family, options, _):
+    return of_study(study(family, options))
+
+
+def by_run(family, options, _):
+    """`run` fits in its own kernel. The means of one replicate are that replicate's numbers."""
+    values = study(family, options).run().set_index("metric")["value"]
+    return {"estimate": values["mean"], "std_error": values["mean_se"]}
 
 
 def toml(value):
@@ -213,7 +225,16 @@ def by_command(family, options, folder):
     )
 
 
-DOORS = [by_batch, by_arrays, by_outcomes, by_compare, by_analysis, by_study_file, by_command]
+DOORS = [
+    by_batch,
+    by_arrays,
+    by_outcomes,
+    by_compare,
+    by_analysis,
+    by_run,
+    by_study_file,
+    by_command,
+]
 
 
 @pytest.fixture(autouse=True)
@@ -226,7 +247,11 @@ def _arrays_compile_quickly(monkeypatch):
 @pytest.mark.parametrize("door", DOORS)
 @pytest.mark.parametrize("case", CASES)
 def test_one_answer(case, door, tmp_path):
-    fit = by_gee(*CASES[case])
+    family, options = CASES[case]
+    if (case, door) == ("theta", by_compare):  # which holds θ at its estimate under independence
+        theta = by_gee(family, options | {"corr": "independence"}).theta
+        options = options | {"family": {"negative_binomial": theta}, "fixed_scale": 1}
+    fit = by_gee(family, options)
     wanted = {**answer(fit.tidy()), "criteria": fit.criteria()[["rj", "gpl"]]}
     for name, found in door(*CASES[case], tmp_path).items():
         close(found, wanted[name], 1e-6)

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from dense.trials import matrix
 from helpers import close, fit
-from samples.dropout import fit_dropout
+from samples.dropout import DROPOUT, fit_dropout
 from samples.trials import GAPPY, fit_trial, of_totals
 from scipy import stats
+from statsmodels.discrete.discrete_model import Logit
 
 import geejax
-from geejax.results.calibration import cell_correlation, real_size
+from geejax.results.calibration import cell_correlation, fit_generator, real_size
 
 
 @pytest.mark.parametrize("corr", ["exchangeable", "independence"])
@@ -64,7 +65,24 @@ def test_calibrate_draws_by_cells_past_its_limit_on_pairs(monkeypatch):
     assert abs(table["size"].iloc[0] - 0.045) < 0.04 and table["failed"].iloc[0] < 6
 
 
-def test_calibrate_draws_the_dropout_too():
-    table = fit_dropout().calibrate("period", reps=400, cov="md", df="k-p")
+def test_calibrate_draws_the_dropout_too(monkeypatch):
+    """The dropout model, fitted to the drawn data sets, has the coefficients of the fit's."""
+    generators, make = [], fit_generator.generator
+    monkeypatch.setattr(
+        fit_generator, "generator", lambda *a: generators.append(make(*a)) or generators[0]
+    )
+    fitted = fit_dropout()
+    table = fitted.calibrate("period", reps=400, cov="md", df="k-p")
     assert abs(table["size"].iloc[0] - 0.05) < 0.035 and not table["failed"].any()
     assert "as the fitted dropout model says" in table.assumptions
+
+    draws = generators[0][0].draws(200)
+    y, seen = (values.reshape(200, 150, 4) for values in (draws.y, draws.mask))
+    assert seen[..., 0].all() and (seen[..., 1:] <= seen[..., :-1]).all()
+    at_risk, arm = (
+        seen[..., :-1],
+        np.broadcast_to(DROPOUT["arm"].to_numpy().reshape(150, 4), y.shape),
+    )
+    x = np.c_[np.ones(at_risk.sum()), y[..., :-1][at_risk], arm[..., 1:][at_risk]]
+    staying = Logit(seen[..., 1:][at_risk], x).fit(disp=False)
+    assert (abs(staying.params - fitted.dropout_fit.coef) < 4 * staying.bse).all()

@@ -1,11 +1,18 @@
 """`jax.export` shows what a GPU would be given."""
 
+import dataclasses
 import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import as_frame, fit, stack
+from dense.trials import STRUCTURES
+from helpers import REFERENCE, as_frame, drawn, fit, stack
+from samples.categories import chosen, graded
+from samples.dropout import fit_dropout
+from samples.released import STUDIES
+from samples.trials import fit_trial, of_totals
 
 import geejax
 from geejax.runtime import runner
@@ -21,7 +28,54 @@ def test_cusolver_gets_a_bounded_stack_of_matrices():
     assert max(map(int, counts)) == linalg.MOST_AT_ONCE
 
 
-def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefinite):
+def usual_models():
+    y, x = stack(3, own_design=True)
+    covs = ["kc", "cr2", "pan", "j1s", "fij"]
+    geejax.fit_batch(y, x, family="binomial", corr="ar1", cov=covs).se("md", "all")
+    indefinite = pd.read_csv(REFERENCE / "indefinite.csv")
+    with pytest.warns(geejax.GeeWarning):
+        fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
+        fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
+    return {"_solve", "_minimise", "_one_step", "_evaluate"}
+
+
+def categories():
+    graded().contrast("arm"), chosen().predict(interval=True)
+    fit(pd.read_csv(REFERENCE / "visits.csv"), association="odds-ratio")
+    return {"_solve", "_evaluate", "_average", "_predicted"}
+
+
+def dropout_and_dispersion():
+    fit_dropout().calibrate("period", reps=400, cov="md", df="k-p")
+    fit(pd.read_csv(REFERENCE / "visits.csv"), "events ~ arm + x + t", family="negative-binomial")
+    return {"_solve", "_evaluate", "draw", "share_of_draws"}
+
+
+def trials():
+    for name in STRUCTURES:
+        fit_trial(name)
+    of_totals("decay", moments="maee").icc()
+    return {"_solve", "_evaluate"}
+
+
+def studies():
+    for design, _ in STUDIES.values():
+        drawn(design, 4, seed=3)
+    geejax.Study(*STUDIES["gamma"], reps=2).run()
+    return {"prepare", "draw", "share_of_draws", "add"}
+
+
+def arrays_in(value):
+    """Those that a kernel's key holds, at any depth."""
+    if dataclasses.is_dataclass(value):
+        value = tuple(getattr(value, f.name) for f in dataclasses.fields(value) if f.compare)
+    if isinstance(value, tuple):
+        return [array for item in value for array in arrays_in(item)]
+    return [value] if isinstance(value, np.ndarray | jax.Array) else []
+
+
+@pytest.mark.parametrize("job", [usual_models, categories, dropout_and_dispersion, trials, studies])
+def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, job):
     lowered, call = {}, runner.call
 
     def exporting(kernel, layout, device, effort, *arrays):
@@ -33,30 +87,8 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, indefi
         return call(kernel, layout, device, effort, *arrays)
 
     monkeypatch.setattr(runner, "call", exporting)
-    y, x = stack(3, own_design=True)
-    geejax.fit_batch(
-        y, x, family="binomial", corr="ar1", cov=["kc", "cr2", "pan", "j1s", "fij"]
-    ).se("md", "all")
-    with pytest.warns(geejax.GeeWarning):
-        fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
-        fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
-    geejax.sample("poisson", [1, 2], [[1, 0.3], [0.3, 1]], size=2)
-    design = geejax.Design(
-        clusters=20, size=3, family="binomial", coef={"x": 0.2}, covariates={"x": "normal"}
-    )
-    geejax.Study(design, reps=2).run()
-    names = {kernel.function.__name__ for kernel in lowered}
-    assert names >= {
-        "_solve",
-        "_minimise",
-        "_one_step",
-        "_evaluate",
-        "own",
-        "prepare",
-        "draw",
-        "share_of_draws",
-        "add",
-    }
+    assert job() <= {kernel.function.__name__ for kernel in lowered}
+    assert not arrays_in(tuple(lowered))
     targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
-    assert any(target.startswith("cusolver") for target in targets)
+    assert job is not usual_models or any(target.startswith("cusolver") for target in targets)
     assert not [target for target in targets if "callback" in target or "lapack" in target]
