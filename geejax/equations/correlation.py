@@ -68,9 +68,8 @@ class PairCorrelation(Equation):
         residuals = pair_residuals(block, rows, model.scale(block, theta["scale"]))
         alpha, layout = theta["corr"], block.layout
         if self.variance is None:
-            return model.structure.equation(
-                held, alpha, residuals, layout._replace(means=rows.mean)
-            )
+            layout = layout._replace(means=rows.mean)
+            return model.structure.equation(held, alpha, residuals, layout)
         weighted = residuals._replace(variance=self.variance, mean=rows.mean)
         return model.structure.by_pair(held, alpha, weighted, layout)
 
@@ -80,12 +79,17 @@ class PairCorrelation(Equation):
         return self._terms(tile.model, tile.block, tile.rows, tile.theta, tile.held["corr"])[0]
 
     def linearised(self, point: Point) -> PairTerms:
-        theta = point.theta
-        return point.total(partial(self._terms, point.model, theta=theta, held=theta["corr"]))
+        return self._total_at(point)(point.theta["corr"])
 
     def _total_at(self, point: Point) -> Callable[[Array], PairTerms]:
-        assert point.rows  # computed here, outside any derivative in α
-        return lambda alpha: self.linearised(point.nudged(corr=alpha))
+        """The score and its slope as a function of α, at the point's residuals."""
+        data, rows = point.data, point.rows
+
+        def total(alpha: Array) -> PairTerms:
+            theta = point.theta | {"corr": alpha}
+            return data.total(partial(self._terms, point.model, theta=theta, held=alpha), rows)
+
+        return total
 
     def _change(
         self, point: Point, newton: bool = False
@@ -101,9 +105,8 @@ class PairCorrelation(Equation):
             slope = jnp.clip(-rise[None], slope / 2, slope * 2)
         else:
             score, slope = equation(alpha)
-        step = linalg.solve_positive(
-            slope + jnp.diag(jnp.where(jnp.diag(slope) == 0, 1.0, 0)), score
-        )
+        idle = jnp.diag(jnp.where(jnp.diag(slope) == 0, 1.0, 0))
+        step = linalg.solve_positive(slope + idle, score)
         return step, step @ score / point.data.n_rows
 
     def step(self, point: Point) -> Point:
@@ -142,12 +145,7 @@ class PairCorrelation(Equation):
 
     def update(self, point: Point, sweep: Sweep) -> Update:
         """R is the identity while warming up. In a rescue it is shrunk to respect the floor."""
-        model, structure, old, shrink = (
-            point.model,
-            point.model.structure,
-            point.theta,
-            jnp.ones(()),
-        )
+        structure, old, shrink = point.model.structure, point.theta, jnp.ones(())
         if not structure.size:
             return Update(point.nudged(shrink=jnp.where(sweep.warming_up, 0.0, shrink)))
         (alpha, change), shrunk = self.estimate(point, sweep.warming_up), jnp.zeros((), bool)
@@ -159,7 +157,8 @@ class PairCorrelation(Equation):
         if (floor := sweep.floor) is not None:
 
             def worst(block: Block) -> Array:
-                excess = structure.excess(alpha, model.layout(block, old), len(block.y), floor)
+                layout = point.model.layout(block, old)
+                excess = structure.excess(alpha, layout, len(block.y), floor)
                 return jnp.where(block.live.any(0), excess, 0).max()
 
             excess = jnp.concatenate(point.data.map(worst)).max()
@@ -176,9 +175,8 @@ class PairCorrelation(Equation):
         return jnp.maximum(jnp.diag(self.linearised(point)[1]), 1)
 
     def diagnose(self, point: Point, progress: Progress) -> Cases:
-        return [
-            (~jnp.isfinite(progress.score).all() & ~progress.warming_up, Status.BAD_CORRELATION)
-        ]
+        indefinite = ~jnp.isfinite(progress.score).all() & ~progress.warming_up
+        return [(indefinite, Status.BAD_CORRELATION)]
 
     def heading(self, model: WorkingModel) -> str:
         link = model.structure.link.name

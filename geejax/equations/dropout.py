@@ -73,11 +73,8 @@ def _at_risk(data: Data) -> tuple[tuple[_Risk, ...], Float[Array, "d d"], Float[
     unit = lax.rsqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
     root = linalg.inverse_root(gram * jnp.outer(unit, unit) + 1e-13 * jnp.eye(len(unit)), 0.0)
     root = root * unit[None]
-    return (
-        data.map(lambda _, r: r._replace(design=linalg.mix(root, r.design)), risks),
-        root.T,
-        count,
-    )
+    risks = data.map(lambda _, risk: risk._replace(design=linalg.mix(root, risk.design)), risks)
+    return risks, root.T, count
 
 
 def _newton(data: Data, risks: tuple[_Risk, ...], count: Array, coef: Array) -> tuple[Array, Array]:
@@ -105,12 +102,11 @@ class Logistic(NamedTuple):
 
 
 def _weigh(by_cluster: bool, coef: Array, block: Block, risk: _Risk) -> Block:
+    """Each weight is 1 over the chance of what happened: up to its visit, or in its cluster."""
     eta = jnp.tensordot(coef, risk.design, 1)
     surprise = jnp.where(risk.weight != 0, jax.nn.softplus(jnp.where(risk.seen, -eta, eta)), 0)
     score = (risk.design * (risk.weight * risk.residual(coef)[0])[None]).sum(1)
-    total = (
-        surprise.sum(0, keepdims=True) if by_cluster else lax.associative_scan(jnp.add, surprise)
-    )
+    total = surprise.sum(0)[None] if by_cluster else lax.associative_scan(jnp.add, surprise)
     weight = jnp.where(risk.seen, jnp.exp(total), 0)
     # Any valid outcome will do in the missed rows, where it has no weight.
     stand_in = jnp.where(risk.seen, block.y, -jnp.inf).max(0, keepdims=True)

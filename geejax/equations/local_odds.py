@@ -140,11 +140,12 @@ def _maximised(structure: LocalOdds, tables: Tables) -> Params:
     start, ones = _start(structure, tables), jnp.ones(structure.groups)
     state = (_Iterate(start, -jnp.inf * ones, jnp.ones_like(start)), 0 * ones, jnp.int32(0))
     best = lax.while_loop(lambda s: moving(s[0]).any() & (s[2] < STEPS), advance, state)[0]
-    found, sparse = best.parameters + best.step, ~(length(best) <= SOLVED).all()
+    estimate, sparse = best.parameters + best.step, ~(length(best) <= SOLVED).all()
     negative = jnp.zeros((), bool)
     if structure.scored:
-        found, negative = jnp.where(found[:1] < 0, -found, found), _is_negative(tables).any()
-    alpha = jnp.where(sparse | negative, 0, found.T.ravel())  # independence, if they are flawed
+        estimate = jnp.where(estimate[:1] < 0, -estimate, estimate)
+        negative = _is_negative(tables).any()
+    alpha = jnp.where(sparse | negative, 0, estimate.T.ravel())  # independence, if they are flawed
     return {"corr": alpha, "sparse": sparse, "negative": negative}
 
 

@@ -130,9 +130,8 @@ class Scale(Equation):
         rise = jnp.stack([jnp.log1p(jnp.minimum(part.max(), 1e300)) for part in changes]).max()
         cut = jnp.maximum(jnp.maximum(fall / 0.9, rise / 3), 1)
         size = sum((jnp.minimum(part, 1) ** 2).sum() for part in changes) / data.n_rows
-        return Update(
-            point.nudged(scale=jnp.where(sweep.warming_up, gamma, gamma + step / cut)), size
-        )
+        gamma = jnp.where(sweep.warming_up, gamma, gamma + step / cut)
+        return Update(point.nudged(scale=gamma), size)
 
     def curvature(self, point: Point) -> Array:
         phi = point.model.average_scale(point.data, point.theta)

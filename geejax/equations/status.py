@@ -45,7 +45,7 @@ def needs_rescue(status: Values, n_iter: Values) -> Values:
     """Whether plain scoring stalled or broke down where a slower method may succeed."""
     stalled = (status == Status.MAX_ITER.value) | (status == Status.BOUNDARY.value)
     broken = (status == Status.SINGULAR.value) & (n_iter > 1)
-    return stalled | broken | (status == Status.BAD_CORRELATION.value)
+    return stalled | broken | needs_floor(status)
 
 
 # Conditions, each with the status that it gives. The first that holds decides.
@@ -57,3 +57,12 @@ def first_status(cases: Cases) -> Int[Array, ""]:
     for condition, code in reversed(cases):
         status = lax.select(condition, np.int32(code), status)
     return status
+
+
+def needs_floor(status: Values) -> Values:
+    """Whether a working matrix was indefinite, so that a rescue must hold it above a floor."""
+    return status == Status.BAD_CORRELATION.value
+
+
+def is_at_floor(status: Values) -> Values:
+    return status == Status.CORRELATION_SHRUNK.value

@@ -77,9 +77,8 @@ class WorkingModel:
             return data
         roots = data.map(lambda block: self.structure.root(*self._of_structure(block, theta)))
         pairs = zip(data.blocks, roots, strict=True)
-        return data._replace(
-            blocks=tuple(b._replace(layout=b.layout._replace(root=r)) for b, r in pairs)
-        )
+        blocks = (block._replace(layout=block.layout._replace(root=root)) for block, root in pairs)
+        return data._replace(blocks=tuple(blocks))
 
     def information(self, block: Block, rows: RowTerms, theta: Params) -> Float[Array, "p p"]:
         """F = Σ DᵀV⁻¹D."""

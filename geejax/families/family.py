@@ -397,6 +397,6 @@ def _mean_at_limit(
     link: ModelLink, end: np.ndarray, eta: np.ndarray, mean: np.ndarray, slope: np.ndarray
 ) -> np.ndarray:
     """The mean at an interval's end. Under a power link, one that passes η = 0 gives 0 or ∞."""
-    found, direction = once(_mean_and_slope, (link,), end)[0], np.sign(slope * (end - eta))
-    broken = (end * eta <= 0) & ~((found - mean) * direction >= 0)
-    return np.where(broken, np.where(direction * mean < 0, 0, np.copysign(np.inf, mean)), found)
+    limit, direction = once(_mean_and_slope, (link,), end)[0], np.sign(slope * (end - eta))
+    broken = (end * eta <= 0) & ~((limit - mean) * direction >= 0)
+    return np.where(broken, np.where(direction * mean < 0, 0, np.copysign(np.inf, mean)), limit)

@@ -5,27 +5,10 @@ from geejax.families.family import Family, FamilyLike
 from geejax.families.nominal import NOMINAL
 from geejax.families.ordinal import ORDINAL
 from geejax.families.standard import (
-    BINOMIAL,
-    GAMMA,
-    GAUSSIAN,
-    INVERSE_GAUSSIAN,
-    NEGATIVE_BINOMIAL,
-    POISSON,
+    STANDARD,
 )
 
-FAMILIES = {
-    family.name: family
-    for family in (
-        GAUSSIAN,
-        BINOMIAL,
-        POISSON,
-        NEGATIVE_BINOMIAL,
-        GAMMA,
-        INVERSE_GAUSSIAN,
-        ORDINAL,
-        NOMINAL,
-    )
-}
+FAMILIES = {family.name: family for family in (*STANDARD, ORDINAL, NOMINAL)}
 
 
 def resolve_family(family: FamilyLike) -> Family:

@@ -182,18 +182,17 @@ def tweedie(power: float) -> Family:
 
 
 GAUSSIAN = _power_family(Gaussian, "gaussian", 0, "identity")
-BINOMIAL, BINARY = (
-    kind(
-        _bernoulli_variance,
-        link="logit",
-        lower=0.0,
-        upper=1.0,
-        deviance=_bernoulli_deviance,
-        name="binomial",
-    )
-    for kind in (Binomial, Binary)
+BINOMIAL = Binomial(
+    _bernoulli_variance,
+    link="logit",
+    lower=0.0,
+    upper=1.0,
+    deviance=_bernoulli_deviance,
+    name="binomial",
 )
+BINARY = Binary(**vars(BINOMIAL))
 POISSON = _power_family(CountFamily, "poisson", 1, "log")
 NEGATIVE_BINOMIAL = _power_family(NegativeBinomial, "negative-binomial", 1, "log")
 GAMMA = _power_family(GammaFamily, "gamma", 2, "inverse")
 INVERSE_GAUSSIAN = _power_family(Family, "inverse-gaussian", 3, "inverse-squared")
+STANDARD = (GAUSSIAN, BINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, INVERSE_GAUSSIAN)

@@ -8,7 +8,7 @@ import numpy as np
 from geejax.errors import GeeError
 from geejax.fitted.solved import Solved
 from geejax.inference.hypotheses import Hypothesis
-from geejax.solver.rescue import estimate
+from geejax.solver.rescue import Solver
 
 
 @np.errstate(invalid="ignore")  # a replicate with an infinite design already has its status
@@ -37,6 +37,6 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     smaller = data._replace(
         blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant
     )
-    null = estimate(replace(solved.problem, data=smaller))
+    null = Solver(replace(solved.problem, data=smaller)).estimate()
     mean = fixed + (np.asarray(null.theta["mean"])[:, None] @ free)[:, 0]
     return Solved(solved.problem, null._replace(theta=null.theta | {"mean": mean}), solved.times)

@@ -26,7 +26,10 @@ def _step(pieces: Pieces) -> Array:
 
 @dataclass(frozen=True)
 class Report:
-    """The first of `covs`, and `df`, are the defaults. Arrays have replicates first."""
+    """Solved fits with their parameters' names, and the default `cov` (the first) and `df`.
+
+    Arrays have replicates first.
+    """
 
     solved: Solved
     names: Names
@@ -34,10 +37,10 @@ class Report:
     df: Df
 
     def estimator(self, cov: Cov | None) -> Estimator:
-        own = {estimator.name: estimator for estimator in self.covs}
+        by_name = {estimator.name: estimator for estimator in self.covs}
         if cov is None:
             return self.covs[0]
-        return own[cov] if isinstance(cov, str) and cov in own else covariances.resolve(cov)
+        return by_name[cov] if isinstance(cov, str) and cov in by_name else covariances.resolve(cov)
 
     def scheme(self, cov: Cov | None) -> Resampling:
         if (estimator := self.estimator(cov)).refits is None:
@@ -100,10 +103,10 @@ class Report:
 
     def _test(self, distance: np.ndarray, rows: np.ndarray, cov: Cov | None, df: Df | None) -> Test:
         """A joint test takes the smallest of its rows' degrees of freedom."""
-        own, matrix = self.covering(rows, cov)
+        contrasts, matrix = self.covering(rows, cov)
         if len(rows) > 1 and self._in_working_basis is not None:
-            distance, own = wald.orthonormal(distance, own)
-        statistic = wald.statistic(distance, own, matrix)
+            distance, contrasts = wald.orthonormal(distance, contrasts)
+        statistic = wald.statistic(distance, contrasts, matrix)
         return Test(statistic, len(rows), self.degrees(rows, cov, df).min(1))
 
     def wald(
@@ -116,13 +119,13 @@ class Report:
     @np.errstate(all="ignore")  # a replicate that failed may hold any number
     def score(self, hypothesis: Statement, cov: Cov | None, df: Df | None) -> Test:
         """(LBU)ᵀ(L·cov·Lᵀ)⁻¹(LBU) at the null fit; NaN where that did not converge."""
-        found = self.hypothesis(hypothesis)
-        return self.score_at(lambda: under_null(self.solved, found), found.matrix, cov, df)
+        parsed = self.hypothesis(hypothesis)
+        return self.score_at(lambda: under_null(self.solved, parsed), parsed.matrix, cov, df)
 
     def score_at(
         self, null_fit: Callable[[], Solved], rows: np.ndarray, cov: Cov | None, df: Df | None
     ) -> Test:
-        """The same for a model held at any estimates that satisfy the hypothesis."""
+        """The score test, for a model held at any estimates that satisfy the hypothesis."""
         estimator = self.estimator(cov)
         if estimator.refits:
             raise GeeError(

@@ -25,7 +25,7 @@ from geejax.runtime.runner import Kernel, shared
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
 from geejax.solver.loop import Solution
-from geejax.solver.rescue import Problem, estimate
+from geejax.solver.rescue import Problem, Solver
 from geejax.tensors.blocks import Data, Params, occupied
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
@@ -55,7 +55,10 @@ def _evaluate(
 
 @dataclass
 class Solved:
-    """`times` checks that rows can be pooled by time, and returns the number of times."""
+    """A problem and its solution. What is computed from them is kept.
+
+    `times` checks that rows can be pooled by time, and returns the number of times.
+    """
 
     problem: Problem
     solution: Solution
@@ -70,17 +73,15 @@ class Solved:
     ) -> "Solved":
         """`ask` computes what is wanted first. For a small fit, it compiles beside the solver."""
         with meanwhile(lambda: problem.is_small and ask(Solved.blank(problem, times))):
-            solved = Solved(problem, estimate(problem), times)
+            solved = Solved(problem, Solver(problem).estimate(), times)
         ask(solved)
         return solved
 
     @staticmethod
     def blank(problem: Problem, times: Callable[[str], int]) -> "Solved":
         """Stands for a solved fit where only its shapes count."""
-        theta, status = (
-            shared(problem.model.zeros(problem.data)),
-            np.full(1, Status.RUNNING, np.int32),
-        )
+        theta = shared(problem.model.zeros(problem.data))
+        status = np.full(1, Status.RUNNING, np.int32)
         step = theta[problem.model.lead.name]
         solution = Solution(theta, status, np.zeros(1, np.int32), np.zeros((1, 1)), step)
         return Solved(problem, solution, times)
@@ -146,8 +147,8 @@ class Solved:
         """Functions of the pieces, in one kernel. `weight` is their cost beside an iteration's."""
         problem = self.problem
         kernel = Kernel(_evaluate, (self.model, visits, tuple(functions)))
-        own = tuple(refitted or [None] * len(functions))
-        arguments = (problem.data, self.solution.theta, own, extra)
+        resampled = tuple(refitted or [None] * len(functions))
+        arguments = (problem.data, self.solution.theta, resampled, extra)
         return problem.run(kernel, arguments, problem.count, weight)
 
     def check(self, request: Request) -> None:

@@ -237,9 +237,8 @@ class Options:
     @staticmethod
     def among(arguments: Mapping[str, Any]) -> "Options":
         """The record, from those of a door's arguments that are options."""
-        return Options(
-            **{o.name: arguments[o.name] for o in fields(Options) if o.name in arguments}
-        )
+        names = [option.name for option in fields(Options)]
+        return Options(**{name: arguments[name] for name in names if name in arguments})
 
     def with_family(self, family: Family) -> "Options":
         """With the model's family as it is after seeing the outcomes."""
@@ -248,9 +247,8 @@ class Options:
     @cached_property
     def model(self) -> Model:
         """Its structure is independence until the packer has seen the times."""
-        return self.model_with(
-            Independence(link=resolve_link("corr_link", self.corr_link, CORR_LINKS))
-        )
+        link = resolve_link("corr_link", self.corr_link, CORR_LINKS)
+        return self.model_with(Independence(link=link))
 
     def model_with(self, structure: Structure) -> Model:
         family = resolve_family(self.family)
@@ -286,11 +284,9 @@ class Options:
         elif self.odds_ratios:
             yield PairOddsRatio()
         else:
-            method = self.moments + ", of the people in each row" * isinstance(
-                structure, Aggregated
-            )
+            of_totals = ", of the people in each row" * isinstance(structure, Aggregated)
             kind = MomentCorrelation if by_moments else PairCorrelation
-            yield kind(self.pair_variance, "" if family.local_odds else method)
+            yield kind(self.pair_variance, "" if family.local_odds else self.moments + of_totals)
 
     @property
     def odds_ratios(self) -> bool:

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from geejax import limits
 from geejax.equations.model import Model
-from geejax.equations.status import Status, converged
+from geejax.equations.status import Status, converged, is_at_floor
 from geejax.errors import GeeError
 from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Lazy, select
-from geejax.solver.loop import Control, Solution, solve, solve_one_step
-from geejax.solver.rescue import Problem, Start, estimate, estimate_one_step
+from geejax.solver.loop import Control, Solution, solve
+from geejax.solver.rescue import Problem, Solver, Start
 from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Data, occupied
 
@@ -49,25 +49,16 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     check_refits(problem, int(wanted.sum(1).max()))
     limits.check_numbers(wanted.size * full.shape[1], "The refits", "Fit fewer replicates at once.")
     wanted = wanted & converged(solution.status)[:, None]
-    estimates, status = (
-        np.repeat(full[:, None], wanted.shape[1], 1),
-        np.full(wanted.shape, Status.RUNNING, np.int8),
-    )
+    estimates = np.repeat(full[:, None], wanted.shape[1], 1)
+    status, plan = np.full(wanted.shape, Status.RUNNING, np.int8), replace(problem.plan, smaller=1)
+    if problem.count == 1:
+        plan = plan.one_off(int(wanted.sum()) * problem.numbers, QUICK_NUMBERS)
 
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
-        plan = replace(problem.plan, smaller=1)
-        if problem.count == 1:
-            plan = plan.one_off(int(wanted.sum()) * problem.numbers, QUICK_NUMBERS)
-        batch = replace(
-            problem,
-            data=select(problem.data, owner),
-            count=len(owner),
-            plan=plan,
-            resampled=scheme.resampled,
-        )
+        batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         resamples = Lazy(lambda rows: scheme.resamples(exists[owner[rows]], member[rows]))
-        start = Start(select(solution.theta, owner), resamples)
-        new = (estimate_one_step if scheme.one_step else estimate)(batch, start)
+        solver = Solver(batch, Start(select(solution.theta, owner), resamples), scheme.resampled)
+        new = solver.estimate() if scheme.method is solve else solver.attempt(scheme.method)
         status[owner, member], good = new.status, converged(new.status)
         values = model.estimates(basis[owner] if len(basis) > 1 else basis, new.theta)
         estimates[owner[good], member[good]] = values[good]
@@ -76,7 +67,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     for first in range(0, len(owners), SLAB):
         refit_slab(owners[first : first + SLAB], members[first : first + SLAB])
     ok = converged(status)
-    return Refits(estimates, ok, wanted & ~ok, status == Status.CORRELATION_SHRUNK)
+    return Refits(estimates, ok, wanted & ~ok, is_at_floor(status))
 
 
 def refit_in_kernel(
@@ -97,10 +88,7 @@ def refit_in_kernel(
 
     def one(member: Array) -> tuple[Array, Solution, Array | bool]:
         resample, suits = scheme.in_kernel(planned, exists, member)
-        if scheme.one_step:
-            new = solve_one_step(model, scheme.resampled(data, resample), theta)
-        else:
-            new = solve(model, scheme.resampled(data, resample), control, theta, batched=batched)
+        new = scheme.method(model, scheme.resampled(data, resample), control, theta, batched)
         return model.estimates(data.basis, new.theta), new, suits
 
     wanted = scheme.wanted(exists) & ran

@@ -14,6 +14,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.errors import listing
+from geejax.solver.loop import one_step, solve
+from geejax.solver.rescue import SolverMethod
 from geejax.tensors.arrays import Values, library
 from geejax.tensors.blocks import reweighted
 
@@ -25,8 +27,11 @@ _DRAWING = threading.Lock()  # or else each thread would make the same table
 class Resampling:
     """`exists` says which slots hold a cluster, in each replicate."""
 
-    one_step = False  # a refit is one scoring step of each equation
-    resampled = staticmethod(reweighted)
+    resampled = staticmethod(reweighted)  # from the data and one resample to the data of its refit
+
+    @property
+    def method(self) -> SolverMethod:
+        return solve
 
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
         """Which of the m resamples are made."""
@@ -76,7 +81,9 @@ class Deletion(Resampling):
 
 
 class OneStepDeletion(Deletion):
-    one_step = True
+    @property
+    def method(self) -> SolverMethod:
+        return one_step
 
 
 @lru_cache(32)
@@ -105,10 +112,8 @@ class Bootstrap(Resampling):
             for table in np.unique(members[clusters == count] // length).tolist():
                 rows = (clusters == count) & (members // length == table)
                 with _DRAWING:
-                    counts = _draws(self.seed, count, table * length, length)[
-                        members[rows] % length
-                    ]
-                frequency[exists & rows[:, None]] = counts.ravel()
+                    drawn = _draws(self.seed, count, table * length, length)
+                frequency[exists & rows[:, None]] = drawn[members[rows] % length].ravel()
         return frequency
 
     def planned(self, exists: np.ndarray) -> np.ndarray:

@@ -76,25 +76,29 @@ def select(tree: Any, index: np.ndarray) -> Any:
 
 @dataclass(frozen=True)
 class Kernel:
-    """`function(*static, *arrays)` for one replicate."""
+    """`function(*static, *arrays)` for one replicate.
+
+    `static` is the specification: small, hashable and free of arrays. With the arrays' shapes it
+    keys the compiled code, so anything that is only a number belongs among the arrays.
+    """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
     collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
 
 
-def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], own: list[Any]) -> Any:
-    batched = any(leaf is not None for leaf in own)
+def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], each: list[Any]) -> Any:
+    batched = any(leaf is not None for leaf in each)
     extra = {"batched": batched} if kernel.collective else {}
 
-    def one(own: list[Any]) -> Any:
-        leaves = [a if b is None else widened(b) for a, b in zip(common, own, strict=True)]
+    def one(each: list[Any]) -> Any:
+        leaves = [a if b is None else widened(b) for a, b in zip(common, each, strict=True)]
         return kernel.function(*kernel.static, *jax.tree.unflatten(layout, leaves), **extra)
 
     if not batched:
-        return jax.tree.map(lambda a: a[None], one(own))
+        return jax.tree.map(lambda a: a[None], one(each))
     traced_once = jax.jit(one, inline=True)  # batching a finished trace is quicker
-    return jax.vmap(traced_once, axis_name=BATCH)(own)
+    return jax.vmap(traced_once, axis_name=BATCH)(each)
 
 
 @lru_cache(KEPT_KERNELS)
@@ -117,15 +121,15 @@ def call(
     device: jax.Device,
     effort: Effort,
     common: list[Any],
-    own: list[Any],
+    each: list[Any],
 ) -> Any:
     """One chunk, from the leaves that its replicates share and from their own."""
-    shapes = tuple(getattr(a, "shape", None) for a in (*common, *own))
-    batched = any(a is not None and len(a) > 1 for a in own)
+    shapes = tuple(getattr(a, "shape", None) for a in (*common, *each))
+    batched = any(a is not None and len(a) > 1 for a in each)
     with _LOOKUP:
         function = _jitted(kernel, layout, device, effort, batched, shapes)
     with jax.enable_x64():
-        return function(common, own)
+        return function(common, each)
 
 
 def placed(tree: Tree, device: jax.Device) -> Tree:
@@ -136,20 +140,14 @@ def placed(tree: Tree, device: jax.Device) -> Tree:
 def launch(
     kernel: Kernel,
     common: tuple[Any, ...],
-    own: tuple[Any, ...],
+    each: tuple[Any, ...],
     device: jax.Device,
     effort: Effort | None,
 ) -> Any:
-    """One chunk of `function(*static, *common, *own)`, whose results stay on the device."""
-    shared_leaves, own_leaves = jax.tree.leaves(common), jax.tree.leaves(own)
-    return call(
-        kernel,
-        jax.tree.structure((*common, *own)),
-        device,
-        effort or Effort.FULL,
-        shared_leaves + [None] * len(own_leaves),
-        [None] * len(shared_leaves) + own_leaves,
-    )
+    """One chunk of `function(*static, *common, *each)`, whose results stay on the device."""
+    (leaves, layout), count = jax.tree.flatten((*common, *each)), len(jax.tree.leaves(common))
+    padded = (leaves[:count] + [None] * (len(leaves) - count), [None] * count + leaves[count:])
+    return call(kernel, layout, device, effort or Effort.FULL, *padded)
 
 
 def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:
@@ -178,11 +176,11 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
         def work(start: int) -> Any:
             index, turn = np.minimum(np.arange(start, start + size), count - 1), start // size
             view = slice(start, start + size) if start + size <= count else index
-            own = [
+            each = [
                 None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves
             ]
             device, on_it = devices[turn % len(devices)], held[turn % len(devices)]
-            result = call(kernel, layout, device, plan.effort or Effort.FULL, on_it, own)
+            result = call(kernel, layout, device, plan.effort or Effort.FULL, on_it, each)
             return jax.tree.map(np.asarray, result)
 
         workers = min(plan.workers(), len(starts))

@@ -43,12 +43,12 @@ def environment() -> dict[str, object]:
     }
 
 
-def disagreement(found: Mapping[str, object], expected: Mapping[str, object]) -> str:
+def disagreement(worker: Mapping[str, object], expected: Mapping[str, object]) -> str:
     """How a worker's environment differs from this process's, if it does."""
-    names = [name for name in expected if found.get(name) != expected[name]]
+    names = [name for name in expected if worker.get(name) != expected[name]]
     if not names:
         return ""
-    there, here = (" and ".join(f"{n} {own.get(n)}" for n in names) for own in (found, expected))
+    there, here = (" and ".join(f"{n} {side.get(n)}" for n in names) for side in (worker, expected))
     return (
         f"A Dask worker has {there}, but this process has {here}. "
         "Draws and results depend on that, so make them the same."

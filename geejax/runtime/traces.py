@@ -103,7 +103,7 @@ def through_disk(
         settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
         key = repr([_source(), jax.__version__, settings, platform, described, layout, shapes])
         path = folder / f"trace-{hashlib.sha256(key.encode()).hexdigest()}"
-        if (found := _read(path)) is None:
+        if (stored := _read(path)) is None:
             trees = []
 
             def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -113,7 +113,7 @@ def through_disk(
 
             exported = jax.export.export(jax.jit(flat), platforms=[platform])(*shapes)
             _write(path, trees[0], exported)
-            found = trees[0], exported
-        return _rebuilt(found[0], found[1].call(*leaves))
+            stored = trees[0], exported
+        return _rebuilt(stored[0], stored[1].call(*leaves))
 
     return kept

@@ -56,9 +56,9 @@ _watch = _Watch()
 @contextmanager
 def activity(name: str | None) -> Iterator[None]:
     """The outermost one starts the clock. If it is None, as under a progress bar, nothing shows."""
-    own = (object(), name)
-    _watch.open(own)
+    entry = (object(), name)
+    _watch.open(entry)
     try:
         yield
     finally:
-        _watch.close(own)
+        _watch.close(entry)

@@ -18,12 +18,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.equations.equation import LeadEquation, Progress, Sweep
+from geejax.equations.equation import Progress, Sweep, Update
 from geejax.equations.model import Model
 from geejax.equations.status import FINAL, Status, first_status
 from geejax.equations.working import Point
 from geejax.runtime.runner import BATCH
-from geejax.solver.sweeps import started, stepped, swept
+from geejax.solver.sweeps import started, swept
 from geejax.tensors import linalg
 from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Data, Params
@@ -91,13 +91,119 @@ def _aitken(state: _State, bread: Array, score: Array) -> Array:
     return jnp.where(length > 0, jnp.clip(length, 0.02, 1.0), 0.5)
 
 
+class _Loop:
+    """What stays the same from pass to pass, and the parts of a pass."""
+
+    def __init__(self, model: Model, data: Data, control: Control, damped: bool) -> None:
+        self.model, self.data, self.control, self.damped = model, data, control, damped
+        self.lead, self.clusters, self.rows = (
+            model.lead,
+            data.exists.sum().astype(float),
+            data.n_rows,
+        )
+
+    def _bread(
+        self, state: _State, point: Point, unit: Array, refresh: Array
+    ) -> tuple[Array, Array]:
+        """The inverse information, and its trace if that is new.
+
+        It is formed if `refresh`, which a whole chunk shares, and used if this fit's is stale.
+        """
+
+        def fresh() -> tuple[Array, Array]:
+            information = unit * self.lead.information(point)
+            root = linalg.regular_inverse_root(self.data.filled(information))
+            return _dot(root.T[:, None] * root.T[None], jnp.ones(())), jnp.trace(information)
+
+        kept = (state.bread, jnp.zeros(()))
+        return pick(state.stale, lax.cond(refresh, fresh, lambda: kept), kept)
+
+    def _propose(
+        self, state: _State, point: Point, unit: Array, refresh: Array
+    ) -> tuple[_State, Array, Progress]:
+        """The state with what the lead's next step is made of, that step, and what it shows."""
+        score = unit * self.lead.score(point)
+        bread, trace = self._bread(state, point, unit, refresh)
+        size, inverse, relax = _dot(score, _dot(bread, score)), bread, state.relax
+        if (exact := self.lead.inverse_slope(point)) is not None:
+            size, inverse = jnp.where(jnp.isfinite(exact).all(), size, jnp.nan), exact / unit
+        if self.damped:
+            relax = jnp.where(jnp.isfinite(state.size), _aitken(state, bread, score), 0.5)
+            secant = relax * inverse
+        else:
+            corrected = _broyden(state.secant, state.solution.step, state.score - score)
+            secant = jnp.where(state.stale, inverse, corrected)
+        step = _dot(secant, score)
+        length = _dot(step, step) / relax**2  # in the working basis, a predictor's mean square
+        weight, settled = size / (length * self.rows), size / (unit * self.clusters) < SETTLED
+        progress = Progress(
+            unit, score, size, trace, length, weight, self.rows, state.warming_up, settled
+        )
+        return state._replace(score=score, bread=bread, secant=secant, relax=relax), step, progress
+
+    def _judge(self, others: Update, progress: Progress) -> tuple[Array, Array, Array]:
+        """The stopping rule: the status, each equation's change, and whether the lead is near."""
+        point, tol, size = others.point, self.control.tol, progress.size
+        value, change = point.theta[self.lead.name], size / (progress.unit * self.clusters)
+        may_settle, may_stop = self.lead.conditions(point, progress, tol)
+        progress = progress._replace(settled=progress.settled & may_settle)
+        rounding = size <= ROUNDING * _dot(value, value) * progress.weight * self.rows
+        done = (((change < tol**2) & may_stop) | rounding) & progress.settled & ~progress.warming_up
+        done &= jnp.all(others.change < jnp.maximum(tol**2, ROUNDING))
+        faults = [case for e in self.model.equations for case in e.diagnose(point, progress)]
+        status = first_status([*faults, (~jnp.isfinite(size), Status.SINGULAR)])
+        solved = np.int32(Status.RESCUED_DAMPING if self.damped else Status.CONVERGED)
+        done &= status == Status.RUNNING.value
+        status = jnp.where(done, jnp.maximum(others.caveat, solved), status)
+        return status, jnp.append(change, others.change), progress.settled
+
+    def _halfway_back(self, state: _State, valid: Array) -> _State:
+        last, name = state.solution, self.lead.name
+        theta = last.theta | {name: last.theta[name] - last.step / 2}
+        return state._replace(
+            solution=last._replace(theta=theta, n_iter=last.n_iter + 1, step=last.step / 2),
+            relax=state.relax / 2 if self.damped else state.relax,
+            stale=jnp.ones((), bool),
+            invalid=state.invalid + (~valid).astype(jnp.int32),
+        )
+
+    def advance(self, state: _State, refresh: Array) -> _State:
+        """One pass. It goes back if the last step is invalid, overshot, or lost the information."""
+        sweep = Sweep(state.warming_up, self.control.floor if self.damped else None)
+        others = swept(self.model, Point(self.model, self.data, state.solution.theta), sweep)
+        point, unit, valid = self.lead.prepared(others.point)
+        ahead, step, progress = self._propose(state, point, unit, refresh)
+        status, change, settled = self._judge(others, progress)
+        size, finite, name = progress.size, jnp.isfinite(progress.size), self.lead.name
+        theta = point.theta | {name: point.theta[name] + jnp.where(finite, step, 0)}
+        ahead = ahead._replace(
+            solution=Solution(theta, status, state.solution.n_iter + 1, change, step),
+            size=jnp.where(state.warming_up & settled, jnp.inf, size),
+            warming_up=state.warming_up & ~settled,
+            stale=state.warming_up | ~settled | (size > 0.5 * state.size) | self.damped,
+        )
+        overshot = (size > OVERSHOOT * state.size) & ~settled
+        lost = ~finite & state.warming_up & jnp.isfinite(state.size)
+        return pick(~valid | overshot | lost, self._halfway_back(state, valid), ahead)
+
+    def final_status(self, state: _State) -> Int[Array, ""]:
+        (theta, status, n_iter, *_), most = state.solution, self.control.max_iter
+        spent = (status == Status.RUNNING.value) & (n_iter >= most)
+        pressed = 5 * state.invalid > jnp.maximum(most, 20)
+        cause = first_status([(pressed, Status.BOUNDARY), (spent, Status.MAX_ITER)])
+        status, point = jnp.where(spent, cause, status), Point(self.model, self.data, theta)
+        if not (cases := [case for e in self.model.equations for case in e.verdict(point)]):
+            return status
+        kept = jnp.isin(status, np.array(FINAL)) | (
+            (verdict := first_status(cases)) == Status.RUNNING.value
+        )
+        return jnp.where(kept, status, verdict)
+
+
 def _init(model: Model, data: Data, start: Params | None) -> tuple[Data, _State]:
     point, step = started(model, data, start)
     refusals = [case for e in model.equations for case in e.refusals(point, start is not None)]
-    square, change = (
-        jnp.zeros((len(step), len(step))),
-        jnp.full(len(model.equations), jnp.inf, float),
-    )
+    change, square = jnp.full(len(model.equations), jnp.inf, float), jnp.zeros((len(step),) * 2)
     return point.data, _State(
         solution=Solution(point.theta, first_status(refusals), jnp.int32(0), change, step),
         score=jnp.zeros_like(step),
@@ -111,125 +217,13 @@ def _init(model: Model, data: Data, start: Params | None) -> tuple[Data, _State]
     )
 
 
-def _bread(
-    lead: LeadEquation, point: Point, unit: Array, state: _State, refresh: Array
-) -> tuple[Array, Array]:
-    """The inverse information, and its trace if that is new.
-
-    It is formed if `refresh`, which a whole chunk shares, and used if this fit's is stale.
-    """
-
-    def fresh() -> tuple[Array, Array]:
-        information = unit * lead.information(point)
-        root = linalg.regular_inverse_root(point.data.filled(information))
-        return _dot(root.T[:, None] * root.T[None], jnp.ones(())), jnp.trace(information)
-
-    kept = (state.bread, jnp.zeros(()))
-    return pick(state.stale, lax.cond(refresh, fresh, lambda: kept), kept)
-
-
-def _secant(
-    state: _State, score: Array, bread: Array, inverse: Array, damped: bool
-) -> tuple[Array, Array]:
-    """The matrix that turns the score into the next step, and the share of a full step that is."""
-    if damped:
-        relax = jnp.where(jnp.isfinite(state.size), _aitken(state, bread, score), 0.5)
-        return relax * inverse, relax
-    corrected = _broyden(state.secant, state.solution.step, state.score - score)
-    return jnp.where(state.stale, inverse, corrected), state.relax
-
-
-def _halfway_back(name: str, state: _State, valid: Array, damped: bool) -> _State:
-    last = state.solution
-    theta = last.theta | {name: last.theta[name] - last.step / 2}
-    return state._replace(
-        solution=last._replace(theta=theta, n_iter=last.n_iter + 1, step=last.step / 2),
-        relax=state.relax / 2 if damped else state.relax,
-        stale=jnp.ones((), bool),
-        invalid=state.invalid + (~valid).astype(jnp.int32),
-    )
-
-
-def _advance(
-    model: Model,
-    data: Data,
-    counts: tuple[Array, Array],
-    control: Control,
-    damped: bool,
-    state: _State,
-    refresh: Array,
-) -> _State:
-    """One pass. `counts` are of the clusters and the rows."""
-    lead, (clusters, rows), tol = model.lead, counts, control.tol
-    sweep = Sweep(state.warming_up, control.floor if damped else None)
-    others = swept(model, Point(model, data, state.solution.theta), sweep)
-    point, unit, valid = lead.prepared(others.point)
-
-    # The lead's next step
-    value, score = point.theta[lead.name], unit * lead.score(point)
-    bread, trace = _bread(lead, point, unit, state, refresh)
-    size, inverse = _dot(score, _dot(bread, score)), lead.inverse_slope(point)
-    if inverse is not None:
-        size = jnp.where(jnp.isfinite(inverse).all(), size, jnp.nan)
-    secant, relax = _secant(
-        state, score, bread, bread if inverse is None else inverse / unit, damped
-    )
-    step, finite = _dot(secant, score), jnp.isfinite(size)
-
-    # The stopping rule. In the working basis, a squared length is a predictor's mean square.
-    length, change = _dot(step, step) / relax**2, size / (unit * clusters)
-    weight, settled = size / (length * rows), change < SETTLED
-    progress = Progress(unit, score, size, trace, length, weight, rows, state.warming_up, settled)
-    may_settle, may_stop = lead.conditions(point, progress, tol)
-    progress = progress._replace(settled=(settled := settled & may_settle))
-    quiet = ((change < tol**2) & may_stop) | (size <= ROUNDING * _dot(value, value) * weight * rows)
-    quiet &= jnp.all(others.change < jnp.maximum(tol**2, ROUNDING))
-    faults = [case for equation in model.equations for case in equation.diagnose(point, progress)]
-    status = first_status([*faults, (~finite, Status.SINGULAR)])
-    done = quiet & settled & ~state.warming_up & (status == Status.RUNNING.value)
-    solved = np.int32(Status.RESCUED_DAMPING if damped else Status.CONVERGED)
-    status = jnp.where(done, jnp.maximum(others.caveat, solved), status)
-
-    # Go on from here, unless the last step was invalid, overshot, or lost the information.
-    theta = point.theta | {lead.name: value + jnp.where(finite, step, 0)}
-    changes, warmed = jnp.append(change, others.change), state.warming_up & settled
-    ahead = state._replace(
-        solution=Solution(theta, status, state.solution.n_iter + 1, changes, step),
-        score=score,
-        bread=bread,
-        secant=secant,
-        size=jnp.where(warmed, jnp.inf, size),
-        relax=relax,
-        warming_up=state.warming_up & ~settled,
-        stale=state.warming_up | ~settled | (size > 0.5 * state.size) | damped,
-    )
-    overshot = (size > OVERSHOOT * state.size) & ~settled
-    lost = ~finite & state.warming_up & jnp.isfinite(state.size)
-    return pick(~valid | overshot | lost, _halfway_back(lead.name, state, valid, damped), ahead)
-
-
-def _final_status(model: Model, data: Data, control: Control, state: _State) -> Int[Array, ""]:
-    theta, status, n_iter, *_ = state.solution
-    spent = (status == Status.RUNNING.value) & (n_iter >= control.max_iter)
-    pressed = 5 * state.invalid > jnp.maximum(control.max_iter, 20)
-    status = jnp.where(
-        spent, first_status([(pressed, Status.BOUNDARY), (spent, Status.MAX_ITER)]), status
-    )
-    if not (cases := [c for e in model.equations for c in e.verdict(Point(model, data, theta))]):
-        return status
-    verdict = first_status(cases)
-    kept = jnp.isin(status, np.array(FINAL)) | (verdict == Status.RUNNING.value)
-    return jnp.where(kept, status, verdict)
-
-
 def solve(
     model: Model,
     data: Data,
     control: Control,
     start: Params | None = None,
-    *,
-    damped: bool = False,
     batched: bool = False,
+    damped: bool = False,
 ) -> Solution:
     """Solve the equations, from `start` or from their own starting values.
 
@@ -237,7 +231,7 @@ def solve(
     the others, but it may be left `RUNNING` when the chunk stops at its quorum.
     """
     data, state = _init(model, data, start)
-    counts = (data.exists.sum().astype(float), data.n_rows)
+    loop = _Loop(model, data, control, damped)
 
     def running(state: _State) -> Bool[Array, ""]:
         solution = state.solution
@@ -248,19 +242,31 @@ def solve(
 
     def advance(state: _State) -> _State:
         active = running(state)
-        refresh = jnp.ones((), bool) if damped else share(active & state.stale) > 0
-        new = _advance(model, data, counts, control, damped, state, refresh)
+        new = loop.advance(state, jnp.ones((), bool) if damped else share(active & state.stale) > 0)
         return pick(active, new, state) if batched else new
 
     if batched:  # vmap traces a loop again for each part of its state that turns out to be batched
         state = pick(lax.axis_index(BATCH) >= 0, state, state)
     state = lax.while_loop(lambda state: share(running(state)) > control.quorum, advance, state)
-    return state.solution._replace(status=_final_status(model, data, control, state))
+    return state.solution._replace(status=loop.final_status(state))
 
 
-def solve_one_step(model: Model, data: Data, start: Params) -> Solution:
-    """One scoring step of each equation, which counts as converged if it is finite."""
-    theta, name = stepped(model, Point(model, data, start)).theta, model.lead.name
-    finite = jnp.isfinite(model.flatten(theta)).all()
+def solve_damped(
+    model: Model, data: Data, control: Control, start: Params | None, batched: bool
+) -> Solution:
+    return solve(model, data, control, start, batched, damped=True)
+
+
+def one_step(
+    model: Model, data: Data, control: Control, start: Params | None, batched: bool
+) -> Solution:
+    """One scoring step of each equation in turn, which counts as converged if it is finite."""
+    assert start is not None
+    point, name = Point(model, data, start), model.lead.name
+    for equation in model.equations:
+        point = equation.step(point)
+    finite = jnp.isfinite(model.flatten(point.theta)).all()
     status = first_status([(finite, Status.CONVERGED), (~finite, Status.SINGULAR)])
-    return Solution(theta, status, jnp.int32(1), jnp.zeros(0), theta[name] - start[name])
+    return Solution(
+        point.theta, status, jnp.int32(1), jnp.zeros(0), point.theta[name] - start[name]
+    )

@@ -30,14 +30,16 @@ class _Iterate(NamedTuple):
     solution: Solution
 
 
-def minimise(model: Model, data: Data, control: Control, start: Params) -> Solution:
+def minimise(
+    model: Model, data: Data, control: Control, start: Params | None, batched: bool
+) -> Solution:
     import optax  # slow to import, and most programs never come here
 
     first, lead = started(model, data, start)[0], model.lead
     lbfgs, clusters = optax.scale_by_lbfgs(), first.data.exists.sum().astype(float)
     # A typical change in each parameter, so that the norm does not depend on units.
     unit = lax.rsqrt(jnp.concatenate([e.curvature(first) for e in model.reported]) / clusters)
-    origin, p = model.flatten(first.theta), len(start[lead.name])
+    origin, p = model.flatten(first.theta), len(data.constant)
 
     def residual(position: Array) -> tuple[Array, tuple[Any, ...]]:
         """Each equation's score times its inverse slope, in typical changes."""

@@ -1,6 +1,6 @@
-"""Solve a batch on the host's schedule: everyone first, then only the stragglers.
+"""Solve a batch on the host's schedule: everyone by plain scoring, then the rescues of the rest.
 
-A single fit is a batch of one. A jackknife or bootstrap is a batch with cluster weights.
+A single fit is a batch of one. A jackknife or bootstrap is a batch of resamples.
 """
 
 import math
@@ -13,21 +13,23 @@ import numpy as np
 from jaxtyping import Array
 
 from geejax.equations.model import Model
-from geejax.equations.status import Status, converged, needs_rescue
+from geejax.equations.status import Status, converged, is_at_floor, needs_floor, needs_rescue
 from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
-from geejax.solver.loop import Control, Solution, solve, solve_one_step
+from geejax.solver.loop import Control, Solution, Tree, solve, solve_damped
 from geejax.solver.minimise import minimise
 from geejax.solver.spare_columns import with_spare_columns, without_spare_columns
 from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Data, Params, reweighted
 
-EIGENVALUE_FLOOR = 0.05  # an indefinite R is shrunk until its smallest eigenvalue is this
-QUORUM = 0.04
+EIGENVALUE_FLOOR = 0.05  # a rescue shrinks an indefinite working matrix until its least is this
+QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
-
+SolverMethod = Callable[
+    [Model, Data, Control, Params | None, bool], Solution
+]  # the last is `batched`
 Resampled = Callable[[Data, Array], Data]  # one data set, as one resample has it
 
 
@@ -41,7 +43,6 @@ class Problem:
     tol: float = 1e-8
     max_iter: int = 100
     plan: Plan = DEFAULT_PLAN
-    resampled: Resampled = reweighted
 
     @property
     def numbers(self) -> float:
@@ -68,103 +69,104 @@ class Problem:
 
 
 class Start(NamedTuple):
-    """What sets a refit apart from a first fit. Each array has a row for each refit."""
+    """What sets refits apart from first fits. Each array has a row for each refit."""
 
     theta: Params | None = None
-    resample: Values = None  # what `Problem.resampled` reads
+    resample: Values = None
 
 
 def _solve(
     model: Model,
+    method: SolverMethod,
     resampled: Resampled,
-    damped: bool,
     data: Data,
     start: Start,
     control: Control,
     batched: bool,
 ) -> Solution:
     data = data if start.resample is None else resampled(data, start.resample)
-    return solve(model, data, control, start.theta, damped=damped, batched=batched)
+    return method(model, data, control, start.theta, batched)
 
 
-def _minimise(
-    model: Model, resampled: Resampled, data: Data, start: Start, control: Control
-) -> Solution:
-    data = data if start.resample is None else resampled(data, start.resample)
-    assert start.theta is not None
-    return minimise(model, data, control, start.theta)
+@dataclass(frozen=True)
+class Solver:
+    """Takes a problem's fits through plain scoring, damped scoring and then the minimiser."""
 
-
-def _one_step(model: Model, resampled: Resampled, data: Data, start: Start) -> Solution:
-    assert start.theta is not None
-    return solve_one_step(model, resampled(data, start.resample), start.theta)
-
-
-def estimate_one_step(problem: Problem, start: Start) -> Solution:
-    kernel = Kernel(_one_step, (problem.model, problem.resampled))
-    return problem.run(kernel, (problem.data, start), problem.count)
-
-
-def estimate(problem: Problem, start: Start = Start()) -> Solution:  # noqa: B008
-    """Solve every replicate, and rescue those that scoring leaves unsolved."""
-    model, everyone = problem.model, np.arange(problem.count)
-    static, lead = (model, problem.resampled), model.lead.name
-    plain, damped = (Kernel(_solve, (*static, flag), collective=True) for flag in (False, True))
+    problem: Problem
+    start: Start = Start()
+    resampled: Resampled = reweighted
 
     def attempt(
-        kernel: Kernel,
-        index: np.ndarray,
-        origin: Params | None,
-        quorum: float = 0.0,
-        data: Data = problem.data,
-        **changes: Any,
+        self,
+        method: SolverMethod,
+        index: np.ndarray | None = None,
+        theta: Params | None = None,
+        **control: Any,
     ) -> Solution:
-        control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
-        whole_batch = (data, start._replace(theta=origin))
-        chosen = whole_batch if index is everyone else select(whole_batch, index)
-        arguments = (*chosen, shared(control._replace(**changes)))
-        if kernel is plain:
-            return problem.run(kernel, arguments, len(index))
+        """For the fits in `index`, or all, from `theta` if not from the usual start."""
+        problem, start = self.problem, self.start._replace(theta=theta or self.start.theta)
+        settings: dict[str, Any] = {
+            "tol": problem.tol,
+            "max_iter": problem.max_iter,
+            "floor": EIGENVALUE_FLOOR,
+        }
+        chosen = (problem.data, start) if index is None else select((problem.data, start), index)
+        arguments = (*chosen, shared(Control.of(**settings | control)))
+        kernel = Kernel(_solve, (problem.model, method, self.resampled), collective=True)
+        if index is None or method is solve:
+            return problem.run(kernel, arguments, problem.count if index is None else len(index))
         plan = replace(problem.plan, chunk_size=None, effort=None, smaller=1)
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
-    p, widens = problem.data.basis.shape[-1], all(e.accepts_spare_columns for e in model.equations)
-    if problem.is_small and start.theta is None and p and widens:
-        data = with_spare_columns(problem.data)
-        solution = without_spare_columns(attempt(plain, everyone, None, QUORUM, data), lead, p)
-    else:
-        solution = attempt(plain, everyone, start.theta, QUORUM)
-    status = solution.status
-    if (status == Status.CONVERGED.value).all():
+    def _first_attempt(self) -> Solution:
+        problem, p = self.problem, self.problem.data.basis.shape[-1]
+        widens = all(equation.accepts_spare_columns for equation in problem.model.equations)
+        if not (problem.is_small and self.start.theta is None and p and widens):
+            return self.attempt(solve, quorum=QUORUM)
+        wider = Solver(replace(problem, data=with_spare_columns(problem.data)))
+        return without_spare_columns(
+            wider.attempt(solve, quorum=QUORUM), problem.model.lead.name, p
+        )
+
+    def _valid_points(self, solution: Solution, index: np.ndarray) -> Params:
+        """For these fits, a few damped steps give a point near the end of the warm-up."""
+        theta, near = (
+            jax.tree.map(np.copy, solution.theta),
+            self.attempt(solve_damped, index, max_iter=12, tol=1e-2),
+        )
+        near.theta[self.problem.model.lead.name] -= near.step
+        _put(theta, index, near.theta, slice(None))
+        return theta
+
+    def estimate(self) -> Solution:
+        """Solve every fit, and rescue those that scoring leaves unsolved."""
+        solution, patient = self._first_attempt(), self.problem.max_iter >= FEW_ITERATIONS
+        if ((status := solution.status) == Status.CONVERGED.value).all():
+            return solution
+
+        def unsolved() -> np.ndarray:
+            stopped = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY)) & (not patient)
+            return np.flatnonzero(needs_rescue(status, solution.n_iter) & ~stopped)
+
+        if len(index := np.flatnonzero(status == Status.RUNNING)):
+            _put(solution, index, self.attempt(solve, index), slice(None))
+        if len(index := unsolved()):
+            new = self.attempt(solve_damped, index)
+            _put(solution, index, new, converged(new.status) | needs_floor(status[index]))
+        if len(index := unsolved()) and patient:
+            new = self.attempt(
+                minimise, index, self.start.theta or self._valid_points(solution, index)
+            )
+            _put(solution, index, new, converged(new.status))
+        if len(index := np.flatnonzero(is_at_floor(status))):
+            # The floor also catches valid matrices near a bound. Let those go free.
+            new = self.attempt(solve_damped, index, solution.theta, floor=0.0)
+            _put(solution, index, new, new.status == Status.RESCUED_DAMPING)
         return solution
 
-    def keep(index: np.ndarray, new: Solution, chosen: Any) -> None:
-        for old, fresh in zip(jax.tree.leaves(solution), jax.tree.leaves(new), strict=True):
-            old[index[chosen]] = fresh[chosen]
 
-    def unsolved() -> np.ndarray:
-        stopped = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY))
-        stopped &= problem.max_iter < FEW_ITERATIONS
-        return everyone[needs_rescue(status, solution.n_iter) & ~stopped]
-
-    if len(index := everyone[status == Status.RUNNING]):
-        keep(index, attempt(plain, index, start.theta), slice(None))
-    if len(index := unsolved()):
-        new = attempt(damped, index, start.theta)
-        keep(index, new, converged(new.status) | (status[index] == Status.BAD_CORRELATION))
-    if len(index := unsolved()) and problem.max_iter >= FEW_ITERATIONS:
-        origin = start.theta
-        if origin is None:  # a few damped steps give a valid point near the warm-up's end
-            origin = jax.tree.map(np.copy, solution.theta)
-            near = attempt(damped, index, None, max_iter=np.int32(12), tol=1e-2)
-            near.theta[lead] -= near.step
-            for every, part in zip(*map(jax.tree.leaves, (origin, near.theta)), strict=True):
-                every[index] = part
-        new = attempt(Kernel(_minimise, static), index, origin)
-        keep(index, new, converged(new.status))
-    if len(index := everyone[status == Status.CORRELATION_SHRUNK]):
-        # The floor also catches valid correlations near a bound. Let those go free.
-        new = attempt(damped, index, solution.theta, floor=0.0)
-        keep(index, new, new.status == Status.RESCUED_DAMPING)
-    return solution
+def _put(whole: Tree, index: np.ndarray, part: Tree, chosen: np.ndarray | slice) -> None:
+    """Overwrite, among the fits in `index`, the `chosen` ones."""
+    for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        old[index[chosen]] = new[chosen]

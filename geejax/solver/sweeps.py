@@ -1,7 +1,6 @@
-"""Passes through a model's equations: their starts, one sweep of updates, and one step of each."""
+"""Passes through a model's equations: their starts, and one sweep of their updates."""
 
 from dataclasses import replace
-from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -44,8 +43,3 @@ def displaced(model: Model, point: Point, floor: Array | None = None) -> Update:
         point = equation.step(point)
     update = swept(model, point, Sweep(jnp.zeros((), bool), floor))
     return update._replace(point=model.lead.step(update.point))
-
-
-def stepped(model: Model, point: Point) -> Point:
-    """One scoring step of each equation in turn."""
-    return reduce(lambda point, equation: equation.step(point), model.equations, point)

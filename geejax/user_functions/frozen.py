@@ -88,7 +88,7 @@ class Frozen:
 
     def _traced_now(self) -> tuple[str, dict[Shapes, ClosedJaxpr]]:
         traces = {shapes: self._trace(shapes) for shapes in self._shapes}
-        slopes = [_slope(own) for own in traces.values() if "custom_jvp_call" in str(own)]
+        slopes = [_slope(value) for value in traces.values() if "custom_jvp_call" in str(value)]
         return " ".join(map(fingerprint, [*traces.values(), *slopes])), traces
 
     def __call__(self, *arguments: Array) -> Array:

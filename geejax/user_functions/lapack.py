@@ -136,8 +136,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: Flat, result
     def pulled(at: Sequence[Array], back: list[Array]) -> Any:
         return jax.vjp(partial(_of_some, function, at, linear), *(at[j] for j in linear))[1](back)
 
-    found = singly(pulled, origin, [ad.instantiate_zeros(own) for own in cotangents])
-    return [found[linear.index(j)] if j in linear else None for j in range(len(operands))]
+    pulled_back = singly(pulled, origin, [ad.instantiate_zeros(value) for value in cotangents])
+    return [pulled_back[linear.index(j)] if j in linear else None for j in range(len(operands))]
 
 
 _CALL.def_impl(_on_cpu)

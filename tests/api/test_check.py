@@ -12,6 +12,7 @@ from geejax.api.checking import cases, dense
 from geejax.api.command import main
 from geejax.runtime import runner
 from geejax.runtime.plan import Effort
+from geejax.solver.loop import solve_damped
 
 
 def spoil(monkeypatch, name, change):
@@ -51,7 +52,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     seen, call = set(), runner.call
 
     def watched(kernel, layout, device, effort, *arrays):
-        damped = any(value is True for value in kernel.static)
+        damped = solve_damped in kernel.static
         seen.add((kernel.function.__name__, "damped" if damped else effort))
         return call(kernel, layout, device, effort, *arrays)
 

@@ -36,7 +36,7 @@ def usual_models():
     with pytest.warns(geejax.GeeWarning):
         fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
         fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
-    return {"_solve", "_minimise", "_one_step", "_evaluate"}
+    return {"_solve", "minimise", "solve_damped", "one_step", "_evaluate"}
 
 
 def categories():
@@ -87,7 +87,9 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, job):
         return call(kernel, layout, device, effort, *arrays)
 
     monkeypatch.setattr(runner, "call", exporting)
-    assert job() <= {kernel.function.__name__ for kernel in lowered}
+    wanted = job()
+    parts = [part for kernel in lowered for part in (kernel.function, *kernel.static)]
+    assert wanted <= {getattr(part, "__name__", None) for part in parts}
     assert not arrays_in(tuple(lowered))
     targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
     assert job is not usual_models or any(target.startswith("cusolver") for target in targets)
