@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from geejax.correlation.exchangeable import Exchangeable
+from geejax.correlation.matrices import both
 from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
 from geejax.correlation.structure import Structure
 from geejax.tensors import linalg
@@ -39,8 +40,8 @@ class Aggregated(Structure):
         return one + (root[:, None] * root[None] - one) * shared
 
     def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Array:
-        present, full = layout.present(n) > 0, self.correlations(alpha, layout, n)
-        one, used = linalg.identity_like(full), present[:, None] & present[None] & (shrink > 0)
+        full = self.correlations(alpha, layout, n)
+        one, used = linalg.identity_like(full), both(layout.present(n) > 0) & (shrink > 0)
         return one + jnp.where(used, shrink * (full - one), 0)
 
     def start(self, residuals: Residuals, layout: Layout) -> Array:
@@ -71,5 +72,5 @@ class Aggregated(Structure):
             assert layout.people is not None
             sizes = layout.people[:, None] * layout.people[None]
             sums, counts = sums / sizes, counts / sizes
-        every = PairSums(lambda a: self.correlations(a, layout, n), sums, counts, residuals.mean)
-        return every.equation(at, alpha, residuals.variance)
+        totals = PairSums(lambda a: self.correlations(a, layout, n), sums, counts, residuals.mean)
+        return totals.equation(at, alpha, residuals.variance)

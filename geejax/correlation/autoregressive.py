@@ -1,4 +1,4 @@
-"""AR(1) at any times, in O(n) a cluster."""
+"""The first-order autoregressive correlation, AR(1), at any times and in O(n) a cluster."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
+from geejax.correlation.matrices import distances
 from geejax.correlation.pair_sums import PairTerms, Residuals
-from geejax.correlation.structure import SINGULAR, Factor, Structure
+from geejax.correlation.structure import Factor, Structure, positive
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -24,7 +25,7 @@ SMALLEST_POSITIVE = 1e-8  # where α is held when fractional lags forbid a negat
 
 
 def power(base: Array, lag: Array, whole_lags: bool) -> Array:
-    """For positive lags. With fractional ones it is NaN unless the base is positive."""
+    """base^lag for positive lags. With fractional ones it is NaN unless the base is positive."""
     size = jnp.exp((lag - 1) * jnp.log(jnp.maximum(jnp.abs(base), 1e-30)))
     if whole_lags:
         return jnp.where((base < 0) & (2 * jnp.floor(lag / 2) == lag), -size, size) * base
@@ -95,7 +96,7 @@ class Autoregressive(Structure):
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None
-        lag = jnp.abs(layout.time[:, None] - layout.time[None])
+        lag = distances(layout.time)
         return self._power(alpha, jnp.where(lag > 0, lag, 1))
 
     def start(self, residuals: Residuals, layout: Layout) -> Array:
@@ -113,25 +114,24 @@ class Autoregressive(Structure):
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
         steps = jnp.where(shrink > 0, self._steps(alpha, layout, n), 0)
-        left = 1 - steps * steps
-        left = jnp.where(left > SINGULAR, left, jnp.nan)
+        variance = positive(1 - steps * steps)  # of each row's innovation
         if _is_short(layout):
             root = jnp.eye(n)[..., None] - steps[:, None] * _links(layout, n)
-            root = root * jnp.sqrt(1 / left)[:, None]
+            root = root * jnp.sqrt(1 / variance)[:, None]
             return super().factor(alpha, shrink, layout._replace(root=root), n)
 
         def innovations(v: Array) -> Array:
             return v - steps[None] * _shifted(v, 1)
 
         def solve(v: Array) -> Array:
-            u = innovations(v) * (1 / left)[None]
+            u = innovations(v) * (1 / variance)[None]
             return u - _shifted(steps[None] * u, -1)
 
         return Factor(
-            lambda v: innovations(v) * jnp.sqrt(1 / left)[None],
+            lambda v: innovations(v) * jnp.sqrt(1 / variance)[None],
             solve,
-            jnp.log(left).sum(0),
-            lambda: 1 / left + _shifted(steps * steps / left, -1),
+            jnp.log(variance).sum(0),
+            lambda: 1 / variance + _shifted(steps * steps / variance, -1),
         )
 
     def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Array:
@@ -178,6 +178,5 @@ class WorkingAutoregressive(WorkingCorrelation):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         lag, is_whole, unit = schedule.lags("ar1")
         count = ((np.diff(lag) == 1) & (np.diff(schedule.cluster) == 0)).sum(keepdims=True)
-        return Binding(
-            Autoregressive(whole_lags=is_whole), ["alpha"], lag, counts=count, time_unit=unit
-        )
+        structure = Autoregressive(whole_lags=is_whole)
+        return Binding(structure, ["alpha"], lag, counts=count, time_unit=unit)

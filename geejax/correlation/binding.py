@@ -17,17 +17,17 @@ class Binding:
     """A structure, and what it reads of each sorted row or pair."""
 
     structure: Structure
-    names: Sequence[str] = ()
+    names: Sequence[str] = ()  # of the parameters
     time: np.ndarray | None = None
     labels: np.ndarray | None = None  # (columns, rows)
     pairs: np.ndarray | None = None  # (pairs, q), in the order of `Schedule.pairs`
     counts: np.ndarray | None = None  # the pairs that each moment estimate rests on
     time_unit: str = ""
-    by_visit: bool = False
+    by_visit: bool = False  # the structure reads each row's rank among the distinct times
 
 
 class WorkingCorrelation:
-    """What the `corr` option becomes."""
+    """A value of the `corr` option. `bind` finds its structure for a table's rows."""
 
     name = "custom"
     reads_every_column = False  # true if `reads` cannot tell which are needed

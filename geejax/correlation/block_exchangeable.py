@@ -1,4 +1,4 @@
-"""A cohort's three correlations: within a period, within a person, and between both."""
+"""The block exchangeable correlation of a cohort: within a period, within a person, and neither."""
 
 from dataclasses import dataclass, replace
 
@@ -11,13 +11,7 @@ from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.pair_sums import Residuals
 from geejax.correlation.periods import Cohort
 from geejax.correlation.structure import Classes
-from geejax.correlation.subgroups import (
-    ByPeriod,
-    Subgroups,
-    check_names,
-    ordered_codes,
-    rounded_width,
-)
+from geejax.correlation.subgroups import ByPeriod, Subgroups, ordered_codes
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 from geejax.families.links import IDENTITY
@@ -48,7 +42,7 @@ class BlockExchangeable(Cohort, Classes):
 class _BlockExchangeable(ByPeriod):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         cells = self._cells(schedule, ordered_codes(frame[self.period], schedule))
-        people, own_labels, room = self._people(schedule, frame, cells)
+        people, visit = self._people(schedule, frame, cells)
         others = Subgroups.by_cluster(schedule).pairs - cells.pairs - people.pairs
         counts = np.array([cells.pairs, others, people.pairs])
         names = [f"same {self.period}", "same cluster", f"same {self.person}"]
@@ -58,13 +52,15 @@ class _BlockExchangeable(ByPeriod):
                 "No cluster has two people in different periods",
                 f"No {self.person} is seen in two periods",
             )
-            cures = (f'nested("{self.person}")', f'nested("{self.period}")')
+            level = self.period if cells.pairs else self.person
             raise GeeError(
                 f"{causes[counts.argmin()]}, so that correlation of block_exchangeable cannot be "
-                f"estimated. Use geejax.{cures[bool(cells.pairs)]}."
+                f'estimated. Use geejax.nested("{level}").'
             )
-        structure = BlockExchangeable(3, n_cells=rounded_width(int(cells.widths.max())), **room)
-        labels = np.array([cells.places(schedule), cells.rank, *own_labels], float)
+        structure = BlockExchangeable(
+            n_cells=cells.padded_width, n_persons=people.padded_width, n_visits=int(visit.max()) + 1
+        )
+        labels = cells.labels(schedule, people.rank, visit)
         return Binding(structure, names, cells.rank.astype(float), labels, counts=counts)
 
 
@@ -73,5 +69,4 @@ def block_exchangeable(period: str, person: str) -> WorkingCorrelation:
 
     A person's label matters only within a cluster. People may join, leave and miss periods.
     """
-    check_names("block_exchangeable", '"period", "person"', period, person)
-    return _BlockExchangeable("block_exchangeable", period, person)
+    return _BlockExchangeable.of("block_exchangeable", period, person)

@@ -6,14 +6,34 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from geejax import limits
 from geejax.correlation.binding import Binding, WorkingCorrelation, check_pairs, check_parameters
+from geejax.correlation.matrices import distances
 from geejax.correlation.structure import Classes, Structure
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, listing, warn, whole
 from geejax.tensors.blocks import Layout
+
+VisitPairs = tuple[tuple[int, int], ...]
+
+
+def observed_pairs(schedule: Schedule) -> tuple[VisitPairs, list[str], np.ndarray]:
+    """The pairs of visits that share a cluster, their names, and how many clusters have each."""
+    seen = np.zeros((len(schedule.labels), schedule.n_visits))
+    seen[schedule.cluster, schedule.visit] = 1
+    together, labels = np.triu(seen.T @ seen, 1), schedule.visit_labels()
+    pairs = tuple((int(j), int(k)) for j, k in np.argwhere(together))
+    return pairs, [f"({labels[j]}, {labels[k]})" for j, k in pairs], together[together > 0]
+
+
+def pair_numbers(pairs: VisitPairs, n_visits: int, unlisted: int) -> Int[Array, "T T"]:
+    """For any two visits, their place in the list of pairs."""
+    table = np.full((n_visits, n_visits), unlisted, np.int32)
+    for index, (j, k) in enumerate(pairs):
+        table[j, k] = table[k, j] = index
+    return jnp.asarray(table)
 
 
 @dataclass(frozen=True)
@@ -21,14 +41,23 @@ class Unstructured(Classes):
     """One parameter for each listed pair of visits."""
 
     n_visits: int = 0
-    visit_pairs: tuple[tuple[int, int], ...] = ()
+    visit_pairs: VisitPairs = ()
 
     def classes(self, layout: Layout, n: int) -> Array:
-        table = np.full((self.n_visits, self.n_visits), self.size, np.int32)
-        for index, (j, k) in enumerate(self.visit_pairs):
-            table[j, k] = table[k, j] = index
-        visit = layout.visits(n)
-        return jnp.asarray(table)[visit[:, None], visit[None]]
+        table, visit = pair_numbers(self.visit_pairs, self.n_visits, self.size), layout.visits(n)
+        return table[visit[:, None], visit[None]]
+
+
+class WorkingUnstructured(WorkingCorrelation):
+    name = "unstructured"
+
+    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
+        times = schedule.n_visits
+        check_parameters(times * (times - 1) // 2, f"unstructured with {times:,} times")
+        schedule.require_distinct("unstructured")
+        pairs, names, counts = observed_pairs(schedule)
+        structure = Unstructured(len(pairs), n_visits=times, visit_pairs=pairs)
+        return Binding(structure, [f"alpha{name}" for name in names], counts=counts, by_visit=True)
 
 
 @dataclass(frozen=True)
@@ -41,34 +70,8 @@ class Toeplitz(Classes):
         assert layout.time is not None
         table = np.full(max(self.lags, default=0) + 2, self.size, np.int32)
         table[list(self.lags)] = np.arange(self.size)
-        lag = jnp.abs(layout.time[:, None] - layout.time[None])
+        lag = distances(layout.time)
         return jnp.asarray(table)[jnp.minimum(lag, len(table) - 1).astype(jnp.int32)]
-
-
-@dataclass(frozen=True)
-class Fixed(Structure):
-    def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
-        assert layout.pairs is not None
-        return layout.pairs[0]
-
-
-class WorkingUnstructured(WorkingCorrelation):
-    name = "unstructured"
-
-    def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
-        times = schedule.n_visits
-        check_parameters(times * (times - 1) // 2, f"unstructured with {times:,} times")
-        schedule.require_distinct("unstructured")
-        seen = np.zeros((len(schedule.labels), times))
-        seen[schedule.cluster, schedule.visit] = 1
-        together, labels = np.triu(seen.T @ seen, 1), schedule.visit_labels()
-        pairs = tuple((int(j), int(k)) for j, k in np.argwhere(together))
-        return Binding(
-            Unstructured(len(pairs), n_visits=times, visit_pairs=pairs),
-            [f"alpha({labels[j]}, {labels[k]})" for j, k in pairs],
-            counts=together[together > 0],
-            by_visit=True,
-        )
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,23 @@ class _Toeplitz(WorkingCorrelation):
         names = [f"lag {gap}" for gap in lags]
         structure = Toeplitz(len(lags), lags=lags)
         return Binding(structure, names, lag, counts=counts[counts > 0], time_unit=unit)
+
+
+TOEPLITZ = _Toeplitz()
+
+
+def m_dependent(m: int) -> WorkingCorrelation:
+    """One correlation for each lag up to `m`, and none beyond."""
+    return _Toeplitz(f"{whole('m', m)}-dependent", m)
+
+
+@dataclass(frozen=True)
+class Fixed(Structure):
+    """A known correlation for each pair, with nothing to estimate."""
+
+    def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
+        assert layout.pairs is not None
+        return layout.pairs[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,14 +145,6 @@ class _Fixed(WorkingCorrelation):
             )
         left, right = (schedule.visit[rows] for rows in schedule.pairs())
         return Binding(Fixed(), pairs=self._in_visit_order(schedule)[left, right, None])
-
-
-TOEPLITZ = _Toeplitz()
-
-
-def m_dependent(m: int) -> WorkingCorrelation:
-    """One correlation for each lag up to `m`, and none beyond."""
-    return _Toeplitz(f"{whole('m', m)}-dependent", m)
 
 
 def fixed(matrix: Any) -> WorkingCorrelation:

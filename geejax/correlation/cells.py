@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals, before
-from geejax.correlation.structure import SINGULAR, Factor, Structure
+from geejax.correlation.structure import Factor, LinearMap, Structure, positive
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
 
@@ -25,12 +25,8 @@ BISECTIONS = 48
 Factoring = Callable[[Float[Array, " q"], Float[Array, " #K"]], Factor]  # of α and the shrinkage
 
 
-def positive(values: Array, least: float = SINGULAR) -> Array:
-    return jnp.where(values > least, values, jnp.nan)
-
-
 def times_shrink(values: Array, shrink: Float[Array, " #K"]) -> Array:
-    """Under independence the values are not read, since they may be NaN."""
+    """The shrunk correlations. Under independence the values are not read: they may be NaN."""
     shrink = shrink.reshape(*[1] * (values.ndim - 1), -1)
     return jnp.where(shrink > 0, shrink * values, 0)
 
@@ -46,7 +42,7 @@ class Cells:
 
     layout: Layout
     n: int
-    width: int
+    width: int  # the most cells that a cluster has
 
     @property
     def labels(self) -> Float[Array, "c n #K"]:
@@ -64,9 +60,8 @@ class Cells:
     @cached_property
     def sizes(self) -> Float[Array, " cells #K"]:
         sizes = self.groups.sum(self.present)
-        return jnp.broadcast_to(
-            sizes, jnp.broadcast_shapes(sizes.shape, self.groups.index[:1].shape)
-        )
+        shape = jnp.broadcast_shapes(sizes.shape, self.groups.index[:1].shape)
+        return jnp.broadcast_to(sizes, shape)
 
     @property
     def filled(self) -> Bool[Array, " cells #K"]:
@@ -113,14 +108,14 @@ class Cells:
             variances = jnp.where(filled, nugget[None] / sizes, 1)
             means = of_means(variances)
 
-            def applied(v: Array, on_rest: Array, on_means: Callable, divisor: Array) -> Array:
+            def applied(v: Array, on_rest: Array, on_means: LinearMap, divisor: Array) -> Array:
                 mean = groups.sum(v) / sizes[None]
                 shift = on_means(mean) / divisor[None] - mean * on_rest[None, None]
                 return v * on_rest[None, None] + groups.spread(shift) * present[None]
 
             def inverse_diagonal() -> Array:
-                own = (1 - 1 / sizes) / across[None] + means.inverse_diagonal() / sizes**2
-                return jnp.where(present > 0, groups.spread(own), 1)
+                by_cell = (1 - 1 / sizes) / across[None] + means.inverse_diagonal() / sizes**2
+                return jnp.where(present > 0, groups.spread(by_cell), 1)
 
             return Factor(
                 lambda v: applied(v, lax.rsqrt(across), means.whiten, jnp.sqrt(sizes)),
@@ -165,7 +160,7 @@ class CellStructure(Structure):
         if self.visits_pairs(residuals.variance is not None, residuals.by_row):
             return super().by_pair(at, alpha, residuals, layout)
         sets = self.pair_sums(self.cells(layout, len(residuals.e)), residuals)
-        parts = (own.equation(at, alpha, residuals.variance) for own in sets)
+        parts = (pairs.equation(at, alpha, residuals.variance) for pairs in sets)
         return jax.tree.map(lambda *terms: sum(terms), *parts)
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:

@@ -38,7 +38,7 @@ class Custom(Structure):
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None
 
-        def one(*columns: Array) -> Array:
+        def of_cluster(*columns: Array) -> Array:
             assert self.function is not None
             matrix = jnp.asarray(self.function(self.link.inverse(alpha), *columns), float)
             if matrix.shape != (n, n):
@@ -49,7 +49,7 @@ class Custom(Structure):
             return matrix
 
         labels = () if layout.labels is None else layout.labels
-        return jax.vmap(one, -1, -1)(*jnp.broadcast_arrays(layout.time, *labels))
+        return jax.vmap(of_cluster, -1, -1)(*jnp.broadcast_arrays(layout.time, *labels))
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,8 @@ class Correlation(WorkingCorrelation):
             raise GeeError("A Correlation needs a function, and one start and name a parameter.")
         check_pairs(schedule, self.name, len(start))
         rows = schedule.original(np.arange(len(frame)))
-        labels = [numbers(frame[name])[rows] for name in self.reads()]
-        return Binding(
-            Custom(len(start), function=self.function, initial=start),
-            names,
-            schedule.time,
-            np.stack(labels) if labels else None,
-            time_unit="" if schedule.clock is None else schedule.clock.unit or "",
-        )
+        columns = [numbers(frame[name])[rows] for name in self.reads()]
+        labels = np.stack(columns) if columns else None
+        unit = "" if schedule.clock is None else schedule.clock.unit or ""
+        structure = Custom(len(start), function=self.function, initial=start)
+        return Binding(structure, names, schedule.time, labels, time_unit=unit)

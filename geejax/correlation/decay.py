@@ -14,26 +14,20 @@ from geejax.correlation.autoregressive import SMALLEST_POSITIVE, power
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.pair_sums import PairTerms, Residuals
 from geejax.correlation.periods import Cohort, Periods
-from geejax.correlation.subgroups import (
-    ByPeriod,
-    Subgroups,
-    check_names,
-    in_sorted_rows,
-    rounded_width,
-)
+from geejax.correlation.subgroups import ByPeriod, in_sorted_rows
 from geejax.data.clock import Clock
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, listing
 from geejax.tensors.blocks import Layout
 
-FIRST_DECAY = 0.7  # this and the next two are over a usual gap between periods
+FIRST_DECAY = 0.7  # the starting ρ. This and the next two are per usual gap between periods
 LARGEST_DECAY = 10.0
 DECAY_STEP = 0.5  # the longest, relative to ρ
 
 
 @dataclass(frozen=True)
 class Decay(Periods):
-    """α₀ρ^lag. `gap` is the usual lag between neighbouring periods."""
+    """Exponential decay: α₀ρ^lag between two people. `gap` is the usual lag between periods."""
 
     size: int = 2
     whole_lags: bool = True
@@ -52,7 +46,7 @@ class Decay(Periods):
         return jnp.stack([(part * residuals.weight[:1]).sum() for part in parts])
 
     def first(self, totals: Array | None) -> Array:
-        """Away from α₀ = 0, where ρ has no slope."""
+        """The correlation within periods, kept away from α₀ = 0, where ρ has no slope."""
         totals = jnp.zeros(2) if totals is None else totals
         same = jnp.where(totals[1] > 0, totals[0] / jnp.maximum(totals[1], 1e-300), 0.5)
         same = jnp.where(jnp.abs(same) < 1e-3, 1e-3, jnp.minimum(same, 0.95))
@@ -110,62 +104,51 @@ class ProportionalDecay(Decay, Cohort):
 
 @dataclass(frozen=True)
 class _Decay(ByPeriod):
-    def _lags(
-        self, schedule: Schedule, column: pd.Series
-    ) -> tuple[Subgroups, np.ndarray, bool, str]:
-        """The cells, each one's lag in its cluster, whether lags are whole, and their unit."""
-        clock = Clock.read(column)
-        if clock.unit is None:
-            raise GeeError(
-                f"{self.name} needs the distances between periods, but {self.period} holds the "
-                f"labels {listing(column.unique())}. {clock.cure}"
-            )
-        times = in_sorted_rows(clock.values, schedule)
-        cells = self._cells(schedule, pd.factorize(times, sort=True)[0])
-        rows = np.empty(len(cells.cluster), np.int64)
-        rows[cells.group] = schedule.original(np.arange(len(times)))
-        by_cell = Schedule(cells.cluster, schedule.labels, clock.take(rows))
-        return cells, *by_cell.lags(self.name)
-
     def bind_totals(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         if self.person is not None:
             return super().bind_totals(schedule, frame)
         return self.bind(schedule, frame, totals=True)
 
     def bind(self, schedule: Schedule, frame: pd.DataFrame, totals: bool = False) -> Binding:
-        cells, lag, is_whole, unit = self._lags(schedule, frame[self.period])
+        clock = Clock.read(frame[self.period])
+        if clock.unit is None:
+            raise GeeError(
+                f"{self.name} needs the distances between periods, but {self.period} holds the "
+                f"labels {listing(frame[self.period].unique())}. {clock.cure}"
+            )
+        codes = pd.factorize(in_sorted_rows(clock.values, schedule), sort=True)[0]
+        cells = self._cells(schedule, codes)
+        by_cell = Schedule(cells.cluster, schedule.labels, clock.take(cells.examples(schedule)))
+        lag, is_whole, unit = by_cell.lags(self.name)
         gaps = np.diff(lag)[np.diff(cells.cluster) == 0]
-        fields: dict[str, Any] = {
-            "n_cells": rounded_width(int(cells.widths.max())),
-            "whole_lags": is_whole,
-            "gap": 2 ** float(np.round(np.log2(np.median(gaps)))),
-        }
-        labels, one_lag = [cells.places(schedule), cells.rank], np.ptp(gaps) == 0
-        if not (cells.pairs or totals) and cells.widths.max() == 2 and one_lag:
+        if not (cells.pairs or totals) and cells.widths.max() == 2 and np.ptp(gaps) == 0:
             raise GeeError(
                 f"All pairs of rows are equally many periods apart, so {self.name} cannot tell its "
                 'two parameters apart. Use corr="exchangeable".'
             )
-        structure = Decay(2, **fields)
-        if self.person is not None:
-            people, own_labels, room = self._people(schedule, frame, cells)
+        gap = 2 ** float(np.round(np.log2(np.median(gaps))))
+        fields: dict[str, Any] = {"n_cells": cells.padded_width, "whole_lags": is_whole, "gap": gap}
+        if self.person is None:
+            structure, labels = Decay(**fields), cells.labels(schedule)
+        else:
+            people, visit = self._people(schedule, frame, cells)
             if people.widths.max() == 1:
                 raise GeeError(
                     f"Each cluster has one {self.person}, so no correlation between people can be "
                     f'estimated. Use corr="ar1" with time="{self.period}".'
                 )
-            structure, labels = ProportionalDecay(2, **fields, **room), labels + own_labels
+            fields |= {"n_persons": people.padded_width, "n_visits": int(visit.max()) + 1}
+            structure = ProportionalDecay(**fields)
+            labels = cells.labels(schedule, people.rank, visit)
         names = [f"same {self.period}", "decay"]
-        return Binding(structure, names, lag[cells.group], np.array(labels, float), time_unit=unit)
+        return Binding(structure, names, lag[cells.group], labels, time_unit=unit)
 
 
 def decay(period: str) -> WorkingCorrelation:
     """α₀ρ^lag between two people whose periods are `lag` apart. The parameters are α₀ and ρ."""
-    check_names("decay", '"period"', period)
-    return _Decay("decay", period)
+    return _Decay.of("decay", period)
 
 
 def proportional_decay(period: str, person: str) -> WorkingCorrelation:
     """A cohort with ρ^lag within a person, and α₀ρ^lag between two. The parameters are α₀ and ρ."""
-    check_names("proportional_decay", '"period", "person"', period, person)
-    return _Decay("proportional_decay", period, person)
+    return _Decay.of("proportional_decay", period, person)

@@ -17,6 +17,8 @@ from geejax.tensors.blocks import Layout
 
 @dataclass(frozen=True)
 class Independence(Structure):
+    """R = I."""
+
     dense: ClassVar[bool] = False
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
@@ -28,7 +30,7 @@ class Independence(Structure):
 
 @dataclass(frozen=True)
 class Exchangeable(Classes):
-    """R has eigenvalue 1 + (n − 1)ρ along the cluster's mean, and 1 − ρ across it."""
+    """One ρ for all pairs. R has eigenvalue 1 + (n − 1)ρ along the mean, and 1 − ρ across it."""
 
     size: int = 1
     dense: ClassVar[bool] = False

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from geejax import limits
 from geejax.correlation.binding import Binding, WorkingCorrelation
+from geejax.correlation.by_time import VisitPairs, observed_pairs, pair_numbers
+from geejax.correlation.matrices import product, transposed
 from geejax.correlation.raking import rake
 from geejax.correlation.structure import SINGULAR, Structure
 from geejax.data.schedule import Schedule
@@ -23,7 +25,7 @@ FEW_ROWS = 6  # up to here R is factored a row of data at a time, which is unrol
 
 @dataclass(frozen=True)
 class LocalOdds(Structure):
-    """Touloumis, Agresti and Kateri (2013), with a table for each listed pair of visits.
+    """Local odds ratios (Touloumis, Agresti and Kateri 2013): a table for each pair of visits.
 
     `layout.means` has the probabilities of all levels, and `layout.visit` one entry for a row's
     J − 1 places.
@@ -31,7 +33,7 @@ class LocalOdds(Structure):
 
     n_levels: int = 0
     n_visits: int = 0
-    visit_pairs: tuple[tuple[int, int], ...] = ()
+    visit_pairs: VisitPairs = ()
     scored: bool = False  # the levels' scores are estimated, not evenly spaced
     pooled: bool = True  # all tables share their parameters
     add: float = 0.0  # to every cell, if any is empty
@@ -54,16 +56,8 @@ class LocalOdds(Structure):
     def by_group(self, alpha: Float[Array, " q"]) -> Float[Array, "d G"]:
         return alpha.reshape(self.groups, -1).T
 
-    def _groups_of(self, left: Array, right: Array) -> Int[Array, " pairs #K"]:
-        if self.pooled:
-            return jnp.zeros((1, 1), jnp.int32)
-        table = np.zeros((self.n_visits, self.n_visits), np.int32)
-        for index, (j, k) in enumerate(self.visit_pairs):
-            table[j, k] = table[k, j] = index
-        return jnp.asarray(table)[left, right]
-
     def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Array:
-        """Independence needs no raking."""
+        """Under independence α is taken as 0, at which the tables need no raking."""
         return super().matrix(jnp.where(shrink > 0, alpha, 0), shrink, layout, n)
 
     def root(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Array:
@@ -77,7 +71,10 @@ class LocalOdds(Structure):
         shares, m = layout.means, self.n_levels - 1
         left, right = np.triu_indices(n // m, 1)
         visit = layout.visits(n // m)
-        groups = self._groups_of(visit[left], visit[right])
+        if self.pooled:
+            groups = jnp.zeros((1, 1), jnp.int32)
+        else:
+            groups = pair_numbers(self.visit_pairs, self.n_visits, 0)[visit[left], visit[right]]
         log_odds = self.log_odds(self.by_group(alpha))[:, :, groups]
         joint = rake(log_odds, shares[:, left], shares[:, right])
         values = contrasts(shares)[0]
@@ -89,17 +86,13 @@ class LocalOdds(Structure):
 
 def _bordered_root(matrix: Float[Array, "n n K"], m: int) -> Float[Array, "n n K"]:
     """L⁻¹, grown by m places at a time from the identity that the first m have."""
-
-    def product(a: Array, b: Array) -> Array:
-        return (a[:, :, None] * b[None]).sum(1)
-
     root = linalg.identity_like(matrix[:m, :m])
     for done in range(m, len(matrix), m):
         new = slice(done, done + m)
         border = product(root, matrix[:done, new])
-        flipped = jnp.swapaxes(border, 0, 1)
-        own = linalg.inverse_root(matrix[new, new] - product(flipped, border), SINGULAR)
-        below = jnp.concatenate([-product(own, product(flipped, root)), own], 1)
+        flipped = transposed(border)
+        corner = linalg.inverse_root(matrix[new, new] - product(flipped, border), SINGULAR)
+        below = jnp.concatenate([-product(corner, product(flipped, root)), corner], 1)
         root = jnp.concatenate([jnp.pad(root, [(0, 0), (0, m), (0, 0)]), below])
     return root
 
@@ -108,9 +101,10 @@ def _places(rows: int, m: int) -> Int[np.ndarray, "n n"]:
     """Where each entry of R is among blocks shaped (m, m, pairs). Within a row: after them all."""
     left, right = np.triu_indices(rows, 1)
     count = m * m * len(left)
-    own = np.arange(count).reshape(m, m, -1)
+    index = np.arange(count).reshape(m, m, -1)
     places = np.full((rows, m, rows, m), count, np.int32)
-    places[left, :, right], places[right, :, left] = own.transpose(2, 0, 1), own.transpose(2, 1, 0)
+    places[left, :, right] = index.transpose(2, 0, 1)
+    places[right, :, left] = index.transpose(2, 1, 0)
     return places.reshape(rows * m, rows * m)
 
 
@@ -138,15 +132,11 @@ class LocalOddsRatios(WorkingCorrelation):
                 f"than the limit of {limits.CORRELATION_PARAMETERS:,}. Round the times, or use "
                 'corr="independence", whose sandwich is valid too.'
             )
-        seen = np.zeros((len(schedule.labels), times))
-        seen[schedule.cluster, schedule.visit] = 1
-        pairs = tuple((int(j), int(k)) for j, k in np.argwhere(np.triu(seen.T @ seen, 1)))
-        labels = schedule.visit_labels()
-        names = [""] if self.pooled else [f"({labels[j]}, {labels[k]})" for j, k in pairs]
+        pairs, names, _ = observed_pairs(schedule)
         structure = LocalOdds(
             n_visits=times, visit_pairs=pairs, scored=self.scored, pooled=self.pooled, add=self.add
         )
-        return Binding(structure, names, by_visit=True)
+        return Binding(structure, [""] if self.pooled else names, by_visit=True)
 
 
 def local_odds(kind: str = "uniform", *, add: float = 0.0) -> WorkingCorrelation:

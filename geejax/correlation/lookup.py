@@ -1,7 +1,6 @@
 """Working correlations by name."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from geejax.correlation.autoregressive import WorkingAutoregressive
 from geejax.correlation.binding import WorkingCorrelation
@@ -9,19 +8,16 @@ from geejax.correlation.by_time import TOEPLITZ, WorkingUnstructured
 from geejax.correlation.exchangeable import WorkingExchangeable, WorkingIndependence
 from geejax.errors import GeeError, choose
 
-NAMED = {
-    corr.name: corr
-    for corr in (
-        WorkingIndependence(),
-        WorkingExchangeable(),
-        WorkingAutoregressive(),
-        WorkingUnstructured(),
-        TOEPLITZ,
-    )
+NAMED: dict[str, WorkingCorrelation] = {
+    "independence": WorkingIndependence(),
+    "exchangeable": WorkingExchangeable(),
+    "ar1": WorkingAutoregressive(),
+    "unstructured": WorkingUnstructured(),
+    "toeplitz": TOEPLITZ,
 }
 
 
-def resolve(corr: Any) -> WorkingCorrelation:
+def resolve(corr: object) -> WorkingCorrelation:
     if isinstance(corr, WorkingCorrelation):
         return corr
     if isinstance(corr, str):
@@ -32,14 +28,14 @@ def resolve(corr: Any) -> WorkingCorrelation:
     )
 
 
-def named(corr: Any) -> dict[str, WorkingCorrelation]:
+def named(corr: object) -> dict[str, WorkingCorrelation]:
     """One working correlation, a list of them, or a dict that names them."""
     if isinstance(corr, Mapping):
-        found = {str(name): resolve(own) for name, own in corr.items()}
+        by_name = {str(name): resolve(value) for name, value in corr.items()}
     else:
-        listed = [resolve(own) for own in (corr if isinstance(corr, list | tuple) else [corr])]
-        found = {own.name: own for own in listed}
-        found = found if len(found) == len(listed) else {}
-    if not found:
+        listed = corr if isinstance(corr, list | tuple) else [corr]
+        by_name = {working.name: working for working in map(resolve, listed)}
+        by_name = by_name if len(by_name) == len(listed) else {}
+    if not by_name:
         raise GeeError("corr needs working correlations with distinct names. Name them in a dict.")
-    return found
+    return by_name

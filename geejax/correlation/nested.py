@@ -1,12 +1,12 @@
-"""Subgroups within subgroups, at any depth, in time linear in the rows.
+"""The nested exchangeable correlation: subgroups at any depth, in time linear in the rows.
 
-The cells' means are whitened by independent contrasts (Felsenstein 1973): the members of
+The T cells' means are whitened by independent contrasts (Felsenstein 1973): the members of
 each subgroup give way to their differences and their weighted mean, from the innermost
 level outward. A mean's variance may be negative on the way, so every positive definite
 R is factored, whatever the order of its correlations.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -19,32 +19,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.cells import (
-    CELL,
-    OTHERS,
-    Cells,
-    CellStructure,
-    Factoring,
-    positive,
-    times_shrink,
-)
+from geejax.correlation.cells import CELL, OTHERS, Cells, CellStructure, Factoring, times_shrink
 from geejax.correlation.pair_sums import PairSums, Residuals, before
-from geejax.correlation.structure import SINGULAR, Classes, Factor
-from geejax.correlation.subgroups import Subgroups, ordered_codes, rounded_width
+from geejax.correlation.structure import SINGULAR, Classes, Factor, LinearMap, positive
+from geejax.correlation.subgroups import Subgroups, ordered_codes
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
 
-Whitening = Callable[[Float[Array, "m cells #K"]], Float[Array, "m cells #K"]]
-
 
 def _merge(
-    groups: Groups,
-    variance: Float[Array, " cells #K"],
-    active: Bool[Array, " cells #K"],
-    least: float,
-) -> tuple[Whitening, Array, Array, Array]:
+    groups: Groups, variance: Float[Array, " T #K"], active: Bool[Array, " T #K"], least: float
+) -> tuple[LinearMap, Array, Array, Array]:
     """Contrast each group's active members with the one of least variance, its pivot.
 
     Gives the map that whitens the contrasts and leaves the group's mean in the pivot's
@@ -55,31 +42,32 @@ def _merge(
     tied = jnp.where(active & (rank == groups.spread(groups.min(rank))), place, jnp.inf)
     pivot = place == groups.spread(groups.min(tied))
     others = active & ~pivot
-    own = positive(jnp.where(others, variance, 1), least)
-    precision = jnp.where(others, 1 / own, 0)
+    member_variance = positive(jnp.where(others, variance, 1), least)
+    precision = jnp.where(others, 1 / member_variance, 0)
     shared = groups.total(jnp.where(pivot, variance, 0))
     growth = positive(1 + shared * groups.total(precision))
 
     def step(v: Array) -> Array:
         difference = v - groups.total(jnp.where(pivot[None], v, 0))
         pull = groups.total(precision[None] * difference) * shared[None]
-        white = (difference - pull / (growth + jnp.sqrt(growth))[None]) * lax.rsqrt(own)[None]
+        contrast = difference - pull / (growth + jnp.sqrt(growth))[None]
+        white = contrast * lax.rsqrt(member_variance)[None]
         return jnp.where(others[None], white, v + jnp.where(pivot[None], pull / growth[None], 0))
 
-    log_det = (jnp.log(own) + jnp.log(jnp.where(pivot, growth, 1))).sum(0)
+    log_det = (jnp.log(member_variance) + jnp.log(jnp.where(pivot, growth, 1))).sum(0)
     return step, shared / growth, pivot, log_det
 
 
 def _of_means(
     levels: list[Groups],
     components: Float[Array, " q #K"],
-    filled: Bool[Array, " cells #K"],
+    filled: Bool[Array, " T #K"],
     least: float,
-    variances: Float[Array, " cells #K"],
+    variances: Float[Array, " T #K"],
 ) -> Factor:
     """The factor of the cells' means. `levels` and `components` go from the inside out."""
 
-    def contrasts(variance: Array) -> tuple[Array, list[Whitening], Array]:
+    def contrasts(variance: Array) -> tuple[Array, list[LinearMap], Array]:
         steps, active, log_det = [], filled, jnp.zeros(1)
         for groups, component in zip(levels, components[:-1], strict=True):
             step, variance, active, part = _merge(groups, variance + component[None], active, least)
@@ -113,10 +101,6 @@ class Nested(CellStructure, Classes):
     After the cell, the labels hold each wider subgroup's rank within the cluster.
     """
 
-    def components(self, alpha: Array) -> Float[Array, " q"]:
-        """The variance of each level's shared effect, from the cluster in. Rows add the rest."""
-        return jnp.diff(self.link.inverse(alpha), prepend=0.0)
-
     def classes(self, layout: Layout, n: int) -> Array:
         assert layout.labels is not None
         labels = layout.labels[CELL:]
@@ -125,14 +109,16 @@ class Nested(CellStructure, Classes):
     def _levels(self, cells: Cells) -> list[Groups]:
         """The cells by each wider subgroup, and last by the cluster."""
         count = cells.groups.count
-        wider = [Groups.of(jnp.round(cells.mean(own)), count) for own in cells.labels[OTHERS:]]
+        wider = [Groups.of(jnp.round(cells.mean(rank)), count) for rank in cells.labels[OTHERS:]]
         return [*wider, Groups.of(jnp.zeros((count, 1)), 1)]
 
     def factoring(self, cells: Cells) -> Factoring:
         levels, filled, factor_of = self._levels(cells), cells.filled, cells.factoring()
 
         def factor(alpha: Array, shrink: Array) -> Factor:
-            components = times_shrink(self.components(alpha)[::-1, None], shrink)
+            # The variance of each level's shared effect, from the inside out. Rows add the rest.
+            components = jnp.diff(self.link.inverse(alpha), prepend=0.0)[::-1, None]
+            components = times_shrink(components, shrink)
             of_means = partial(_of_means, levels, components, filled, SINGULAR / cells.n)
             return factor_of(1 - components.sum(0), of_means)
 
@@ -153,7 +139,7 @@ class Nested(CellStructure, Classes):
         def by_depth(values: Residuals) -> Array:
             first, sums = cells.groups.sum(values.earlier), cells.groups.sum(values.e)
             # The pairs in different subgroups: of the innermost level, and then of each wider one.
-            apart = [(before(own.sum(first)) * own.sum(sums)).sum(0) for own in levels]
+            apart = [(before(level.sum(first)) * level.sum(sums)).sum(0) for level in levels]
             apart = [(before(first) * sums).sum(0), *apart]
             parts = [inner - outer for inner, outer in pairwise(apart)]
             parts = [*parts[::-1], cells.inner_products(values).sum(0)]
@@ -186,9 +172,9 @@ class _Nested(WorkingCorrelation):
                 "of it, so that correlation cannot be estimated. Leave that level out of nested()."
             )
         cells = levels[-1]
-        labels = [cells.places(schedule), *(level.rank for level in levels[:0:-1])]
-        structure = Nested(len(names), n_cells=rounded_width(int(cells.widths.max())))
-        return Binding(structure, names, labels=np.array(labels, float), counts=counts)
+        labels = cells.labels(schedule, *(level.rank for level in reversed(levels[1:-1])))
+        structure = Nested(len(names), n_cells=cells.padded_width)
+        return Binding(structure, names, labels=labels, counts=counts)
 
 
 def nested(*columns: str) -> WorkingCorrelation:

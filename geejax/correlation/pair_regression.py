@@ -23,9 +23,11 @@ from geejax.families.links import IDENTITY
 from geejax.tensors.blocks import Layout
 
 _CALL = re.compile(r"([^\W\d]\w*)\s*\(\s*(?:`([^`]+)`|([^()`]*?))\s*\)")
-_LONGEST = 60  # terms multiply out, so the text must be short in helper calls
+_MOST_CALLS = 60  # terms multiply out, so the text must be short in helper calls
 
 Helper = Callable[[pd.Series, np.ndarray, np.ndarray], np.ndarray | pd.Categorical]
+PairDesign = tuple[np.ndarray, list[str]]  # X₃, with a row for each pair, and its columns' names
+PairFunction = Callable[[pd.DataFrame, pd.DataFrame], object]
 
 
 def _same(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -36,8 +38,8 @@ def _same(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _absdiff(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Dates differ by days, also where they are text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        local = Clock.read(column).local
-        column = column if local is None else pd.Series(local, column.index, name=column.name)
+        dates = Clock.read(column).local
+        column = column if dates is None else pd.Series(dates, column.index, name=column.name)
     if column.dtype.kind in "mM":
         moments = without_zone(column)
         column = (moments - moments.min()) / pd.Timedelta(days=1)
@@ -52,9 +54,8 @@ def _both(column: pd.Series, left: np.ndarray, right: np.ndarray) -> np.ndarray 
         return values[left] * values[right]
     codes, levels = pd.factorize(column, sort=True)
     shared = np.where(codes[left] == codes[right], codes[left] + 1, 0)
-    return pd.Categorical.from_codes(
-        shared, ["(differ)", *map(str, levels)]
-    ).remove_unused_categories()
+    names = ["(differ)", *map(str, levels)]
+    return pd.Categorical.from_codes(shared, names).remove_unused_categories()
 
 
 def _pair(column: pd.Series, left: np.ndarray, right: np.ndarray) -> pd.Categorical:
@@ -79,7 +80,7 @@ def parse(text: str) -> tuple[formulas.Terms, dict[str, tuple[Helper, str]]]:
 
     quoted, rest = _CALL.sub(quote, text), _CALL.sub("@", text).strip().removeprefix("~")
     stray = re.search(r"[^\s@01+\-*:()]+|@\s*[(@01]|\*\s*\*", rest)
-    if stray or "@" in text or rest.count("@") > _LONGEST or rest.count("*") > 6:
+    if stray or "@" in text or rest.count("@") > _MOST_CALLS or rest.count("*") > 6:
         raise GeeError(
             f"Cannot read the pair formula {text!r}. It joins 0, 1 and the helpers "
             f"{listing(HELPERS)} with +, -, : and *, as in '1 + same(side) + absdiff(t)'."
@@ -87,9 +88,7 @@ def parse(text: str) -> tuple[formulas.Terms, dict[str, tuple[Helper, str]]]:
     return formulas.parse(quoted, list(calls), {})[1], calls
 
 
-def from_formula(
-    text: str, frame: pd.DataFrame, schedule: Schedule
-) -> tuple[np.ndarray, list[str]]:
+def _from_formula(text: str, frame: pd.DataFrame, schedule: Schedule) -> PairDesign:
     terms, calls = parse(text)
     left, right = map(schedule.original, schedule.pairs())
     columns = {name: helper(frame[column], left, right) for name, (helper, column) in calls.items()}
@@ -97,46 +96,38 @@ def from_formula(
     return design, terms.names
 
 
-def _as_design(design: object) -> tuple[np.ndarray, list[str]]:
+def _as_design(design: object) -> PairDesign:
+    labelled = isinstance(design, dict | pd.DataFrame | pd.Series)
     try:
-        table = pd.DataFrame(
-            design if isinstance(design, dict | pd.DataFrame | pd.Series) else np.asarray(design)
-        )
+        table = pd.DataFrame(design if labelled else np.asarray(design))
         values = table.to_numpy(float)
     except (ValueError, TypeError) as error:
         raise GeeError(f"A pair design must be a matrix of numbers: {error}") from error
     return values, [name if isinstance(name, str) else f"alpha{name}" for name in table.columns]
 
 
-def from_function(
-    function: Callable[[pd.DataFrame, pd.DataFrame], object],
-    frame: pd.DataFrame,
-    schedule: Schedule,
-) -> tuple[np.ndarray, list[str]]:
-    sides = [
-        frame.iloc[schedule.original(rows)].reset_index(drop=True) for rows in schedule.pairs()
-    ]
-    result = function(*sides)
+def _from_function(function: PairFunction, frame: pd.DataFrame, schedule: Schedule) -> PairDesign:
+    left, right = (frame.iloc[schedule.original(rows)] for rows in schedule.pairs())
+    result = function(left.reset_index(drop=True), right.reset_index(drop=True))
     if isinstance(result, list | tuple):
-        result = np.column_stack([np.broadcast_to(part, len(sides[0])) for part in result])
+        result = np.column_stack([np.broadcast_to(part, len(left)) for part in result])
     design, names = _as_design(result)
-    if len(design) != len(sides[0]):
+    if len(design) != len(left):
         raise GeeError(
-            f"The pair function returned {len(design)} rows for {len(sides[0])} pairs. "
+            f"The pair function returned {len(design)} rows for {len(left)} pairs. "
             "It gets two frames with one row a pair, and must return one row a pair."
         )
     return design, names
 
 
-def from_matrix(matrix: object, schedule: Schedule) -> tuple[np.ndarray, list[str]]:
+def _from_matrix(matrix: object, schedule: Schedule) -> PairDesign:
     """One cluster's pairs over all the times, or every cluster's, stacked in data order."""
     design, names = _as_design(matrix)
     left, right = schedule.pairs()
     times = schedule.n_visits
     if len(design) == len(left):
-        first_seen = np.minimum.reduceat(
-            schedule.original(np.arange(len(schedule.cluster))), schedule.starts
-        )
+        rows = schedule.original(np.arange(len(schedule.cluster)))
+        first_seen = np.minimum.reduceat(rows, schedule.starts)
         stacked = np.argsort(first_seen[schedule.cluster[left]], kind="stable")
         return design[np.argsort(stacked)], names
     if len(design) != times * (times - 1) // 2:
@@ -151,7 +142,7 @@ def from_matrix(matrix: object, schedule: Schedule) -> tuple[np.ndarray, list[st
 
 @dataclass(frozen=True)
 class PairRegression(Structure):
-    """g₃(ρ) = X₃α: Yan and Fine (4)."""
+    """A regression g₃(ρ) = X₃α for the pairs' correlations: Yan and Fine (4)."""
 
     @property
     def linear(self) -> bool:
@@ -179,11 +170,11 @@ class _Pairs(WorkingCorrelation):
     def bind(self, schedule: Schedule, frame: pd.DataFrame) -> Binding:
         check_pairs(schedule, self.name)
         if isinstance(self.source, str):
-            design, names = from_formula(self.source, frame, schedule)
+            design, names = _from_formula(self.source, frame, schedule)
         elif callable(self.source):
-            design, names = from_function(self.source, frame, schedule)
+            design, names = _from_function(self.source, frame, schedule)
         else:
-            design, names = from_matrix(self.source, schedule)
+            design, names = _from_matrix(self.source, schedule)
         check_parameters(len(names), "The pair design")
         check_pairs(schedule, self.name, len(names))
         checked_basis(design, names, "pair design")

@@ -20,7 +20,7 @@ def before(values: Float[Array, " n #K"]) -> Float[Array, " n #K"]:
 
 
 class Residuals(NamedTuple):
-    """For rows j < k, z is e_j e_k, and has the weight of row k. Absent rows hold zeros."""
+    """Standardised residuals, 0 in absent rows. For j < k, z = e_j e_k has the weight of row k."""
 
     e: Float[Array, " n #K"]
     weight: Float[Array, "#n K"]
@@ -42,7 +42,7 @@ class Residuals(NamedTuple):
         return len(self.weight) > 1
 
     def counting(self, present: Float[Array, " n #K"]) -> "Residuals":
-        """Ones in their place, whose products count the pairs."""
+        """Ones in place of the residuals, whose products count the pairs."""
         return Residuals(present, self.weight)
 
     def products(self, pairs: Bool[Array, "n n #K"], pooled: bool) -> Float[Array, "n n #K"]:

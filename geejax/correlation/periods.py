@@ -10,14 +10,8 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from geejax.correlation.cells import (
-    OTHERS,
-    Cells,
-    CellStructure,
-    Factoring,
-    times_shrink,
-    upper,
-)
+from geejax.correlation.cells import OTHERS, Cells, CellStructure, Factoring, times_shrink, upper
+from geejax.correlation.matrices import both, distances, log_det, product, times, transposed
 from geejax.correlation.pair_sums import PairSums, Residuals
 from geejax.correlation.structure import SINGULAR, Factor
 from geejax.tensors import linalg
@@ -27,34 +21,9 @@ from geejax.tensors.groups import Groups
 PERSON, VISIT = OTHERS, OTHERS + 1  # rows of `Layout.labels`; a visit is counted within a person
 
 
-def _lags(time: Float[Array, " n *batch"]) -> Float[Array, "n n *batch"]:
-    return jnp.abs(time[:, None] - time[None])
-
-
-def _both(flags: Bool[Array, " n *batch"]) -> Bool[Array, "n n *batch"]:
-    return flags[:, None] & flags[None]
-
-
-def _times(matrices: Float[Array, "i j *batch"], v: Float[Array, "m j *batch"]) -> Array:
-    return (matrices[None] * v[:, None]).sum(2)
-
-
-def _product(a: Float[Array, "i j #K"], b: Float[Array, "j k #K"]) -> Float[Array, "i k #K"]:
-    return (a[:, :, None] * b[None]).sum(1)
-
-
-def _turned(matrices: Array) -> Array:
-    return jnp.swapaxes(matrices, 0, 1)
-
-
-def _log_det(root: Float[Array, "n n *batch"]) -> Float[Array, " *batch"]:
-    """Of the matrices with these inverse roots."""
-    return -2 * jnp.log(linalg.diagonal(root)).sum(0)
-
-
 @dataclass(frozen=True)
 class Periods(CellStructure):
-    """New people in each period. The layout's time is the period, in units of one lag."""
+    """A cross-sectional trial: new people in each period. The layout's time counts lags."""
 
     def between(self, alpha: Array, lag: Array) -> Array:
         """G: the correlation of two people at each lag."""
@@ -66,16 +35,16 @@ class Periods(CellStructure):
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None
-        return self.between(alpha, _lags(layout.time))
+        return self.between(alpha, distances(layout.time))
 
     def cell_lags(self, cells: Cells) -> Float[Array, "T T #K"]:
         assert cells.layout.time is not None
         time = cells.groups.min(jnp.where(cells.present > 0, cells.layout.time, jnp.inf))
-        return _lags(jnp.where(cells.filled, time, 0))
+        return distances(jnp.where(cells.filled, time, 0))
 
     def _shared(self, alpha: Array, shrink: Array, lags: Array, filled: Array) -> Array:
         """G at a cluster's own periods."""
-        return jnp.where(_both(filled), times_shrink(self.between(alpha, lags), shrink), 0)
+        return jnp.where(both(filled), times_shrink(self.between(alpha, lags), shrink), 0)
 
     def factoring(self, cells: Cells) -> Factoring:
         lags, filled, factor_of = self.cell_lags(cells), cells.filled, cells.factoring()
@@ -83,12 +52,12 @@ class Periods(CellStructure):
         def factor(alpha: Array, shrink: Array) -> Factor:
             def of_means(variances: Array) -> Factor:
                 shared = self._shared(alpha, shrink, lags, filled)
-                own = linalg.identity_like(shared) * variances[None]
-                root = linalg.inverse_root(shared + own, SINGULAR / cells.n)
+                covariance = shared + linalg.identity_like(shared) * variances[None]
+                root = linalg.inverse_root(covariance, SINGULAR / cells.n)
                 return Factor(
-                    lambda v: _times(root, v),
-                    lambda v: _times(_turned(root), _times(root, v)),
-                    _log_det(root),
+                    lambda v: times(root, v),
+                    lambda v: times(transposed(root), times(root, v)),
+                    log_det(root),
                     lambda: (root * root).sum(0),
                 )
 
@@ -102,7 +71,7 @@ class Periods(CellStructure):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _CohortTable:
     """A cohort's rows, laid out by visit and person."""
 
     cells: Cells
@@ -129,11 +98,11 @@ class _Table:
     @cached_property
     def lags(self) -> Float[Array, "V V P #K"]:
         assert self.cells.layout.time is not None
-        return _lags(self.of(self.cells.present * self.cells.layout.time))
+        return distances(self.of(self.cells.present * self.cells.layout.time))
 
     @cached_property
     def indicators(self) -> Float[Array, "T V P #K"]:
-        """Z."""
+        """Z: 1 where a person's visit is in the period."""
         groups = self.cells.groups
         cell = self.of(self.cells.present * groups.index)
         period = jnp.arange(groups.count)[:, None, None, None]
@@ -142,17 +111,17 @@ class _Table:
 
 @dataclass(frozen=True)
 class Cohort(Periods):
-    """A cluster has at most `n_persons` people, each seen in at most `n_visits` periods."""
+    """A cohort trial: a cluster has up to `n_persons` people, each in up to `n_visits` periods."""
 
     n_persons: int = 1
     n_visits: int = 1
 
-    def _table(self, cells: Cells) -> _Table:
-        return _Table(cells, min(self.n_visits, cells.n), min(self.n_persons, cells.n))
+    def _table(self, cells: Cells) -> _CohortTable:
+        return _CohortTable(cells, min(self.n_visits, cells.n), min(self.n_persons, cells.n))
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None and layout.labels is not None
-        lags, same = _lags(layout.time), _lags(layout.labels[PERSON]) == 0
+        lags, same = distances(layout.time), distances(layout.labels[PERSON]) == 0
         return self.between(alpha, lags) + jnp.where(same, self.within(alpha, lags), 0)
 
     def factoring(self, cells: Cells) -> Factoring:
@@ -161,39 +130,39 @@ class Cohort(Periods):
         With Q = YᵀY, the periods' weighted means have the covariance M = Q⁻¹ + G.
         """
         table, lags, filled = self._table(cells), self.cell_lags(cells), cells.filled
-        seen, own_lags, indicators = table.seen, table.lags, table.indicators
+        seen, person_lags, indicators = table.seen, table.lags, table.indicators
 
         def factor(alpha: Array, shrink: Array) -> Factor:
-            within = self.within(alpha, own_lags)
+            within = self.within(alpha, person_lags)
             one = linalg.identity_like(within)
-            blocks = one + jnp.where(_both(seen), times_shrink(within - one, shrink), 0)
+            blocks = one + jnp.where(both(seen), times_shrink(within - one, shrink), 0)
             person_root = linalg.inverse_root(blocks, SINGULAR)
-            y = _times(person_root, indicators)
+            y = times(person_root, indicators)
             gram = (y[:, None] * y[None]).sum((2, 3))
             eye = linalg.identity_like(gram)
-            gram_root = linalg.inverse_root(jnp.where(_both(filled), gram, eye), 0.0)
-            spread = _product(_turned(gram_root), gram_root)
+            gram_root = linalg.inverse_root(jnp.where(both(filled), gram, eye), 0.0)
+            spread = product(transposed(gram_root), gram_root)
             means = spread + self._shared(alpha, shrink, lags, filled)
             mean_root = linalg.inverse_root(means, SINGULAR / cells.n)
-            half = _product(mean_root, spread)
-            to_white = _product(_turned(gram_root), half) - spread
-            to_solved = _product(_turned(half), half) - spread
+            half = product(mean_root, spread)
+            to_white = product(transposed(gram_root), half) - spread
+            to_solved = product(transposed(half), half) - spread
 
             def along(matrix: Array, v: Array) -> Array:
-                u = _times(person_root, table.of(v))
-                mix = _times(matrix, (y[None] * u[:, None]).sum((2, 3)))
+                u = times(person_root, table.of(v))
+                mix = times(matrix, (y[None] * u[:, None]).sum((2, 3)))
                 return u + (y[None] * mix[:, :, None, None]).sum(1)
 
             def inverse_diagonal() -> Array:
-                solved = _times(_turned(person_root), y)
+                solved = times(transposed(person_root), y)
                 mixed = (to_solved[:, :, None, None] * solved[None]).sum(1)
-                own = (person_root * person_root).sum(0) + (solved * mixed).sum(0)
-                return jnp.where(cells.present > 0, table.rows(own[None])[0], 1)
+                diagonal = (person_root * person_root).sum(0) + (solved * mixed).sum(0)
+                return jnp.where(cells.present > 0, table.rows(diagonal[None])[0], 1)
 
             return Factor(
                 lambda v: table.rows(along(to_white, v)),
-                lambda v: table.rows(_times(_turned(person_root), along(to_solved, v))),
-                _log_det(person_root).sum(0) + _log_det(gram_root) + _log_det(mean_root),
+                lambda v: table.rows(times(transposed(person_root), along(to_solved, v))),
+                log_det(person_root).sum(0) + log_det(gram_root) + log_det(mean_root),
                 inverse_diagonal,
             )
 
@@ -203,7 +172,7 @@ class Cohort(Periods):
         """The cells' sums count one person's pairs as two people's. Two more sets mend that."""
         table, weight = self._table(cells), residuals.weight[None, None]
         sums = upper(table.of(residuals.earlier)[:, None] * table.of(residuals.e)[None]) * weight
-        counts = upper(_both(table.seen).astype(float)) * weight
+        counts = upper(both(table.seen).astype(float)) * weight
         means, lags = None, table.lags
         if (mean := residuals.mean) is not None:
             means = jnp.where(table.seen, table.of(mean * cells.present), mean[None, :1])

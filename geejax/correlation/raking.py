@@ -16,12 +16,12 @@ MISFIT = 1e-26  # a margin's squared error, over the margin
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    """With 0 for an empty level."""
+    """top/bottom, which is 0 for an empty level."""
     return top / jnp.where(bottom == 0, 1, bottom)
 
 
-def misfit(found: Margin, wanted: Margin) -> Float[Array, " *batch"]:
-    return _ratio((found - wanted) ** 2, wanted).max(0)
+def misfit(margin: Margin, target: Margin) -> Float[Array, " *batch"]:
+    return _ratio((margin - target) ** 2, target).max(0)
 
 
 @jax.custom_jvp

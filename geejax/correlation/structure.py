@@ -6,6 +6,7 @@ there means that all clusters share the values.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from geejax.correlation.matrices import both, log_det, times, transposed
 from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
 from geejax.families.links import IDENTITY, ModelLink
 from geejax.tensors import linalg
@@ -21,12 +23,19 @@ from geejax.tensors.blocks import Layout
 SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefinite
 FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
 
+LinearMap = Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]
+
+
+def positive(values: Array, least: float = SINGULAR) -> Array:
+    """NaN in place of a pivot that is too small, which marks its matrix as indefinite."""
+    return jnp.where(values > least, values, jnp.nan)
+
 
 class Factor(NamedTuple):
     """R = L Lᵀ for each cluster of a block. Absent rows hold zeros, going in and out."""
 
-    whiten: Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]  # L⁻¹v
-    solve: Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]  # R⁻¹v
+    whiten: LinearMap  # L⁻¹v
+    solve: LinearMap  # R⁻¹v
     log_det: Float[Array, " #K"]
     inverse_diagonal: Callable[[], Float[Array, "#n #K"]]  # of R⁻¹
 
@@ -39,8 +48,7 @@ class Structure:
     link: ModelLink = IDENTITY
 
     dense: ClassVar[bool] = True  # forms n×n matrices
-
-    reads_means: ClassVar[bool] = False
+    reads_means: ClassVar[bool] = False  # R depends on the rows' means
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """The correlation of each pair. The diagonal and absent rows are ignored."""
@@ -58,6 +66,7 @@ class Structure:
         return None
 
     def first(self, totals: Array | None) -> Float[Array, " q"]:
+        """The starting α."""
         return jnp.zeros(self.size)
 
     def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array | None:
@@ -84,8 +93,7 @@ class Structure:
 
     def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """R with its correlations times `shrink`, and the identity in absent rows."""
-        present = layout.present(n) > 0
-        pair = present[:, None] & present[None] & (shrink > 0)
+        pair = both(layout.present(n) > 0) & (shrink > 0)
         off = jnp.where(pair, shrink * self.correlations(alpha, layout, n), 0)
         return jnp.where(jnp.eye(n, dtype=bool)[:, :, None], 1.0, off)
 
@@ -103,22 +111,21 @@ class Structure:
         def by_cluster(values: Array) -> Array:
             return values if pattern is None else values[..., pattern]
 
-        def times(matrices: Array, v: Array) -> Array:
+        def applied(matrices: Array, v: Array) -> Array:
             count = matrices.shape[-1]
             if count == 1 and n > linalg.TINY:
                 return jnp.einsum("ij,mjk->mik", matrices[..., 0], v)
             if pattern is not None and count <= FEW_PATTERNS and n > linalg.TINY:
-                every = jnp.einsum("ijp,mjk->pmik", matrices, v)
-                return lax.select_n(jnp.broadcast_to(pattern, v.shape), *every)
-            own = by_cluster(matrices)
+                by_pattern = jnp.einsum("ijp,mjk->pmik", matrices, v)
+                return lax.select_n(jnp.broadcast_to(pattern, v.shape), *by_pattern)
             if n > linalg.SMALL:
-                return jnp.einsum("ijk,mjk->mik", own, v)
-            return (own[None] * v[:, None]).sum(2)
+                return jnp.einsum("ijk,mjk->mik", by_cluster(matrices), v)
+            return times(by_cluster(matrices), v)
 
         return Factor(
-            lambda v: times(root, v),
-            lambda v: times(jnp.swapaxes(root, 0, 1), times(root, v)),
-            by_cluster(-2 * jnp.log(linalg.diagonal(root)).sum(0)),
+            lambda v: applied(root, v),
+            lambda v: applied(transposed(root), applied(root, v)),
+            by_cluster(log_det(root)),
             lambda: by_cluster((root * root).sum(0)),
         )
 
@@ -146,18 +153,13 @@ class Structure:
     def by_pair(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """`equation` as a sum over the pairs, which can each have their own V₃."""
         n, pairs = len(residuals.e), self.precedes(residuals, layout)
-
-        def correlations(alpha: Array) -> Array:
-            return self.correlations(alpha, layout, n)
-
+        correlations = partial(self.correlations, layout=layout, n=n)
         pooled = residuals.variance is None and jax.eval_shape(correlations, at).shape[-1] == 1
         counts = residuals.counting(layout.present(n)).products(pairs, pooled)
-        every = PairSums(correlations, residuals.products(pairs, pooled), counts, residuals.mean)
-        return every.equation(at, alpha, residuals.variance)
+        sums = PairSums(correlations, residuals.products(pairs, pooled), counts, residuals.mean)
+        return sums.equation(at, alpha, residuals.variance)
 
-    def moments(
-        self, residuals: Residuals, layout: Layout
-    ) -> tuple[Float[Array, " q"], Float[Array, " q"]]:
+    def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
         """For each parameter, the sum of e_j e_k over its own pairs, and their number."""
         raise NotImplementedError
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,6 @@ from geejax.correlation.cells import CELL
 from geejax.data.clock import Clock
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
-
-
-def rounded_width(count: int) -> int:
-    """Every new width compiles, so those above 8 are rounded up, by less than a quarter."""
-    unit = 1 << max(count.bit_length() - 3, 0)
-    return -(-count // unit) * unit
 
 
 @dataclass(frozen=True)
@@ -47,6 +41,13 @@ class Subgroups:
         return np.bincount(self.cluster)
 
     @property
+    def padded_width(self) -> int:
+        """The most groups in a cluster. Each value compiles, so it is rounded up by under 25%."""
+        widest = int(self.widths.max())
+        unit = 1 << max(widest.bit_length() - 3, 0)
+        return -(-widest // unit) * unit
+
+    @property
     def pairs(self) -> int:
         return int((self.sizes * (self.sizes - 1) // 2).sum())
 
@@ -56,11 +57,17 @@ class Subgroups:
         first = np.cumsum(self.widths) - self.widths
         return (np.arange(len(self.cluster)) - first[self.cluster])[self.group]
 
-    def places(self, schedule: Schedule) -> np.ndarray:
-        """Each row's position, were its cluster sorted by group."""
+    def labels(self, schedule: Schedule, *others: np.ndarray) -> np.ndarray:
+        """`Layout.labels` with these groups as cells: each row's place, cell and other labels."""
         places = np.empty(len(self.group), np.int64)
         places[np.argsort(self.group, kind="stable")] = schedule.position
-        return places
+        return np.array([places, self.rank, *others], float)
+
+    def examples(self, schedule: Schedule) -> np.ndarray:
+        """One row of the input for each group."""
+        rows = np.empty(len(self.cluster), np.int64)
+        rows[self.group] = schedule.original(np.arange(len(self.group)))
+        return rows
 
 
 def in_sorted_rows(values: np.ndarray, schedule: Schedule) -> np.ndarray:
@@ -72,7 +79,7 @@ def sorted_codes(column: pd.Series, schedule: Schedule) -> np.ndarray:
 
 
 def ordered_codes(column: pd.Series, schedule: Schedule) -> np.ndarray:
-    """The same in the order that times would have, where "week 10" follows "week 9"."""
+    """Each sorted row's code, with labels ordered as times are: "week 10" follows "week 9"."""
     codes = sorted_codes(column, schedule)
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return codes
@@ -83,9 +90,18 @@ def ordered_codes(column: pd.Series, schedule: Schedule) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ByPeriod(WorkingCorrelation):
+    """A working correlation over the periods of a trial, and over its people if it is a cohort."""
+
     name: str = field()
     period: str
     person: str | None = None
+
+    @classmethod
+    def of(cls, name: str, *columns: str) -> Self:
+        if not all(isinstance(c, str) for c in columns) or len(set(columns)) < len(columns):
+            example = '"period"' if len(columns) == 1 else '"period", "person"'
+            raise GeeError(f"{name}() takes distinct column names, as in {name}({example}).")
+        return cls(name, *columns)
 
     def reads(self) -> Sequence[str]:
         return [self.period] if self.person is None else [self.period, self.person]
@@ -106,44 +122,31 @@ class ByPeriod(WorkingCorrelation):
 
     def _people(
         self, schedule: Schedule, frame: pd.DataFrame, cells: Subgroups
-    ) -> tuple[Subgroups, list[np.ndarray], dict[str, Any]]:
-        """The people, each row's person and visit, and the room that those need."""
+    ) -> tuple[Subgroups, np.ndarray]:
+        """The people, and each row's rank among its person's visits."""
         people = Subgroups.by_cluster(schedule).split(sorted_codes(frame[self.person], schedule))
         visits = people.split(cells.rank)
         if visits.pairs:
             row = int((visits.sizes[visits.group] > 1).argmax())
-            person, period = (
-                frame[name].iloc[schedule.original(row)] for name in (self.person, self.period)
-            )
+            person = frame[self.person].iloc[schedule.original(row)]
+            period = frame[self.period].iloc[schedule.original(row)]
             raise GeeError(
                 f"In cluster {schedule.labels[schedule.cluster[row]]}, {self.person} {person} "
                 f"appears twice in {self.period} {period}, but {self.name} needs one row for a "
                 "person in a period. Remove the duplicate, or give each person their own label."
             )
-        visit = visits.group - (np.cumsum(people.sizes) - people.sizes)[people.group]
-        room = {
-            "n_persons": rounded_width(int(people.widths.max())),
-            "n_visits": int(people.sizes.max()),
-        }
         limits.check_numbers(
-            4.0 * len(people.sizes) * room["n_visits"] * cells.widths.max(),
+            4.0 * len(people.sizes) * people.sizes.max() * cells.widths.max(),
             f"The {self.name} correlation of {len(people.sizes):,} people in up to "
             f"{cells.widths.max():,} periods",
             "Use longer periods, or geejax.nested.",
         )
-        return people, [people.rank, visit], room
+        return people, visits.group - (np.cumsum(people.sizes) - people.sizes)[people.group]
 
 
 def level_in_cells(binding: Binding, schedule: Schedule, columns: Sequence[np.ndarray]) -> bool:
     """Whether these columns, which have the input's rows first, are constant in each cell."""
     assert binding.labels is not None
     cells = Subgroups.by_cluster(schedule).split(binding.labels[CELL].astype(np.int64))
-    rows = schedule.original(np.arange(len(cells.group)))
-    example = np.empty(len(cells.cluster), np.int64)
-    example[cells.group] = rows
-    return all((column[rows] == column[example[cells.group]]).all() for column in columns)
-
-
-def check_names(function: str, example: str, *columns: str) -> None:
-    if not all(isinstance(name, str) for name in columns) or len(set(columns)) < len(columns):
-        raise GeeError(f"{function}() takes distinct column names, as in {function}({example}).")
+    example = cells.examples(schedule)[cells.group]
+    return all((in_sorted_rows(column, schedule) == column[example]).all() for column in columns)
