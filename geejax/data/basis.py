@@ -1,7 +1,6 @@
 """The working basis of a design: orthogonal columns of mean square 1."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +10,10 @@ COLLINEAR = 1e-10  # the share of a column's length left after the columns befor
 _ROWS = 2**14
 
 
-class Basis(NamedTuple):
-    basis: Any  # X·basis is the working design
-    cobasis: Any
-
-
 def checked_basis(
-    design: np.ndarray, names: Sequence[str], what: str, rows: Sequence[Any] | None = None
-) -> Basis:
-    """The basis of one design, which must be finite and of full rank."""
+    design: np.ndarray, names: Sequence[str], what: str, rows: Sequence[int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """B and its inverse, where X·B is the working design. X must be finite and of full rank."""
     with np.errstate(all="ignore"):
         gram = design.T @ design
     if not np.isfinite(gram).all():
@@ -45,7 +39,7 @@ def checked_basis(
         upper = np.asarray(np.linalg.qr(np.vstack([np.linalg.qr(a, "r") for a in parts]), "r"))
         _refuse_collinear(upper, names, what)
     upper = upper / np.sqrt(len(design))
-    return Basis(np.linalg.inv(upper) / length[:, None], upper * length)
+    return np.linalg.inv(upper) / length[:, None], upper * length
 
 
 def _refuse_collinear(upper: np.ndarray, names: Sequence[str], what: str) -> None:

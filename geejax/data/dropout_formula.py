@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,22 +10,19 @@ from jaxtyping import Bool, Float, Int
 
 from geejax.data import formulas
 from geejax.data.basis import checked_basis
+from geejax.data.formulas import Terms
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 
 _LAG = re.compile(r"`[^`]*`|(?<![\w.])lag\(\s*(`[^`]+`|(?:[^()]|\([^()]*\))*?)\s*\)")
-
-
-class DropoutColumns(NamedTuple):
-    """ξ = constant + slope · lag(y). Rows in which it is not known hold NaN."""
-
-    constant: Float[np.ndarray, "N d"]
-    slope: Float[np.ndarray, "N d"] | None = None
+# The design ξ = constant + slope · lag(y), as (constant, slope). It is NaN where it is not known.
+LinearDesign = tuple[Float[np.ndarray, "N d"], Float[np.ndarray, "N d"] | None]
+RowMask = Bool[np.ndarray, " N"]
 
 
 def quote_lags(text: str) -> str:
-    """With each lag(column) as a quoted name."""
+    """The formula with each lag(column) as a quoted name."""
     return _LAG.sub(lambda m: m[0] if m[1] is None else f"`lag({m[1].strip('`')})`", text)
 
 
@@ -38,23 +34,24 @@ def previous_rows(schedule: Schedule) -> Int[np.ndarray, " N"]:
     return previous
 
 
-def describe_visit(schedule: Schedule, sorted_row: int) -> str:
-    label = schedule.labels[schedule.cluster[sorted_row]]
-    return f"Cluster {label} at time {schedule.time_label(sorted_row)}"
-
-
-def require_monotone(schedule: Schedule, seen: Bool[np.ndarray, " N"]) -> None:
+def require_monotone(schedule: Schedule, seen: RowMask) -> None:
     """Everyone is seen at first, and nobody comes back."""
     schedule.require_distinct("dropout")
     seen, is_first = seen[schedule.original(slice(None))], schedule.position == 0
+
+    def first_of(rows: np.ndarray) -> str:
+        row = int(rows.argmax())
+        label = schedule.labels[schedule.cluster[row]]
+        return f"Cluster {label} at time {schedule.time_label(row)}"
+
     if (unseen := is_first & ~seen).any():
         raise GeeError(
-            f"{describe_visit(schedule, int(unseen.argmax()))} has no outcome, but dropout needs "
+            f"{first_of(unseen)} has no outcome, but dropout needs "
             f"the first visit to be seen ({unseen.sum():,} such clusters). Leave them out."
         )
     if (returns := ~is_first & seen & ~np.roll(seen, 1)).any():
         raise GeeError(
-            f"{describe_visit(schedule, int(returns.argmax()))} returns after a missed visit "
+            f"{first_of(returns)} returns after a missed visit "
             f"({returns.sum():,} such in all), but dropout weights need monotone dropout. Impute "
             "the gaps, or blank the outcomes that follow them."
         )
@@ -62,15 +59,15 @@ def require_monotone(schedule: Schedule, seen: Bool[np.ndarray, " N"]) -> None:
 
 @dataclass(frozen=True)
 class DropoutFormula:
-    """Each lag(column) stands for a column of that name, which holds the previous visit's value."""
+    """A parsed dropout formula. Each lag(column) names a column of the previous visit's values."""
 
     text: str  # with those names quoted
-    terms: formulas.Terms
+    terms: Terms
     lags: Mapping[str, str | None]  # the column that each is the lag of; None: the outcome
 
     @staticmethod
     def parse(
-        text: str, known: list[str], scope: Mapping[str, Any], outcome: str | None = None
+        text: str, known: list[str], scope: Mapping[str, object], outcome: str | None = None
     ) -> "DropoutFormula":
         """lag(y) is the outcome's, unless the outcome has another name and y is a column."""
         lags: dict[str, str | None] = {}
@@ -94,41 +91,35 @@ class DropoutFormula:
         """What the formula reads of these rows of the table, but for the outcome."""
         plain = [name for name in self.terms.columns if name not in self.lags]
         frame = table.frame(plain).reindex(rows)
-        for name, source in self.lags.items():
-            if source is not None:
-                values = table.column(source).iloc[np.asarray(rows)[previous]].set_axis(rows)
+        for name, column in self.lags.items():
+            if column is not None:
+                values = table.column(column).iloc[np.asarray(rows)[previous]].set_axis(rows)
                 frame[name] = values.where(previous >= 0)
         return frame
 
     @property
-    def of_outcome(self) -> list[str]:
-        return [name for name, source in self.lags.items() if source is None]
+    def outcome_lags(self) -> list[str]:
+        return [name for name, column in self.lags.items() if column is None]
 
     def with_outcome(self, frame: pd.DataFrame, lagged: np.ndarray | float) -> pd.DataFrame:
         columns = {name: settled(frame[name]) for name in frame}
-        return pd.DataFrame(columns | dict.fromkeys(self.of_outcome, lagged), frame.index)
+        return pd.DataFrame(columns | dict.fromkeys(self.outcome_lags, lagged), frame.index)
 
-    def _is_linear(self, built: formulas.Terms) -> bool:
-        reading = (a for a, f in built.factors.items() if set(f.reads) & set(self.of_outcome))
+    def _is_linear(self, built: Terms) -> bool:
+        reading = (a for a, f in built.factors.items() if set(f.reads) & set(self.outcome_lags))
         return all(atom.kind == "name" for atom in reading)
 
-    def _split(
-        self, built: formulas.Terms, frame: pd.DataFrame, rows: np.ndarray
-    ) -> DropoutColumns:
+    def linear_design(self, built: Terms, frame: pd.DataFrame, rows: RowMask) -> LinearDesign:
         """The design of these rows, as a linear function of the previous outcome."""
         parts = np.full((2, len(frame), len(built.names)), np.nan)
         for part, lagged in zip(parts, (0.0, 1.0), strict=True):
             part[rows] = built.rebuild(self.with_outcome(frame[rows], lagged))
-        return DropoutColumns(parts[0], parts[1] - parts[0] if self.of_outcome else None)
+        return parts[0], parts[1] - parts[0] if self.outcome_lags else None
 
-    def of_one(
-        self,
-        frame: pd.DataFrame,
-        later: Bool[np.ndarray, " N"],
-        lagged: Float[np.ndarray, " N"],
-        binary: bool,
-    ) -> DropoutColumns:
-        """For one outcome, whose lag is NaN in the rows that are not at risk.
+    def design(
+        self, frame: pd.DataFrame, later: RowMask, lagged: np.ndarray, binary: bool
+    ) -> LinearDesign:
+        """The design for one outcome, whose lag is NaN in the rows that are not at risk.
 
         If it can be, the design is given for all `later` visits and any previous outcome, so
         that dropout can be simulated.
@@ -139,23 +130,14 @@ class DropoutFormula:
         if binary or self._is_linear(built):
             for rows in (later & frame.notna().all(axis=1).to_numpy(), at_risk):
                 try:
-                    return self._split(built, frame, rows)
+                    return self.linear_design(built, frame, rows)
                 except GeeError:  # a level that nobody at risk has
                     continue
         constant = np.full((len(frame), design.shape[1]), np.nan)
         constant[at_risk] = design
-        return DropoutColumns(constant)
+        return constant, None
 
-    def of_any(
-        self, frame: pd.DataFrame, later: Bool[np.ndarray, " N"], binary: bool
-    ) -> DropoutColumns:
-        """For outcomes that are not yet known."""
-        rows = later & frame.notna().all(axis=1).to_numpy()
-        if not rows.any():
-            raise GeeError("No cluster has a second visit with all that the dropout formula reads.")
-        return self._split(self.linear_terms(frame[rows], binary), frame, rows)
-
-    def linear_terms(self, frame: pd.DataFrame, binary: bool) -> formulas.Terms:
+    def linear_terms(self, frame: pd.DataFrame, binary: bool) -> Terms:
         """The terms, built on stand-ins for the previous outcome."""
         stand_in = np.arange(len(frame)) % 2.0 if binary else np.arange(len(frame)) % 3 + 1.0
         built = self.terms.build(self.with_outcome(frame, stand_in))[0]

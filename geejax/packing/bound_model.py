@@ -31,8 +31,8 @@ def _check_size(options: Options, schedule: Schedule, name: str, numbers: int) -
     )
 
 
-def for_model(options: Options, binding: Binding, schedule: Schedule, name: str) -> Binding:
-    """The binding as this model's outcome and association read it."""
+def _as_odds_ratios(options: Options, binding: Binding, schedule: Schedule, name: str) -> Binding:
+    """The binding as local or log odds ratios, if the model's association is one of those."""
     structure = binding.structure
     if isinstance(structure, LocalOdds):
         levels = options.model.family.levels
@@ -66,18 +66,14 @@ def _bound(options: Options, schedule: Schedule, frame: pd.DataFrame) -> Binding
 
 
 def bind(
-    options: Options,
-    schedule: Schedule,
-    frame: pd.DataFrame,
-    p: int,
-    design: Sequence[np.ndarray] = (),
+    options: Options, schedule: Schedule, frame: pd.DataFrame, p: int, design: Sequence[np.ndarray]
 ) -> tuple[Model, Binding]:
-    """The model with its structure set, once the data are known to support it.
+    """The model of p coefficients with its correlation structure, and that structure's binding.
 
     `design` holds the columns that the means depend on, if all replicates share them.
     """
     corr, weighted = options.working, options.pair_variance is not None
-    binding = for_model(options, _bound(options, schedule, frame), schedule, corr.name)
+    binding = _as_odds_ratios(options, _bound(options, schedule, frame), schedule, corr.name)
     structure = replace(binding.structure, link=options.model.structure.link)
     if isinstance(structure, CellStructure) and weighted and design:
         level = subgroups.level_in_cells(binding, schedule, design)

@@ -1,11 +1,10 @@
-"""Sorted rows into a few padded shapes.
+"""Clusters of similar size, padded to one width, so that a table has only a few shapes.
 
 Every new shape compiles, so sizes are rounded up: generously for small data, where
 padding costs nothing, and by little for large data.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ TILE_NUMBERS = 2**18
 BUCKET_COST = 2**16  # the padded rows that are worth compiling one more bucket to save
 
 
-def round_up(count: Any, steps: int) -> Any:
+def round_up(count: int | np.ndarray, steps: int) -> np.ndarray:
     """The next of `steps` evenly spaced sizes in each doubling."""
     unit = np.maximum(2 ** np.floor(np.log2(np.maximum(count, 1))) // steps, 1).astype(np.int64)
     return -(-count // unit) * unit
@@ -32,14 +31,13 @@ def bucket_widths(sizes: np.ndarray, power: int, p: int) -> list[int]:
     widths, index = np.unique(round_up(present, 8), return_inverse=True)
     below = np.append(0, np.cumsum(np.bincount(index, counts[present])))
     penalty = BUCKET_COST + 0.05 * (sizes.astype(float) ** power).sum()
-    best: list[tuple[float, list[int]]] = [(0.0, [])]
+    best: list[tuple[float, list[int]]] = [(0.0, [])]  # cost and widths, up to each width
     for end, width in enumerate(widths.tolist(), 1):
-        best.append(
-            min(
-                (cost + penalty + (below[end] - below[start]) * width**power, [*chosen, width])
-                for start, (cost, chosen) in enumerate(best)
-            )
-        )
+        choices = [
+            (cost + penalty + (below[end] - below[start]) * width**power, [*chosen, width])
+            for start, (cost, chosen) in enumerate(best)
+        ]
+        best.append(min(choices))
     return best[-1][1]
 
 
@@ -53,6 +51,7 @@ class Bucket:
 
 
 def make_buckets(schedule: Schedule, p: int, dense: bool) -> list[Bucket]:
+    """A bucket for each width, cut into tiles if it is large. `dense`: a cluster costs n²."""
     buckets, narrower = [], 0
     for width in bucket_widths(schedule.sizes, 2 if dense else 1, p):
         clusters = np.flatnonzero((schedule.sizes > narrower) & (schedule.sizes <= width))

@@ -1,6 +1,5 @@
-"""The record of named columns that tables, arrays and draws all become, and what it means."""
+"""The named columns that tables, arrays and draws all become before they are packed."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from geejax.tensors.arrays import Values, library
 
 
 class Columns(NamedTuple):
-    """Each has a first axis of replicates, of length 1 if they share it, and then the rows."""
+    """Data by replicate and row. A column that replicates share has a first axis of 1."""
 
     y: Float[Values, "#R N"]  # with `trials`, the successes
     x: Float[Values, "#R N p"]
@@ -25,16 +24,16 @@ class Columns(NamedTuple):
     dropout: Float[Values, "#R N d"] | None = None  # its design; y is then NaN at missed visits
     dropout_slope: Float[Values, "#R N d"] | None = None  # of that design, in the previous y
 
-    @property
-    def xp(self) -> ModuleType:
-        return library(self)
-
     @np.errstate(all="ignore")
     def outcome(self) -> Float[Values, "#R N"]:
         return self.y if self.trials is None else self.y / self.trials
 
+    @np.errstate(all="ignore")
     def total_offset(self) -> Float[Values, "#R N"] | None:
-        return total_offset(self.offset, self.exposure)
+        if self.exposure is None:
+            return self.offset
+        logarithm = library(self.exposure).log(self.exposure.astype(float))
+        return logarithm if self.offset is None else self.offset + logarithm
 
     def precision(self) -> Float[Values, "#R N"] | None:
         if self.trials is None or self.weights is None:
@@ -65,11 +64,3 @@ class Columns(NamedTuple):
         weight = weight if live is None else xp.where(live, weight, 0.0)
         weight = xp.where(weight < 0, np.nan, weight)
         return weight * ((weight > 0).sum(1, keepdims=True) / weight.sum(1, keepdims=True))
-
-
-@np.errstate(all="ignore")
-def total_offset(offset: Values | None, exposure: Values | None) -> Values | None:
-    if exposure is None:
-        return offset
-    logarithm = library(exposure).log(exposure.astype(float))
-    return logarithm if offset is None else offset + logarithm

@@ -17,6 +17,7 @@ from geejax.packing.packer import Packer
 from geejax.tensors.arrays import Values, library
 
 Shape = tuple[int, ...]
+Named = Mapping[str, ArrayLike] | None  # the columns that a correlation or dropout formula reads
 
 
 def array(name: str, values: ArrayLike) -> Values:
@@ -26,15 +27,15 @@ def array(name: str, values: ArrayLike) -> Values:
     try:
         if np.ma.isMA(values):
             return np.ma.filled(np.ma.asarray(values, float), np.nan)
-        found = np.asarray(values)
-        return found if found.dtype.kind in "biuf" else found.astype(float, casting="same_kind")
+        host = np.asarray(values)
+        return host if host.dtype.kind in "biuf" else host.astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise GeeError(f"{name} must be an array of numbers.") from error
 
 
-def flat(name: str, given: ArrayLike, shape: Shape, is_design: bool = False) -> Values:
+def flat(name: str, data: ArrayLike, shape: Shape, is_design: bool = False) -> Values:
     """An array as (reps or 1, rows), with a design's columns on a last axis."""
-    values = array(name, given)
+    values = array(name, data)
     tail = values.shape[-1:] if is_design else ()
     by_cluster = values.shape in (shape[1:2], shape[:2]) and values.shape != shape[1:]
     values = values[..., None] if name == "sampling_weights" and by_cluster else values
@@ -53,7 +54,7 @@ def flat(name: str, given: ArrayLike, shape: Shape, is_design: bool = False) -> 
 
 
 def read(options: Options, y: Values, x: ArrayLike, mask: ArrayLike | None) -> Columns:
-    """`y` is (reps, clusters, size)."""
+    """The columns of `y`, which is (reps, clusters, size), of the design, and of the options."""
     z = None
     if options.scale is not None and options.has_scale_model:
         if isinstance(options.scale, str):
@@ -68,32 +69,26 @@ def read(options: Options, y: Values, x: ArrayLike, mask: ArrayLike | None) -> C
         x=design,
         z=z,
         mask=None if present is None else present.astype(bool, copy=False),
-        **{name: flat(name, given, y.shape) for name, given in options.roles.items()},
+        **{role: flat(role, values, y.shape) for role, values in options.roles.items()},
     )
 
 
-def bind(
-    options: Options, columns: Columns, shape: Shape, read: Mapping[str, ArrayLike] | None
-) -> tuple[Packer, Columns]:
-    """A packer for host arrays, and the columns without a mask that it has taken over."""
+def bind(options: Options, columns: Columns, shape: Shape, named: Named) -> tuple[Packer, Columns]:
+    """A packer for host arrays, and the columns. A mask that replicates share becomes padding."""
     present = columns.present()
     used = np.ones(shape[1:], bool) if present is None else present.any(0).reshape(shape[1:])
     if not used.any():
         raise GeeError("mask is false everywhere, so there are no rows to fit.")
-    packer = Packer.of_grid(options, used, read or {}, columns)
+    packer = Packer.of_grid(options, used, named or {}, columns)
     check_sampling(packer, columns, shape)
     alike = present is None or (present == used.reshape(1, -1)).all()
     return packer, columns._replace(mask=None) if alike else columns
 
 
 def with_dropout(
-    options: Options,
-    columns: Columns,
-    shape: Shape,
-    read: Mapping[str, ArrayLike] | None,
-    names: Sequence[str] | None,
+    options: Options, columns: Columns, shape: Shape, named: Named, names: Sequence[str] | None
 ) -> Columns:
-    """With the dropout model's design. A formula reads `read`, `time`, and a shared X's `names`."""
+    """Add the dropout design. Its formula reads `named`, `time`, and a shared X's `names`."""
     if options.dropout is None:
         return columns
     if not isinstance(options.dropout, str):
@@ -103,15 +98,14 @@ def with_dropout(
     table = {}
     if names is not None and len(columns.x) == 1:
         table = dict(zip(names, np.asarray(columns.x[0]).T, strict=False))
-    for name, values in {"time": time, "t": time, **(read or {})}.items():
+    for name, values in {"time": time, "t": time, **(named or {})}.items():
         table[name] = np.broadcast_to(np.asarray(values), shape[1:]).ravel()
     schedule = Schedule(cluster.ravel(), pd.RangeIndex(shape[1]), None)
-    rows = pd.RangeIndex(cluster.size)
-    return planned_visits.of_any_outcome(options, Table(table), {}, rows, schedule, columns)
+    return planned_visits.of_arrays(options, Table(table), schedule, columns)
 
 
 def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
-    """Traced weights cannot be refused: a fit that they spoil does not converge."""
+    """Refuse bad sampling weights. Traced ones cannot be read, and make their fit fail instead."""
     weight, present = columns.sampling_weights, columns.present()
     if weight is None or library((weight, present)) is not np:
         return

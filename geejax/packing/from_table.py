@@ -1,15 +1,17 @@
-"""A formula and a table, checked and read into columns."""
+"""The first step of `gee`: a formula and a table, checked and read into `Columns`.
+
+`selection` chooses the rows, the formulas give the designs, and `Packer` then pads the columns.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geejax.data import formulas
 from geejax.data.basis import checked_basis
-from geejax.data.formulas.terms import Terms
+from geejax.data.formulas import Terms
 from geejax.data.frames import Table
 from geejax.errors import GeeError
 from geejax.families.family import Family
@@ -23,36 +25,80 @@ from geejax.packing.selection import UsedRows, select
 from geejax.runtime.runner import first, shared
 
 
-class _Formulas(NamedTuple):
-    response: formulas.Terms
-    mean: formulas.Terms
-    offset: formulas.Terms | None
-    scale: formulas.Terms
+def read(
+    options: Options,
+    formula: str,
+    table: Table,
+    scope: Mapping[str, object],
+    needs: Sequence[str] = (),
+) -> tuple[Packer, Columns, Sample]:
+    """The model bound to the table's clusters, its columns, and what the fit will remember.
 
-
-def _parse(options: Options, formula: str, table: Table, scope: Mapping[str, Any]) -> _Formulas:
-    scale = "~ 1" if options.scale is None else options.scale
-    if not isinstance(scale, str):
+    `scope` holds the caller's names, which a formula may use. A row is also dropped if it lacks
+    a value in one of the columns `needs`.
+    """
+    scope = table.scope(scope, f"{formula} {options.scale}")
+    if not isinstance(options.scale, str | None):
         raise GeeError('With a table, scale is a formula, as in "~ arm".')
     response, mean, offset = formulas.parse(formula, table.names, scope, outcome=True)
+    scale = formulas.parse("~ 1" if options.scale is None else options.scale, table.names, scope)[1]
     assert response is not None
-    return _Formulas(response, mean, offset, formulas.parse(scale, table.names, scope)[1])
+
+    parts = (response, mean, offset, scale)
+    offsets = {role: value for role, value in options.roles.items() if role in roles.OFFSETS}
+    offset_columns = {role: v if isinstance(v, str) else None for role, v in offsets.items()}
+    names = [name for part in parts if part for name in part.columns]
+    names += [*options.working.reads(), *needs, *filter(None, offset_columns.values())]
+    rows = select(table, options, names, response.columns)
+    if (undefined := formulas.undefined_rows(parts, rows.frame)).any():
+        rows = select(table, options, names, response.columns, rows.frame.index[undefined])
+    frame = rows.frame
+
+    family, outcome = _outcome(options.model.family, response, rows, table)
+    options = options.with_family(family)
+    mean, x = with_cuts(family, mean).build(frame)
+    offset, offset_design = (None, None) if offset is None else offset.build(frame)
+    offset_parts = roles.offset_parts(rows.roles, offset_design, frame.index)
+    roles.warn_if_repeated(offset_parts)
+    z = None
+    if not scale.is_constant:
+        scale, z = scale.build(frame)
+        checked_basis(z, scale.names, "scale design", frame.index)
+    columns = shared(Columns(outcome.values, x, z, **roles.read(rows.roles, offset_parts)))
+    at_risk = None
+    if options.dropout is not None:
+        columns, at_risk = planned_visits.of_table(options, table, scope, rows, columns, outcome)
+
+    packer = _packer(options, table, rows, columns)
+    sample = Sample(
+        formula=formula,
+        family=options.model.family,
+        terms=mean,
+        offset_terms=offset,
+        scale_terms=scale,
+        names=packer.names(mean.names, mean.slices, None if z is None else scale.names),
+        corr_name=options.working.name,
+        time_unit=packer.binding.time_unit,
+        frame=frame,
+        outcome=outcome._replace(values=first(columns.outcome())),
+        offset=first(columns.total_offset()),
+        precision=first(columns.precision()),
+        trials=_trials(options, columns),
+        sampling=first(columns.sampling()),
+        offset_columns=offset_columns,
+        schedule=rows.schedule,
+        buckets=packer.buckets,
+        index=pd.RangeIndex(len(table)) if table.index is None else table.index,
+        dropped_clusters=rows.dropped_clusters,
+        at_risk=at_risk,
+    )
+    return packer, columns, sample
 
 
-def _defined_rows(options: Options, parsed: _Formulas, table: Table, others: list[str]) -> UsedRows:
-    """Those that have every column in use, and in which the formulas have values."""
-    names = [name for part in parsed if part for name in part.columns] + others
-    rows = select(table, options, names, parsed.response.columns)
-    if not (undefined := formulas.undefined_rows(parsed, rows.frame)).any():
-        return rows
-    return select(table, options, names, parsed.response.columns, rows.frame.index[undefined])
-
-
-def _outcome(
-    family: Family, response: formulas.Terms, rows: UsedRows, table: Table
-) -> tuple[Family, Outcome]:
-    """With NaN at missed visits."""
-    column, trials = formulas.outcome_column(response, rows.frame), rows.roles.get("trials")
+def _outcome(family: Family, terms: Terms, rows: UsedRows, table: Table) -> tuple[Family, Outcome]:
+    """The family with any categories that it read, and the outcome, with NaN at missed visits."""
+    column = formulas.outcome_column(terms, rows.frame)
+    trials = rows.roles.get("trials")
     if rows.seen is None:
         dtype = table.column(str(column.name)).dtype if column.name in table.names else None
         return roles.read_outcome(family, column, trials, dtype)
@@ -61,20 +107,6 @@ def _outcome(
     values = np.full(len(column), np.nan)
     values[rows.seen] = outcome.values
     return family, outcome._replace(values=values)
-
-
-def _evaluate(parsed: _Formulas, rows: UsedRows, y: np.ndarray) -> tuple[_Formulas, Columns]:
-    """The formulas with their levels and knots, and the columns that they give."""
-    frame, offset, scale, in_formula, z = rows.frame, parsed.offset, parsed.scale, None, None
-    mean, x = parsed.mean.build(frame)
-    if offset is not None:
-        offset, in_formula = offset.build(frame)
-    roles.warn_if_repeated(rows.roles, in_formula, frame.index)
-    if not scale.is_constant:
-        scale, z = scale.build(frame)
-        checked_basis(z, scale.names, "scale design", frame.index)
-    columns = Columns(y=y, x=x, z=z, **roles.read(rows.roles, in_formula, frame.index))
-    return _Formulas(parsed.response, mean, offset, scale), shared(columns)
 
 
 def _packer(options: Options, table: Table, rows: UsedRows, columns: Columns) -> Packer:
@@ -90,66 +122,10 @@ def _packer(options: Options, table: Table, rows: UsedRows, columns: Columns) ->
 
 
 def _trials(options: Options, columns: Columns) -> np.ndarray | None:
-    """The weights of proportions are their trials too."""
+    """How many outcomes each row sums. For proportions, the weights say so."""
     are_proportions = options.model.family.upper == 1 and np.nansum(columns.y % 1) > 0
     trials = columns.weights if columns.trials is None and are_proportions else columns.trials
     return None if trials is None else np.asarray(trials[0])
-
-
-def read(
-    options: Options,
-    formula: str,
-    table: Table,
-    scope: Mapping[str, Any],
-    needs: Sequence[str] = (),
-) -> tuple[Packer, Columns, Sample]:
-    """`scope` holds the names that a formula may use.
-
-    A row is also dropped if it lacks a value in one of the columns `needs`.
-    """
-    corr, scope = options.working, table.scope(scope, f"{formula} {options.scale}")
-    parsed = _parse(options, formula, table, scope)
-    offsets = {k: v for k, v in options.roles.items() if k in ("offset", "exposure")}
-    offset_columns = {k: v if isinstance(v, str) else None for k, v in offsets.items()}
-    others = [*corr.reads(), *needs, *filter(None, offset_columns.values())]
-    rows = _defined_rows(options, parsed, table, others)
-    family, outcome = _outcome(options.model.family, parsed.response, rows, table)
-    options = options.with_family(family)
-    parsed = parsed._replace(mean=with_cuts(family, parsed.mean))
-    built, columns = _evaluate(parsed, rows, outcome.values)
-    at_risk = None
-    if options.dropout is not None:
-        planned = (rows.frame.index, rows.schedule, columns, outcome.name)
-        columns, at_risk = planned_visits.of_outcome(options, table, scope, *planned)
-    packer = _packer(options, table, rows, columns)
-    y, offset, precision, sampling = first(
-        (columns.outcome(), columns.total_offset(), columns.precision(), columns.sampling())
-    )
-    sample = Sample(
-        formula=formula,
-        family=options.model.family,
-        terms=built.mean,
-        offset_terms=built.offset,
-        scale_terms=built.scale,
-        names=packer.names(
-            built.mean.names, built.mean.slices, None if columns.z is None else built.scale.names
-        ),
-        corr_name=corr.name,
-        time_unit=packer.binding.time_unit,
-        frame=rows.frame,
-        outcome=outcome._replace(values=y),
-        offset=offset,
-        precision=precision,
-        trials=_trials(options, columns),
-        sampling=sampling,
-        offset_columns=offset_columns,
-        schedule=rows.schedule,
-        buckets=list(packer.buckets),
-        index=pd.RangeIndex(len(table)) if table.index is None else table.index,
-        dropped_clusters=rows.dropped_clusters,
-        at_risk=at_risk,
-    )
-    return packer, columns, sample
 
 
 def with_cuts(family: Family, terms: Terms) -> Terms:

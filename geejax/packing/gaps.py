@@ -1,6 +1,7 @@
-"""Which outcomes can leave gaps in a table's rows, and still have the model of the whole table.
+"""Which of many outcomes can share one reading of a table, with their missing rows masked.
 
-Each test is sufficient, and quick for thousands of outcomes. One that fails is read alone.
+A mask must give the fit that dropping those rows would. Each test of that is sufficient, and
+quick for thousands of outcomes. An outcome that fails one is read alone.
 """
 
 import ast
@@ -57,13 +58,13 @@ def _formulas_act_by_row(packer: Packer, sample: Sample, scope: Mapping[str, obj
 
 
 def _keeps_rank(design: Float[np.ndarray, "N p"], seen: Seen) -> np.ndarray:
-    """A level that is lost takes a dimension with it."""
+    """Whether the rows seen give the design full rank, which a lost level would not."""
     rows, p = design.shape
-    unit = design @ checked_basis(design, [""] * p, "design").basis / np.sqrt(rows)
+    unit = design @ checked_basis(design, [""] * p, "design")[0] / np.sqrt(rows)
     keeps = ~seen @ (unit * unit).sum(1) < 1 - LEAST_SHARE  # the leverage of all that is lost
     doubtful = np.flatnonzero(~keeps)
-    for some in np.array_split(doubtful, len(doubtful) * unit.size // NUMBERS + 1):
-        keeps[some] = np.linalg.eigvalsh(unit.T * seen[some, None] @ unit)[:, 0] > LEAST_SHARE
+    for part in np.array_split(doubtful, len(doubtful) * unit.size // NUMBERS + 1):
+        keeps[part] = np.linalg.eigvalsh(unit.T * seen[part, None] @ unit)[:, 0] > LEAST_SHARE
     return keeps & (seen.sum(1) > p)
 
 

@@ -1,4 +1,8 @@
-"""The one packer: named columns into blocks, on the host or under a JAX trace."""
+"""Named columns into the padded blocks that the solver reads, on the host or under a JAX trace.
+
+A block holds K clusters of up to n rows, as arrays shaped (replicates, tiles, ..., n, K).
+`Padding` says which row goes in each place, and `pack` gathers the values.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -21,10 +25,10 @@ from geejax.errors import GeeError
 from geejax.families.family import Slices
 from geejax.inference.hypotheses import Names
 from geejax.options.record import Options
-from geejax.packing import bound_model, padding, working_design
+from geejax.packing import bound_model, working_design
 from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns
-from geejax.packing.padding import Padding
+from geejax.packing.padding import Padding, by_design, in_buckets, in_grid
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
@@ -48,7 +52,7 @@ class Packer:
 
     def __post_init__(self) -> None:
         """Every fit passes here, so this is the moment at which users' functions are read."""
-        widths = [seats.rows.shape[1] for seats in self.padding.blocks]
+        widths = [block.rows.shape[1] for block in self.padding.blocks]
         columns = 0 if self.binding.labels is None else len(self.binding.labels)
         object.__setattr__(self, "model", self.model.frozen(widths, columns))
 
@@ -56,36 +60,36 @@ class Packer:
     def of_table(
         options: Options, schedule: Schedule, frame: pd.DataFrame, columns: Columns
     ) -> "Packer":
-        """`frame` holds what the working correlation reads."""
+        """For a table's rows. `frame` holds the columns that the working correlation reads."""
         p, design = columns.x.shape[2], columns.shared_design()
         model, binding = bound_model.bind(options, schedule, frame, p, design)
         buckets = make_buckets(schedule, p * model.family.places**3, model.visits_pairs)
-        seats = padding.in_buckets(binding, schedule, buckets)
-        return Packer(options, model, binding, schedule, seats, buckets)
+        padding = in_buckets(binding, schedule, buckets)
+        return Packer(options, model, binding, schedule, padding, buckets)
 
     @staticmethod
     def of_grid(
         options: Options,
         used: Bool[np.ndarray, "K n"],
-        read: Mapping[str, ArrayLike],
+        named: Mapping[str, ArrayLike],
         columns: Columns,
     ) -> "Packer":
         """For columns whose rows are those of a (clusters, size) array, one cluster after another.
 
-        `used` marks the places that some replicate fills, and `read` holds what the working
-        correlation reads.
+        `used` marks the places that some replicate fills, and `named` holds the columns that
+        the working correlation reads.
         """
         size = used.shape[1]
-        given = {"time": np.arange(size) if options.time is None else options.time, **read}
-        named = {}
-        for name, values in given.items():
+        time = np.arange(size) if options.time is None else options.time
+        by_row = {}
+        for name, values in {"time": time, **named}.items():
             try:
-                named[name] = np.broadcast_to(np.asarray(values), used.shape)[used]
+                by_row[name] = np.broadcast_to(np.asarray(values), used.shape)[used]
             except ValueError as error:
                 raise GeeError(f"{name} must have shape ({size},) or {used.shape}.") from error
-        table = Table({"t": named["time"], **named})
+        table = Table({"t": by_row["time"], **by_row})
         frame = table.frame([*table.names, *options.working.reads()])
-        clock = Clock(named["time"] + 1.0) if options.time is None else Clock.read(frame["time"])
+        clock = Clock(by_row["time"] + 1.0) if options.time is None else Clock.read(frame["time"])
         filled = used.any(1)
         cluster = (np.cumsum(filled) - 1)[np.nonzero(used)[0]]
         if ((np.diff(clock.values) < 0) & (np.diff(cluster) == 0)).any():
@@ -103,28 +107,27 @@ class Packer:
         used: Bool[np.ndarray, " N"],
         columns: Columns,
     ) -> "Packer":
-        """`schedule` and `frame` cover the `used` rows. `places` holds sorted rows, or −1."""
+        """For one block of these sorted rows, or −1. `schedule` and `frame` cover those `used`."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
         model, binding = bound_model.bind(options, schedule, frame, p, design)
-        (seats,) = padding.in_grid(binding, schedule, places).blocks
-        rows = np.flatnonzero(used).astype(np.int32)[seats.rows]
-        seats = seats._replace(rows=rows, design_rows=rows)
-        return Packer(
-            options, model, binding, schedule, Padding((seats,), None if used.all() else used)
-        )
+        (block,) = in_grid(binding, schedule, places).blocks
+        rows = np.flatnonzero(used).astype(np.int32)[block.rows]
+        block = block._replace(rows=rows, design_rows=rows)
+        padding = Padding((block,), None if used.all() else used)
+        return Packer(options, model, binding, schedule, padding)
 
     def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:
-        """Of all parameters, from those of the design's columns and terms, and of the scale's."""
+        """The names of all parameters, from the design's columns and terms, and the scale's."""
         mean, terms = self.options.model.family.coefficient_names(columns, terms)
-        given = {"mean": mean, "scale": scale or ["Intercept"], "corr": self.binding.names}
-        parts = {e.part: given.get(e.name, e.parameters) for e in self.model.reported}
+        by_equation = {"mean": mean, "scale": scale or ["Intercept"], "corr": self.binding.names}
+        parts = {e.part: by_equation.get(e.name, e.parameters) for e in self.model.reported}
         return Names(dict.fromkeys(PARTS, ()) | parts, terms)
 
     def sharing(self, columns: Columns) -> "Packer":
-        """With the clusters of one design together, if all replicates have these designs."""
+        """A packer that groups clusters with equal designs, if all replicates share those."""
         if not (design := columns.shared_design()):
             return self
-        return replace(self, padding=padding.by_design(self.padding, design))
+        return replace(self, padding=by_design(self.padding, design))
 
     def design(
         self,
@@ -133,7 +136,7 @@ class Packer:
         labels: Sequence[int] | None = None,
         plan: Plan = DEFAULT_PLAN,
     ) -> WorkingDesign:
-        """A design that all replicates share is checked, in the terms of `names` and `labels`."""
+        """The working design. Errors in a shared one cite its column `names` and row `labels`."""
         if len(columns.x) > 1:
             return self.own_designs(columns, plan)
         live = rows_in_use(self.padding, columns)
@@ -143,28 +146,28 @@ class Packer:
             return working_design.common(self.padding, columns.x[0], live, names, labels)
 
     def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
-        """One for each replicate. A faulty one gives its replicate a status."""
+        """A working design for each replicate. A faulty one gives its replicate a status."""
         x, live = columns.x, rows_in_use(self.padding, columns)
+        kernel = Kernel(working_design.of_replicate, ())
         arguments = (shared(self.padding), x, live)
-        designs = run(
-            Kernel(working_design.own, ()), arguments, len(x), plan.sized(x.size), x[0].size
-        )
+        designs = run(kernel, arguments, len(x), plan.sized(x.size), x[0].size)
         return working_design.with_second_look(designs, self.padding, x, live)
 
     def pack(self, columns: Columns, design: WorkingDesign) -> Data:
         return pack(self.model, self.padding, columns, design, self.options.fixed_scale)
 
 
-def rows_in_use(seats: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
+def rows_in_use(padding: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
+    """The rows that have both a place and a value. None stands for all rows."""
     present = columns.present()
-    if seats.used is None:
+    if padding.used is None:
         return present
-    return seats.used[None] if present is None else present & seats.used[None]
+    return padding.used[None] if present is None else present & padding.used[None]
 
 
 def pack(
     model: Model,
-    seats: Padding,
+    padding: Padding,
     columns: Columns,
     design: WorkingDesign,
     fixed_scale: float | Values | None,
@@ -175,7 +178,7 @@ def pack(
     A replicate with a value that cannot be fitted is marked `invalid`, so that the solver
     gives it a status.
     """
-    xp, live = library((seats, columns, design)), rows_in_use(seats, columns)
+    xp, live = library((padding, columns, design)), rows_in_use(padding, columns)
     invalid = xp.zeros(1, bool)
 
     def cleaned(values: Values | None, fill: float, least: float = -np.inf) -> Values | None:
@@ -189,32 +192,34 @@ def pack(
         invalid = invalid | (bad if live is None else bad & live).any(1)
         return xp.where(good, values, fill)
 
-    y, present, z = columns.outcome(), columns.present(), cleaned(columns.z, 0.0)
-    offset, precision = cleaned(columns.total_offset(), 0.0), cleaned(columns.precision(), 1.0, 0.0)
+    y, present = columns.outcome(), columns.present()
+    z = cleaned(columns.z, 0.0)
+    offset = cleaned(columns.total_offset(), 0.0)
+    precision = cleaned(columns.precision(), 1.0, least=0.0)
     sampling = cleaned(columns.sampling(live), 0.0)
 
     blocks = []
-    for own, x in zip(seats.blocks, design.x, strict=True):
-        layout = jax.tree.map(lambda a: a[None], own.layout)
+    for places, x in zip(padding.blocks, design.x, strict=True):
+        layout = jax.tree.map(lambda a: a[None], places.layout)
         if present is not None:
-            mask = xp.take(present, own.rows, 1)
+            mask = xp.take(present, places.rows, 1)
             mask = mask if layout.mask is None else mask & layout.mask
             layout = layout._replace(mask=mask, pattern=None, distinct=None)
         if isinstance(model.structure, Aggregated):
-            people = _placed(precision, own.design_rows, xp)
+            people = _placed(precision, places.design_rows, xp)
             layout = layout._replace(people=people, pattern=None, distinct=None)
         block = Block(
-            y=_placed(y, own.rows, xp, narrow=True),
+            y=_placed(y, places.rows, xp, narrow=True),
             x=x,
             layout=layout,
-            offset=_placed(offset, own.design_rows, xp),
-            precision=_placed(precision, own.design_rows, xp),
-            z=_placed_design(z, own.rows, xp),
-            weight=None if own.weight is None else own.weight[None],
-            dropout=_dropout(columns, own.rows, xp),
+            offset=_placed(offset, places.design_rows, xp),
+            precision=_placed(precision, places.design_rows, xp),
+            z=_placed_design(z, places.rows, xp),
+            weight=None if places.weight is None else places.weight[None],
+            dropout=_dropout(columns, places.rows, xp),
         )
         if sampling is not None:
-            block, uneven = _weighted(model, block, _placed(sampling, own.rows, xp), xp)
+            block, uneven = _weighted(model, block, _placed(sampling, places.rows, xp), xp)
             invalid = invalid | uneven
         if present is not None and gaps and model.structure.needs_rows_first(layout):
             block = _rows_first(block, xp)
@@ -228,14 +233,14 @@ def pack(
         invalid=invalid | design.invalid,
         singular=design.singular,
         fixed_scale=None if fixed_scale is None else xp.full(1, fixed_scale, float),
-        slots=None if seats.slots is None else seats.slots[None],
+        slots=None if padding.slots is None else padding.slots[None],
     )
     return model.family.expanded(data)
 
 
 def pack_traced(
     model: Model,
-    seats: Padding,
+    padding: Padding,
     columns: Columns,
     design: WorkingDesign | None,
     fixed_scale: Values | None,
@@ -244,12 +249,12 @@ def pack_traced(
     """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
     batch = shared(columns)
     if design is None:
-        design = working_design.own(seats, columns.x, first(rows_in_use(seats, batch)))
-    return first(pack(model, seats, batch, shared(design), fixed_scale, gaps))
+        design = working_design.of_replicate(padding, columns.x, first(rows_in_use(padding, batch)))
+    return first(pack(model, padding, batch, shared(design), fixed_scale, gaps))
 
 
 def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = False) -> Values:
-    """A copy, which later edits of the caller's array cannot reach."""
+    """The values in their places: a copy, which edits of the caller's array cannot reach."""
     if values is None:
         return None
     if xp is np:

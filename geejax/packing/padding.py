@@ -18,7 +18,7 @@ SPARE = 1.3  # slots for each cluster, up to which they do
 
 
 class PaddedBlock(NamedTuple):
-    """One block's places."""
+    """The row in each place of one block, and the layout that the correlation reads."""
 
     rows: Int[Values, "tiles n K"]
     design_rows: Int[Values, "tiles n #K"]  # of one cluster, if a tile's share their design
@@ -27,6 +27,8 @@ class PaddedBlock(NamedTuple):
 
 
 class Padding(NamedTuple):
+    """The places of all rows, in blocks of clusters that are padded to one size."""
+
     blocks: tuple[PaddedBlock, ...]
     used: Bool[Values, " N"] | None = None  # the rows that have a place; None: all
     slots: Int[Values, " K"] | None = None  # each cluster's slot; None: they are in order
@@ -72,34 +74,32 @@ def _with_patterns(layout: Layout, by_visit: bool, exact: bool) -> Layout:
     tiles, n, per_tile = layout.mask.shape
     if not exact and tiles * per_tile * n**3 < PATTERN_WORK:
         return layout
-    read = layout if by_visit else layout._replace(visit=None)
-    flat = jax.tree.map(lambda a: _by_slot(a, per_tile), read)
+    relevant = layout if by_visit else layout._replace(visit=None)
+    flat = jax.tree.map(lambda a: _by_slot(a, per_tile), relevant)
     first, pattern = _kinds(jax.tree.leaves(flat))
     count = len(first) if exact else int(round_up(len(first), 1))
     if 2 * count > per_tile:
         return layout
     first = np.resize(first, count)
     distinct = jax.tree.map(lambda a: np.repeat(np.moveaxis(a[first], 0, -1)[None], tiles, 0), flat)
-    return layout._replace(
-        pattern=pattern.astype(np.int32).reshape(tiles, per_tile), distinct=distinct
-    )
+    pattern = pattern.astype(np.int32).reshape(tiles, per_tile)
+    return layout._replace(pattern=pattern, distinct=distinct)
 
 
 def in_buckets(binding: Binding, schedule: Schedule, buckets: list[Bucket]) -> Padding:
     """A table's rows, in a few shapes that similar tables share."""
-
-    def seats(bucket: Bucket) -> PaddedBlock:
+    blocks = []
+    for bucket in buckets:
         layout = _layout(binding, schedule, bucket.rows, bucket.mask)
         if binding.structure.dense:
             layout = _with_patterns(layout, binding.by_visit, exact=False)
         rows = schedule.original(bucket.rows)
-        return PaddedBlock(rows, rows, layout)
-
-    return Padding(tuple(map(seats, buckets)))
+        blocks.append(PaddedBlock(rows, rows, layout))
+    return Padding(tuple(blocks))
 
 
 def _held_once(values: Values | None, mask: Values) -> Values:
-    """With a last axis of 1 if all clusters agree, wherever they have a row."""
+    """The values, with a last axis of 1 if all clusters agree, wherever they have a row."""
     if values is None:
         return None
     first = np.broadcast_to(mask.argmax(-1)[..., None], (*values.shape[:-1], 1))
@@ -131,12 +131,12 @@ def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]
 
 def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
     """A tile for each kind of cluster, if there are few. A kind agrees in all of `design`."""
-    seats, *others = padding.blocks
-    tiles, n, clusters = seats.rows.shape
+    block, *others = padding.blocks
+    tiles, n, clusters = block.rows.shape
     if others or tiles > 1 or padding.slots is not None:
         return padding
-    layout = seats.layout._replace(pattern=None, distinct=None)
-    rows = seats.rows[0].T
+    layout = block.layout._replace(pattern=None, distinct=None)
+    rows = block.rows[0].T
     mask = np.ones((clusters, n), bool) if layout.mask is None else _by_slot(layout.mask, clusters)
     filled = np.flatnonzero(mask.any(1))
     keys = [np.where(mask[..., None], a.reshape(len(a), -1)[rows], 0) + 0.0 for a in design]

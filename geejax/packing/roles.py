@@ -11,13 +11,14 @@ from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, warn
 from geejax.families.family import Family
 from geejax.families.rows import Outcome
-from geejax.packing.columns import total_offset
+
+OFFSETS = ("offset", "exposure")  # the other roles are weights, in which a zero drops its row
 
 
 def read_outcome(
     family: Family, column: pd.Series, trials: pd.Series | None, dtype: object = None
 ) -> tuple[Family, Outcome]:
-    """`Family.read`, or with `trials` the counts of successes."""
+    """The outcome as its family reads it, or with `trials`, as counts of successes."""
     if trials is None:
         return family.read(column, dtype)
     name, values, count = str(column.name), numbers(column), _positive(trials)
@@ -37,47 +38,39 @@ def _positive(column: pd.Series, cure: str = "") -> np.ndarray:
     return values
 
 
-def read(
-    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
-) -> dict[str, np.ndarray]:
-    """The checked values of each role. The formula's offset() terms join the offset."""
+def _checked(role: str, column: pd.Series) -> np.ndarray:
+    if role == "exposure":
+        return _positive(column, "Drop the rows with no exposure.")
     cure = "Weights cannot be negative; a zero drops its row."
-    cures = {"exposure": "Drop the rows with no exposure."}
-    values = {
-        name: numbers(column) if name == "offset" else _positive(column, cures.get(name, cure))
-        for name, column in given.items()
-    }
-    if in_formula is not None:
-        terms = numbers(pd.Series(in_formula.sum(1), index, name="offset()"))
-        values["offset"] = terms + values.get("offset", 0)
+    return numbers(column) if role == "offset" else _positive(column, cure)
+
+
+def read(
+    roles: Mapping[str, pd.Series], offsets: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The checked values of each role. Of the `offset_parts`, the formula's joins the offset."""
+    values = {role: _checked(role, column) for role, column in roles.items()}
+    if "offset()" in offsets:
+        values["offset"] = offsets["offset()"] + values.get("offset", 0)
     return values
 
 
-def read_offset(
-    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
-) -> np.ndarray | None:
-    """The sum of the offset, the log exposure and the formula's offset() terms."""
-    values = read(given, in_formula, index)
-    return total_offset(values.get("offset"), values.get("exposure"))
-
-
 def offset_parts(
-    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
+    roles: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
 ) -> dict[str, np.ndarray]:
     """What an offset, an exposure and the formula's offset() terms each add to the predictor."""
-    parts = {
-        name: read_offset({name: given[name]}, None, index)
-        for name in ("exposure", "offset")
-        if name in given
-    }
-    parts["offset()"] = read_offset({}, in_formula, index)
-    return {name: part for name, part in parts.items() if part is not None}
+    parts = {}
+    if "exposure" in roles:
+        parts["exposure"] = np.log(_checked("exposure", roles["exposure"]))
+    if "offset" in roles:
+        parts["offset"] = numbers(roles["offset"])
+    if in_formula is not None:
+        parts["offset()"] = numbers(pd.Series(in_formula.sum(1), index, name="offset()"))
+    return parts
 
 
-def warn_if_repeated(
-    given: Mapping[str, pd.Series], in_formula: np.ndarray | None, index: pd.Index
-) -> None:
-    parts = offset_parts(given, in_formula, index)
+def warn_if_repeated(parts: Mapping[str, np.ndarray]) -> None:
+    """Warn if two of the `offset_parts` are one offset, given twice."""
     for one, other in itertools.combinations(parts, 2):
         if parts[one].any() and np.allclose(parts[one], parts[other]):
             warn(f"The {one} and the {other} are the same, so it is counted twice. Give only one.")
@@ -85,7 +78,7 @@ def warn_if_repeated(
 
 def require_even(sampling: np.ndarray, schedule: Schedule, corr: str) -> None:
     """Under a working correlation, a cluster has one sampling weight."""
-    ordered = sampling[schedule.original(np.arange(len(sampling)))]
+    ordered = sampling[schedule.original(slice(None))]
     varies = np.abs(ordered / ordered[schedule.starts[schedule.cluster]] - 1) > 1e-12
     if varies.any() and corr != "independence":
         cluster = schedule.labels[schedule.cluster[varies.argmax()]]

@@ -1,5 +1,6 @@
 """What a fit remembers of its table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,12 +36,10 @@ class Sample:
     sampling: np.ndarray | None
     offset_columns: dict[str, str | None]  # None: it was given as an array
     schedule: Schedule
-    buckets: list[Bucket]
+    buckets: Sequence[Bucket]
     index: pd.Index  # of all the caller's rows
     dropped_clusters: int
-    at_risk: planned_visits.AtRisk | None = (
-        None  # under dropout, where the outcome is NaN if missed
-    )
+    at_risk: planned_visits.AtRisk | None  # under dropout, where a missed outcome is NaN
 
     @property
     def n_obs(self) -> int:
@@ -71,5 +70,5 @@ class Sample:
         return full
 
     def labelled(self, values: np.ndarray, name: str) -> pd.Series | pd.DataFrame:
-        """The same, with the caller's index."""
+        """Values of the used rows under the caller's index, with NaN in the rows dropped."""
         return self.family.labelled(self.in_place(values), self.index, name, self.outcome.name)

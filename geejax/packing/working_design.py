@@ -1,4 +1,4 @@
-"""The design in its working basis, seated: one that replicates share, or each one's own."""
+"""The design in its orthogonal working basis, padded: shared by replicates, or one for each."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -38,7 +38,7 @@ def common(
     names: Sequence[str],
     labels: Sequence[int] | None,
 ) -> WorkingDesign:
-    """With a first axis of replicates. `labels` number a table's rows, which must be finite."""
+    """The design that replicates share. `labels` number a table's rows, which must be finite."""
     x, invalid = x.astype(float, copy=False), np.zeros(1, bool)
     if labels is None and not (finite := np.isfinite(x)).all():
         invalid = (~finite.all(1)[None] & (True if live is None else live)).any(1)
@@ -46,10 +46,10 @@ def common(
     rows = x if live is None else x[live.any(0)]
     basis, cobasis = checked_basis(rows, names, "design", labels)
     blocks, longest = [], 0.0
-    for seats in padding.blocks:
-        tiles, *shape = seats.design_rows.shape
+    for block in padding.blocks:
+        tiles, *shape = block.design_rows.shape
         blocks.append(aligned((tiles, x.shape[1], *shape)))
-        for tile, index in zip(blocks[-1], seats.design_rows, strict=True):
+        for tile, index in zip(blocks[-1], block.design_rows, strict=True):
             flat = tile.reshape(len(tile), -1)
             np.matmul(basis.T, x.take(index.ravel(), 0).T, out=flat)
             longest = max(longest, np.einsum("pr,pr->r", flat, flat).max())
@@ -60,7 +60,7 @@ def common(
 
 def blank(padding: Padding, p: int) -> WorkingDesign:
     """Stands for designs that are yet to be drawn, where only the shapes count."""
-    x = [np.broadcast_to(0.0, (len(own.rows), p, *own.rows.shape[1:])) for own in padding.blocks]
+    x = [np.broadcast_to(0.0, (len(b.rows), p, *b.rows.shape[1:])) for b in padding.blocks]
     return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
 
 
@@ -69,12 +69,14 @@ def taken(values: Array, rows: Int[Array, "*places"], axis: int) -> Array:
     return jax.lax.optimization_barrier(jnp.take(values, rows, axis, mode="clip"))
 
 
-def own(padding: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None) -> WorkingDesign:
-    """The same for one replicate, in a kernel."""
-    (seats,) = padding.blocks
-    design = taken(x.astype(float).T, seats.rows[0], 1)
-    present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, seats.rows[0], mode="clip")
-    present = present if seats.layout.mask is None else present & seats.layout.mask[0]
+def of_replicate(
+    padding: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None
+) -> WorkingDesign:
+    """One replicate's working design, in a kernel."""
+    (block,) = padding.blocks
+    design = taken(x.astype(float).T, block.rows[0], 1)
+    present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, block.rows[0], mode="clip")
+    present = present if block.layout.mask is None else present & block.layout.mask[0]
     design = jnp.where(present[None], design, 0)
     count = jnp.broadcast_to(present, design.shape[1:]).sum().astype(float)
     held, p = jax.lax.stop_gradient(design), len(design)
@@ -103,13 +105,13 @@ def with_second_look(
     x: Float[np.ndarray, "R N p"],
     live: Bool[np.ndarray, "#R N"] | None,
 ) -> WorkingDesign:
-    """`own` squares a design, which costs half the digits. One that it gave up is factored here."""
+    """Factor on the host the designs that seemed singular: squaring them cost half the digits."""
     doubtful = np.flatnonzero(designs.singular & ~designs.invalid)
     designs = jax.tree.map(np.array, designs) if len(doubtful) else designs
     for r in doubtful:
         rows = None if live is None else live[r % len(live)][None]
         with suppress(GeeError):
-            found = common(padding, x[r], rows, [""] * x.shape[2], None)
-            for whole, one in zip(jax.tree.leaves(designs), jax.tree.leaves(found), strict=True):
+            design = common(padding, x[r], rows, [""] * x.shape[2], None)
+            for whole, one in zip(jax.tree.leaves(designs), jax.tree.leaves(design), strict=True):
                 whole[r] = one[0]
     return designs
