@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geejax.data.formulas.steps import MAPPINGS, Column, Constant, Opaque, Operation, Step
+from geejax.data.formulas.steps import MAPPINGS, Column, Constant, CrossRowCall, Operation, Step
 from geejax.data.formulas.syntax import Atom, python_tree
 from geejax.data.formulas.vocabulary import VALUES, VOCABULARY, WRAPPERS
 from geejax.errors import unknown, warn
@@ -27,7 +27,7 @@ _CONTAINERS = (*_ARRAYS, list, tuple, dict, set)
 _LIBRARIES = ("math", "cmath", "numpy", "patsy", "formulaic", "sympy", "logging")
 
 
-def _bound(node: ast.AST) -> set[str]:
+def _local_names(node: ast.AST) -> set[str]:
     """The names that lambdas and comprehensions make for themselves."""
     inside = list(ast.walk(node))
     stored = {n.id for n in inside if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
@@ -70,7 +70,7 @@ class Expression:
             return Expression(atom.text, {only: column(atom.text)}, only)
         tree, quoted = python_tree(atom.text)
         _warn_of_precedence(atom.text, tree)
-        bound = _bound(tree)
+        bound = _local_names(tree)
         spelt = {unicodedata.normalize("NFKC", str(name)): name for name in known}  # as by Python
 
         def leaves(node: ast.AST, called: bool) -> Iterator[tuple[ast.AST, Column | Constant]]:
@@ -92,8 +92,8 @@ class Expression:
         return Expression(atom.text, dict(leaves(tree, False)), tree)
 
     def reads(self, node: ast.AST | None = None) -> list[str]:
-        found = self.leaves.values() if node is None else map(self.leaves.get, ast.walk(node))
-        return list(dict.fromkeys(leaf.name for leaf in found if isinstance(leaf, Column)))
+        leaves = self.leaves.values() if node is None else map(self.leaves.get, ast.walk(node))
+        return list(dict.fromkeys(leaf.name for leaf in leaves if isinstance(leaf, Column)))
 
     def _wraps(self, node: ast.expr) -> bool:
         leaf = self.leaves.get(node.func) if isinstance(node, ast.Call) and node.args else None
@@ -146,12 +146,13 @@ class Expression:
         if operation.state is None and (is_statistic or len(fixed) == len(operands)):
             return Constant(value), value
         step = _detached(operation)
-        if by_row(value, frame) and _may_look_around(node, operation) and self.reads(node):
-            return Opaque(self.code, step, frame[self.reads(node)], value), value
+        if by_row(value, frame) and _may_read_other_rows(node, operation) and self.reads(node):
+            return CrossRowCall(self.code, step, frame[self.reads(node)], value), value
         return step, value
 
 
 def by_row(value: object, frame: pd.DataFrame) -> bool:
+    """Whether this holds a value for each row."""
     if isinstance(value, list):
         return len(value) == len(frame)
     return isinstance(value, _ARRAYS) and value.shape[:1] == (len(frame),)
@@ -159,11 +160,10 @@ def by_row(value: object, frame: pd.DataFrame) -> bool:
 
 def borrows(step: Step, frame: pd.DataFrame) -> bool:
     """Whether it holds a vector of the caller's that has a value for each of these rows."""
-    step = step.operation if isinstance(step, Opaque) else step
+    step = step.operation if isinstance(step, CrossRowCall) else step
     if isinstance(step, Operation):
-        return not step.code.startswith(MAPPINGS) and any(
-            borrows(p, frame) for p in step.parts.values()
-        )
+        is_lookup = step.code.startswith(MAPPINGS)
+        return not is_lookup and any(borrows(part, frame) for part in step.parts.values())
     return isinstance(step, Constant) and by_row(step.value, frame)
 
 
@@ -173,7 +173,7 @@ def _holds_rows(value: object, frame: pd.DataFrame) -> bool:
     return isinstance(value, dict | tuple | list) and any(by_row(c, frame) for c in columns)  # type: ignore[attr-defined]
 
 
-def _may_look_around(node: ast.expr, operation: Operation) -> bool:
+def _may_read_other_rows(node: ast.expr, operation: Operation) -> bool:
     function = operation.function
     is_known = any(function is known for known in VOCABULARY.values())
     safe = isinstance(function, np.ufunc) or is_known or operation.state is not None
@@ -181,7 +181,7 @@ def _may_look_around(node: ast.expr, operation: Operation) -> bool:
 
 
 def _detached(operation: Operation) -> Operation:
-    """With copies of the caller's lists and arrays, which may change later."""
+    """The operation with copies of the caller's lists and arrays, which may change later."""
     copies = {
         name: Constant(copy.deepcopy(part.value))
         for name, part in operation.parts.items()
@@ -216,26 +216,22 @@ def _operation(
 def _outline(node: ast.expr, leaves: Mapping[ast.AST, Step]) -> tuple[str, dict[str, ast.expr]]:
     """A node's code with a name in place of each of its parts, and those parts."""
     children: dict[str, ast.expr] = {}
-
-    def shell(part: Any) -> Any:
-        if isinstance(part, list):
-            return [hollow(item) for item in part]
-        return hollow(part)
+    method = None  # a method of the data, as in x.clip(0), stays in the outline
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        on_rows = any(isinstance(leaves.get(part), Column) for part in ast.walk(node.func))
+        method = node.func if on_rows else None
 
     def hollow(part: Any) -> Any:
+        if isinstance(part, list):
+            return [hollow(item) for item in part]
         if not isinstance(part, ast.AST):
             return part
-        is_method = isinstance(node, ast.Call) and part is node.func and _on_rows(part)
-        stays = is_method or isinstance(part, ast.Starred | ast.Slice) or isinstance(node, _SCOPED)
-        if isinstance(part, ast.expr) and (part in leaves or not (part is node or stays)):
+        is_outline = part is node or part is method or isinstance(part, ast.Starred | ast.Slice)
+        stays = is_outline or isinstance(node, _SCOPED)
+        if isinstance(part, ast.expr) and (part in leaves or not stays):
             children[name := f"_{len(children)}"] = part
             return ast.Name(name)
-        return type(part)(**{key: shell(value) for key, value in ast.iter_fields(part)})
-
-    def _on_rows(function: ast.AST) -> bool:
-        return isinstance(function, ast.Attribute) and any(
-            isinstance(leaves.get(n), Column) for n in ast.walk(function)
-        )
+        return type(part)(**{key: hollow(value) for key, value in ast.iter_fields(part)})
 
     outline = hollow(node)
     if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.In | ast.NotIn):
@@ -244,12 +240,12 @@ def _outline(node: ast.expr, leaves: Mapping[ast.AST, Step]) -> tuple[str, dict[
 
 
 def _function(name: str, scope: Mapping[str, object]) -> object:
-    """The caller's own function wins over a transform of the same name."""
-    own = scope.get(name)
-    library = (getattr(own, "__module__", None) or "").partition(".")[0]
-    imported = library in _LIBRARIES or isinstance(own, np.ufunc)
-    if callable(own) and name != "offset" and not (name in VOCABULARY and imported):
-        return own
+    """The function of this name. The caller's own wins over a transform."""
+    function = scope.get(name)
+    library = (getattr(function, "__module__", None) or "").partition(".")[0]
+    imported = library in _LIBRARIES or isinstance(function, np.ufunc)
+    if callable(function) and name != "offset" and not (name in VOCABULARY and imported):
+        return function
     if name not in VOCABULARY and not hasattr(builtins, name):
         raise unknown("function", name, VOCABULARY)
     return VOCABULARY.get(name) or getattr(builtins, name)

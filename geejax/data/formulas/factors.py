@@ -16,26 +16,34 @@ from geejax.errors import GeeError, listing, unknown
 
 
 class Coding(NamedTuple):
+    """The columns that one atom has in a term."""
+
     names: list[str]
     matrix: np.ndarray | None  # for each level, its columns; None for numbers
+
+    def columns(self, reading: np.ndarray) -> np.ndarray:
+        if self.matrix is None:
+            return reading[:, -len(self.names) :]
+        missing = np.isnan(reading[:, 0])
+        coded = self.matrix.take(np.where(missing, 0, reading[:, 0]).astype(np.intp), 0)
+        coded[missing] = np.nan
+        return coded
 
 
 def positions(values: Any, levels: Sequence[Hashable], name: str) -> np.ndarray:
     """Each value's place among the levels, or -1 where it is missing."""
     codes, seen = pd.factorize(values)
-    places = {str(level): j for j, level in enumerate(levels)}
+    by_text = {str(level): j for j, level in enumerate(levels)}
     exact = {level: j for j, level in enumerate(levels)}
-    found = [exact.get(value, places.get(str(value))) for value in seen]
-    if None in found:
-        raise unknown(f"level of {name!r}:", seen.tolist()[found.index(None)], levels)
-    return np.array([*found, -1])[codes]
+    places = [exact.get(value, by_text.get(str(value))) for value in seen]
+    if None in places:
+        raise unknown(f"level of {name!r}:", seen.tolist()[places.index(None)], levels)
+    return np.array([*places, -1])[codes]
 
 
-def _is_text(values: Any) -> bool:
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        return True
-    kind = getattr(getattr(values, "dtype", None), "kind", "f")
-    return kind in "OSUT" and np.ndim(values) == 1
+def _kind(values: object) -> str:
+    """NumPy's letter for an array's type. What has no type is taken for numbers."""
+    return getattr(getattr(values, "dtype", None), "kind", "f")
 
 
 def _plain(value: Any) -> Any:
@@ -48,8 +56,8 @@ def _fields(value: Any) -> list[Hashable] | None:
     values = _plain(value)
     if isinstance(values, dict | pd.DataFrame):
         return list(values)
-    given = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
-    return list(given or range(values.shape[1])) if np.ndim(values) == 2 else None
+    names = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
+    return list(names or range(values.shape[1])) if np.ndim(values) == 2 else None
 
 
 @dataclass(frozen=True)
@@ -65,20 +73,18 @@ class Factor:
     spans_intercept: bool = False
 
     @staticmethod
-    def of(text: str, step: Step, reads: Sequence[str], value: Any) -> "Factor":
-        metadata = getattr(value, "__formulaic_metadata__", None)
-        marked = metadata is not None and metadata.kind.value == "categorical"
-        if not isinstance(value, Coded) and not marked and not _is_text(_plain(value)):
-            spans = metadata is not None and metadata.spans_intercept
-            return Factor(text, step, tuple(reads), fields=_fields(value), spans_intercept=spans)
-        coded = value if isinstance(value, Coded) else Coded(_plain(value))
-        levels = coded.levels
-        if levels is None:
-            found = pd.Categorical(pd.unique(_plain(coded.values)))
-            levels = found.categories[np.sort(found.codes[found.codes >= 0])]
-        return Factor(
-            text, step, tuple(reads), list(levels), coded.contrasts, None, coded.spans_intercept
-        )
+    def of(text: str, step: Step, reads: tuple[str, ...], value: Any) -> "Factor":
+        if not isinstance(value, Coded):
+            values, metadata = _plain(value), getattr(value, "__formulaic_metadata__", None)
+            is_marked = metadata is not None and metadata.kind.value == "categorical"
+            if not is_marked and not (_kind(values) in "OSUT" and np.ndim(values) == 1):
+                spans = metadata is not None and metadata.spans_intercept
+                return Factor(text, step, reads, fields=_fields(value), spans_intercept=spans)
+            value = Coded(values)
+        if (levels := value.levels) is None:
+            seen = pd.Categorical(pd.unique(_plain(value.values)))
+            levels = seen.categories[np.sort(seen.codes[seen.codes >= 0])]
+        return Factor(text, step, reads, list(levels), value.contrasts, None, value.spans_intercept)
 
     @property
     def width(self) -> int:
@@ -99,7 +105,7 @@ class Factor:
             values = np.where(places < 0, np.nan, places)
         elif isinstance(values, dict):
             values = np.column_stack(list(values.values()))
-        elif getattr(getattr(values, "dtype", None), "kind", "f") in "mM":
+        elif _kind(values) in "mM":
             raise GeeError(
                 f"Column {self.text!r} holds dates. In a formula, give it as a number of days "
                 f"or years, or as a factor with C({self.text})."
@@ -120,29 +126,15 @@ class Factor:
         if self.contrasts is None:
             names = [f"{self.text}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
             return Coding(names, np.eye(self.width)[:, int(reduced) :])
+        options = {"levels": self.levels, "reduced_rank": reduced, "output": "numpy"}
         try:
-            coded = encode_contrasts(
-                pd.Series(self.levels),
-                self.contrasts,
-                levels=self.levels,
-                reduced_rank=reduced,
-                output="numpy",
-            )
+            coded = encode_contrasts(pd.Series(self.levels), self.contrasts, **options)
         except ValueError as error:
             message = f"Cannot code {self.text}, with the levels {listing(self.levels)}: {error}"
             raise GeeError(message) from error
         about = coded.__formulaic_metadata__
         names = [about.format.format(name=self.text, field=field) for field in about.column_names]
         return Coding(names, np.asarray(coded.__wrapped__, float))
-
-
-def columns(reading: np.ndarray, coding: Coding) -> np.ndarray:
-    if coding.matrix is None:
-        return reading[:, -len(coding.names) :]
-    missing = np.isnan(reading[:, 0])
-    coded = coding.matrix.take(np.where(missing, 0, reading[:, 0]).astype(np.intp), 0)
-    coded[missing] = np.nan
-    return coded
 
 
 def conformed(column: pd.Series, dtype: Any) -> pd.Series:

@@ -1,6 +1,8 @@
-"""New values of a function that may look beyond each row, as a rank or a group's mean does."""
+"""A function that reads other rows, as a rank or a group's mean does, carried over to new rows.
 
-from collections.abc import Callable
+Evaluated afresh, it would no longer mean what it meant in the fit.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -32,18 +34,13 @@ def stacked(new: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([new, old.astype(factors)], ignore_index=True)
 
 
-def is_symmetric(function: Callable[[pd.DataFrame], Any], old: pd.DataFrame) -> bool:
-    """Whether the order of the rows plays no part, as it does in a running sum."""
-    backward = function(old[::-1].reset_index(drop=True))
-    return agree(np.asarray(backward)[::-1], function(old))
-
-
 def matching_rows(
     new: pd.DataFrame, old: pd.DataFrame, values: Any, symmetric: bool
 ) -> np.ndarray | None:
     """For each new row, an old one that has its value: in the same group, or alike throughout.
 
-    Where the order of rows matters, being alike counts only if each can be that very row.
+    Unless the function is `symmetric` in the order of the rows, being alike counts only if each
+    can be that very row.
     """
     both = stacked(new, old)
     groups = [[name] for name in old if 2 * old[name].nunique() <= len(old)]
@@ -51,9 +48,9 @@ def matching_rows(
         codes = both.groupby(names, observed=True, sort=False).ngroup().to_numpy()
         example = np.full(codes.max() + 1, -1)
         example[codes[len(new) :]] = np.arange(len(old))
-        rows, own = np.split(example[codes], [len(new)])
+        rows, of_old = np.split(example[codes], [len(new)])
         trusted = symmetric or names in groups or len(np.unique(rows)) == len(rows)
-        if trusted and (rows >= 0).all() and agree(np.asarray(values)[own], values):
+        if trusted and (rows >= 0).all() and agree(np.asarray(values)[of_old], values):
             return rows
     return None
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType, ModuleType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,18 +20,16 @@ from geejax.errors import warn
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow, ast.USub, ast.Invert)
 _OF_TEXTS = ("_0 == _1", "_0 != _1")  # pandas refuses these for factors with different levels
 MAPPINGS = ("_0.map(", "_0.apply(")
-
-
-class Step(Protocol):
-    def __call__(self, frame: pd.DataFrame) -> Any: ...
+Step = Callable[[pd.DataFrame], Any]  # a part of an expression, as a function of the rows
 
 
 @dataclass(frozen=True)
 class Column:
+    """A column of the data, in 64 bits: narrower numbers would overflow or round in arithmetic."""
+
     name: str
 
     def __call__(self, frame: pd.DataFrame) -> pd.Series:
-        """Narrow numbers would overflow or round inside a formula's arithmetic."""
         column = frame[self.name]
         wide = {"i": np.int64, "u": np.int64, "f": np.float64}.get(column.dtype.kind)
         return column if wide is None or column.dtype == wide else column.astype(wide)
@@ -39,29 +37,27 @@ class Column:
 
 @dataclass(frozen=True)
 class Constant:
+    """A value that is the same for any rows: a literal, a function, or a statistic of the fit."""
+
     value: Any
 
     def __call__(self, frame: pd.DataFrame) -> Any:
         return self.value
 
-    def __reduce__(self) -> tuple[Callable[..., "Constant"], tuple[Any]]:
+    def __reduce__(self) -> tuple[Callable[..., "Constant"], tuple[Any, ...]]:
         if isinstance(self.value, ModuleType):
-            return _module, (self.value.__name__,)
-        names = [name for name, known in VOCABULARY.items() if known is self.value]
-        if names:
+            return _loaded, (importlib.import_module, self.value.__name__)
+        if names := [name for name, known in VOCABULARY.items() if known is self.value]:
             return _known, (names[0],)
         if callable(self.value):  # pickle stores only a name, which a local function lacks
             with suppress(ImportError, TypeError, pickle.PicklingError):
-                return _unpickled, (importlib.import_module("cloudpickle").dumps(self.value),)
+                stored = importlib.import_module("cloudpickle").dumps(self.value)
+                return _loaded, (pickle.loads, stored)
         return Constant, (self.value,)
 
 
-def _unpickled(stored: bytes) -> Constant:
-    return Constant(pickle.loads(stored))
-
-
-def _module(name: str) -> Constant:
-    return Constant(importlib.import_module(name))
+def _loaded(load: Callable[[Any], object], stored: str | bytes) -> Constant:
+    return Constant(load(stored))
 
 
 def _known(name: str) -> Constant:
@@ -123,7 +119,7 @@ class Operation:
 
 
 @dataclass(frozen=True)
-class Opaque:
+class CrossRowCall:
     """A call that may look beyond each row, with the rows of the fit and its values there."""
 
     text: str
@@ -138,7 +134,8 @@ class Opaque:
         together = self.operation(recall.stacked(new, old))
         if recall.agree(np.asarray(together)[count:], self.values):
             return recall.take(together, slice(count), frame.index)
-        symmetric = recall.is_symmetric(self.operation, old)
+        backward = np.asarray(self.operation(old[::-1].reset_index(drop=True)))
+        symmetric = recall.agree(backward[::-1], self.operation(old))  # unlike a running sum
         if (rows := recall.matching_rows(new, old, self.values, symmetric)) is not None:
             return recall.take(self.values, rows, frame.index)
         first, *others = (p for p in self.operation.parts.values() if not isinstance(p, Constant))

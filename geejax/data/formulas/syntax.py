@@ -45,7 +45,7 @@ def label(term: Term) -> str:
 
 @contextmanager
 def explained(formula: str) -> Iterator[None]:
-    """A formula is evaluated as Python, so anything at all can go wrong in it."""
+    """Turn any error into one that cites the formula: as Python, it can raise anything."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -151,19 +151,18 @@ def outcome(side: str) -> Atom:
         )
     if name := re.fullmatch(r"[(\s]*(?:`([^`]*)`|([\w.]+))[)\s]*", side):
         return Atom(name[1] or name[2], "name")
-    if re.fullmatch(r"\{[^{}]*\}", masked) or isinstance(
-        python_tree(side)[0], ast.Call | ast.Subscript
-    ):
+    in_braces = re.fullmatch(r"\{[^{}]*\}", masked)
+    if in_braces or isinstance(python_tree(side)[0], ast.Call | ast.Subscript):
         return atoms(side if side.startswith("{") else f"{{{side}}}")[-1]
     return _as_written(side)
 
 
 def _set_of(terms: Iterable[Iterable[Atom]]) -> TermSet:
-    found: TermSet = {}
+    by_atoms: TermSet = {}
     for term in terms:
         distinct = tuple(dict.fromkeys(term))
-        found.setdefault(frozenset(distinct), distinct)
-    return found
+        by_atoms.setdefault(frozenset(distinct), distinct)
+    return by_atoms
 
 
 def _only(terms: TermSet) -> Atom | None:
@@ -198,19 +197,15 @@ class Expansion:
             )
         return terms
 
-    def _too_many(self) -> GeeError:
-        return GeeError(
+    def _crossed(self, left: TermSet, right: TermSet) -> TermSet:
+        if len(left) * len(right) <= _MOST_PRODUCTS:
+            terms = _set_of(a + b for a in left.values() for b in right.values())
+            if len(terms) <= 2 * limits.MEAN_COLUMNS:  # some may yet be subtracted
+                return terms
+        raise GeeError(
             f"The formula multiplies out to more terms than the limit of {limits.MEAN_COLUMNS:,} "
             "columns: each * doubles them. For interactions of pairs only, write (a + b + c)**2."
         )
-
-    def _crossed(self, left: TermSet, right: TermSet) -> TermSet:
-        if len(left) * len(right) > _MOST_PRODUCTS:
-            raise self._too_many()
-        terms = _set_of(a + b for a in left.values() for b in right.values())
-        if len(terms) > 2 * limits.MEAN_COLUMNS:  # some may yet be subtracted
-            raise self._too_many()
-        return terms
 
     def _power(self, base: TermSet, exponent: TermSet) -> TermSet:
         number = Atom("1", "value") if exponent == _set_of([[]]) else _only(exponent)

@@ -32,11 +32,11 @@ class TermColumns(NamedTuple):
     def names(self) -> list[str]:
         names: list[tuple[str, ...]] = [()]
         for atom in syntax.without_numbers(tuple(self.codings)):
-            names = [(*first, own) for own in self.codings[atom].names for first in names]
-        return [":".join(name) or "Intercept" for name in names]
+            names = [(*first, name) for name in self.codings[atom].names for first in names]
+        return [":".join(parts) or "Intercept" for parts in names]
 
     def columns(self, readings: Mapping[Atom, np.ndarray]) -> np.ndarray | float:
-        parts = [factors.columns(readings[atom], coding) for atom, coding in self.codings.items()]
+        parts = [coding.columns(readings[atom]) for atom, coding in self.codings.items()]
         product = parts[0] if parts else 1.0
         for part in parts[1:]:
             product = (part[:, :, None] * np.asarray(product)[:, None]).reshape(len(part), -1)
@@ -49,10 +49,8 @@ def _products(terms: tuple[Term, ...], spanning: frozenset[Atom]) -> list[list[P
     if not spanning:
         return [[tuple((atom, False) for atom in term)] for term in terms]
     names = {atom: f"f{j}" for j, atom in enumerate({atom for term in terms for atom in term})}
-    atoms, one = (
-        {name: atom for atom, name in names.items()},
-        types.Factor("1", eval_method="literal"),
-    )
+    atoms = {name: atom for atom, name in names.items()}
+    one = types.Factor("1", eval_method="literal")
     stand_ins = [
         types.Term([types.Factor(names[atom], eval_method="lookup") for atom in term] or [one])
         for term in terms
@@ -60,11 +58,8 @@ def _products(terms: tuple[Term, ...], spanning: frozenset[Atom]) -> list[list[P
     data = {n: pd.Categorical([0, 1]) if a in spanning else [0.0, 1.0] for a, n in names.items()}
     matrix = SimpleFormula(stand_ins, _ordering="none").get_model_matrix(pd.DataFrame(data))
     return [
-        [
-            tuple((atoms[f.factor.expr], f.reduced) for f in part.factors)
-            for part in own.scoped_terms
-        ]
-        for own in matrix.model_spec.structure
+        [tuple((atoms[f.factor.expr], f.reduced) for f in part.factors) for part in t.scoped_terms]
+        for t in matrix.model_spec.structure
     ]
 
 
@@ -76,7 +71,7 @@ class Terms:
     terms: tuple[Term, ...]
     columns: tuple[str, ...]
     expressions: Mapping[Atom, Expression]  # only until it is built
-    nestings: Sequence[tuple[Atom, Atom]] = ()
+    nestings: Sequence[tuple[Atom, Atom]] = ()  # each a/b, which may be meant as a ratio
     factors: Mapping[Atom, Factor] = field(default_factory=dict)
     blocks: Sequence[TermColumns] = ()
     dtypes: Mapping[str, object] = field(default_factory=dict)
@@ -96,32 +91,32 @@ class Terms:
     @property
     def slices(self) -> dict[str, list[int]]:
         """The columns of each term."""
-        found: dict[str, list[int]] = {}
+        slices: dict[str, list[int]] = {}
         owners = [b.term for b, names in zip(self.blocks, self._names, strict=True) for _ in names]
         for column, term in enumerate(owners):
-            found.setdefault(syntax.label(term), []).append(column)
-        return found
+            slices.setdefault(syntax.label(term), []).append(column)
+        return slices
 
     @property
     def interactions(self) -> dict[str, list[str]]:
         """For each term that is part of others, those others."""
         present = dict.fromkeys(block.term for block in self.blocks)
         products = {syntax.label(t): set(t) for t in present if len(t) > 1}
-        found = {
+        within = {
             syntax.label(term): [name for name, atoms in products.items() if set(term) < atoms]
             for term in present
         }
-        return {name: others for name, others in found.items() if others and name != "Intercept"}
+        return {name: others for name, others in within.items() if others and name != "Intercept"}
 
     @property
     def references(self) -> dict[str, Hashable]:
         """For each factor in treatment coding, the level that has no column."""
-        found, joined = {}, " ".join(self.names)
+        references, joined = {}, " ".join(self.names)
         for factor in self.factors.values():
-            left = [v for v in factor.levels or [] if f"{factor.text}[T.{v}]" not in joined]
-            if len(left) == 1:
-                found[factor.text] = left[0]
-        return found
+            omitted = [v for v in factor.levels or [] if f"{factor.text}[T.{v}]" not in joined]
+            if len(omitted) == 1:
+                references[factor.text] = omitted[0]
+        return references
 
     def borrowed(self, frame: pd.DataFrame) -> list[str]:
         """The atoms that hold values for the rows of the fit, and so cannot follow other rows."""
@@ -136,11 +131,11 @@ class Terms:
         return any(factor.has_levels_of(name) for factor in self.factors.values())
 
     def _learn(self, frame: pd.DataFrame) -> tuple["Terms", dict[Atom, np.ndarray]]:
-        found, readings = {}, {}
+        learnt, readings = {}, {}
         for atom, expression in self.expressions.items():
             step, value = expression.learn(frame)
-            found[atom] = Factor.of(atom.text, step, expression.reads(), value)
-            readings[atom] = found[atom].read(value, len(frame))
+            learnt[atom] = Factor.of(atom.text, step, tuple(expression.reads()), value)
+            readings[atom] = learnt[atom].read(value, len(frame))
             if atom.kind != "name" and (missing := np.isnan(readings[atom]).any(1)).any():
                 raise GeeError(
                     f"{atom.text} is missing (NaN) in row {frame.index[missing.argmax()]} (rows "
@@ -148,7 +143,7 @@ class Terms:
                     "and those rows will be dropped."
                 )
         dtypes = {name: dtype for name, dtype in frame.dtypes.items() if name in self.columns}
-        return replace(self, expressions={}, factors=found, dtypes=dtypes), readings
+        return replace(self, expressions={}, factors=learnt, dtypes=dtypes), readings
 
     def build(self, frame: pd.DataFrame) -> tuple["Terms", np.ndarray]:
         """These terms as read from the rows of a fit, and their design."""
@@ -157,13 +152,11 @@ class Terms:
             terms._check_levels(readings)
             terms._check_size(len(frame))
             spanning = frozenset(a for a, factor in terms.factors.items() if factor.spans_intercept)
-            blocks = [
-                TermColumns(
-                    term, {atom: terms.factors[atom].coding(reduced) for atom, reduced in product}
-                )
-                for term, own in zip(self.terms, _products(self.terms, spanning), strict=True)
-                for product in own
-            ]
+            blocks = []
+            for term, products in zip(self.terms, _products(self.terms, spanning), strict=True):
+                for product in products:
+                    codings = {a: terms.factors[a].coding(reduced) for a, reduced in product}
+                    blocks.append(TermColumns(term, codings))
             terms = replace(terms, blocks=[block for block in blocks if block.names])
             return terms, terms._design(readings, len(frame))
 
@@ -200,9 +193,9 @@ class Terms:
         ends = np.cumsum([0, *map(len, self._names)])
         design = np.empty((rows, ends[-1]))
         for top in range(0, rows, _ROWS):
-            some = {atom: values[top : top + _ROWS] for atom, values in readings.items()}
+            piece = {atom: values[top : top + _ROWS] for atom, values in readings.items()}
             for block, start, stop in zip(self.blocks, ends, ends[1:], strict=False):
-                design[top : top + _ROWS, start:stop] = block.columns(some)
+                design[top : top + _ROWS, start:stop] = block.columns(piece)
         return design
 
     def _check_levels(self, readings: Mapping[Atom, np.ndarray]) -> None:
@@ -225,12 +218,13 @@ class Terms:
                 )
 
     def _check_size(self, rows: int) -> None:
-        """Counts each term without the constants of its atoms, and the largest with them."""
+        """Refuse too large a design, by a lower bound on its columns that needs no contrasts."""
 
         def width(term: Term, reduced: bool) -> int:
-            own = [self.factors[atom] for atom in term]
-            return math.prod(max(f.width - (reduced and f.spans_intercept), 1) for f in own)
+            parts = [self.factors[atom] for atom in term]
+            return math.prod(max(f.width - (reduced and f.spans_intercept), 1) for f in parts)
 
+        # Each term counts without the constants of its atoms, and the largest with them.
         largest = max(self.terms, key=lambda term: width(term, False))
         total = max(sum(width(term, True) for term in self.terms), width(largest, False))
         if total > limits.MEAN_COLUMNS:
@@ -263,16 +257,16 @@ def parse(
     def bound(terms: Sequence[Term]) -> Terms:
         atoms = dict.fromkeys(atom for term in terms for atom in term)
         expressions = {atom: Expression.of(atom, known, scope) for atom in atoms}
-        columns = dict.fromkeys(name for own in expressions.values() for name in own.reads())
+        columns = dict.fromkeys(name for code in expressions.values() for name in code.reads())
         return Terms(text, tuple(terms), tuple(columns), expressions)
 
     with explained(text):
         response = bound([(syntax.outcome(left),)]) if left else None
         used = response.columns if response else ()
         expansion = syntax.Expansion(text, [name for name in known if name not in used])
-        every = expansion.terms(right)
-        offsets = [term for term in every if len(term) == 1 and _is_offset(term[0])]
-        terms = [term for term in every if term not in offsets]
+        expanded = expansion.terms(right)
+        offsets = [term for term in expanded if len(term) == 1 and _is_offset(term[0])]
+        terms = [term for term in expanded if term not in offsets]
         if not terms or any("offset(" in a.text for t in terms for a in t if a.kind == "python"):
             raise GeeError(f"The formula {text!r} needs a term, and offset() only as a term.")
         if offsets and not outcome:
@@ -287,9 +281,9 @@ def undefined_rows(parts: Iterable[Terms | None], frame: pd.DataFrame) -> np.nda
     for terms in filter(None, parts):
         for atom in (atom for atom in terms.expressions if atom.kind == "python"):
             with explained(terms.text):
-                own = terms.expressions[atom].undefined(frame)
-            missing |= own
-            causes += [atom.text] * bool(own.any())
+                undefined = terms.expressions[atom].undefined(frame)
+            missing |= undefined
+            causes += [atom.text] * bool(undefined.any())
     if causes and missing.all():
         raise GeeError(f"No rows are left to fit: {listing(causes)} is missing (NaN) in them all.")
     if causes:
@@ -306,11 +300,9 @@ def outcome_column(terms: Terms, frame: pd.DataFrame) -> pd.Series:
     if atom.kind == "name":
         return frame[atom.text]
     built, matrix = terms.build(frame)
-    if matrix.shape[1] != (2 if built.factors[atom].levels else 1):
+    factor, levels = built.factors[atom], built.factors[atom].levels
+    if matrix.shape[1] != (2 if levels else 1):
         raise GeeError(f"The outcome has several columns: {listing(built.names)}. It needs one.")
-    factor = built.factors[atom]
-    if factor.levels and factor.coding(reduced=True).names == [
-        f"{atom.text}[T.{factor.levels[0]}]"
-    ]:
+    if levels and factor.coding(reduced=True).names == [f"{atom.text}[T.{levels[0]}]"]:
         matrix = matrix[:, ::-1]  # the last level was made the reference, so is not the event
     return pd.Series(matrix[:, -1], frame.index, name=atom.text)

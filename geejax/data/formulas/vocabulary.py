@@ -15,6 +15,7 @@ from geejax import limits
 from geejax.errors import GeeError, whole
 
 State = dict[str, Any]  # what a transform learnt from the rows of the fit
+Levels = Iterable[Hashable] | None  # None: those that the values have
 
 
 @dataclass(frozen=True)
@@ -23,23 +24,19 @@ class Coded:
 
     values: Any
     contrasts: object = None
-    levels: Iterable[Hashable] | None = None
+    levels: Levels = None
     spans_intercept: bool = True
 
 
 def _c(
-    data: Any,
-    contrasts: object = None,
-    *,
-    levels: Iterable[Hashable] | None = None,
-    spans_intercept: bool = True,
+    data: Any, contrasts: object = None, *, levels: Levels = None, spans_intercept: bool = True
 ) -> Coded:
     if isinstance(data, Coded):
         data, levels = data.values, data.levels if levels is None else levels
     return Coded(data, contrasts, levels, spans_intercept)
 
 
-def _factor(data: ArrayLike, levels: Iterable[Hashable] | None = None) -> Coded:
+def _factor(data: ArrayLike, levels: Levels = None) -> Coded:
     return _c(data, levels=levels)
 
 
@@ -87,27 +84,28 @@ def _ns(x: ArrayLike, df: int = 1, knots: ArrayLike | None = None, *, _state: St
         shares = np.linspace(0, 1, whole("df", df, 1, limits.MEAN_COLUMNS) + 1)[1:-1]
         inner = np.quantile(values, shares) if knots is None else knots
         _state["knots"] = np.unique(np.append(inner, [values.min(), values.max()]))
-    every = _state["knots"]
-    spline = CubicSpline(every, np.eye(len(every))[:, 1:], bc_type="natural")
-    inside = values.clip(every[0], every[-1])  # it goes on as a line
+    all_knots = _state["knots"]
+    spline = CubicSpline(all_knots, np.eye(len(all_knots))[:, 1:], bc_type="natural")
+    inside = values.clip(all_knots[0], all_knots[-1])  # it goes on as a line
     columns = spline(inside) + spline(inside, 1) * (values - inside)[:, None]
     return dict(enumerate(columns.T, 1))
 
 
 def _binned(cut: Callable[..., Any], x: ArrayLike, state: State, *args: Any, **options: Any) -> Any:
+    """pd.cut or pd.qcut, which keeps for other rows the bins that it chose in the fit."""
     if not state:
         first, bins = cut(x, *args, **options, retbins=True)
         state |= {"bins": bins, "dtype": first.dtype}
         return first
     right = options.get("right", True if cut is pd.qcut or len(args) < 2 else args[1])
     lowest = options.get("include_lowest", cut is pd.qcut)
-    found = pd.Series(pd.cut(x, state["bins"], right, labels=False, include_lowest=lowest))
+    binned = pd.Series(pd.cut(x, state["bins"], right, labels=False, include_lowest=lowest))
     if not isinstance(state["dtype"], pd.CategoricalDtype):
-        return found
-    if isinstance(found.dtype, pd.CategoricalDtype):  # the bins were given as intervals
-        return found
-    codes = found.fillna(-1).to_numpy(int)
-    return pd.Series(pd.Categorical.from_codes(codes, dtype=state["dtype"]), found.index)
+        return binned
+    if isinstance(binned.dtype, pd.CategoricalDtype):  # the bins were given as intervals
+        return binned
+    codes = binned.fillna(-1).to_numpy(int)
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=state["dtype"]), binned.index)
 
 
 @stateful_transform
