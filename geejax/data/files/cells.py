@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -34,20 +34,16 @@ _PLAIN = str.maketrans("−\xa0\u202f０１２３４５６７８９．", "-  012
 
 def header_row(rows: Sequence[Sequence[str]], hints: Hints) -> tuple[int, int]:
     """The first row that names the most used columns, and how many it names."""
-    known = {cell for cell in set().union(*rows) if _may_name(cell, hints)}
+    spelt = ((c, c.strip() if c.isascii() else hints.spelled(c)) for c in set().union(*rows))
+    known = {cell for cell, name in spelt if name in hints.wanted and hints.names(name)}
     named = [len(known.intersection(row)) for row in rows]
     if hints.skip is not None:
         return hints.skip, sum(named[hints.skip : hints.skip + 1])
     if max(named, default=0) >= 2:
         return named.index(max(named)), max(named)
     widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    usual = max(Counter(filter(None, widths)).items(), key=lambda item: item[1], default=(0, 0))[0]
+    usual = mode(list(filter(None, widths)) or [0])
     return next((j for j, width in enumerate(widths) if width >= usual), 0), 0
-
-
-def _may_name(cell: str, hints: Hints) -> bool:
-    name = cell.strip() if cell.isascii() else hints.spelled(cell)
-    return name in hints.wanted and hints.names(name)
 
 
 def is_note(row: Sequence[Any]) -> bool:
@@ -90,7 +86,7 @@ def shown_decimal(columns: Mapping[str, Any], hints: Hints) -> str | None:
     """The decimal mark, if the used columns show it, or else the others agree on it."""
 
     def shown(names: Iterable[str]) -> dict[str, str]:
-        found = {}
+        example = {}
         for name in names:
             cells = columns[name]
             first = _texts(_tidy(islice(cells, 3), hints.codes(name)))
@@ -100,8 +96,8 @@ def shown_decimal(columns: Mapping[str, Any], hints: Hints) -> str | None:
             texts = _texts(_tidy(distinct, hints.codes(name)))
             marks = [mark for mark in ".," if _reads_as(texts, mark)]
             if len(marks) == 1:
-                found[marks[0]] = name
-        return found
+                example[marks[0]] = name
+        return example
 
     names = [name for name in columns if name not in hints.labels]
     used = shown(filter(hints.uses, names))
@@ -115,7 +111,7 @@ def shown_decimal(columns: Mapping[str, Any], hints: Hints) -> str | None:
 
 
 def _refuse_unclear_marks(name: str, texts: list[str], unclear: str) -> None:
-    """1,234 alone can be read either way."""
+    """Without a known decimal mark, 1,234 can be read either way."""
     if _reads_as(texts, ".") or _reads_as(texts, ","):
         for text in texts:
             if any(mark in text for mark in unclear):
@@ -130,12 +126,12 @@ def _check_stray_text(name: str, values: list[Any], decimal: str) -> None:
     texts = _texts(values)
     stray = [text for text in texts if not _NUMBERS[decimal].fullmatch(text)]
     count = sum(isinstance(value, int | float | str) for value in values) - len(stray)
-    found = f"Column {name!r} holds numbers, but also {listing(map(repr, stray), 3)}"
+    problem = f"Column {name!r} holds numbers, but also {listing(map(repr, stray), 3)}"
     cure = "If that means missing, pass it with --na; if it is a number, check --decimal."
     if count > max(len(stray), 5) or _reads_as(texts, "." if decimal == "," else ","):
-        raise GeeError(f"{found}. {cure}")
+        raise GeeError(f"{problem}. {cure}")
     if count > 5 or (count > 1 and not any(map(str.isdigit, "".join(stray)))):
-        warn(f"{found}, so it was read as labels. {cure}")
+        warn(f"{problem}, so it was read as labels. {cure}")
     elif len(stray) > 10 and all(map(_WITH_UNIT.fullmatch, stray)):
         warn(
             f"Column {name!r} holds text such as {stray[0]!r}, so it was read as labels. "
@@ -143,37 +139,25 @@ def _check_stray_text(name: str, values: list[Any], decimal: str) -> None:
         )
 
 
-def _numbers(texts: list[str], decimal: str) -> list[Any]:
-    plain = str.maketrans(decimal, ".", _GROUP_MARKS[decimal])
-    return pd.to_numeric("\n".join(texts).translate(plain).split("\n")).tolist()
-
-
-def _dates_among_dates(values: list[Any]) -> list[Any] | None:
-    """The texts of a spreadsheet's column as dates, if its other cells are dates."""
-    if not any(hasattr(value, "year") for value in values):
-        return None
-    readings = dates.readings(_texts(values))
-    return readings[0].tolist() if len(readings) == 1 else None
-
-
 def _converted(name: str, values: list[Any], decimal: str) -> list[Any]:
     """Distinct values, with their texts as booleans, numbers or dates if all can be."""
-    texts, found = _texts(values), None
-    if not texts:
+    if not (texts := _texts(values)):
         return values
     if all(text.lower() in ("true", "false") for text in texts):
-        found = [text.lower() == "true" for text in texts]
+        parsed = iter([text.lower() == "true" for text in texts])
     elif _reads_as(texts, decimal):
-        found = _numbers(texts, decimal)
-    elif (found := _dates_among_dates(values)) is None:
+        plain = str.maketrans(decimal, ".", _GROUP_MARKS[decimal])
+        parsed = iter(pd.to_numeric("\n".join(texts).translate(plain).split("\n")).tolist())
+    elif any(hasattr(v, "year") for v in values) and len(readings := dates.readings(texts)) == 1:
+        parsed = iter(readings[0].tolist())  # a spreadsheet's other cells are dates
+    else:
         _check_stray_text(name, values, decimal)
-    if found is None:
         return values
-    replacements = iter(found)
-    return [next(replacements) if isinstance(value, str) else value for value in values]
+    return [next(parsed) if isinstance(value, str) else value for value in values]
 
 
 def _expanded(codes: np.ndarray, values: list[Any]) -> pd.Series:
+    """The column whose rows hold `values[codes]`, as a factor if those are texts."""
     distinct = pd.Series(values, dtype=object)
     if pd.api.types.infer_dtype(distinct) == "string":
         levels = pd.Index(sorted(set(values) - {None}))
@@ -204,13 +188,13 @@ def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
     else:
         values = column.dropna().unique()
         coded = column.isin([v for v in values if str(v).strip() in codes or _number(v) in numbers])
-    if coded.any() and name in hints.labels and numbers & set(map(_number, hints.na)):
+    if not coded.any():
+        return column
+    if name in hints.labels and numbers & set(map(_number, hints.na)):
         warn(
             f"--na also matches the id {column[coded].iloc[0]} in {name!r}, whose rows were "
             "dropped. To give a code for one column alone, write --na COLUMN=CODE."
         )
-    if not coded.any():
-        return column
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(column[coded].unique())
     return (column.convert_dtypes() if name in hints.labels else column).mask(coded)
@@ -219,10 +203,10 @@ def without_codes(column: pd.Series, name: str, hints: Hints) -> pd.Series:
 def check_codes(table: pd.DataFrame, hints: Hints) -> None:
     """A slip in --na would leave the codes in the data."""
     used = [column for name, column in table.items() if hints.uses(str(name))]
-    for given in hints.na:
-        name, _, code = given.rpartition("=")
+    for flag in hints.na:
+        name, _, code = flag.rpartition("=")
         if name.isidentifier() and name not in table:
-            warn(f"--na {given} names no column. {unknown('column', name, table.columns)}")
+            warn(f"--na {flag} names no column. {unknown('column', name, table.columns)}")
         parts = [_number(part) for part in re.split(r"[,; ]+", code.strip())]
         is_list = len(parts) > 1 and not np.isnan(parts).any()
         if is_list and any(column.isin(parts).any() for column in used):
@@ -230,7 +214,7 @@ def check_codes(table: pd.DataFrame, hints: Hints) -> None:
 
 
 def _data_rows(grid: pd.DataFrame, hints: Hints) -> pd.DataFrame:
-    """Without empty rows, and without the header where it is repeated."""
+    """The grid without empty rows, and without the header where it is repeated."""
     if twice := [name for name in grid.columns[grid.columns.duplicated()] if hints.uses(name)]:
         raise GeeError(f"The file has more than one column named {twice[0]!r}. Rename one.")
     if grid.iloc[:, 0].hasnans:
@@ -256,8 +240,8 @@ def _ids(column: pd.Series) -> pd.Series:
     """Ids are numbers only if that joins none of them: 1.1 is not 1.10, nor 7 007."""
     if _is_tidy(column) and not are_whole(column.dropna()):
         return column
-    codes, found = pd.factorize(column)
-    values = _tidy(found.tolist(), ())
+    codes, distinct = pd.factorize(column)
+    values = _tidy(distinct.tolist(), ())
     if are_whole(value for value in values if value is not None):
         whole = pd.array([None if value is None else int(value) for value in values], "Int64")
         return pd.Series(whole.take(codes, allow_fill=True))
@@ -267,8 +251,8 @@ def _ids(column: pd.Series) -> pd.Series:
 def _variable(
     column: pd.Series, name: str, hints: Hints, decimal: str | None, unclear: str
 ) -> pd.Series:
-    codes, found = pd.factorize(column)
-    distinct = found.tolist()
+    codes, levels = pd.factorize(column)
+    distinct = levels.tolist()
     if errors := sorted(set(_ERRORS).intersection(distinct)):
         warn(
             f"Column {name!r} holds the spreadsheet error {errors[0]} in "
@@ -310,14 +294,14 @@ def with_dates(table: pd.DataFrame, hints: Hints) -> pd.DataFrame:
             continue
         readings = dates.readings(levels.tolist())
         if hints.date_format:
-            given = pd.to_datetime(levels, format=hints.date_format, errors="coerce")
-            if readings and given.hasnans and name == hints.time:
+            parsed = pd.to_datetime(levels, format=hints.date_format, errors="coerce")
+            if readings and parsed.hasnans and name == hints.time:
                 raise GeeError(
-                    f"Column {name!r} holds {levels[given.isna()][0]!r}, which does not match "
+                    f"Column {name!r} holds {levels[parsed.isna()][0]!r}, which does not match "
                     f"--date-format {hints.date_format}."
                 )
-            if not given.hasnans:
-                table[name] = _expanded(factor.cat.codes.to_numpy(), given.astype(str).tolist())
+            if not parsed.hasnans:
+                table[name] = _expanded(factor.cat.codes.to_numpy(), parsed.astype(str).tolist())
                 continue
         if len(readings) == 1:
             table[name] = factor.cat.reorder_categories(levels[readings[0].argsort()])

@@ -31,6 +31,8 @@ _NO_MARK = "\x01"  # as the decimal mark, it leaves all but whole numbers as tex
 
 
 class _Layout(NamedTuple):
+    """What the first lines show of a file's separator and header."""
+
     sep: str
     fields: int  # in the header
     names: list[str]  # without the empty ones at its end
@@ -74,31 +76,30 @@ def _rows(text: str, sep: str) -> Any:
 
 def _layout(text: bytes, hints: Hints) -> _Layout:
     """The separator under which a row names the most used columns, and most rows are as wide."""
-    given = {"tab": "\t", "\\t": "\t"}.get(hints.sep or "", hints.sep)
-    if given is not None and len(given) != 1:
-        raise GeeError(f"--sep takes one character, or the word tab, not {given!r}.")
+    chosen = {"tab": "\t", "\\t": "\t"}.get(hints.sep or "", hints.sep)
+    if chosen is not None and len(chosen) != 1:
+        raise GeeError(f"--sep takes one character, or the word tab, not {chosen!r}.")
     count = cells.SAMPLE_ROWS + (hints.skip or 0)
     lines = text[: 2**22].split(b"\n", count)[:count]
     if sum(map(len, lines)) > 2**17:  # of a wide table, fewer rows will do
         lines = lines[: count - cells.SAMPLE_ROWS * 4 // 5]
     head = b"\n".join(lines).decode(errors="ignore")
-    found: dict[tuple[float, int, int], tuple[str, int]] = {}
-    for sep in [given] if given else [sep for sep in _SEPARATORS if sep in head] or [","]:
+    candidates: dict[tuple[float, int, int], tuple[str, int]] = {}
+    for sep in [chosen] if chosen else [sep for sep in _SEPARATORS if sep in head] or [","]:
         rows = list(_rows(head, sep))
         header, named = cells.header_row(rows, hints)
         width = len(rows[header]) if header < len(rows) else 0
         alike = sum(len(row) == width for row in rows[header:]) if width > 1 else 0
-        found[named if sep != " " else named - 0.5, alike, -len(found)] = (sep, header)
-    sep, header = found[max(found)]
+        candidates[named if sep != " " else named - 0.5, alike, -len(candidates)] = (sep, header)
+    sep, header = candidates[max(candidates)]
     reader = _rows(head, sep)
     for row in islice(reader, header, None):
         if "".join(row).strip():
             width = max(j + 1 for j, name in enumerate(row) if name.strip())
             names, lines_above = list(map(hints.spelled, row[:width])), reader.line_num
-            columns = zip(*(own for own in reader if len(own) >= width), strict=False)
-            return _Layout(
-                sep, len(row), names, lines_above, dict(zip(names, columns, strict=False))
-            )
+            columns = zip(*(line for line in reader if len(line) >= width), strict=False)
+            sample = dict(zip(names, columns, strict=False))
+            return _Layout(sep, len(row), names, lines_above, sample)
     raise GeeError("The file holds no table. If --skip is given, check it.")
 
 
@@ -120,7 +121,7 @@ def _body(text: bytes, layout: _Layout) -> slice:
 
 
 def _is_rectangular(body: bytes, sep: str, fields: int) -> bool:
-    """A quick proof, from the separators and line ends outside quotes."""
+    """A quick proof that each line has `fields`, from separators and line ends outside quotes."""
     others = bytes(set(range(256)) - set(f'{sep}\n"'.encode()))
     skeleton = body.translate(None, others) + b"\n"
     line = skeleton[: skeleton.index(b"\n") + 1]
@@ -210,8 +211,8 @@ def _grid(
 
 def _warn_of_guess(table: pd.DataFrame, hints: Hints) -> None:
     """Any bytes read as Windows-1252, so text outside ASCII may be garbled."""
-    used = [own for name, own in table.items() if hints.uses(name) and own.dtype.kind == "O"]
-    texts = (str(text) for own in (table.columns, *used) for text in own.unique())
+    used = [col for name, col in table.items() if hints.uses(name) and col.dtype.kind == "O"]
+    texts = (str(text) for column in (table.columns, *used) for text in column.unique())
     if example := next((text for text in texts if not text.isascii()), None):
         warn(
             f"The file is not UTF-8, and was read as Windows-1252, which gives {example!r}. "

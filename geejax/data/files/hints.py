@@ -11,9 +11,7 @@ _EVERY_COLUMN = re.compile(r"[~+(]\s*\.(?![\w.])")
 
 def names_in(text: str, name: str) -> bool:
     """Whether the text has the column's name as a word."""
-    if not name or name not in text:
-        return False
-    return bool(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
+    return bool(name and name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text))
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Hints:
 
     def uses(self, name: str) -> bool:
         """Whether the column is named, or is among those that a formula's dot stands for."""
-        return self.names(name) or (bool(name) and bool(_EVERY_COLUMN.search(self.wanted)))
+        return self.names(name) or bool(name and _EVERY_COLUMN.search(self.wanted))
 
     def spelled(self, name: str) -> str:
         """A column's name without spaces around it, and with accents encoded as they were typed."""

@@ -18,20 +18,12 @@ from geejax.errors import listing, optional, warn
 
 Labels = Mapping[Any, str]
 
-_SUFFIXES = {
-    ".dta": "dta",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-}
-_SIGNATURES = {
-    "dta": rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00",
-    "sav": rb"\$FL[23]",
-    "por": rb"(?s).{400,500}SPSSPORT",
-    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
-    "xport": rb"HEADER RECORD\*{7}LIB",
+_FORMATS = {  # how each starts, and its suffixes
+    "dta": (rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00", [".dta"]),
+    "sav": (rb"\$FL[23]", [".sav", ".zsav"]),
+    "por": (rb"(?s).{400,500}SPSSPORT", [".por"]),
+    "sas7bdat": (rb"\x00{12}\xc2\xea\x81\x60", [".sas7bdat"]),
+    "xport": (rb"HEADER RECORD\*{7}LIB", [".xpt"]),
 }
 # The date formats that pyreadstat leaves as numbers, and what those count from when.
 _SPSS_DATES = (r"MOYR|QYR|WKYR|[AEJS]?DATE", "s", "1582-10-14")
@@ -41,15 +33,16 @@ _DENIALS = ("no", "none", "never", "false", "absent", "negative")
 
 
 def kind_of(raw: bytes, suffix: str) -> str | None:
-    signed = (kind for kind, signature in _SIGNATURES.items() if re.match(signature, raw))
-    return next(signed, _SUFFIXES.get(suffix))
+    by_start = (kind for kind, (start, _) in _FORMATS.items() if re.match(start, raw))
+    by_suffix = (kind for kind, (_, suffixes) in _FORMATS.items() if suffix in suffixes)
+    return next(by_start, None) or next(by_suffix, None)
 
 
 def _stata(raw: bytes) -> tuple[pd.DataFrame, dict[str, Labels]]:
-    """By pandas, which needs no extra. It has no public way to a column's labels or format."""
+    """Read by pandas, which needs no extra, but has no public way to labels or formats."""
     with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
         table, sets = reader.read(convert_categoricals=False), reader.value_labels()
-        labels = {name: sets.get(own, {}) for name, own in zip(table, reader._lbllist, strict=True)}
+        labels = {name: sets.get(key, {}) for name, key in zip(table, reader._lbllist, strict=True)}
         formats = dict(zip(table, reader._fmtlist, strict=True))
     counts = [name for name in table if formats[name].startswith(("%tw", "%ty"))]
     if counts:  # Stata's weeks are unequal in days, and its years are plain numbers
@@ -70,7 +63,7 @@ def _spss_or_sas(raw: bytes, kind: str, hints: Hints) -> tuple[pd.DataFrame, dic
             elapsed = table[name].to_numpy().astype(f"timedelta64[{unit}]")
             table[name] = np.datetime64(origin, "s") + elapsed
     typed = {name: _as_typed(name, hints) for name in table}
-    labels = {typed[name]: own for name, own in about.variable_value_labels.items()}
+    labels = {typed[name]: by_code for name, by_code in about.variable_value_labels.items()}
     return table.rename(columns=typed), labels
 
 
@@ -131,19 +124,15 @@ def _labelled(column: pd.Series, name: str, labels: Labels, hints: Hints) -> pd.
     return pd.Series(pd.Categorical.from_codes(places, levels, ordered=True))
 
 
-def _unless_blank(value: Any) -> Any:
-    return (value.strip() or None) if isinstance(value, str) else value
-
-
 def read(raw: bytes, kind: str, hints: Hints) -> pd.DataFrame:
     table, labels = _stata(raw) if kind == "dta" else _spss_or_sas(raw, kind, hints)
     for name in filter(hints.uses, table.columns):
-        column, own = table[name], labels.get(name, {})
+        column, by_code = table[name], labels.get(name, {})
         if column.dtype.kind == "O":
-            column = column.map(_unless_blank)
+            column = column.map(lambda v: (v.strip() or None) if isinstance(v, str) else v)
         column = cells.without_codes(column, name, hints)
-        column = column.mask(column.isin([c for c in own if own[c] in hints.codes(name)]))
-        if own and column.dtype.kind in "iuf" and name not in hints.labels:
-            column = _labelled(column, name, own, hints)
+        column = column.mask(column.isin([c for c in by_code if by_code[c] in hints.codes(name)]))
+        if by_code and column.dtype.kind in "iuf" and name not in hints.labels:
+            column = _labelled(column, name, by_code, hints)
         table[name] = column
     return table
