@@ -58,19 +58,19 @@ def _is_year(word: str) -> bool:
 
 
 def _day_readings(texts: Sequence[str]) -> list[np.ndarray]:
-    found, words = {}, [_WORD.findall(_ORNAMENT.sub("", text)) for text in texts]
+    by_order, words = {}, [_WORD.findall(_ORNAMENT.sub("", text)) for text in texts]
     for order in ("dmy", "mdy", "ymd"):
         try:
-            days = [_day(own, order).toordinal() - 1 for own in words]
-            found[order] = np.datetime64(date.min, "us") + np.array(days, "timedelta64[D]")
+            days = [_day(date_words, order).toordinal() - 1 for date_words in words]
+            by_order[order] = np.datetime64(date.min, "us") + np.array(days, "timedelta64[D]")
         except (ValueError, OverflowError):
             continue
-    if "dmy" in found and all("." in text for text in texts):  # no country writes 12.31.2024
-        found.pop("mdy", None)
-    spans = {order: np.ptp(days) for order, days in found.items()}
-    if "ymd" in found and spans["ymd"] > min(spans.values()):  # its days were read as years
-        del found["ymd"]
-    return list({days.tobytes(): days for days in found.values()}.values())
+    if "dmy" in by_order and all("." in text for text in texts):  # no country writes 12.31.2024
+        by_order.pop("mdy", None)
+    spans = {order: np.ptp(days) for order, days in by_order.items()}
+    if "ymd" in by_order and spans["ymd"] > min(spans.values()):  # its days were read as years
+        del by_order["ymd"]
+    return list({days.tobytes(): days for days in by_order.values()}.values())
 
 
 def readings(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
@@ -92,8 +92,8 @@ def readings(texts: Sequence[str]) -> list[pd.DatetimeIndex]:
     seconds = 3600 * hour + 60 * number["minute"] + number["second"]
     zone = 60 * number["zone"] + np.copysign(number["zone_minute"], number["zone"])
     time, offset = pd.to_timedelta(seconds.to_numpy(), "s"), pd.to_timedelta(zone.to_numpy(), "min")
-    local = [pd.DatetimeIndex(found[codes]) + time for found in _day_readings(list(days))]
-    return [steadier(own, own - offset) for own in local]
+    local = [pd.DatetimeIndex(day[codes]) + time for day in _day_readings(list(days))]
+    return [steadier(moments, moments - offset) for moments in local]
 
 
 def from_digits(values: np.ndarray) -> pd.DatetimeIndex | None:
@@ -110,7 +110,7 @@ def from_digits(values: np.ndarray) -> pd.DatetimeIndex | None:
 
 
 def steadier(local: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Daily visits follow the local clock when it changes, but hourly readings do not."""
+    """The times with the longer common step: daily visits follow local time, hourly ones UTC."""
 
     def step(dates: pd.DatetimeIndex) -> int:
         return np.gcd.reduce(np.diff(dates.dropna().as_unit("us").asi8))

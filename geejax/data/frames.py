@@ -9,6 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from geejax.data import dates, levels
 from geejax.errors import GeeError, listing, unknown, warn
@@ -69,22 +70,22 @@ class Table:
 
     def aligned(self, values: Any, name: str = "outcomes") -> Any:
         """A Series or frame in this table's row order: by label, where its labels are the same."""
-        own, other = self.index, values.index
-        if own is None or other.equals(own):
+        index, other = self.index, values.index
+        if index is None or other.equals(index):
             return values
-        covers = other.is_unique and other.nlevels == own.nlevels and own.isin(other).all()
-        alike, counts = own.names == other.names, _counts_rows(other)
-        if covers and own.is_unique and len(own) == len(other):
+        covers = other.is_unique and other.nlevels == index.nlevels and index.isin(other).all()
+        alike, counts = index.names == other.names, _counts_rows(other)
+        if covers and index.is_unique and len(index) == len(other):
             if counts:
                 warn(
                     f"The index of {name!r} is 0, 1, 2, ..., and the data have those labels in "
                     "another order. Rows were matched by label. To match them by position, pass "
                     "its .to_numpy(); to match by label, make it a column of the data."
                 )
-            return values.reindex(own)
+            return values.reindex(index)
         if covers and alike and not counts:
-            return values.reindex(own)
-        if alike and len(own) == len(other) and (covers or not (counts or _counts_rows(own))):
+            return values.reindex(index)
+        if alike and len(index) == len(other) and (covers or not (counts or _counts_rows(index))):
             warn(
                 f"The index of {name!r} is not that of the data, so rows were matched by "
                 "position. If that is meant, pass its .to_numpy()."
@@ -110,9 +111,7 @@ class Table:
             return self.aligned(values, name).reset_index(drop=True)
         if isinstance(values, list | tuple) and any(value is None for value in values):
             return pd.Series(values, dtype=object)  # as floats, long ids would collide
-        if isinstance(
-            values, list | tuple | np.ma.MaskedArray | pd.api.extensions.ExtensionArray | pd.Index
-        ):
+        if isinstance(values, list | tuple | np.ma.MaskedArray | ExtensionArray | pd.Index):
             return pd.Series(values)
         if type(values).__module__.startswith("pyarrow"):
             return _from_arrow(values, name)
@@ -141,7 +140,7 @@ def _from_arrow(array: Any, name: str, schema: Any = None) -> pd.Series:
         return column
     if schema is not None:
         from_pandas = (schema.pandas_metadata or {}).get("columns", [])
-        if any(own["name"] == name and own["pandas_type"] == "categorical" for own in from_pandas):
+        if any(c["name"] == name and c["pandas_type"] == "categorical" for c in from_pandas):
             return column
         if any(key.startswith(b"_PL_CATEGORICAL") for key in schema.field(name).metadata or {}):
             return levels.in_sorted_order(column)
@@ -202,11 +201,9 @@ def plain(column: pd.Series, name: str) -> pd.Series:
     if kind in ("i", "u", "integer"):
         return _as_integers(column)
     if kind in ("f", "floating", "mixed-integer-float", "decimal", "empty"):
-        return (
-            column.astype(object).where(column.notna(), np.nan).astype(float)
-            if dtype.kind == "O"
-            else column.astype(float)
-        )
+        if dtype.kind == "O":
+            column = column.astype(object).where(column.notna(), np.nan)
+        return column.astype(float)
     if kind in ("M", "date", "datetime", "datetime64"):
         return _as_dates(column)
     if kind in ("m", "timedelta"):

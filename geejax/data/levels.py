@@ -38,10 +38,9 @@ def unless_by_appearance(column: pd.Series, name: str) -> pd.Series:
 
 
 def _folded(levels: list[str]) -> list[str]:
-    """Without case, spaces, padding zeros, or the several encodings of one letter."""
-    text = unicodedata.normalize(
-        "NFKC", "\0".join(["", *(v.replace("\0", "") for v in levels), ""])
-    )
+    """The levels without case, spaces, padding zeros, or the several encodings of one letter."""
+    joined = "\0".join(["", *(level.replace("\0", "") for level in levels), ""])
+    text = unicodedata.normalize("NFKC", joined)
     return _PADDING.sub("", _UNSEEN.sub("", text.casefold())).split("\0")[1:-1]
 
 

@@ -40,9 +40,8 @@ class Schedule:
     def sort(groups: list[pd.Series], clock: Clock | None) -> "Schedule":
         cluster, labels = _cluster_codes(groups)
         rise = np.diff(cluster)
-        if (rise >= 0).all() and (
-            clock is None or ((rise > 0) | (np.diff(clock.values) >= 0)).all()
-        ):
+        grouped = (rise >= 0).all()
+        if grouped and (clock is None or ((rise > 0) | (np.diff(clock.values) >= 0)).all()):
             return Schedule(cluster, labels, clock)
         key = cluster
         if clock is not None:
@@ -52,9 +51,7 @@ class Schedule:
             order = np.sort(key * len(key) + np.arange(len(key))) % len(key)
         else:
             order = np.argsort(key, kind="stable")
-        if clock is not None:
-            clock = clock.take(order)
-        return Schedule(cluster[order], labels, clock, order)
+        return Schedule(cluster[order], labels, None if clock is None else clock.take(order), order)
 
     def original(self, rows: Any) -> Any:
         """Where these sorted rows were in the input."""
@@ -157,10 +154,9 @@ def _cluster_codes(groups: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
     if len(groups) > 1:
         codes = np.zeros(len(groups[0]), np.int64)
         for column in groups:
-            own, levels = pd.factorize(column, sort=True)
-            codes = pd.factorize(codes * len(levels) + own, sort=True)[0]
+            within, levels = pd.factorize(column, sort=True)
+            codes = pd.factorize(codes * len(levels) + within, sort=True)[0]
         first = np.unique(codes, return_index=True)[1]
-        labels = pd.MultiIndex.from_arrays([column.iloc[first] for column in groups])
-        return codes, labels
+        return codes, pd.MultiIndex.from_arrays([column.iloc[first] for column in groups])
     codes, levels = pd.factorize(groups[0], sort=True)
     return codes.astype(np.int64, copy=False), pd.Index(np.asarray(levels), name=groups[0].name)
