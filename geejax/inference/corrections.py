@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from geejax.correlation.matrices import transposed
 from geejax.inference.whitened import WhitenedClusters, products
 from geejax.tensors import linalg
 
 NULL = 1e-10  # under a leverage of 1, an eigenvalue below this is taken as 0
-
 
 Correction = Callable[[WhitenedClusters, Float[Array, "n K"]], Float[Array, "p K"]]
 
@@ -26,9 +26,7 @@ def plain(clusters: WhitenedClusters, r: Array) -> Array:
 def mancl_derouen(clusters: WhitenedClusters, r: Array) -> Array:
     """(I − H_i)⁻¹: Mancl and DeRouen (6)."""
     root = clusters.complement_root
-    return clusters.through(
-        lambda v: linalg.apply(jnp.swapaxes(root, 0, 1), linalg.apply(root, v)), r
-    )
+    return clusters.through(lambda v: linalg.apply(transposed(root), linalg.apply(root, v)), r)
 
 
 def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:
@@ -37,8 +35,9 @@ def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:
 
 
 def fay_graubard(clusters: WhitenedClusters, r: Array) -> Array:
-    scores = clusters.coroot.T @ plain(clusters, r)
-    return clusters.root.T @ (clusters.fay_graubard_scale * scores)
+    """C_i U_i, where C_i is diagonal in the user's coordinates."""
+    scores = clusters.fit.coroot.T @ plain(clusters, r)
+    return clusters.fit.root.T @ (clusters.fay_graubard_scale * scores)
 
 
 def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
@@ -51,11 +50,10 @@ def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
     block, n = clusters.block, len(r)
     spread = 1 / clusters.scaled(clusters.rows.root)
     spread = spread / block.keep(spread).max(0, keepdims=True).clip(min=1e-300)
-    matrix = clusters.model.correlation(block, clusters.theta)
+    matrix = clusters.fit.model.correlation(block, clusters.fit.theta)
     columns = block.keep(jnp.broadcast_to(matrix, (n, n, r.shape[1])))
     low = clusters.factor.whiten(columns) * block.keep(spread)[:, None]  # L, as L⁻¹R = Lᵀ
-    flipped = jnp.swapaxes(low, 0, 1)
-    metric = products(flipped, flipped)
+    metric = products(transposed(low), transposed(low))
     absent = linalg.identity_like(metric) * (linalg.diagonal(metric) == 0)[None].astype(float)
     inner = products(metric, metric) - _explained(clusters, metric) + absent
     regular = linalg.diagonal(clusters.complement_root).sum(0, keepdims=True) > 0
@@ -72,13 +70,10 @@ def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
 
 def _explained(clusters: WhitenedClusters, metric: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
     """What fitting takes from the covariance of the whitened residuals, between two metrics."""
-
-    def lifted(design: Array) -> Array:
-        return jnp.swapaxes(products(design, metric), 0, 1)
-
-    own = lifted(clusters.unweighted_design)
-    if clusters.meat is None:
-        return products(own, own)
-    fitted = linalg.mix(clusters.meat, clusters.unweighted_design)
-    half = products(own, lifted(clusters.weighted(clusters.design) - fitted / 2))
-    return half + jnp.swapaxes(half, 0, 1)
+    lifted = transposed(products(clusters.unweighted_design, metric))
+    if clusters.fit.meat is None:
+        return products(lifted, lifted)
+    fitted = linalg.mix(clusters.fit.meat, clusters.unweighted_design)
+    other = products(clusters.weighted(clusters.design) - fitted / 2, metric)
+    half = products(lifted, transposed(other))
+    return half + transposed(half)

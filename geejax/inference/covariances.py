@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from geejax.correlation import matrices
 from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
-from geejax.inference.watched import Watched
+from geejax.inference.user_estimator import UserEstimator
 from geejax.resampling.schemes import Bootstrap, Deletion, OneStepDeletion, Resampling
-from geejax.tensors import linalg
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Estimator:
     function: Callable[[Pieces], Array]
     joint: bool = True  # covers the scale and correlation too
     correction: Correction = corrections.plain  # the A_i of its degrees of freedom
-    spends: str = ""  # the parameters that its factor subtracts from K: "p" or "all"
+    spends: Literal["", "p", "all"] = ""  # the parameters that its factor subtracts from K
     by_time: bool = False  # pools residuals over clusters by time
     observed: bool = False  # needs the full Jacobian of all the equations
     refits: Resampling | None = None
@@ -89,7 +89,7 @@ def _centred(rows: Float[Array, "K d"], weight: Array) -> Float[Array, "K d"]:
     return (rows - (weight * rows).sum(0, keepdims=True) / weight.sum()) * jnp.sqrt(weight)
 
 
-def _left(pieces: Pieces, spent: int) -> Array:
+def _unspent(pieces: Pieces, spent: int) -> Array:
     """(K − spent)/K, or NaN if that is not positive."""
     return jnp.where(pieces.n_clusters > spent, 1 - spent / pieces.n_clusters, jnp.nan)
 
@@ -104,8 +104,8 @@ def _corrected(pieces: Pieces, correction: Correction) -> Array:
 
 def model(pieces: Pieces) -> Array:
     """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
-    meat = pieces.whitened.meat
-    return pieces.bread if meat is None else pieces.whitened.root @ meat @ pieces.whitened.root.T
+    fit = pieces.whitened
+    return pieces.bread if fit.meat is None else fit.root @ fit.meat @ fit.root.T
 
 
 def robust(pieces: Pieces) -> Array:
@@ -118,11 +118,11 @@ def robust_observed(pieces: Pieces) -> Array:
 
 
 def df(pieces: Pieces) -> Array:
-    return robust(pieces) / _left(pieces, pieces.p)
+    return robust(pieces) / _unspent(pieces, pieces.p)
 
 
 def cr1(pieces: Pieces) -> Array:
-    return robust(pieces) / _left(pieces, 1)
+    return robust(pieces) / _unspent(pieces, 1)
 
 
 def md(pieces: Pieces) -> Array:
@@ -162,12 +162,12 @@ def ford_westgate(pieces: Pieces) -> Array:
 
 def gosho(pieces: Pieces) -> Array:
     """Gosho, Sato and Takeuchi (7)."""
-    return pooled.pan(pieces) / _left(pieces, pieces.p)
+    return pooled.pan(pieces) / _unspent(pieces, pieces.p)
 
 
 def ajs(pieces: Pieces) -> Array:
     """Yan and Fine (B2)."""
-    return _left(pieces, _n_parameters(pieces)) * md(pieces)
+    return _unspent(pieces, _n_parameters(pieces)) * md(pieces)
 
 
 def _spread(pieces: Pieces) -> Array:
@@ -183,12 +183,12 @@ def _succeeded(pieces: Pieces) -> Array:
 
 def yan_fine_jackknife(pieces: Pieces) -> Array:
     """Yan and Fine (11)."""
-    return _left(pieces, _n_parameters(pieces)) * _spread(pieces)
+    return _unspent(pieces, _n_parameters(pieces)) * _spread(pieces)
 
 
 def paik(pieces: Pieces) -> Array:
     """Yan and Fine (10)."""
-    return _left(pieces, pieces.p) * _spread(pieces)
+    return _unspent(pieces, pieces.p) * _spread(pieces)
 
 
 def _weighted_jackknife(pieces: Pieces, weight: Array) -> Array:
@@ -202,10 +202,8 @@ def jackknife(pieces: Pieces) -> Array:
 
 
 def jackknife_weighted(pieces: Pieces) -> Array:
-    """The same with weights det(F − F_i), scaled to mean 1."""
-    log_det = pieces.whitened.each(
-        lambda a: -2 * jnp.log(linalg.diagonal(a.complement_root)).sum(0)
-    )
+    """The jackknife with weights det(F − F_i), scaled to mean 1."""
+    log_det = pieces.whitened.each(lambda clusters: matrices.log_det(clusters.complement_root))
     log_det = jnp.where(pieces.refit_ok & jnp.isfinite(log_det), log_det, -jnp.inf)
     return _weighted_jackknife(pieces, jnp.exp(log_det - log_det.max()))
 
@@ -219,11 +217,11 @@ def bootstrap(*, reps: int = 1000, seed: int = 0) -> Covariance:
     return Covariance(_bootstrap, name="bootstrap", refits="bootstrap", reps=reps, seed=seed)
 
 
-def _from(covariance: Covariance) -> Estimator:
+def _as_estimator(covariance: Covariance) -> Estimator:
     function = covariance.function
     return Estimator(
         covariance.name or getattr(function, "__name__", "custom"),
-        function if function is _bootstrap else Watched.of(function),
+        function if function is _bootstrap else UserEstimator.of(function),
         refits=_resampling(covariance),
         built_in=function is _bootstrap,
     )
@@ -232,6 +230,7 @@ def _from(covariance: Covariance) -> Estimator:
 _MD, _KC = corrections.mancl_derouen, corrections.kauermann_carroll
 _POOLED: dict[str, Any] = {"joint": False, "by_time": True}
 _DELETE: dict[str, Any] = {"correction": _MD, "refits": Deletion()}
+_SWEEP: dict[str, Any] = {"correction": _MD, "refits": OneStepDeletion()}
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in (
@@ -252,14 +251,12 @@ ESTIMATORS = {
         Estimator("westgate-burchett", pooled.westgate_burchett, correction=_KC, **_POOLED),
         Estimator("ajs", ajs, correction=_MD, spends="all"),
         Estimator("robust-observed", robust_observed, observed=True),
-        Estimator(
-            "j1s", yan_fine_jackknife, correction=_MD, spends="all", refits=OneStepDeletion()
-        ),
+        Estimator("j1s", yan_fine_jackknife, spends="all", **_SWEEP),
         Estimator("fij", yan_fine_jackknife, spends="all", **_DELETE),
         Estimator("paik", paik, spends="p", **_DELETE),
         Estimator("jackknife", jackknife, **_DELETE),
         Estimator("jackknife-weighted", jackknife_weighted, **_DELETE),
-        _from(bootstrap()),
+        _as_estimator(bootstrap()),
     )
 }
 CLOSED_FORM = [name for name, e in ESTIMATORS.items() if not e.refits and not e.observed]
@@ -269,22 +266,22 @@ def resolve(cov: Cov) -> Estimator:
     if isinstance(cov, Estimator):
         return cov
     if isinstance(cov, Covariance):
-        return _from(cov)
-    return _from(Covariance(cov)) if callable(cov) else choose("cov", cov, ESTIMATORS)
+        return _as_estimator(cov)
+    return _as_estimator(Covariance(cov)) if callable(cov) else choose("cov", cov, ESTIMATORS)
 
 
 def resolve_all(covs: Cov | Sequence[Cov]) -> list[Estimator]:
     """One estimator or several, with distinct names."""
-    found: dict[str, Estimator] = {}
+    by_name: dict[str, Estimator] = {}
     for estimator in map(resolve, several(covs)):
         name, number = estimator.name, 1
-        while found.get(name, estimator) != estimator:
+        while by_name.get(name, estimator) != estimator:
             number += 1
             name = f"{estimator.name}-{number}"
-        found[name] = estimator
-    if not found:
+        by_name[name] = estimator
+    if not by_name:
         raise GeeError("cov must name at least one estimator.")
-    return [replace(estimator, name=name) for name, estimator in found.items()]
+    return [replace(estimator, name=name) for name, estimator in by_name.items()]
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ TIE = 1e-7  # values closer than this, relative to their size, are tied
 
 
 class Ingredients(NamedTuple):
-    """A pair holds a value at the fit's own scale, and at scale 1."""
+    """The sums over one fit from which all its criteria are made."""
 
-    deviance: Any
-    cic: Any
-    c1: Any
-    c2: Any
+    deviance: Any  # at the fit's own scale, and at scale 1
+    cic: Any  # likewise
+    c1: Any  # tr(Q)/p, for Rotnitzky and Jewell's criterion
+    c2: Any  # tr(Q²)/p
     squares: Any  # Σ eᵀV⁻¹e
     log_det: Any  # Σ log det(2πV)
     rows: Any
@@ -29,7 +29,8 @@ class Ingredients(NamedTuple):
 
 
 def ingredients(pieces: Pieces) -> Ingredients:
-    model, theta = pieces.whitened.model, pieces.whitened.theta
+    fit = pieces.whitened
+    model, theta = fit.model, fit.theta
     scores = pieces.sandwich.shifts(corrections.plain)
     meat = scores.T @ scores  # similar to Q of Hin, Carey and Wang (4)
 
@@ -52,14 +53,12 @@ def ingredients(pieces: Pieces) -> Ingredients:
             log_det + (clusters.factor.log_det * block.weights[0]).sum(),
         )
 
-    deviance, cic, squares, log_det = pieces.whitened.total(sums)
-    if (
-        pieces.whitened.data.blocks[0].presence is not None
-    ):  # no likelihood goes with weights inside V⁻¹
+    deviance, cic, squares, log_det = fit.total(sums)
+    if fit.data.blocks[0].presence is not None:  # no likelihood goes with weights inside V⁻¹
         squares = jnp.full_like(squares, jnp.nan)
     c1, c2 = jnp.trace(meat) / pieces.p, (meat * meat).sum() / pieces.p
-    scale = model.average_scale(pieces.whitened.data, theta)
-    return Ingredients(deviance, cic, c1, c2, squares, log_det, pieces.whitened.data.n_rows, scale)
+    scale = model.average_scale(fit.data, theta)
+    return Ingredients(deviance, cic, c1, c2, squares, log_det, fit.data.n_rows, scale)
 
 
 def combine(parts: Ingredients, p: int, q: int, scale: Any = None) -> dict[str, Any]:
@@ -87,8 +86,8 @@ def comparable(parts: Ingredients, p: int, q: int, scale: Any) -> dict[str, Any]
     return combine(parts, p, q) | {name: common[name] for name in ("qic", "qicu", "cic")}
 
 
-def best(values: Any, tol: float = TIE) -> Any:
+def best(values: Any) -> Any:
     """Which candidates, on the last axis, have the lowest value or tie with it."""
     xp = values.__array_namespace__()
     lowest = xp.where(xp.isnan(values), np.inf, values).min(-1, keepdims=True)
-    return values <= lowest + tol * xp.maximum(abs(lowest) / 100, 1)
+    return values <= lowest + TIE * xp.maximum(abs(lowest) / 100, 1)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from geejax.correlation.matrices import transposed
 from geejax.equations.model import Model
 from geejax.errors import GeeError, between, unknown
 from geejax.inference import corrections
@@ -22,44 +23,45 @@ Df: TypeAlias = str | float
 Approximation = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
 
 
-def _moment_match(own: Float[Array, " K"], left: Float[Array, "K m"], right: Array) -> Array:
-    """(tr P)²/ΣP² for P = diag(own) + left·rightᵀ, with no K×K matrix."""
+def _moment_match(d: Float[Array, " K"], left: Float[Array, "K m"], right: Array) -> Array:
+    """(tr P)²/ΣP² for P = diag(d) + left·rightᵀ, with no K×K matrix."""
     diagonal = (left * right).sum(1)
-    squares = (own * own + 2 * own * diagonal).sum() + ((left.T @ left) * (right.T @ right)).sum()
-    return (own + diagonal).sum() ** 2 / squares
+    squares = (d * d + 2 * d * diagonal).sum() + ((left.T @ left) * (right.T @ right)).sum()
+    return (d + diagonal).sum() ** 2 / squares
 
 
 def satterthwaite(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
-    """Bell and McCaffrey's: two moments of the variance estimate, under the working model."""
+    """Bell and McCaffrey's match of the variance estimate's moments, under the working model."""
 
     def terms(clusters: WhitenedClusters) -> tuple[Array, ...]:
         pull_back = jax.vjp(lambda r: contrast @ correction(clusters, r), clusters.residual)[1]
         g = pull_back(jnp.ones(clusters.residual.shape[1]))[0]
         weighted = clusters.weighted(clusters.weighted(g))
-        return (weighted * g).sum(0), *(corrections.plain(clusters, own) for own in (g, weighted))
+        return (weighted * g).sum(0), clusters.scores(g), clusters.scores(weighted)
 
-    own, h, weighted = pieces.whitened.each(terms)
+    d, h, weighted = pieces.whitened.each(terms)
     if (meat := pieces.whitened.meat) is None:
-        return _moment_match(own, -h, h)
-    return _moment_match(own, jnp.hstack([h @ meat - weighted, -h]), jnp.hstack([h, weighted]))
+        return _moment_match(d, -h, h)
+    return _moment_match(d, jnp.hstack([h @ meat - weighted, -h]), jnp.hstack([h, weighted]))
 
 
 def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
     """Fay and Graubard's d̃ with their bias correction, and at least 1."""
+    fit = pieces.whitened
 
     def terms(clusters: WhitenedClusters) -> tuple[Array, ...]:
-        a = clusters.coroot @ (clusters.fay_graubard_scale * (clusters.root @ contrast)[:, None])
+        a = fit.coroot @ (clusters.fay_graubard_scale * (fit.root @ contrast)[:, None])
         moved = corrections.mancl_derouen(clusters, jnp.tensordot(contrast, clusters.design, 1))
-        spread = linalg.apply(jnp.swapaxes(clusters.design, 0, 1), a)
+        spread = linalg.apply(transposed(clusters.design), a)
         scores = corrections.fay_graubard(clusters, clusters.residual)
-        return a, corrections.plain(clusters, spread), contrast @ moved, scores
+        return a, clusters.scores(spread), contrast @ moved, scores
 
-    a, t, w, scores = pieces.whitened.each(terms)
+    a, t, w, scores = fit.each(terms)
     meat = scores.T @ scores
-    own = w * ((a @ meat) * a).sum(1)
+    d = w * ((a @ meat) * a).sum(1)
     left = jnp.hstack([w.sum() * t - w[:, None] * a, -t])
     right = jnp.hstack([t @ meat, w[:, None] * a @ meat])
-    return jnp.maximum(_moment_match(own, left, right), 1)
+    return jnp.maximum(_moment_match(d, left, right), 1)
 
 
 def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
@@ -99,7 +101,7 @@ def check(model: Model, df: Df) -> None:
 
 
 def by_count(df: Df, clusters: np.ndarray, p: int) -> np.ndarray:
-    """For these numbers of clusters. It is infinite for those that are `ESTIMATED`."""
+    """The degrees of freedom for these numbers of clusters; infinite if they are `ESTIMATED`."""
     if df == "k-p":
         return np.where(clusters > p, clusters - p, np.nan)
     return np.full(np.shape(clusters), np.inf if isinstance(df, str) else df)

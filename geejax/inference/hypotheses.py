@@ -40,24 +40,24 @@ class Names:
         return span({name: len(labels) for name, labels in self.parts.items()}, part)
 
     def of(self, part: str) -> list[str]:
-        others = [f"{p}:{name}" for p, labels in self.parts.items() for name in labels]
-        every = [*self.mean, *others[len(self.mean) :]]
-        return list(choose("part", part, {**self.parts, "all": every}))
+        qualified = [f"{p}:{name}" for p, labels in self.parts.items() for name in labels]
+        whole = [*self.mean, *qualified[len(self.mean) :]]
+        return list(choose("part", part, {**self.parts, "all": whole}))
 
     def lookup(self, part: str) -> dict[str, tuple[int, ...]]:
         """Every name that a hypothesis may use. A bare name in `part` wins a clash."""
-        found = {name: tuple(index) for name, index in self.terms.items()}
-        found |= {name: (j,) for j, name in enumerate(self.of("all"))}
+        places = {name: tuple(index) for name, index in self.terms.items()}
+        places |= {name: (j,) for j, name in enumerate(self.of("all"))}
         for owner in (*list(self.parts)[1:], "mean", part):
-            found |= {name: (j,) for j, name in enumerate(self.of(owner), self.span(owner).start)}
+            places |= {name: (j,) for j, name in enumerate(self.of(owner), self.span(owner).start)}
         products = {name: name.split(":") for name in (*self.terms, *self.mean)}
         reordered = {
-            ":".join(factor.strip() for factor in order): found[name]
+            ":".join(factor.strip() for factor in order): places[name]
             for name, factors in products.items()
             if 1 < len(factors) <= _MOST_FACTORS
             for order in itertools.permutations(factors)
         }
-        return found | {name: index for name, index in reordered.items() if name not in found}
+        return places | {name: index for name, index in reordered.items() if name not in places}
 
 
 class Hypothesis(NamedTuple):
@@ -101,8 +101,8 @@ def _tokens(text: str, lookup: Mapping[str, tuple[int, ...]]) -> list[tuple[Toke
     return tokens
 
 
-class _Reader:
-    """Recursive descent. A value has a row for each equation: coefficients, then a constant."""
+class _Parser:
+    """A recursive descent parser. A value's rows are equations: coefficients, then a constant."""
 
     def __init__(self, text: str, lookup: Mapping[str, tuple[int, ...]], size: int) -> None:
         self.text, self.size = text, size
@@ -163,10 +163,11 @@ class _Reader:
             begin, sides = self.tokens[-1][1], [self.sum()]
             while self.take("="):
                 sides.append(self.sum())
-            own = np.vstack([self.add(side, -sides[-1]) for side in sides[:-1]] or sides)
-            rows.append(own)
+            equation = np.vstack([self.add(side, -sides[-1]) for side in sides[:-1]] or sides)
+            rows.append(equation)
             label = self.text[begin : self.tokens[-1][1]].strip()
-            labels += [label] if len(own) == 1 else [f"{label} [{j + 1}]" for j in range(len(own))]
+            numbered = [f"{label} [{j + 1}]" for j in range(len(equation))]
+            labels += [label] if len(equation) == 1 else numbered
             if not self.take(","):
                 break
         if len(self.tokens) > 1:
@@ -181,47 +182,45 @@ def parse(hypothesis: Any, names: Names, part: str = "mean") -> Hypothesis:
         hypothesis = ", ".join(hypothesis)
     if isinstance(hypothesis, str):
         with np.errstate(all="ignore"):
-            rows, labels = _Reader(hypothesis, names.lookup(part), size).equations()
-        found = Hypothesis(rows[:, :-1], -rows[:, -1], labels)
+            rows, labels = _Parser(hypothesis, names.lookup(part), size).equations()
+        parsed = Hypothesis(rows[:, :-1], -rows[:, -1], labels)
     else:
-        found = _from_matrix(hypothesis, names, part)
-    if not (np.abs(np.c_[found.matrix, found.values]) < 1e100).all():
+        parsed = _from_matrix(hypothesis, names, part)
+    if not (np.abs(np.c_[parsed.matrix, parsed.values]) < 1e100).all():
         raise GeeError(f"The hypothesis {hypothesis!r} holds a number that is not finite.")
-    if not (np.abs(found.matrix) > 1e-100).any(1).all():
+    if not (np.abs(parsed.matrix) > 1e-100).any(1).all():
         raise GeeError(f"Each equation of the hypothesis {hypothesis!r} must hold a coefficient.")
-    return found
+    return parsed
 
 
-def _in_order(given: Any, names: list[str]) -> Any:
-    """A Series or frame that is labelled with coefficients goes by them. Others count as 0."""
-    labels = list(getattr(given, "axes", [()])[-1])
+def _in_order(matrix: Any, names: list[str]) -> ArrayLike:
+    """The columns of a Series or frame, placed by their labels. Unnamed coefficients get 0."""
+    labels = list(getattr(matrix, "axes", [()])[-1])
     if not set(labels) & set(names):
-        return given
-    places = {name: j for j, name in enumerate(names)}
-    return (
-        np.asarray(given) @ np.eye(len(names))[[choose("coefficient", n, places) for n in labels]]
-    )
+        return matrix
+    unit_rows = dict(zip(names, np.eye(len(names)), strict=True))
+    return np.asarray(matrix) @ np.array([choose("coefficient", n, unit_rows) for n in labels])
 
 
 def _from_matrix(hypothesis: Any, names: Names, part: str) -> Hypothesis:
     paired = isinstance(hypothesis, tuple) and len(hypothesis) == 2 and np.ndim(hypothesis[0])
-    given, values = hypothesis if paired else (hypothesis, 0.0)
+    rows, values = hypothesis if paired else (hypothesis, 0.0)
     width, size = len(names.of(part)), len(names.of("all"))
     start = names.span(part).start
-    given = _in_order(given, names.of(part))
+    ordered = _in_order(rows, names.of(part))
     try:
-        given = np.atleast_2d(np.asarray(given, float))
-        values = np.broadcast_to(np.asarray(values, float), len(given))
+        rows = np.atleast_2d(np.asarray(ordered, float))
+        values = np.broadcast_to(np.asarray(values, float), len(rows))
     except (TypeError, ValueError) as error:
         raise GeeError(f"A hypothesis is text, a matrix, or (matrix, values): {error}") from error
-    if given.ndim != 2 or given.shape[1] != width or not len(given):
-        raise GeeError(f"A hypothesis matrix needs {width} columns, but has shape {given.shape}.")
-    matrix = np.pad(given, [(0, 0), (start, size - start - width)])
-    return Hypothesis(matrix, values, [f"row {j + 1}" for j in range(len(given))])
+    if rows.ndim != 2 or rows.shape[1] != width or not len(rows):
+        raise GeeError(f"A hypothesis matrix needs {width} columns, but has shape {rows.shape}.")
+    matrix = np.pad(rows, [(0, 0), (start, size - start - width)])
+    return Hypothesis(matrix, values, [f"row {j + 1}" for j in range(len(rows))])
 
 
 def independent(hypothesis: Hypothesis) -> Hypothesis:
-    """Without the equations that follow from earlier ones."""
+    """The hypothesis without the equations that follow from earlier ones."""
 
     def rank(rows: np.ndarray) -> int:
         rows = rows / np.abs(rows).max(1, keepdims=True)

@@ -31,10 +31,10 @@ def estimates(pieces: Pieces) -> Float[Array, " q"]:
 
 
 def describe(pieces: Pieces) -> Intraclass:
-    """The unweighted information of a correlation is its number of pairs."""
-    structure = pieces.whitened.model.structure
-    rho, slope = structure.link.with_slope(pieces.whitened.theta["corr"])
-    unlinked = replace(structure, link=IDENTITY)
+    """What the intervals need. A correlation's unweighted information counts its pairs."""
+    fit = pieces.whitened
+    rho, slope = fit.model.structure.link.with_slope(fit.theta["corr"])
+    unlinked = replace(fit.model.structure, link=IDENTITY)
 
     def counts(block: Block) -> tuple[Array, Array]:
         zero = Residuals(jnp.zeros(block.y.shape), block.observed(block.weights))
@@ -42,13 +42,13 @@ def describe(pieces: Pieces) -> Intraclass:
         people = block.live * (1.0 if block.layout.people is None else block.layout.people)
         return pairs, (people * zero.weight).sum()
 
-    pairs, people = pieces.whitened.data.total(counts)
+    pairs, people = fit.data.total(counts)
     return Intraclass(rho, slope, 2 * pairs / people)
 
 
 @np.errstate(all="ignore")
 def columns(
-    found: Intraclass,
+    correlations: Intraclass,
     linked_error: np.ndarray,
     df: np.ndarray,
     clusters: np.ndarray,
@@ -56,7 +56,7 @@ def columns(
     level: float,
 ) -> dict[str, np.ndarray]:
     """A table's columns, with replicates first. A rate of decay gets a symmetric interval."""
-    rho, slope, partners = map(np.asarray, found)
+    rho, slope, partners = map(np.asarray, correlations)
     error = linked_error * np.abs(slope)
     margin = significance.critical(df, level) * error
     # No estimate is more skewed than a variance with K − 1 degrees of freedom.

@@ -34,10 +34,10 @@ class Pieces:
 
     @property
     def sandwich(self) -> Sandwich:
-        fit, observed = self.whitened, self.slope == "observed"
-        return fit.keep(
-            self.slope, lambda: of_lead(fit) if self.slope == "lead" else of_all(fit, observed)
-        )
+        fit = self.whitened
+        if self.slope == "lead":
+            return fit.keep("lead", lambda: of_lead(fit))
+        return fit.keep(self.slope, lambda: of_all(fit, self.slope == "observed"))
 
     @property
     def p(self) -> int:
@@ -67,9 +67,8 @@ class Pieces:
     @property
     def estimate(self) -> Float[Array, " d"]:
         fit = self.whitened
-        return fit.model.estimates(fit.data.basis, fit.theta)[
-            : self.p if self.slope == "lead" else None
-        ]
+        estimates = fit.model.estimates(fit.data.basis, fit.theta)
+        return estimates[: self.p] if self.slope == "lead" else estimates
 
     @property
     def scores(self) -> Float[Array, "K d"]:
@@ -127,7 +126,7 @@ class Pieces:
         return jnp.swapaxes(x, 1, 2) @ self.whitened.data.cobasis
 
     @property
-    def _given(self) -> Refits:
+    def _resampled(self) -> Refits:
         if self.resampled is None:
             raise GeeError(
                 'To read refits, wrap the function: geejax.Covariance(f, refits="delete").'
@@ -137,12 +136,12 @@ class Pieces:
     @property
     def refits(self) -> Float[Array, "m d"]:
         """The refitted estimates: by deleted cluster, or by bootstrap draw."""
-        return self._given.estimates[:, : self.p if self.slope == "lead" else None]
+        return self._resampled.estimates[:, : self.p if self.slope == "lead" else None]
 
     @property
     def refit_ok(self) -> Bool[Array, " m"]:
         """False for spare slots and failed refits, whose rows of `refits` hold the estimate."""
-        return self._given.ok
+        return self._resampled.ok
 
     @property
     def joint(self) -> "Pieces":
@@ -152,7 +151,7 @@ class Pieces:
 
     @property
     def observed(self) -> "Pieces":
-        """The same with the full observed Jacobian, in which no block is set to zero."""
+        """The pieces of all the equations, with the observed Jacobian: no block is set to zero."""
         return replace(self, slope="observed")
 
     @property

@@ -1,13 +1,12 @@
 """Estimators that pool the residuals of all clusters: Pan's, and its corrections."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from geejax.inference import corrections
+from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
-from geejax.inference.whitened import WhitenedClusters
+from geejax.inference.whitened import OfTile, WhitenedClusters
 from geejax.tensors import linalg
 
 
@@ -15,17 +14,15 @@ def _on_times(clusters: WhitenedClusters, values: Float[Array, "m n K"]) -> Floa
     """Move each row to its place among the distinct times."""
     visit = clusters.block.layout.visit
     if visit is None:
-        return clusters.block.keep(values)[:, : clusters.visits]
+        return clusters.block.keep(values)[:, : clusters.fit.visits]
     if visit.shape[1] == 1:
-        places = (jnp.arange(clusters.visits)[:, None] == visit.T).astype(float)
+        places = (jnp.arange(clusters.fit.visits)[:, None] == visit.T).astype(float)
         return jnp.einsum("tn,mnk->mtk", places, clusters.block.keep(values))
     rows = clusters.row_by_time[None]
     return jnp.take_along_axis(clusters.block.spread(values), rows, 1, mode="fill", fill_value=0)
 
 
-def mean_products(
-    pieces: Pieces, residuals: Callable[[WhitenedClusters], Array], unseen: float
-) -> Float[Array, "T T"]:
+def mean_products(pieces: Pieces, residuals: OfTile[Array], unseen: float) -> Float[Array, "T T"]:
     """Entry (j, k) is the mean product over the clusters seen at both times, or `unseen`."""
 
     def sums(clusters: WhitenedClusters) -> tuple[Array, ...]:
@@ -37,16 +34,16 @@ def mean_products(
     return jnp.where(counts > 0, products / jnp.where(counts > 0, counts, 1), unseen)
 
 
-def _sandwich(pieces: Pieces, shift: Callable[[WhitenedClusters], Array] | None) -> Array:
+def _sandwich(pieces: Pieces, shift: Correction | None) -> Array:
     """Gosho, Sato and Takeuchi (4), on the residuals e + D·shift."""
+    fit = pieces.whitened
 
     def residuals(clusters: WhitenedClusters) -> Array:
         if shift is None:
             return clusters.rows.pearson
-        design = jnp.tensordot(clusters.whitener, clusters.block.x, 1)
-        return clusters.rows.pearson + clusters.rows.slope * (
-            design * shift(clusters)[:, None]
-        ).sum(0)
+        design = jnp.tensordot(fit.whitener, clusters.block.x, 1)
+        moved = (design * shift(clusters, clusters.residual)[:, None]).sum(0)
+        return clusters.rows.pearson + clusters.rows.slope * moved
 
     pooled = mean_products(pieces, residuals, unseen=0.0)
 
@@ -57,7 +54,7 @@ def _sandwich(pieces: Pieces, shift: Callable[[WhitenedClusters], Array] | None)
         total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
         return total * (block.weights**2).sum() if block.alike else total
 
-    return pieces.whitened.root @ pieces.whitened.total(meat, shared=True) @ pieces.whitened.root.T
+    return fit.root @ fit.total(meat, shared=True) @ fit.root.T
 
 
 def pan(pieces: Pieces) -> Array:
@@ -66,13 +63,9 @@ def pan(pieces: Pieces) -> Array:
 
 def wang_long(pieces: Pieces) -> Array:
     """(I − H_i)⁻¹e = e + D(F − F_i)⁻¹U_i."""
-    return _sandwich(
-        pieces, lambda clusters: corrections.mancl_derouen(clusters, clusters.residual)
-    )
+    return _sandwich(pieces, corrections.mancl_derouen)
 
 
 def westgate_burchett(pieces: Pieces) -> Array:
     """(I − H_i)^(−½) = I + g(H_i)H_i, where g = 1/(√(1 − h) + 1 − h)."""
-    return _sandwich(
-        pieces, lambda a: a.spectral(lambda left: 1 / (jnp.sqrt(left) + left), a.residual)
-    )
+    return _sandwich(pieces, lambda c, r: c.spectral(lambda rest: 1 / (jnp.sqrt(rest) + rest), r))

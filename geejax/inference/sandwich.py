@@ -10,22 +10,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.equations.working import Tile
-from geejax.inference import corrections
+from geejax.inference import corrections, whitened
 from geejax.inference.corrections import Correction
-from geejax.inference.whitened import (
-    FULL_LEVERAGE,
-    WhitenedClusters,
-    WhitenedFit,
-    bounded_inflation,
-    products,
-)
+from geejax.inference.whitened import FULL_LEVERAGE, WhitenedClusters, WhitenedFit, products
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block
 
 
 @dataclass
 class Sandwich:
-    """Both are in working coordinates, from which `basis` leads to the user's."""
+    """Scores and slopes in working coordinates, from which `basis` leads to the user's."""
 
     fit: WhitenedFit
     basis: Float[Array, "d d"]
@@ -64,11 +58,12 @@ class Sandwich:
             return linalg.solve(rest, right, FULL_LEVERAGE)[:, 0].T * self._unit[None]
         assert correction is corrections.fay_graubard  # the others rest on the working model
         leverage = jnp.einsum("ai,kab,ib->ki", self.cobasis, slopes, self.basis @ inverse.T)
-        return (bounded_inflation(leverage) * (scores @ self.cobasis)) @ self.basis @ inverse.T
+        inflated = whitened.bounded_inflation(leverage) * (scores @ self.cobasis)
+        return inflated @ self.basis @ inverse.T
 
 
 class WhitenedSandwich(Sandwich):
-    """Of the lead equation when its slope is the information, so that H is the identity.
+    """The lead equation's sandwich when its slope is the information, so that H is the identity.
 
     A correction can then act on the residuals, and clusters with one design share its work.
     """
@@ -96,10 +91,9 @@ def _lead_terms(fit: WhitenedFit) -> tuple[Array, Array]:
 
 
 def of_lead(fit: WhitenedFit) -> Sandwich:
-    """In unit coordinates."""
-    return (Sandwich if fit.model.weights else WhitenedSandwich)(
-        fit, fit.root, fit.coroot, _lead_terms
-    )
+    """The sandwich of the equation for β alone, in unit coordinates."""
+    kind = Sandwich if fit.model.weights else WhitenedSandwich
+    return kind(fit, fit.root, fit.coroot, _lead_terms)
 
 
 def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
@@ -125,10 +119,9 @@ def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
 
 
 def of_all(fit: WhitenedFit, observed: bool) -> Sandwich:
-    """Of all reported equations, by autodiff. Their weights DᵀV⁻¹ are held, unless `observed`."""
+    """The sandwich of all reported equations, by autodiff. DᵀV⁻¹ is held unless `observed`."""
     fit.model.require_joint()
     others = jnp.eye(len(fit.model.flatten(fit.theta)) - len(fit.data.basis))
-    basis, cobasis = (
-        jax.scipy.linalg.block_diag(a, others) for a in (fit.data.basis, fit.data.cobasis)
-    )
+    basis = jax.scipy.linalg.block_diag(fit.data.basis, others)
+    cobasis = jax.scipy.linalg.block_diag(fit.data.cobasis, others)
     return Sandwich(fit, basis, cobasis, partial(_stacked_terms, observed))

@@ -67,18 +67,18 @@ def root(variance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
 
+@np.errstate(all="ignore")
 def columns(
     estimate: np.ndarray, error: np.ndarray, df: np.ndarray, level: float
 ) -> dict[str, np.ndarray]:
     """The columns of a tidy table."""
-    with np.errstate(all="ignore"):
-        statistic, margin = estimate / error, critical(df, level) * error
-        return {
-            "estimate": estimate,
-            "std_error": error,
-            "statistic": statistic,
-            "df": df,
-            "p_value": p_values(statistic**2, 1, df),
-            "conf_low": estimate - margin,
-            "conf_high": estimate + margin,
-        }
+    statistic, margin = estimate / error, critical(df, level) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "statistic": statistic,
+        "df": df,
+        "p_value": p_values(statistic**2, 1, df),
+        "conf_low": estimate - margin,
+        "conf_high": estimate + margin,
+    }

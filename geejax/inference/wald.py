@@ -39,16 +39,15 @@ def in_working_basis(
     """Contrasts of the user's coefficients, as those of the working ones, where nothing cancels."""
     xp, p = library((basis, rows)), basis.shape[-1]
     lead = rows[..., :p] @ basis
-    return xp.concatenate(
-        [lead, xp.broadcast_to(rows[..., p:], (*lead.shape[:-1], rows.shape[-1] - p))], -1
-    )
+    rest = xp.broadcast_to(rows[..., p:], (*lead.shape[:-1], rows.shape[-1] - p))
+    return xp.concatenate([lead, rest], -1)
 
 
 @np.errstate(all="ignore")
 def orthonormal(
     distance: Float[Values, "*R m"], rows: Float[Values, "*R m d"]
 ) -> tuple[Values, Values]:
-    """The same distance and hypothesis, in orthonormal rows."""
+    """An equivalent distance and hypothesis with orthonormal rows, by Gram–Schmidt."""
     xp, done = library((distance, rows)), list[Values]()
     rows = xp.broadcast_to(rows, (*distance.shape, rows.shape[-1]))
     for row in xp.moveaxis(xp.concatenate([rows, distance[..., None]], -1), -2, 0):

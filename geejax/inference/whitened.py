@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.correlation.structure import Factor
+from geejax.correlation.matrices import transposed
+from geejax.correlation.structure import Factor, positive
 from geejax.equations.model import Model
 from geejax.equations.working import Point
 from geejax.families.rows import RowTerms
@@ -24,6 +25,7 @@ from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Params
 
 Result = TypeVar("Result")
+OfTile = Callable[["WhitenedClusters"], Result]
 
 FULL_LEVERAGE = 1e-9  # 1 − leverage below this is taken as 0
 FAY_GRAUBARD_BOUND = 0.75
@@ -38,32 +40,26 @@ def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array,
 
 @dataclass
 class WhitenedClusters:
-    """One tile of clusters at the estimates. Those given to a correction may share arrays."""
+    """One tile of clusters at the estimates. Where they have one design, arrays may be shared."""
 
-    model: Model
+    fit: "WhitenedFit"
     block: Block
     rows: RowTerms
-    theta: Params
-    whitener: Float[Array, "p p"]  # working basis to unit coordinates
-    root: Float[Array, "p p"]
-    coroot: Float[Array, "p p"]
-    meat: Float[Array, "p p"] | None = None  # with sampling weights w, ΣQᵀwQ over all clusters
-    visits: int = 0  # the number of distinct times, if rows are pooled by them
 
     @cached_property
     def factor(self) -> Factor:
-        return self.model.factor(self.block, self.theta)
+        return self.fit.model.factor(self.block, self.fit.theta)
 
     @cached_property
     def row_by_time(self) -> Int[Array, "T K"]:
         """Each cluster's row at each distinct time, or n if it has none."""
         n, clusters = self.block.y.shape
-        place = jnp.where(self.block.live, self.block.layout.visits(n), self.visits)
-        grid = jnp.full((self.visits, clusters), n).at[place, jnp.arange(clusters)[None]]
+        place = jnp.where(self.block.live, self.block.layout.visits(n), self.fit.visits)
+        grid = jnp.full((self.fit.visits, clusters), n).at[place, jnp.arange(clusters)[None]]
         return grid.set(jnp.arange(n)[:, None], mode="drop")
 
     def weighted(self, values: Array) -> Array:
-        """Times the root of the sampling weight."""
+        """The values times the root of the sampling weight."""
         weight = self.block.weight
         if weight is None:
             return values
@@ -71,12 +67,12 @@ class WhitenedClusters:
         return values * jnp.broadcast_to(jnp.sqrt(weight), values.shape)
 
     def scaled(self, values: Float[Array, "n K"]) -> Float[Array, "n K"]:
-        return self.model.standardised(self.block, values, self.theta)
+        return self.fit.model.standardised(self.block, values, self.fit.theta)
 
     @cached_property
     def scaled_design(self) -> Float[Array, "p n K"]:
         """S⁻¹D·root."""
-        design = self.rows.coupled(linalg.mix(self.whitener, self.block.x))
+        design = self.rows.coupled(linalg.mix(self.fit.whitener, self.block.x))
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property
@@ -103,7 +99,7 @@ class WhitenedClusters:
     @cached_property
     def hat(self) -> Float[Array, "m m K"]:
         """The smaller of QᵀQ and QQᵀ."""
-        flipped = jnp.swapaxes(self.design, 0, 1)
+        flipped = transposed(self.design)
         return products(flipped, flipped) if self.is_short else self.leverage
 
     def scores(self, r: Float[Array, "n K"]) -> Float[Array, "p K"]:
@@ -119,10 +115,10 @@ class WhitenedClusters:
         return linalg.eigen(self.hat)
 
     def spectral(self, function: Callable[[Array], Array], r: Array) -> Float[Array, "p K"]:
-        """`through`, for a function of 1 − leverage."""
+        """Qᵀf(I − H_i)r, where `function` is f on the eigenvalues."""
 
         def of_leverage(values: Array) -> Array:
-            return function(jnp.where(1 - values > FULL_LEVERAGE, 1 - values, jnp.nan))
+            return function(positive(1 - values, FULL_LEVERAGE))
 
         return self.through(lambda v: linalg.matrix_function(of_leverage, self.spectrum, v), r)
 
@@ -132,8 +128,8 @@ class WhitenedClusters:
 
     @cached_property
     def fay_graubard_scale(self) -> Float[Array, "p K"]:
-        """The diagonal of C_i."""
-        left, right = (jnp.tensordot(m, self.design, 1) for m in (self.coroot.T, self.root))
+        """The diagonal of Fay and Graubard's C_i."""
+        left, right = (jnp.tensordot(m, self.design, 1) for m in (self.fit.coroot.T, self.fit.root))
         return bounded_inflation((left * right).sum(1))
 
 
@@ -142,7 +138,7 @@ def bounded_inflation(leverage: Array) -> Array:
 
 
 class WhitenedFit:
-    """All the clusters. `visits` is the number of distinct times, if rows are pooled by them."""
+    """A model and its data at θ̂. `visits` counts the distinct times, if rows are pooled by them."""
 
     def __init__(self, model: Model, data: Data, theta: Params, visits: int = 0) -> None:
         for equation in model.equations:
@@ -154,7 +150,7 @@ class WhitenedFit:
         self.kept: dict[Hashable, Any] = {}  # objects that compute more as they are read
 
     def apart(self) -> "WhitenedFit":
-        """A copy for an inner trace, such as a loop's, which what it computes cannot leave."""
+        """A copy for an inner trace, such as a loop's, whose cached values must not leave it."""
         fit = copy.copy(self)
         fit.point = self.point.nudged()
         fit.kept = {key: value for key, value in self.kept.items() if isinstance(value, jax.Array)}
@@ -171,7 +167,7 @@ class WhitenedFit:
 
     @cached_property
     def information(self) -> Float[Array, "p p"]:
-        """In the working basis."""
+        """ΣDᵀV⁻¹D, in the working basis."""
         return self.point.information()
 
     @cached_property
@@ -194,47 +190,42 @@ class WhitenedFit:
         """The scores' covariance under the working model, if sampling weights take it from I."""
         if self.data.blocks[0].weight is None:
             return None
-        common = (self.theta, self.whitener, self.root, self.coroot)
+        _ = self.whitener  # a value that is first cached inside the loop could not leave it
 
         def of_tile(block: Block, rows: RowTerms) -> Array:
-            design = WhitenedClusters(self.model, block, rows, *common).design
+            design = WhitenedClusters(self, block, rows).design
             return jnp.einsum("ank,bnk->ab", block.weighted(design), design)
 
         return self.point.total(of_tile)
 
-    def _on_tiles(
-        self, function: Callable[[WhitenedClusters], Result], shared: bool = False
-    ) -> Callable[[Block, RowTerms], Result]:
-        """Unless the function can use what clusters share, it gets a copy for each.
+    def _on_tiles(self, function: OfTile[Result], shared: bool = False) -> Callable[..., Result]:
+        """The function, on a block and its rows. Unless `shared`, each cluster gets its own arrays.
 
-        This reads the cached values now: one first read inside a loop could not leave it.
         A lone tile needs no loop, so it is kept, and all estimators trace it once.
         """
-        common = (self.theta, self.whitener, self.root, self.coroot, self.meat, self.visits)
+        _ = self.root, self.coroot, self.meat  # first cached inside a loop, they could not leave it
 
         def on_tile(block: Block, rows: RowTerms) -> Result:
             narrowest = min(a.shape[-1] for a in jax.tree.leaves((block.x, rows)))
             spread = not shared and narrowest < block.y.shape[-1]
 
-            def clusters() -> WhitenedClusters:
-                x, terms = (
-                    jax.tree.map(block.spread, (block.x, rows)) if spread else (block.x, rows)
-                )
-                return WhitenedClusters(self.model, block._replace(x=x), terms, *common)
+            def tile() -> WhitenedClusters:
+                if not spread:
+                    return WhitenedClusters(self, block, rows)
+                x, terms = jax.tree.map(block.spread, (block.x, rows))
+                return WhitenedClusters(self, block._replace(x=x), terms)
 
-            return function(
-                self.keep(("tile", spread), clusters) if self.data.is_one_tile else clusters()
-            )
+            return function(self.keep(("tile", spread), tile) if self.data.is_one_tile else tile())
 
         return on_tile
 
-    def map(self, function: Callable[[WhitenedClusters], Result]) -> tuple[Result, ...]:
-        """For each block, with its tiles first."""
+    def map(self, function: OfTile[Result]) -> tuple[Result, ...]:
+        """The function's values for each block, with its tiles first."""
         return self.data.map(self._on_tiles(function), self.point.rows)
 
-    def each(self, function: Callable[[WhitenedClusters], Result], shared: bool = False) -> Result:
-        """With every cluster's slot first."""
+    def each(self, function: OfTile[Result], shared: bool = False) -> Result:
+        """The function's values for all clusters, with the clusters first."""
         return self.data.by_cluster(self._on_tiles(function, shared), self.point.rows)
 
-    def total(self, function: Callable[[WhitenedClusters], Result], shared: bool = False) -> Result:
+    def total(self, function: OfTile[Result], shared: bool = False) -> Result:
         return self.point.total(self._on_tiles(function, shared))

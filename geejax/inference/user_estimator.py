@@ -12,33 +12,33 @@ from geejax.user_functions import lapack
 from geejax.user_functions.frozen import changed
 from geejax.user_functions.function_digest import state_digest
 
-_BEFORE: dict[str, str] = {}  # states that a function's own run made, as by keeping a log
+_STATE_BEFORE_RUN: dict[str, str] = {}  # of a function that changes its state, as by keeping a log
 _RUNNING = threading.RLock()
 
 
 def _state(function: object) -> str:
     with _RUNNING:
         digest = state_digest(function)
-    return _BEFORE.get(digest, digest)
+    return _STATE_BEFORE_RUN.get(digest, digest)
 
 
 @dataclass(frozen=True)
-class Watched:
-    """Kernels and results are kept by this, so a changed function gets new ones."""
+class UserEstimator:
+    """A function and its state's digest. Both key the kernels, so a change compiles anew."""
 
     function: Callable[[Pieces], Array]
     state: str
 
     @staticmethod
-    def of(function: Callable[[Pieces], Array]) -> "Watched":
-        return Watched(function, _state(function))
+    def of(function: Callable[[Pieces], Array]) -> "UserEstimator":
+        return UserEstimator(function, _state(function))
 
     def __call__(self, pieces: Pieces) -> Array:
-        own = replace(pieces, whitened=pieces.whitened.apart())
+        apart = replace(pieces, whitened=pieces.whitened.apart())
         with _RUNNING:
             if _state(self.function) != self.state:
                 raise changed(self.function)
-            matrix = lapack.singly(lambda: jnp.asarray(self.function(own), float))
+            matrix = lapack.singly(lambda: jnp.asarray(self.function(apart), float))
             if (after := state_digest(self.function)) != self.state:
-                _BEFORE[after] = self.state
+                _STATE_BEFORE_RUN[after] = self.state
         return matrix
