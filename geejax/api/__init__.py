@@ -1,1 +1,1 @@
-"""The doors through which users come: the fitting functions and the command."""
+"""The public entry points: the fitting functions and the command."""

@@ -31,7 +31,7 @@ from geejax.runtime.runner import Kernel, composable, first
 from geejax.solver.loop import Control, solve
 from geejax.solver.sweeps import displaced
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Data, reweighted
+from geejax.tensors.blocks import reweighted
 
 
 class ArrayFit(NamedTuple):
@@ -45,8 +45,19 @@ class ArrayFit(NamedTuple):
     n_iter: Int[Array, ""]
 
 
-def _solve(model: Model, request: Request, visits: int, data: Data, control: Control) -> ArrayFit:
-    """Derivatives come from the implicit function theorem, not from the iterations."""
+def _fit(
+    model: Model,
+    request: Request,
+    visits: int,
+    padding: Padding,
+    columns: Columns,
+    cluster_weights: Float[Array, " K"] | None,
+    fixed_scale: Float[Array, ""] | None,
+    control: Control,
+) -> ArrayFit:
+    """The kernel. Derivatives come from the implicit function theorem, not from the iterations."""
+    data = pack_traced(model, padding, columns, None, fixed_scale)
+    data = data if cluster_weights is None else reweighted(data, cluster_weights.astype(float))
     solution = solve(model, lax.stop_gradient(data), control)
     converged, point = solution.status == Status.CONVERGED.value, Point(model, data, solution.theta)
     for equation in (equation for equation in model.equations if equation.gives_weights):
@@ -66,21 +77,6 @@ def _solve(model: Model, request: Request, visits: int, data: Data, control: Con
     coef, scale, corr = (estimates[span(model.sizes(theta), part)] for part in PARTS)
     vcov = request(Pieces(WhitenedFit(model, point.data, theta, visits))) * spoiled
     return ArrayFit(coef, scale, corr, vcov, converged, solution.n_iter)
-
-
-def _fit(
-    model: Model,
-    request: Request,
-    visits: int,
-    padding: Padding,
-    columns: Columns,
-    cluster_weights: Float[Array, " K"] | None,
-    fixed_scale: Float[Array, ""] | None,
-    control: Control,
-) -> ArrayFit:
-    data = pack_traced(model, padding, columns, None, fixed_scale)
-    data = data if cluster_weights is None else reweighted(data, cluster_weights.astype(float))
-    return _solve(model, request, visits, data, control)
 
 
 def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -141,9 +137,8 @@ def fit_arrays(
             f"y must be (clusters, size) and X (clusters, size, p), not {y.shape} and {x.shape}."
         )
     if scale is not None and not isinstance(scale, str):
-        scale = _broadcast(
-            "scale", scale, (*y.shape, *from_arrays.array("scale", scale).shape[-1:])
-        )
+        scale = from_arrays.array("scale", scale)
+        scale = _broadcast("scale", scale, (*y.shape, *scale.shape[-1:]))
     if cluster_weights is not None:
         cluster_weights = _broadcast("cluster_weights", cluster_weights, y.shape[:1])
     options = Options.among(locals())
@@ -151,22 +146,14 @@ def fit_arrays(
     if others:
         raise GeeError("fit_arrays gives one covariance, so cov cannot list several.")
     if estimator.refits:
-        raise GeeError(
-            f"{estimator.name} needs refits. Use fit_batch, or vmap over cluster_weights."
-        )
-    given = from_arrays.read(
-        options, y[None], x, None if mask is None else from_arrays.array("mask", mask) != 0
-    )
-    options, given, _ = from_arrays.coded(options, given)
-    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, given)
-    given = from_arrays.with_dropout(options, given, (1, *y.shape), columns, None)
-    from_arrays.check_sampling(packer, given, (1, *y.shape))
+        cure = "Use fit_batch, or vmap over cluster_weights."
+        raise GeeError(f"{estimator.name} needs refits. {cure}")
+    mask = None if mask is None else from_arrays.array("mask", mask) != 0
+    options, rows, _ = from_arrays.coded(options, from_arrays.read(options, y[None], x, mask))
+    packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, rows)
+    rows = from_arrays.with_dropout(options, rows, (1, *y.shape), columns, None)
+    from_arrays.check_sampling(packer, rows, (1, *y.shape))
     visits = packer.schedule.pooled_times(estimator.name) if estimator.by_time else 0
     fit = composable(Kernel(_fit, (packer.model, Request(estimator), visits)))
-    return fit(
-        packer.padding,
-        first(given),
-        cluster_weights,
-        options.fixed_scale,
-        Control.of(tol, max_iter),
-    )
+    control = Control.of(tol, max_iter)
+    return fit(packer.padding, first(rows), cluster_weights, options.fixed_scale, control)

@@ -1,6 +1,5 @@
 """The `geejax` command. Tables go to standard output, and all else to standard error."""
 
-import argparse
 import json
 import math
 import os
@@ -8,7 +7,8 @@ import sys
 import textwrap
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import Field, fields, replace
 from typing import Any
 
@@ -26,7 +26,6 @@ from geejax.runtime import scheduling
 from geejax.runtime.waiting import activity
 from geejax.simulation.papers.reproduction import PAPERS
 
-_OPTIONS = [option.name for option in fields(Options)]
 _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
     "text": {},
     "column": {"metavar": "COLUMN"},
@@ -77,7 +76,7 @@ NumPy's, and time it. Do this after installing, above all on a GPU.""",
 }
 
 
-class _Help(argparse.RawDescriptionHelpFormatter):
+class _Help(RawDescriptionHelpFormatter):
     def _split_lines(self, text: str, width: int) -> list[str]:
         """Values such as k-p stay whole."""
         return textwrap.wrap(text, width, break_on_hyphens=False)
@@ -88,13 +87,10 @@ def _about(option: Field[Any]) -> str:
     return option.metadata["about"] + f" (default: {option.default})" * has_default
 
 
-def _add_fit(fit: argparse.ArgumentParser) -> None:
+def _add_fit(fit: ArgumentParser) -> None:
     fit.usage = "%(prog)s file formula --groups COLUMN [options]"
-    fit.add_argument(
-        "file",
-        help="CSV, TSV, xlsx, Parquet, Arrow, Stata, SAS or SPSS; or a bundled data set: "
-        + ", ".join(CITATIONS),
-    )
+    formats = "CSV, TSV, xlsx, Parquet, Arrow, Stata, SAS or SPSS"
+    fit.add_argument("file", help=f"{formats}; or a bundled data set: {', '.join(CITATIONS)}")
     fit.add_argument("formula", help="such as 'y ~ arm + x'")
     model = fit.add_argument_group("the model")
     for option in fields(Options):
@@ -109,22 +105,19 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         reading.add_argument(f"--{name.replace('_', '-')}", **how)
 
 
-def _add_running(command: argparse.ArgumentParser, reps: str, seed: str) -> None:
-    command.add_argument("--reps", type=int, help=f"replicates of each setting (default: {reps})")
-    command.add_argument("--seed", type=int, help=f"of the draws (default: {seed})")
-    command.add_argument(
-        "--checkpoint", metavar="FILE", help="save progress here, and resume from it"
-    )
-    command.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    command.add_argument(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show a progress bar (default: in a terminal)",
-    )
+def _add_running(command: ArgumentParser, reps: str, seed: str) -> None:
+    """The flags of the commands that run studies. `reps` and `seed` describe the defaults."""
+    add = command.add_argument
+    add("--reps", type=int, help=f"replicates of each setting (default: {reps})")
+    add("--seed", type=int, help=f"of the draws (default: {seed})")
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    about = "show a progress bar (default: in a terminal)"
+    add("--progress", action=BooleanOptionalAction, help=about)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
         "geejax",
         description="Generalized estimating equations. Each command has its own --help.",
         epilog="Tables go to standard output, and all else to standard error. The exit code is 1 "
@@ -134,43 +127,30 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"geejax {geejax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
-    def add(
-        name: str, run: Callable[[argparse.Namespace], int], about: str
-    ) -> argparse.ArgumentParser:
-        command = commands.add_parser(
-            name,
-            help=about,
-            description=_DESCRIPTIONS[name],
-            formatter_class=_Help,
-            allow_abbrev=False,
-        )
-        command.add_argument(
-            "--format",
-            choices=["table", "csv", "json"],
-            default="table",
-            help="of the output (default: table)",
-        )
-        command.add_argument(
-            "--cache", action="store_true", help="keep compiled kernels on disk for later runs"
-        )
+    def add_command(name: str, run: Callable[[Namespace], int], about: str) -> ArgumentParser:
+        texts: dict[str, Any] = {"help": about, "description": _DESCRIPTIONS[name]}
+        command = commands.add_parser(name, formatter_class=_Help, allow_abbrev=False, **texts)
+        add, formats = command.add_argument, ["table", "csv", "json"]
+        add("--format", choices=formats, default="table", help="of the output (default: table)")
+        add("--cache", action="store_true", help="keep compiled kernels on disk for later runs")
         command.set_defaults(run=run)
         return command
 
-    _add_fit(add("fit", _fit, "fit a model to a file"))
-    simulate = add("simulate", _simulate, "run a study file")
+    _add_fit(add_command("fit", _fit, "fit a model to a file"))
+    simulate = add_command("simulate", _simulate, "run a study file")
     simulate.add_argument("study", help="a TOML file")
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
     _add_running(simulate, reps="the file's", seed="the file's")
-    reproduce = add("reproduce", _reproduce, "rerun a paper's simulations")
+    reproduce = add_command("reproduce", _reproduce, "rerun a paper's simulations")
     reproduce.add_argument("paper", choices=list(PAPERS))
     _add_running(reproduce, reps="the paper's", seed="0")
-    checking = add("check", _check, "verify and time a device")
+    checking = add_command("check", _check, "verify and time a device")
     checking.add_argument("--scheduler", metavar="ADDRESS", help="check each of its Dask workers")
     return parser
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+def _csv_cell(value: object) -> object:
+    """With a quote before text that starts like a formula, which a spreadsheet would run."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
 
@@ -184,7 +164,7 @@ def _show(table: pd.DataFrame, form: str) -> None:
         print(json.dumps(rows, indent=1, default=str))
         return
     text = [name for name in table if table[name].dtype.kind == "O"]
-    clean = _cell if form == "csv" else lambda v: printable(v) if isinstance(v, str) else v
+    clean = _csv_cell if form == "csv" else lambda v: printable(v) if isinstance(v, str) else v
     table = table.assign(**{name: table[name].map(clean) for name in text}).rename(columns=clean)
     if form == "csv":
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
@@ -192,28 +172,30 @@ def _show(table: pd.DataFrame, form: str) -> None:
         print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
 
 
-def _say(message: Any) -> None:
+def _say(message: str) -> None:
     print(printable(message), file=sys.stderr)
 
 
-def _fit(args: argparse.Namespace) -> int:
-    given: dict[str, Any] = {
-        name: value for name in _OPTIONS if (value := getattr(args, name)) is not None
-    }
-    texts = {name: text for name, text in given.items() if isinstance(text, str)}
+def _passed(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these flags that the user set."""
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def _fit(args: Namespace) -> int:
+    options = _passed(args, (option.name for option in fields(Options)))
+    texts = {name: text for name, text in options.items() if isinstance(text, str)}
     groups = [*args.groups, *(name.strip() for text in args.groups for name in text.split(","))]
     if args.file in CITATIONS and not os.path.exists(args.file):
         data = geejax.load_dataset(args.file)
     else:
         flags = {name: getattr(args, name) for name in _READING}
+        hints = files.Hints.for_model(args.formula, groups, texts, **flags)
         with activity("reading the file"):
-            data = files.read(
-                args.file, files.Hints.for_model(args.formula, groups, texts, **flags)
-            )
+            data = files.read(args.file, hints)
     groups = [part.strip() for g in args.groups for part in ([g] if g in data else g.split(","))]
-    given |= {name: spelling.from_text(name, text) for name, text in texts.items()}
-    given["groups"] = groups
-    fit = geejax.gee(args.formula, data, **given)
+    options |= {name: spelling.from_text(name, text) for name, text in texts.items()}
+    options["groups"] = groups
+    fit = geejax.gee(args.formula, data, **options)
     choices = {"part": args.part, "level": args.level, "exponentiate": args.exponentiate}
     summary = fit.summary(**choices)
     if args.format == "table":
@@ -225,14 +207,8 @@ def _fit(args: argparse.Namespace) -> int:
     return 0 if fit.converged else 1
 
 
-def _counts(args: argparse.Namespace) -> dict[str, Any]:
-    return {
-        name: getattr(args, name) for name in ("reps", "seed") if getattr(args, name) is not None
-    }
-
-
-def _simulate(args: argparse.Namespace) -> int:
-    study = replace(geejax.Study.from_toml(args.study), **_counts(args))
+def _simulate(args: Namespace) -> int:
+    study = replace(geejax.Study.from_toml(args.study), **_passed(args, ["reps", "seed"]))
     if args.per_replicate and args.checkpoint:
         raise GeeError("A checkpoint holds totals, so it cannot go with --per-replicate.")
     with scheduling.connect(args.scheduler) as client:
@@ -244,20 +220,17 @@ def _simulate(args: argparse.Namespace) -> int:
     return 0
 
 
-def _reproduce(args: argparse.Namespace) -> int:
-    begun, options = time.monotonic(), {"checkpoint": args.checkpoint, "progress": args.progress}
+def _reproduce(args: Namespace) -> int:
+    begun, options = time.monotonic(), _passed(args, ["reps", "seed", "checkpoint", "progress"])
     with scheduling.connect(args.scheduler) as client:
-        table = geejax.reproduce(args.paper, client=client, **options, **_counts(args))
+        table = geejax.reproduce(args.paper, client=client, **options)
     _show(table, args.format)
-    agrees = PAPERS[args.paper].agrees(table)
-    _say(
-        f"{agrees.sum()} of {len(agrees)} comparable cells agree, "
-        f"in {time.monotonic() - begun:.0f} s."
-    )
+    agrees, seconds = PAPERS[args.paper].agrees(table), time.monotonic() - begun
+    _say(f"{agrees.sum()} of {len(agrees)} comparable cells agree, in {seconds:.0f} s.")
     return 0
 
 
-def _check(args: argparse.Namespace) -> int:
+def _check(args: Namespace) -> int:
     with scheduling.connect(args.scheduler) as client:
         machines, checks = check(client)
     unwanted = [] if args.scheduler else ["worker"]

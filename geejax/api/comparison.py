@@ -1,4 +1,4 @@
-"""A choice among mean models and working correlations."""
+"""A choice among mean models and working correlations, by QIC and its relatives."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from geejax.options.record import Corr, Options
 from geejax.results.fit import Fit
 
 
-def _usual(options: Options) -> list[Corr]:
+def _default_correlations(options: Options) -> list[Corr]:
     if kinds := options.model.family.local_odds:
         return ["independence", *map(local_odds, kinds)]
     return ["independence", "exchangeable", "toeplitz" if options.odds_ratios else "ar1"]
@@ -40,8 +40,8 @@ def compare(
     ties. By default `corr` is independence, exchangeable and ar1, or what stands for them.
     """
     common, scope = Options.of(**options), caller_scope()
-    candidates = named(_usual(common) if corr is None else corr)
-    source = Table(data)
+    candidates = named(_default_correlations(common) if corr is None else corr)
+    records = Table(data)
     formulas = [formula] if isinstance(formula, str) else list(formula)
     if not formulas:
         raise GeeError("compare needs at least one formula.")
@@ -49,7 +49,7 @@ def compare(
     def fit_all(needs: Sequence[str]) -> dict[tuple[str, str], Fit]:
         keys = [(text, name) for text in formulas for name in candidates]
         models = [(replace(common, corr=candidates[name]), text) for text, name in keys]
-        fits = fit_tables(models, source, scope, needs, Solved.criteria)
+        fits = fit_tables(models, records, scope, needs, Solved.criteria)
         return dict(zip(keys, fits, strict=True))
 
     fits = fit_all(())
@@ -63,7 +63,7 @@ def compare(
     if len({sample.outcome.name for sample in samples}) > 1:
         raise GeeError("Criteria compare models of one outcome, but the formulas have several.")
     largest = max(fits, key=lambda key: len(fits[key].coef))[0]
-    (base,) = fit_tables([(common, largest)], source, scope, needs, Solved.criteria)
+    (base,) = fit_tables([(common, largest)], records, scope, needs, Solved.criteria)
     if not base.converged:
         raise GeeError(
             f"The common scale comes from {largest!r} under independence, which did not converge."
@@ -73,10 +73,9 @@ def compare(
         common = replace(common, family=family, fixed_scale=1.0)
         fits = fit_all(needs)
     table = pd.DataFrame(list(fits), columns=["formula", "corr"])
-    values = [fit._solved.comparable(base._solved.scale) for fit in fits.values()]
+    values = [(fit._solved.comparable(base._solved.scale), fit.converged) for fit in fits.values()]
     for name in criteria.CRITERIA:
-        own = zip(values, fits.values(), strict=True)
-        table[name] = [found[name][0] if fit.converged else np.nan for found, fit in own]
+        table[name] = [row[name][0] if converged else np.nan for row, converged in values]
     winners = {name: criteria.best(table[name].to_numpy()) for name in criteria.CRITERIA}
     table["best"] = [
         ", ".join(name + " (tie)" * int(won.sum() > 1) for name, won in winners.items() if won[row])

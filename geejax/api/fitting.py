@@ -1,19 +1,19 @@
-"""The two ways in: one model on a table, and a batch on arrays."""
+"""`gee`, which fits one model to a table, and `fit_batch`, which fits it to many data sets.
+
+Both read their data, pack it into padded blocks, `solve` the equations, and warn of any doubts.
+"""
 
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from geejax.correlation.pair_sums import CorrVariance
 from geejax.data.frames import Table
-from geejax.equations.dispersion import Dispersion
 from geejax.equations.scale import ScaleVariance
-from geejax.equations.status import Status, converged
+from geejax.equations.status import Status
 from geejax.errors import GeeError, no_extra, warn
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
@@ -27,8 +27,7 @@ from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
-from geejax.results import dropout_report, intraclass, leverage, notes, sparsity
-from geejax.results import dropout_report as dropout_notes
+from geejax.results import dropout_report, notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
@@ -38,7 +37,7 @@ from geejax.solver.rescue import Problem
 from geejax.tensors.blocks import Data
 
 
-def caller_scope() -> Mapping[str, Any]:
+def caller_scope() -> Mapping[str, object]:
     """The names of whoever called the function that calls this, for use in a formula."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
@@ -93,44 +92,49 @@ def gee(
 def fit_tables(
     models: Sequence[tuple[Options, str]],
     table: Table,
-    scope: Mapping[str, Any],
+    scope: Mapping[str, object],
     needs: Sequence[str] = (),
     ask: Callable[[Solved], object] | None = None,
 ) -> list[Fit]:
-    """A fit for each set of options and formula. They are read in turn, and solved together."""
+    """A fit for each set of options and formula. They are read in turn, and solved together.
+
+    Rows that lack a value in a column of `needs` are dropped too. `ask` is passed to `solve`.
+    """
     with activity("fitting"):
-        packed = [_packed(options, formula, table, scope, needs) for options, formula in models]
-        jobs = [partial(solve, packer, data, rows.names, ask=ask) for packer, data, rows in packed]
-        solved = zip(side_by_side(jobs), packed, strict=True)
-        fits = [_with_dropout(report, sample, scope) for report, (*_, sample) in solved]
+        jobs, samples = [], []
+        for options, formula in models:
+            packer, data, sample = _read_and_pack(options, formula, table, scope, needs)
+            jobs.append(partial(solve, packer, data, sample.names, ask=ask))
+            samples.append(sample)
+        solved = zip(side_by_side(jobs), samples, strict=True)
+        fits = [Fit(report, rows, _dropout_fit(report, rows, scope)) for report, rows in solved]
     for fit in fits:
         for doubt in fit._doubts:
             warn(doubt)
     return fits
 
 
-def _packed(
-    options: Options, formula: str, table: Table, scope: Mapping[str, Any], needs: Sequence[str]
+def _read_and_pack(
+    options: Options, formula: str, table: Table, scope: Mapping[str, object], needs: Sequence[str]
 ) -> tuple[Packer, Data, Sample]:
     packer, columns, sample = from_table.read(options, formula, table, scope, needs)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
     return packer, packer.pack(columns, design), sample
 
 
-def _with_dropout(report: Report, sample: Sample, scope: Mapping[str, Any]) -> Fit:
-    """The fit, with its model for staying in, if it has one, shown as a logistic fit of its own."""
+def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) -> Fit | None:
+    """The model for staying in, which was solved with the rest, shown as a logistic fit."""
     if (risk := sample.at_risk) is None:
-        return Fit(report, sample)
+        return None
     groups = risk.clusters.to_flat_index().to_numpy()
     options = Options(
         groups=groups, family="binomial", fixed_scale=1, sampling_weights=risk.sampling, cov="model"
     )
-    at_risk = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
-    packer, data, rows = _packed(options, risk.formula, at_risk, scope, ())
-    solved = dropout_report.as_solved(
-        report.solved, Problem(packer.model, data), packer.schedule.pooled_times
-    )
-    return Fit(report, sample, Fit(Report(solved, rows.names, options.estimators, "normal"), rows))
+    table = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
+    packer, data, at_risk = _read_and_pack(options, risk.formula, table, scope, ())
+    logistic = Problem(packer.model, data)
+    solved = dropout_report.as_solved(report.solved, logistic, packer.schedule.pooled_times)
+    return Fit(Report(solved, at_risk.names, options.estimators, "normal"), at_risk)
 
 
 def solve(
@@ -198,45 +202,28 @@ def fit_batch(
     plan, y = Plan.of(chunk_size, threads), from_arrays.array("y", y)
     if y.ndim != 3 or not y.size:
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
-    given = from_arrays.read(options, y, X, mask)
-    options, coded, kept = from_arrays.coded(options, given)
-    packer, packed = from_arrays.bind(options, coded, y.shape, columns)
-    packed = from_arrays.with_dropout(options, packed, y.shape, columns, names)
-    packer, parameters = packer.sharing(packed), _names(packer, given, names, kept)
+    raw = from_arrays.read(options, y, X, mask)
+    options, coded, kept = from_arrays.coded(options, raw)
+    packer, coded = from_arrays.bind(options, coded, y.shape, columns)
+    coded = from_arrays.with_dropout(options, coded, y.shape, columns, names)
+    packer = packer.sharing(coded)
+    parameters = _parameter_names(packer, raw, names, kept)
     positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
-    data = packer.pack(packed, packer.design(packed, positions, plan=plan))
+    data = packer.pack(coded, packer.design(coded, positions, plan=plan))
     report = solve(packer, data, parameters, plan)
     if (report.solved.solution.status == Status.INVALID_DATA).all():
-        raise GeeError(from_arrays.why_invalid(options, given, y.shape))
-    for doubt in _batch_doubts(report, given, y):
+        raise GeeError(from_arrays.why_invalid(options, raw, y.shape))
+    for doubt in notes.batch_doubts(report.solved, raw, y):
         warn(doubt)
     return BatchFit(report)
 
 
-def _batch_doubts(report: Report, columns: Columns, y: np.ndarray) -> Iterator[str]:
-    solved, data, status = report.solved, report.solved.problem.data, report.solved.solution.status
-    clusters, p = int(solved.n_clusters.max()), len(report.names.mean)
-    of_design = notes.design_doubt(clusters, p, notes.full_leverage(data))
-    if of_design is None:
-        lone = leverage.replicates_with_lone_cluster(data)
-        of_design = leverage.doubt(len(lone), len(y), "replicates")
-    if solved.model.find(Dispersion) and (even := np.isinf(solved.theta[converged(status)]).sum()):
-        yield f"{even:,} of {len(y):,} replicates show no overdispersion, and have the Poisson fit."
-    yield from notes.batch_doubts(status, "replicates", of_design)
-    yield from dropout_notes.batch_doubts(solved, y, "replicates")
-    if lone_people := intraclass.lone_people_doubt(solved):
-        yield lone_people
-    if stopped := intraclass.rate_doubt(solved, "replicates"):
-        yield stopped
-    if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
-        yield sparse
-
-
-def _names(
-    packer: Packer, columns: Columns, given: Sequence[str] | None, kept: Sequence[int | None]
+def _parameter_names(
+    packer: Packer, columns: Columns, names: Sequence[str] | None, kept: Sequence[int | None]
 ) -> Names:
+    """`kept` holds each coefficient's column of X, or None for an ordinal model's cuts."""
     p = columns.x.shape[2]
-    mean = [f"x{j}" for j in range(p)] if given is None else list(given)
+    mean = [f"x{j}" for j in range(p)] if names is None else list(names)
     if len(set(mean)) != p or len(mean) != p:
         raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
     scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]

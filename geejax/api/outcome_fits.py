@@ -1,4 +1,8 @@
-"""Many outcomes' fits: in one batch where that is right, and otherwise by their missing rows."""
+"""The fits behind `gee_outcomes`.
+
+Outcomes are one batch, with their missing rows masked. Where those rows would change the model,
+as by emptying a level, the table is read anew for each pattern of them.
+"""
 
 import re
 import warnings
@@ -19,10 +23,10 @@ from geejax.packing import from_table, gaps, roles
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
-from geejax.results import dropout_report, intraclass, leverage, notes, sparsity
+from geejax.results import leverage, notes, sparsity
 from geejax.results.batch import BatchFit
 
-SLAB_NUMBERS = 2**24
+SLAB_NUMBERS = 2**24  # values of the outcomes that are fitted at once
 SHARING = 256  # outcomes, from which clusters of one design share its work
 _LAG = re.compile(r"\blag\(\s*y\s*\)")  # in a dropout formula, y is each outcome
 Reading = tuple[Packer, Columns, Sample]
@@ -40,16 +44,15 @@ class _WithOutcome(Table):
 
 
 @contextmanager
-def _warnings_into(found: list[Warning]) -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
+def _warnings_into(kept: list[Warning]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         yield
-    found.extend(own.message for own in seen if isinstance(own.message, Warning))
+    kept.extend(record.message for record in caught if isinstance(record.message, Warning))
 
 
 @dataclass
 class OutcomeFits:
-    """`outcomes` has the table's rows. Outcomes are known by their positions in it."""
+    """One model's fits to the columns of `outcomes`, which are known by their positions."""
 
     options: Options
     formula: str
@@ -62,7 +65,7 @@ class OutcomeFits:
     sparse: list[int] = field(default_factory=list)
     lone: int = 0  # outcomes whose own gaps leave a cluster with leverage 1
     warnings: list[Warning] = field(default_factory=list)
-    doubts: list[str | None] = field(default_factory=list)
+    slab_doubts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         between("level", self.level, 0, 1)
@@ -79,7 +82,7 @@ class OutcomeFits:
         self.status = np.full(len(self._values), Status.INVALID_DATA.value)
 
     def fit(self) -> None:
-        """A refusal is raised only if it is of the model, and no outcome's rows escape it."""
+        """Fit every outcome. A refusal is recorded, and raised only if none can be fitted."""
         left, refusal = np.arange(len(self._values)), None
         if self.options.dropout is None and not self._lessons:
             try:
@@ -99,7 +102,7 @@ class OutcomeFits:
             raise refusal or next(iter(self.refusals.values()))
 
     def _alike(self, members: np.ndarray) -> list[np.ndarray]:
-        """Those with the same rows and levels. A dropout model is each outcome's own."""
+        """Groups of outcomes with the same rows and levels. Under dropout each stands alone."""
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
             key = self._seen[j].tobytes() if self.options.dropout is None else j
@@ -107,7 +110,7 @@ class OutcomeFits:
         return [np.array(group) for group in groups.values()]
 
     def _read(self, members: np.ndarray) -> Reading:
-        """As `gee` would, for an outcome in the rows where any of these is."""
+        """Read the table as `gee` would for an outcome that is seen wherever a member is."""
         family, name = self.options.model.family, "outcome"
         while name in self.table.names or name in self.scope:
             name += "_"
@@ -122,14 +125,14 @@ class OutcomeFits:
         return from_table.read(options, formula, _WithOutcome(self.table, outcome), self.scope)
 
     def _slabs(self, packer: Packer, members: np.ndarray) -> Iterator[np.ndarray]:
-        size = max(SLAB_NUMBERS // sum(seats.rows.size for seats in packer.padding.blocks), 1)
+        size = max(SLAB_NUMBERS // sum(block.rows.size for block in packer.padding.blocks), 1)
         return (members[first : first + size] for first in range(0, len(members), size))
 
     def _fit_together(self) -> np.ndarray:
-        """Returns the outcomes whose missing rows change the model."""
+        """Fit all outcomes as one batch, but return those whose missing rows change the model."""
         everyone = np.arange(len(self._values))
         reading = packer, _, sample = self._read(everyone)
-        slabs = (self._seen[some][:, sample.frame.index] for some in self._slabs(packer, everyone))
+        slabs = (self._seen[slab][:, sample.frame.index] for slab in self._slabs(packer, everyone))
         harmless = np.concatenate([gaps.harmless(*reading, self.scope, seen) for seen in slabs])
         if harmless.any():
             self._solve(reading, everyone[harmless])
@@ -147,8 +150,8 @@ class OutcomeFits:
             j, seen = int(members[place]), ~np.isnan(y[place])
             column = plain(self.outcomes.iloc[:, j], str(self.outcomes.columns[j]))[rows[seen]]
             try:
-                own = None if trials is None else trials[seen]
-                y[place, seen] = roles.read_outcome(sample.family, settled(column), own)[1].values
+                n = None if trials is None else trials[seen]
+                y[place, seen] = roles.read_outcome(sample.family, settled(column), n)[1].values
             except GeeError as error:
                 y[place, seen], self.refusals[j] = np.inf, error
         return y
@@ -157,26 +160,36 @@ class OutcomeFits:
         packer, columns, sample = reading
         packer = packer.sharing(columns) if len(members) >= SHARING else packer
         design = packer.design(columns, sample.terms.names, sample.frame.index)
-        for some in self._slabs(packer, members):
+        for slab in self._slabs(packer, members):
             with np.errstate(invalid="ignore"):
-                own = columns._replace(y=self._coded(some, columns, sample))
-            if self.options.dropout is None and not (seen := ~np.isnan(own.y)).all():
-                own = own._replace(mask=seen)
-            blocks = packer.pack(own, design)
-            report = solve(packer, blocks, sample.names)
+                batch = columns._replace(y=self._coded(slab, columns, sample))
+            if self.options.dropout is None and not (seen := ~np.isnan(batch.y)).all():
+                batch = batch._replace(mask=seen)
+            data = packer.pack(batch, design)
+            report = solve(packer, data, sample.names)
             table = BatchFit(report).tidy(level=self.level)
-            self.tables.append(table.assign(replicate=some[table["replicate"]]))
-            self.status[some] = report.solved.solution.status
+            self.tables.append(table.assign(replicate=slab[table["replicate"]]))
+            self.status[slab] = report.solved.solution.status
             with np.errstate(invalid="ignore"):
-                sparse = sparsity.findings(packer.model.family, sample, np.asarray(own.outcome()))
-            self.sparse += [j for j in some[list(sparse)] if self.status[j] != Status.INVALID_DATA]
-            sizes = (len(sample.slots), len(sample.names.mean))
-            self.doubts.append(notes.design_doubt(*sizes, notes.lone_clusters(blocks, sample)))
-            if self.doubts[-1] is None:
-                self.lone += len(leverage.replicates_with_lone_cluster(blocks))
-            self.doubts += dropout_report.batch_doubts(report.solved, own.y, "outcomes")
-            self.doubts.append(intraclass.lone_people_doubt(report.solved))
-            self.doubts.append(intraclass.rate_doubt(report.solved, "outcomes"))
+                sparse = sparsity.findings(packer.model.family, sample, np.asarray(batch.outcome()))
+            self.sparse += [j for j in slab[list(sparse)] if self.status[j] != Status.INVALID_DATA]
+            lone = leverage.lone_labels(data, sample)
+            shared = list(leverage.design_doubts(len(sample.slots), report.solved.p, lone))
+            self.lone += 0 if shared else leverage.count_lone_replicates(data)
+            self.slab_doubts += shared + notes.nuisance_doubts(report.solved, batch.y, "outcomes")
+
+    def doubts(self) -> list[str]:
+        """The warnings of all the fits, each once."""
+        names = self.outcomes.columns
+        counts = list(notes.status_counts(self.status, "outcomes"))
+        if self.refusals:  # then the first count is of failures
+            first = min(self.refusals)
+            counts[0] += f" The outcome {names[first]} was refused: {self.refusals[first]}"
+        if self.lone:
+            counts.insert(0, leverage.count_message(self.lone, len(names), "outcomes"))
+        if self.sparse:
+            counts.append(sparsity.doubt_of_outcomes(list(names[sorted(self.sparse)])))
+        return list(dict.fromkeys(self.slab_doubts + counts))
 
     def tidy(self) -> pd.DataFrame:
         """In the outcomes' order. One that could not be read has the first one's terms, and NaN."""

@@ -12,7 +12,6 @@ from geejax.api.outcome_fits import OutcomeFits
 from geejax.data.frames import Table
 from geejax.errors import GeeError, choose, warn
 from geejax.options.record import Options
-from geejax.results import leverage, notes, sparsity
 
 
 def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
@@ -42,26 +41,14 @@ def _frame(outcomes: Any, table: Table) -> pd.DataFrame:
     elif isinstance(outcomes, pd.DataFrame):
         frame = table.aligned(outcomes)
     else:
-        frame = (own := Table(outcomes)).frame(own.names)
-        frame = frame if own.index is None else table.aligned(frame.set_axis(own.index))
+        frame = (other := Table(outcomes)).frame(other.names)
+        frame = frame if other.index is None else table.aligned(frame.set_axis(other.index))
     if len(frame) != len(table) or not frame.shape[1]:
         raise GeeError(
             f"outcomes must have {len(table)} rows, and a column for each outcome, "
             f"not shape {frame.shape}."
         )
     return frame
-
-
-def _doubts(fits: OutcomeFits) -> list[str]:
-    names = fits.outcomes.columns
-    counts = notes.batch_doubts(fits.status, "outcomes", None)
-    if fits.refusals:  # then the first count is of failures
-        first = min(fits.refusals)
-        counts[0] += f" The outcome {names[first]} was refused: {fits.refusals[first]}"
-    found = [*fits.doubts, leverage.doubt(fits.lone, len(names), "outcomes"), *counts]
-    if fits.sparse:
-        found.append(sparsity.doubt_of_many(list(names[sorted(fits.sparse)])))
-    return [doubt for doubt in dict.fromkeys(found) if doubt]
 
 
 def gee_outcomes(
@@ -80,14 +67,14 @@ def gee_outcomes(
     by term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
     """
     common, method = Options.of(**options), choose("adjust", adjust, ADJUSTMENTS)
-    source = Table(data)
-    fits = OutcomeFits(common, formula, source, caller_scope(), _frame(outcomes, source), level)
+    table = Table(data)
+    fits = OutcomeFits(common, formula, table, caller_scope(), _frame(outcomes, table), level)
     fits.fit()
-    table = fits.tidy()
-    adjusted = table.groupby("term")["p_value"].transform(_adjusted, method)
-    table.insert(table.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
-    for warning in {str(own): own for own in fits.warnings}.values():
+    tidy = fits.tidy()
+    adjusted = tidy.groupby("term")["p_value"].transform(_adjusted, method)
+    tidy.insert(tidy.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
+    for warning in {str(warning): warning for warning in fits.warnings}.values():
         warnings.warn(warning, stacklevel=2)
-    for doubt in _doubts(fits):
+    for doubt in fits.doubts():
         warn(doubt)
-    return table
+    return tidy

@@ -1,4 +1,4 @@
-"""Pooling over imputations."""
+"""Rubin's rules, which pool fits to multiply imputed data sets."""
 
 from collections.abc import Mapping, Sequence
 
@@ -33,10 +33,10 @@ def _meaning(fit: Fit, part: str) -> dict[str, object]:
 
 
 def _differences(fits: Sequence[Fit], part: str) -> list[str]:
-    meanings, found = [_meaning(fit, part) for fit in fits], []
+    meanings, differences = [_meaning(fit, part) for fit in fits], []
     for name in meanings[0]:
         if len(values := dict.fromkeys(str(meaning[name]) for meaning in meanings)) > 1:
-            found.append(f"they differ in {name} ({listing(values)})")
+            differences.append(f"they differ in {name} ({listing(values)})")
     first, *others = (fit._sample for fit in fits)
     atoms: dict[str, None] = {}
     for other in others:
@@ -44,11 +44,11 @@ def _differences(fits: Sequence[Fit], part: str) -> list[str]:
         if part in ("scale", "all"):
             atoms |= dict.fromkeys(first.scale_terms.read_otherwise(other.scale_terms, first.frame))
     if atoms:
-        found.append(
+        differences.append(
             f"{listing(atoms)} took its knots, centre or cuts from each data set. Fix them in the "
             "formula, as in bs(x, knots=[...], lower_bound=..., upper_bound=...) or I(x - 50)"
         )
-    return found
+    return differences
 
 
 def pool(
@@ -64,31 +64,27 @@ def pool(
     `df` gives the complete-data degrees of freedom of Barnard and Rubin (1999).
     `missing_information` is the share of the variance that is due to the imputation.
     """
-    fits = list(
-        fits.values() if isinstance(fits, Mapping) else [fits] if isinstance(fits, Fit) else fits
-    )
+    if isinstance(fits, Mapping):
+        fits = list(fits.values())
+    fits = [fits] if isinstance(fits, Fit) else list(fits)
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise GeeError("pool needs a list of at least two fits, one for each imputed data set.")
     if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
-        raise GeeError(
-            f"Fit {listing(failed)} (counting from 0) did not converge, so cannot be pooled."
-        )
+        which = listing(failed)
+        raise GeeError(f"Fit {which} (counting from 0) did not converge, so cannot be pooled.")
     tables = [fit.tidy(cov, fits[0]._report.reference(df), part) for fit in fits]
     terms = tables[0]["term"]
-    for table in (table for table in tables if not table["term"].equals(terms)):
-        raise GeeError(
-            f"The fits have different terms: {listing(terms)}, and {listing(table['term'])}."
-        )
+    if odd := [listing(table["term"]) for table in tables if not table["term"].equals(terms)]:
+        raise GeeError(f"The fits have different terms: {listing(terms)}, and {odd[0]}.")
     if differences := _differences(fits, part):
         warn(f"The fits' coefficients do not mean the same, since {'; '.join(differences)}.")
-    estimates, errors, complete = (
-        np.array([t[name] for t in tables]) for name in ("estimate", "std_error", "df")
-    )
-    added = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
-    total, complete = (errors**2).mean(0) + added, complete.mean(0)
-    share = added / total
+    estimates = np.array([table["estimate"] for table in tables])
+    within = np.mean([table["std_error"] ** 2 for table in tables], 0)
+    between = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
+    complete = np.mean([table["df"] for table in tables], 0)
+    share = between / (within + between)
     with np.errstate(divide="ignore"):
         observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
         degrees = 1 / (share**2 / (len(fits) - 1) + 1 / observed)
-    columns = significance.columns(estimates.mean(0), np.sqrt(total), degrees, level)
+    columns = significance.columns(estimates.mean(0), np.sqrt(within + between), degrees, level)
     return pd.DataFrame({"term": terms, **columns, "missing_information": share})

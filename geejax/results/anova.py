@@ -1,9 +1,13 @@
 """The hypotheses of an analysis of variance: each term, or a smaller model."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import pandas as pd
 
 from geejax.errors import GeeError, listing
 from geejax.fitted.report import Report
+from geejax.inference.significance import Test
 from geejax.packing.sample import Sample
 
 
@@ -27,7 +31,7 @@ def term_hypotheses(report: Report, sample: Sample) -> dict[str, np.ndarray]:
 
 
 def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
-    """The constraints that leave of the larger design just the span of the smaller."""
+    """The constraints on the larger model's coefficients that reduce it to the smaller."""
 
     def shared(sample: Sample) -> list[np.ndarray]:
         outcome = np.nan_to_num(sample.outcome.values, nan=np.inf)  # NaN at missed visits
@@ -46,9 +50,13 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
     mix = wide.T @ narrow
     outside = np.linalg.norm(narrow - wide @ mix, axis=0) > 1e-5
     if outside.any() or narrow.shape == wide.shape:
-        cause = f"{listing(np.array(small.terms.names)[outside][:1])} is not in {large.formula!r}"
-        raise GeeError(
-            f"The models are not nested: {cause if outside.any() else 'they are the same'}."
-        )
+        extra = listing(np.array(small.terms.names)[outside][:1])
+        cause = f"{extra} is not in {large.formula!r}" if outside.any() else "they are the same"
+        raise GeeError(f"The models are not nested: {cause}.")
     rows = np.linalg.svd(mix)[0][:, mix.shape[1] :].T @ upper
     return {f"{large.formula} vs {small.formula}": large.family.on_coefficients(rows)}
+
+
+def table(tests: Mapping[str, Test]) -> pd.DataFrame:
+    rows = [(name, t.statistic, t.df_num, t.df_den, t.p_value) for name, t in tests.items()]
+    return pd.DataFrame(rows, columns=["term", "statistic", "df_num", "df_den", "p_value"])

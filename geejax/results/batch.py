@@ -1,15 +1,15 @@
-"""Many fitted data sets, as users hold them."""
-
-from typing import Any
+"""The fits of one model to many data sets, as users hold them."""
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geejax.equations.status import LABELS
 from geejax.errors import GeeError, warn
 from geejax.fitted.report import Report
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
+from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
 from geejax.results import intraclass, notes, tables
 
@@ -30,13 +30,13 @@ class BatchFit:
         statuses = notes.tally(self._solved.solution.status)
         return f"<geejax.BatchFit of {len(self):,} replicates: {statuses}>"
 
-    def _kept(self, values: np.ndarray) -> np.ndarray:
+    def _masked(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
     def _estimates(self, part: str) -> np.ndarray:
-        return self._kept(self._solved.estimates[:, self._solved.part(part)])
+        return self._masked(self._solved.estimates[:, self._solved.part(part)])
 
-    def _checked(self, cov: Any, part: str = "mean") -> Estimator:
+    def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
         """The estimator, after a warning if it is doubtful in some replicates."""
         estimator = self._report.estimator(cov)
         if estimator.refits and (failed := self._solved.refits(estimator.refits).failed).any():
@@ -68,7 +68,7 @@ class BatchFit:
     @property
     def theta(self) -> np.ndarray:
         """The negative binomial's estimated θ; infinite where counts are not overdispersed."""
-        return self._kept(self._solved.theta)
+        return self._masked(self._solved.theta)
 
     @property
     def converged(self) -> np.ndarray:
@@ -86,16 +86,16 @@ class BatchFit:
     def n_clusters(self) -> np.ndarray:
         return np.array(self._solved.n_clusters)
 
-    def vcov(self, cov: Any = None, part: str = "mean") -> np.ndarray:
-        return self._kept(self._solved.covariance(self._checked(cov, part), part))
+    def vcov(self, cov: Cov | None = None, part: str = "mean") -> np.ndarray:
+        return self._masked(self._solved.covariance(self._checked(cov, part), part))
 
-    def se(self, cov: Any = None, part: str = "mean") -> np.ndarray:
-        return self._kept(self._report.errors(self._checked(cov, part), part))
+    def se(self, cov: Cov | None = None, part: str = "mean") -> np.ndarray:
+        return self._masked(self._report.errors(self._checked(cov, part), part))
 
     def tidy(
         self,
-        cov: Any = None,
-        df: Any = None,
+        cov: Cov | None = None,
+        df: Df | None = None,
         part: str = "mean",
         level: float = 0.95,
         exponentiate: bool = False,
@@ -118,27 +118,35 @@ class BatchFit:
         table.insert(0, "replicate", replicate)
         return table.assign(status=self.status[replicate])
 
-    def wald(self, hypothesis: Any, cov: Any = None, df: Any = None, part: str = "mean") -> Test:
-        """As on a `Fit`. The coefficients are x0, x1, ..., unless `names` was given."""
+    def wald(
+        self,
+        hypothesis: Statement,
+        cov: Cov | None = None,
+        df: Df | None = None,
+        part: str = "mean",
+    ) -> Test:
+        """A Wald test in each replicate. Without `names`, the coefficients are x0, x1, ..."""
         test = self._report.wald(hypothesis, self._checked(cov), df, part)
-        return Test(self._kept(test.statistic), test.df_num, test.df_den)
+        return Test(self._masked(test.statistic), test.df_num, test.df_den)
 
-    def score_test(self, hypothesis: Any, cov: Any = None, df: Any = None) -> Test:
-        """NaN where the fit under the hypothesis did not converge."""
+    def score_test(
+        self, hypothesis: Statement, cov: Cov | None = None, df: Df | None = None
+    ) -> Test:
+        """The generalized score test; NaN where the fit under the hypothesis did not converge."""
         return self._report.score(hypothesis, cov, df)
 
-    def criteria(self, scale: Any = None) -> pd.DataFrame:
+    def criteria(self, scale: ArrayLike | None = None) -> pd.DataFrame:
         """One row a replicate. `scale` is one number, or one for each replicate."""
         if scale is not None:
             scale = np.ravel(np.asarray(scale, float))
             if len(scale) not in (1, len(self)) or (scale <= 0).any():
                 raise GeeError(f"scale must be one positive number, or {len(self)} of them.")
-        return pd.DataFrame({k: self._kept(v) for k, v in self._solved.criteria(scale).items()})
+        return pd.DataFrame({k: self._masked(v) for k, v in self._solved.criteria(scale).items()})
 
-    def refits(self, cov: Any = "fij", part: str = "mean") -> np.ndarray:
+    def refits(self, cov: Cov = "fij", part: str = "mean") -> np.ndarray:
         """The estimates by deleted cluster or bootstrap draw; NaN where one failed."""
         return self._report.refitted(cov, part)
 
-    def failed_refits(self, cov: Any = "fij") -> np.ndarray:
+    def failed_refits(self, cov: Cov = "fij") -> np.ndarray:
         """True for each deletion or draw that failed, in the replicates that converged."""
         return self._solved.refits(self._report.scheme(cov)).failed.copy()

@@ -1,6 +1,6 @@
-"""What a fit with dropout weights says of them."""
+"""What a fit reports of its inverse-probability weights for dropout, and of their model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -30,21 +30,17 @@ _NOBODY_LEFT = (
 
 def as_solved(solved: Solved, logistic: Problem, times: Callable[[str], int]) -> Solved:
     """The dropout equation's estimates, as the solution of a logistic fit to the visits at risk."""
-    staying, blank = solved.solution.theta[Dropout.name], Solved.blank(logistic, times).solution
-    coef, step = (
-        values @ logistic.data.cobasis[0].T for values in (staying.coef, staying.last_step)
-    )
+    staying, cobasis = solved.solution.theta[Dropout.name], logistic.data.cobasis[0]
+    coef, step = staying.coef @ cobasis.T, staying.last_step @ cobasis.T
     status = Status.SEPARATED if np.linalg.norm(step) > RUNAWAY else Status.CONVERGED
+    blank = Solved.blank(logistic, times).solution
     theta = blank.theta | {"mean": coef, "scale": np.ones((1, 1))}
-    return Solved(
-        logistic,
-        Solution(theta, np.full(1, status, np.int32), staying.n_iter + 1, blank.change, step),
-        times,
-    )
+    solution = Solution(theta, np.full(1, status, np.int32), staying.n_iter + 1, blank.change, step)
+    return Solved(logistic, solution, times)
 
 
 def weighted_by(solved: Solved) -> str:
-    """What the weights are of, or nothing without dropout."""
+    """The unit that is weighted, "observation" or "cluster". Empty without dropout."""
     return getattr(solved.model.find(Dropout), "by", "")
 
 
@@ -57,7 +53,7 @@ def _largest(pieces: Pieces) -> Float[Array, ""]:
 
 
 def weights(solved: Solved, sample: Sample) -> np.ndarray:
-    """Of each row that was used; 0 at the missed visits."""
+    """The dropout weight of each row that was used; 0 at the missed visits."""
     return sample.by_row(first(solved.evaluate([_by_row])[0]))
 
 
@@ -65,33 +61,32 @@ def _is_extreme(solved: Solved, largest: np.ndarray) -> np.ndarray:
     return largest > np.maximum(EXTREME[weighted_by(solved)], HEAVY_SHARE * solved.n_clusters)
 
 
-def doubts(solved: Solved, sample: Sample, weight: np.ndarray, staying: np.ndarray) -> list[str]:
-    """`staying` holds the fitted chances of the rows at risk."""
+def doubts(solved: Solved, sample: Sample, weight: np.ndarray, stay: np.ndarray) -> Iterator[str]:
+    """Warnings about one fit's weights. `stay` holds the fitted chances of the rows at risk."""
     if weight.all():
-        return [_NOBODY_LEFT]
-    found = []
+        yield _NOBODY_LEFT
+        return
     if _is_extreme(solved, weight.max())[0]:
         in_order = weight[sample.schedule.original(slice(None))]
         cluster = sample.schedule.labels[sample.schedule.cluster[in_order.argmax()]]
         other = ', or dropout_weights="observation"' * (weighted_by(solved) == "cluster")
-        found.append(
+        yield (
             f"Some dropout weights are extreme: the largest is {weight.max():,.1f}, in cluster "
             f"{cluster}, and the median is {np.median(weight[weight > 0]):.2f}. A few clusters may "
             "decide the estimates, and their standard errors be too small. Look at "
             f"fit.dropout_weights, and try a simpler dropout model{other}."
         )
-    if (hopeless := staying < CERTAIN).any():
-        found.append(
+    if (hopeless := stay < CERTAIN).any():
+        yield (
             f"In the dropout model {hopeless.sum():,} visits have no chance of being seen, so no "
             "weight can stand in for them, and the estimates may be biased. See fit.dropout_fit."
         )
-    return found
 
 
 def in_summary(
     summary: Summary, solved: Solved, weight: np.ndarray, staying: pd.DataFrame | None
 ) -> Summary:
-    """With the range of the weights, and the dropout model's table if that converged."""
+    """The summary with the weights' range, and the dropout model's table if that converged."""
     seen, tables, notes = weight[weight > 0], dict(summary.tables), list(summary.notes)
     fact = (
         f"{len(weight) - len(seen):,} of {len(weight):,} visits missed; {weighted_by(solved)} "
@@ -108,7 +103,7 @@ def in_summary(
 
 
 def batch_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
-    """`noun` says what the batch holds fits of."""
+    """Warnings about a batch's weights. `noun` says what the batch holds fits of."""
     if not weighted_by(solved):
         return []
     if not np.isnan(y).any():

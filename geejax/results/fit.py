@@ -1,6 +1,7 @@
 """One fitted model, as users hold it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geejax.equations.status import LABELS
-from geejax.errors import GeeError, between, warn
+from geejax.errors import GeeError, between, choose, warn
 from geejax.fitted.report import Report
 from geejax.inference import hypotheses
 from geejax.inference.covariances import Cov, Estimator
@@ -18,20 +19,20 @@ from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
 from geejax.options.record import Column
 from geejax.packing.sample import Sample
-from geejax.results import anova, dropout_report, inspection, intraclass, notes, odds, tables
+from geejax.results import anova, dropout_report, intraclass, notes, odds, tables
 from geejax.results.calibration import real_size
+from geejax.results.inspection import Inspection
 from geejax.results.margins.averages import At, Margins
 from geejax.results.margins.prediction import Predictor
 from geejax.results.plots import fit_plots
 from geejax.results.summary import Summary
-from geejax.runtime.runner import first
 from geejax.runtime.waiting import activity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(Inspection):
     """The result of `geejax.gee`.
 
     `cov` and `df` default everywhere to those given at the fit. `part` is "mean", "scale",
@@ -39,38 +40,29 @@ class Fit:
     """
 
     def __init__(self, report: Report, sample: Sample, dropout_fit: "Fit | None" = None) -> None:
-        self._report, self._sample, self._solved = report, sample, report.solved
-        self._doubts = notes.doubts(report.solved, sample)
+        super().__init__(report, sample)
         self._dropout_fit = dropout_fit
+        self._doubts = list(notes.fit_doubts(self._solved, sample))
         if dropout_fit is not None:
-            staying = dropout_fit.fitted.to_numpy()
-            self._doubts += dropout_report.doubts(
-                self._solved, sample, self._dropout_weights, staying
-            )
+            weights, staying = self._dropout_weights, dropout_fit.fitted.to_numpy()
+            self._doubts += dropout_report.doubts(self._solved, sample, weights, staying)
 
     def __repr__(self) -> str:
-        return (
-            f"<geejax.Fit {self._sample.formula!r}: {self.n_obs:,} rows in "
-            f"{self.n_clusters:,} clusters, {self.status}>"
-        )
+        size = f"{self.n_obs:,} rows in {self.n_clusters:,} clusters"
+        return f"<geejax.Fit {self._sample.formula!r}: {size}, {self.status}>"
 
     def _named(self, values: np.ndarray, part: str, name: str) -> pd.Series:
-        return pd.Series(
-            values, pd.Index(self._report.names.of(part), dtype=str), name=name, copy=True
-        )
+        terms = pd.Index(self._report.names.of(part), dtype=str)
+        return pd.Series(values, terms, name=name, copy=True)
 
     def _estimates(self, part: str) -> pd.Series:
         return self._named(self._solved.estimates[0, self._solved.part(part)], part, "estimate")
 
     def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
-        """The estimator, after a warning if its matrix is doubtful."""
-        estimator = self._report.estimator(cov)
-        if doubt := notes.covariance_doubt(self._solved, self._sample, estimator, part):
-            warn(doubt)
-        return estimator
+        return notes.checked(self._report, self._sample, cov, part)
 
-    def _predictor(self, cov: Cov | None, df: Df | None, level: float) -> Predictor:
-        return Predictor(self._report, self._sample, self._checked(cov), df, level)
+    def _margins(self, cov: Cov | None, df: Df | None, level: float) -> Margins:
+        return Margins(self._report, self._sample, self._checked(cov), df, level)
 
     @property
     def coef(self) -> pd.Series:
@@ -134,9 +126,8 @@ class Fit:
         return pd.DataFrame(matrix, names, names, copy=True)
 
     def se(self, cov: Cov | None = None, part: str = "mean") -> pd.Series:
-        return self._named(
-            self._report.errors(self._checked(cov, part), part)[0], part, "std_error"
-        )
+        errors = self._report.errors(self._checked(cov, part), part)
+        return self._named(errors[0], part, "std_error")
 
     def tidy(
         self,
@@ -165,8 +156,9 @@ class Fit:
         exponentiate: bool = False,
     ) -> Summary:
         """`part="all"` adds standard errors for the scale and the correlation."""
-        choices = (self._report.estimator(cov), df, part, level, exponentiate)
-        summary = tables.summary(self._report, self._sample, self._doubts, *choices)
+        covs, df = [self._report.estimator(cov)], self._report.reference(df)
+        report = replace(self._report, covs=covs, df=df)
+        summary = tables.summary(report, self._sample, self._doubts, part, level, exponentiate)
         if self._dropout_fit is None:
             return summary
         staying = self._dropout_fit.tidy(level=level) if self._dropout_fit.converged else None
@@ -178,7 +170,7 @@ class Fit:
         """Standard errors and p-values under a list of estimators, or all that apply."""
         return tables.side_by_side(self._report, self._sample, cov, df)
 
-    def _single(self, test: Test, cause: str) -> Test:
+    def _scalar_test(self, test: Test, cause: str = "") -> Test:
         if self.converged and np.isnan(test.statistic[0]):
             warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
         return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]))
@@ -191,17 +183,17 @@ class Fit:
         part: str = "mean",
     ) -> Test:
         """Test linear equations such as "arm = 0, t = 2*x", a term's name, or a matrix."""
-        found = self._report.hypothesis(hypothesis, part)
-        joint = found.matrix[:, len(self.coef) :].any()
+        parsed = self._report.hypothesis(hypothesis, part)
+        joint = parsed.matrix[:, len(self.coef) :].any()
         estimator = self._checked(cov, "all" if joint else "mean")
-        return self._single(self._report.wald(found, estimator, df), "")
+        return self._scalar_test(self._report.wald(parsed, estimator, df))
 
     def score_test(
         self, hypothesis: Statement, cov: Cov | None = None, df: Df | None = None
     ) -> Test:
         """The generalized score test, from a fit under the hypothesis."""
         test = self._report.score(hypothesis, cov, df)
-        return self._single(test, "the fit under the hypothesis did not converge, or ")
+        return self._scalar_test(test, "the fit under the hypothesis did not converge, or ")
 
     def proportional_odds_test(
         self, terms: str | Sequence[str] | None = None, cov: Cov | None = None, df: Df | None = None
@@ -209,7 +201,7 @@ class Fit:
         """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
         wider = odds.with_free_slopes(self._report, terms)
         rows = np.eye(wider.part("all").stop)[len(self.coef) : wider.p]
-        return self._single(self._report.score_at(lambda: wider, rows, cov, df), "")
+        return self._scalar_test(self._report.score_at(lambda: wider, rows, cov, df))
 
     def anova(
         self,
@@ -223,11 +215,12 @@ class Fit:
         if other is None:
             fit, tested = self, anova.term_hypotheses(self._report, self._sample)
         elif isinstance(other, Fit):
-            small, fit = sorted((self, other), key=lambda one: len(one.coef))
+            small, fit = sorted((self, other), key=lambda fit: len(fit.coef))
             tested = anova.nested_hypothesis(fit._sample, small._sample)
         else:
             raise GeeError("anova compares with another Fit. Pass cov and df by keyword.")
-        return tables.tests({"wald": fit.wald, "score": fit.score_test}, test, tested, cov, df)
+        method = choose("test", test, {"wald": fit.wald, "score": fit.score_test})
+        return anova.table({name: method(rows, cov, df) for name, rows in tested.items()})
 
     def combination(
         self,
@@ -239,9 +232,8 @@ class Fit:
     ) -> pd.DataFrame:
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
         rows, values, labels = hypotheses.parse(expression, self._report.names)
-        table = self._predictor(cov, df, level).table(
-            rows @ self._solved.estimates[0] - values, rows
-        )
+        estimates = rows @ self._solved.estimates[0] - values
+        table = self._margins(cov, df, level).table(estimates, rows)
         table.insert(0, "term", labels)
         return table
 
@@ -266,24 +258,6 @@ class Fit:
         with activity("calibrating"):
             return real_size.calibrate(self._report, self._sample, *choices, staying)
 
-    @cached_property
-    def _rows(self) -> dict[str, np.ndarray]:
-        return inspection.row_values(self._solved, self._sample)
-
-    @property
-    def fitted(self) -> pd.Series | pd.DataFrame:
-        """The mean of each of the caller's rows, or its probability of each level.
-
-        NaN in the rows that were dropped.
-        """
-        return self._sample.labelled(self._rows["mean"], "fitted")
-
-    def residuals(self, kind: str = "response") -> pd.Series | pd.DataFrame:
-        """`kind` is "response", "pearson", "standardized", "working" or "deviance"."""
-        theta = first(self._solved.solution.theta)
-        values = self._solved.model.family.residuals(kind, self._rows, theta)
-        return self._sample.labelled(values, kind)
-
     def predict(
         self,
         newdata: object = None,
@@ -302,15 +276,13 @@ class Fit:
         """
         estimator = self._checked(cov) if interval else cov
         predictor = Predictor(self._report, self._sample, estimator, df, level)
-        options = {"offset": offset, "exposure": exposure}
-        given = {name: value for name, value in options.items() if value is not None}
-        return predictor.predict(newdata, scale, interval, given)
+        return predictor.predict(newdata, scale, interval, offset=offset, exposure=exposure)
 
     def marginal_means(
         self, at: At = None, *, cov: Cov | None = None, df: Df | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """The average prediction with variables set: `at` is names, or a dict of their values."""
-        return Margins(self._predictor(cov, df, level)).means(at)
+        return self._margins(cov, df, level).means(at)
 
     def contrast(
         self,
@@ -324,7 +296,7 @@ class Fit:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """A "difference", "ratio" or "odds-ratio" of marginal means, against the first value."""
-        return Margins(self._predictor(cov, df, level)).contrast(variable, kind, values, at)
+        return self._margins(cov, df, level).contrast(variable, kind, values, at)
 
     def marginal_effects(
         self,
@@ -336,42 +308,16 @@ class Fit:
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Average slopes of the mean; for factors, steps and 0/1 variables, average differences."""
-        return Margins(self._predictor(cov, df, level)).effects(variables, at)
-
-    def diagnostics(self, by: str = "cluster") -> pd.DataFrame:
-        """Leverage, and one-step Cook's distance and DFBETA, by "cluster" or by "row"."""
-        return inspection.influence(self._solved, self._sample, by)
-
-    def refits(self, cov: Cov = "fij", part: str = "mean") -> pd.DataFrame:
-        """The estimates without each cluster, or of each bootstrap draw; NaN where one failed."""
-        return inspection.refitted(self._report, self._sample, cov, part)
+        return self._margins(cov, df, level).effects(variables, at)
 
     def jackknife_coef(self, part: str = "mean") -> pd.Series:
         """The bias-corrected estimate: Mancl and DeRouen (7)."""
         deleted = self.refits(self._checked("jackknife"), part).mean()
         return self.n_clusters * self._estimates(part) - (self.n_clusters - 1) * deleted
 
-    def blocks(self, by_cluster: bool = False) -> dict[str, np.ndarray]:
-        """Yan and Fine's A to F, signed so that H = [[A, 0, 0], [−B, C, 0], [−D, −E, F]]."""
-        blocks = inspection.cluster_blocks(self._solved, self._sample)
-        return blocks if by_cluster else {name: block.sum(0) for name, block in blocks.items()}
-
-    def jacobian(self, observed: bool = False) -> pd.DataFrame:
-        """The slope matrix H, or with `observed` minus the full Jacobian of the equations."""
-        names = self._report.names.of("all")
-        return pd.DataFrame(inspection.slope_matrix(self._solved, observed), names, names)
-
-    def working_correlation(self, cluster: Hashable = None) -> pd.DataFrame:
-        """The matrix R of one cluster; by default the largest."""
-        return inspection.working_correlation(self._solved, self._sample, cluster)
-
     def local_odds_ratios(self) -> pd.DataFrame:
         """The working odds ratios of neighbouring levels at an earlier and a later time."""
         return odds.local_odds_ratios(self._solved, self._sample)
-
-    def empirical_correlation(self) -> pd.DataFrame:
-        """The correlation of the standardized residuals, for each pair of times."""
-        return inspection.empirical_correlation(self._solved, self._sample)
 
     def plot(self, kind: str = "coefficients", **options: object) -> "Figure":
         """A matplotlib figure: "coefficients", "correlation", "influence", "residuals".
@@ -380,6 +326,7 @@ class Fit:
         """
         return fit_plots.of_fit(self, kind, options)
 
+    # The protocol through which the maketables package reads a fit.
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
@@ -392,19 +339,13 @@ class Fit:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, object]:
-        return {
-            "vcov_type": self._report.covs[0].name,
-            "clustervar": self._sample.schedule.labels.name,
-        }
+        groups = self._sample.schedule.labels.name
+        return {"vcov_type": self._report.covs[0].name, "clustervar": groups}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "n_clusters"]
 
     def __maketables_stat__(self, key: str) -> object:
-        known = {
-            "N": self.n_obs,
-            "n_clusters": self.n_clusters,
-            "se_type": self._report.covs[0].name,
-        }
-        return known.get(key)
+        cov = self._report.covs[0].name
+        return {"N": self.n_obs, "n_clusters": self.n_clusters, "se_type": cov}.get(key)

@@ -1,15 +1,17 @@
 """A hand-derived block of the slope matrix, checked against autodiff."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from geejax.equations.model import PARTS
 from geejax.errors import GeeError, between, choose
 from geejax.inference.pieces import BLOCKS
-from geejax.results import inspection
 from geejax.results.fit import Fit
 
 
@@ -25,6 +27,9 @@ class Cluster(NamedTuple):
     scale: np.ndarray  # φ
     correlation: np.ndarray  # (n, n)
     data: pd.DataFrame  # the columns that the model reads
+
+
+Derived = ArrayLike | Callable[[Cluster], ArrayLike]
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,56 +51,48 @@ class JacobianCheck:
         return f"{head}\n{wrong.to_string(index=False)}"
 
 
-def _by_cluster(
-    fit: Fit, derivation: Callable[[Cluster], Any], shape: tuple[int, ...]
-) -> np.ndarray:
-    sample, schedule, values = fit._sample, fit._sample.schedule, fit._rows
+def _clusters(fit: Fit) -> Iterator[Cluster]:
+    sample, schedule = fit._sample, fit._sample.schedule
     design, time = sample.terms.rebuild(sample.frame), schedule.time
-    matrices, blocks = inspection.cluster_correlations(fit._solved, sample), []
+    correlations = fit._cluster_correlations()
     for index, (start, size) in enumerate(zip(schedule.starts, schedule.sizes, strict=True)):
         rows = schedule.original(np.arange(start, start + size))
-        own = {name: values[name][rows] for name in ("y", "mean", "slope", "variance", "scale")}
-        own |= {"x": design[rows], "time": time[start : start + size]}
-        cluster = Cluster(**own, correlation=matrices[index], data=sample.frame.iloc[rows])
-        block = np.asarray(derivation(cluster), float)
-        if block.shape != shape and (block.size != np.prod(shape) or block.ndim > 1):
-            raise GeeError(
-                f"The derivation returned shape {block.shape}, but the block is {shape}."
-            )
-        blocks.append(block.reshape(shape))
-    return np.array(blocks)
+        arrays = {key: fit._rows[key][rows] for key in ("y", "mean", "slope", "variance", "scale")}
+        arrays |= {"x": design[rows], "time": time[start : start + size]}
+        yield Cluster(**arrays, correlation=correlations[index], data=sample.frame.iloc[rows])
 
 
-def check_jacobian(fit: Fit, block: str, derived: Any, *, rtol: float = 1e-6) -> JacobianCheck:
+def _shaped(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    block = np.asarray(values, float)
+    if block.shape != shape and (block.size != np.prod(shape) or block.ndim > 1):
+        raise GeeError(f"The derivation returned shape {block.shape}, but the block is {shape}.")
+    return block.reshape(shape)
+
+
+def check_jacobian(fit: Fit, block: str, derived: Derived, *, rtol: float = 1e-6) -> JacobianCheck:
     """Compare your own version of one of the blocks "A" to "F" with `fit.blocks()`.
 
     `derived` is the summed block, an array with one block for each cluster, or a function
     that gives a cluster's block. That gets an object with the NumPy arrays `y`, `x`, `time`,
     `mean`, `slope`, `variance`, `scale` and `correlation`, and the frame `data`.
     """
-    rows, columns = (
-        fit._report.names.of(("mean", "scale", "corr")[j]) for j in choose("block", block, BLOCKS)
-    )
+    rows, columns = (fit._report.names.of(PARTS[j]) for j in choose("block", block, BLOCKS))
     exact = fit.blocks(by_cluster=True)[block]
-    given = (
-        _by_cluster(fit, derived, exact.shape[1:])
-        if callable(derived)
-        else np.asarray(derived, float)
-    )
-    if given.shape not in (exact.shape, exact.shape[1:]) or not exact.size:
+    if callable(derived):
+        derived = [_shaped(derived(cluster), exact.shape[1:]) for cluster in _clusters(fit)]
+    derived = np.asarray(derived, float)
+    if derived.shape not in (exact.shape, exact.shape[1:]) or not exact.size:
         raise GeeError(
             f"Block {block} has shape {exact.shape[1:]}, or {exact.shape} by cluster, "
-            f"but the derived one has {given.shape}."
+            f"but the derived one has {derived.shape}."
         )
     size = np.abs(exact).sum(0)
-    miss = np.abs(given - exact) if given.ndim == 3 else np.abs(given - exact.sum(0))[None]
-    table = pd.MultiIndex.from_product([rows, columns], names=["row", "column"]).to_frame(
-        index=False
-    )
+    miss = np.abs(derived - exact) if derived.ndim == 3 else np.abs(derived - exact.sum(0))[None]
+    table = pd.DataFrame(itertools.product(rows, columns), columns=["row", "column"])
     table["autodiff"] = exact.sum(0).ravel()
-    table["derived"] = given.reshape(-1, size.size).sum(0)
+    table["derived"] = derived.reshape(-1, size.size).sum(0)
     table["difference"] = table["derived"] - table["autodiff"]
-    if given.ndim == 3:
+    if derived.ndim == 3:
         table["worst_cluster"] = list(fit._sample.schedule.labels[miss.argmax(0).ravel()])
     table["agrees"] = (miss.sum(0) <= between("rtol", rtol) * size + 1e-12 * size.max()).ravel()
     return JacobianCheck(block, table)

@@ -1,23 +1,23 @@
-"""What a fit must say about itself: doubts, which warn, and notes for its summary."""
+"""What a fit or a batch must say about itself: doubts, which warn, and remarks for a summary."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Array
 
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.status import LABELS, Status, converged
-from geejax.errors import listing
+from geejax.errors import listing, warn
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
-from geejax.inference.covariances import Estimator
+from geejax.inference.covariances import Cov, Estimator
+from geejax.packing.columns import Columns
 from geejax.packing.sample import Sample
 from geejax.resampling.schemes import Resampling
-from geejax.results import intraclass, sparsity
+from geejax.results import dropout_report, intraclass, leverage, sparsity
 from geejax.runtime.runner import first
 from geejax.solver.rescue import EIGENVALUE_FLOOR
-from geejax.tensors.blocks import Data, live_rows
+from geejax.tensors.arrays import Values
 
 FEW_CLUSTERS = 40
 _ADVICE = {
@@ -47,7 +47,7 @@ _ADVICE = {
 }
 
 
-def _moving_terms(solved: Solved, names: list[str]) -> str:
+def _moving_terms(solved: Solved, names: Sequence[str]) -> str:
     """The coefficients that carry the last step, each measured by its column's length."""
     data = solved.problem.data
     step = np.asarray(data.basis)[0] @ np.asarray(solved.solution.step)[0]
@@ -55,147 +55,109 @@ def _moving_terms(solved: Solved, names: list[str]) -> str:
     return listing(name for name, s in zip(names, size, strict=True) if s >= 0.02 * size.max())
 
 
-def status_message(solved: Solved, names: list[str]) -> str | None:
+def _status_doubts(solved: Solved, names: Sequence[str]) -> Iterator[str]:
     status = Status(int(solved.solution.status[0]))
     if status == Status.SEPARATED:
-        return (
+        yield (
             f"The fit did not converge because of separation: {_moving_terms(solved, names)} can "
             "predict some outcomes perfectly, so the estimates run to infinity and their standard "
             'errors mean nothing. Use penalty="firth" for finite estimates, or merge sparse levels.'
         )
-    if status == Status.MAX_ITER:
-        known = {"scale": "the scale", "corr": "the correlation"}
-        parts = [known.get(equation.name, equation.name) for equation in solved.model.followers]
+    elif status == Status.MAX_ITER:
+        words = {"scale": "the scale", "corr": "the correlation"}
+        parts = [words.get(equation.name, equation.name) for equation in solved.model.followers]
         parts.insert(0, f"the coefficients ({_moving_terms(solved, names)})")
         moving = parts[int(np.argmax(np.nan_to_num(solved.solution.change[0], nan=np.inf)))]
-        return (
+        yield (
             f"The fit did not converge in {solved.problem.max_iter} iterations: {moving} kept "
             "moving. Raise max_iter, or try a simpler working correlation or the canonical link."
         )
-    return _ADVICE.get(status)
+    elif status in _ADVICE:
+        yield _ADVICE[status]
 
 
-def full_leverage(data: Data) -> list[int]:
-    """The slots of the clusters without which a shared design loses rank. At most p can."""
-    if any(len(block.x) > 1 for block in data.blocks):
-        return []
-    masks = [np.asarray(live_rows(block).any(0)) for block in data.blocks]
-    found, first, rows = [], 0, sum(mask.sum() for mask in masks)
-    for block, mask in zip(data.blocks, masks, strict=True):
-        tiles, size, clusters = mask.shape
-        x = np.broadcast_to(block.x[0], (*block.x.shape[1:-1], clusters))
-        if float(data.reach.max()) ** 2 * size >= rows * (1 - 1e-6):
-            trace = (np.einsum("tpnk,tpnk->tnk", x, x) * mask).sum(1)
-            for tile, slot in np.argwhere(trace > rows * (1 - 1e-6)).tolist():
-                own = x[tile, :, :, slot] * mask[tile, :, slot]
-                if np.linalg.norm(own, 2) ** 2 > rows * (1 - 1e-9):
-                    found.append(first + tile * clusters + slot)
-        first += tiles * clusters
-    return found if data.slots is None else np.flatnonzero(np.isin(data.slots[0], found)).tolist()
-
-
-def lone_clusters(data: Data, sample: Sample) -> list[Hashable]:
-    """The labels of the clusters with leverage 1."""
-    slots = full_leverage(data)
-    return list(sample.schedule.labels[np.isin(sample.slots, slots)]) if slots else []
-
-
-def design_doubt(clusters: int, p: int, alone: Sequence[Hashable]) -> str | None:
-    """What is wrong with the sandwich whatever the outcome."""
-    if clusters <= p:
-        return (
-            f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
-            "coefficients, the sandwich is singular and its standard errors are too small. "
-            'Only cov="model" and cov="mbn" still make sense, and with a dummy for each cluster, '
-            'cov="cr2" for the terms that vary within clusters.'
-        )
-    if alone:
-        return (
-            f"Cluster {listing(alone)} has leverage 1: without it some coefficient cannot be "
-            "estimated. So md, kc and the jackknives are undefined, and robust and cr2 understate "
-            'that coefficient\'s variance. cov="model" and cov="mbn" still make sense.'
-        )
-    return None
-
-
-def doubts(solved: Solved, sample: Sample) -> list[str]:
-    alone = lone_clusters(solved.problem.data, sample)
-    found = [
-        status_message(solved, list(sample.names.mean)),
-        sparsity.doubt(solved.model.family, sample) if solved.converged[0] else None,
-        design_doubt(int(solved.n_clusters[0]), solved.p, alone),
-        intraclass.rate_doubt(solved),
-        intraclass.lone_people_doubt(solved),
-    ]
+def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
+    """The warnings of one fit to a table."""
+    yield from _status_doubts(solved, sample.names.mean)
+    if solved.converged[0]:
+        yield from sparsity.fit_doubts(solved.model.family, sample)
+    lone = leverage.lone_labels(solved.problem.data, sample)
+    yield from leverage.design_doubts(int(solved.n_clusters[0]), solved.p, lone)
+    yield from intraclass.doubts(solved)
     if solved.model.find(Dispersion) and solved.converged[0] and np.isinf(solved.theta[0]):
-        found.append(
+        yield (
             "The counts show no overdispersion, so theta is infinite and this is the Poisson fit "
             "with a scale of 1."
         )
-    if (
-        sample.corr_name != "independence"
-        and sample.schedule.sizes.max() == 1
-        and not solved.sizes["corr"]
-    ):
-        found.append(
+    lacks_correlation = sample.corr_name != "independence" and not solved.sizes["corr"]
+    if lacks_correlation and sample.schedule.sizes.max() == 1:
+        yield (
             "Every cluster has one row, so no correlation can be estimated and independence "
             "was used. Check groups."
         )
-    return [message for message in found if message]
 
 
-def tally(status: Array | np.ndarray) -> str:
+def tally(status: Values) -> str:
     counts = Counter(LABELS[status].tolist()).most_common()
     return listing(f"{count:,} {label}" for label, count in counts)
 
 
-def batch_doubts(status: Array | np.ndarray, noun: str, of_design: str | None) -> list[str]:
-    """The warnings of many fits, which are counts. `noun` says what they are fits of."""
-    found, share = [of_design] if of_design else [], f"of {len(status):,} {noun}"
+def status_counts(status: Values, noun: str) -> Iterator[str]:
+    """How many fits failed, and how many were shrunk. `noun` says what they are fits of."""
+    share = f"of {len(status):,} {noun}"
     if len(failed := status[~converged(status)]):
-        found.append(
-            f"{len(failed):,} {share} did not converge, and hold NaN: {tally(failed)}. See status."
-        )
+        causes = tally(failed)
+        yield f"{len(failed):,} {share} did not converge, and hold NaN: {causes}. See status."
     if shrunk := (status == Status.CORRELATION_SHRUNK).sum():
-        found.append(
+        yield (
             f"In {shrunk:,} {share} the estimated correlation was not positive definite, and was "
             "shrunk toward the identity. They count as converged. See status."
         )
-    return found
 
 
-def _refit_doubt(solved: Solved, sample: Sample, estimator: Estimator, scheme: Resampling) -> str:
+def nuisance_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
+    """The warnings about a batch's dropout weights and correlations."""
+    return [*dropout_report.batch_doubts(solved, y, noun), *intraclass.doubts(solved, noun)]
+
+
+def batch_doubts(solved: Solved, columns: Columns, y: np.ndarray) -> Iterator[str]:
+    """The warnings of `fit_batch`, which count the replicates that they concern."""
+    data, reps = solved.problem.data, len(y)
+    if solved.model.find(Dispersion) and (count := np.isinf(solved.theta[solved.converged]).sum()):
+        yield f"{count:,} of {reps:,} replicates show no overdispersion, and have the Poisson fit."
+    clusters = int(solved.n_clusters.max())
+    if shared := list(leverage.design_doubts(clusters, solved.p, leverage.lone_slots(data))):
+        yield from shared
+    elif lone := leverage.count_lone_replicates(data):
+        yield leverage.count_message(lone, reps, "replicates")
+    yield from status_counts(solved.solution.status, "replicates")
+    yield from nuisance_doubts(solved, y, "replicates")
+    if sparse := sparsity.doubt_of_batch(solved.model.family, columns, y.shape[1]):
+        yield sparse
+
+
+def _refit_doubts(solved: Solved, sample: Sample, name: str, scheme: Resampling) -> Iterator[str]:
     members, labels = scheme.labels(sample.slots, sample.schedule.labels)
     _, _, failed, shrunk = first(solved.refits(scheme))
-
-    def which(flags: np.ndarray) -> str:
-        return scheme.describe(labels[flags[members]], len(labels))
-
-    found = []
     if failed.any():
-        found.append(
-            f"Refits for {estimator.name} failed in {which(failed)}. "
-            "It uses the others, and may be too small."
-        )
+        where = scheme.describe(labels[failed[members]], len(labels))
+        yield f"Refits for {name} failed in {where}. It uses the others, and may be too small."
     if shrunk.any():
-        found.append(
-            f"For {estimator.name}, the correlation was not positive definite in {which(shrunk)}. "
-            "It was shrunk there, and those refits are used."
-        )
-    return " ".join(found)
+        where = scheme.describe(labels[shrunk[members]], len(labels))
+        yield f"For {name}, the correlation was not positive definite in {where}."
+        yield "It was shrunk there, and those refits are used."
 
 
 def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part: str) -> str | None:
     matrix, name = solved.covariance(estimator, part)[0], estimator.name
     if not solved.converged[0] or not matrix.size:
         return None
-    if estimator.refits and (doubt := _refit_doubt(solved, sample, estimator, estimator.refits)):
-        return doubt
+    scheme = estimator.refits
+    if scheme and (sentences := list(_refit_doubts(solved, sample, name, scheme))):
+        return " ".join(sentences)
     if not np.isfinite(matrix).all():
-        alone = lone_clusters(solved.problem.data, sample)
-        cause = (
-            f"cluster {listing(alone)} has leverage 1" if alone else "a matrix in it is singular"
-        )
+        lone = leverage.lone_labels(solved.problem.data, sample)
+        cause = f"cluster {listing(lone)} has leverage 1" if lone else "a matrix in it is singular"
         return f'The {name} covariance is undefined: {cause}. Try cov="mbn", "fg" or "model".'
     spread = np.sqrt(np.abs(np.diag(matrix))).clip(min=1e-150)
     if np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] < -1e-8:
@@ -204,38 +166,43 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     return None
 
 
-def remarks(report: Report, sample: Sample, estimator: Estimator) -> list[str]:
+def checked(report: Report, sample: Sample, cov: Cov | None, part: str = "mean") -> Estimator:
+    """The estimator that `cov` names, after a warning if its matrix is doubtful."""
+    estimator = report.estimator(cov)
+    if doubt := covariance_doubt(report.solved, sample, estimator, part):
+        warn(doubt)
+    return estimator
+
+
+def remarks(solved: Solved, sample: Sample, estimator: Estimator) -> Iterator[str]:
     """What a reader of the summary should know, though nothing is wrong."""
-    found, dropped = [], len(sample.index) - len(sample.frame)
-    status, clusters = report.solved.solution.status[0], int(report.solved.n_clusters[0])
-    if dropped:
-        found.append(
+    if dropped := len(sample.index) - len(sample.frame):
+        yield (
             f"{dropped:,} of {len(sample.index):,} rows were dropped for missing values or zero "
             f"weight, and with them {sample.dropped_clusters:,} whole "
             f"cluster{'' if sample.dropped_clusters == 1 else 's'}."
         )
     if sample.outcome.event is not None:
-        found.append(f"The event is {sample.outcome.name} = {sample.outcome.event}.")
+        yield f"The event is {sample.outcome.name} = {sample.outcome.event}."
     if levels := sample.family.remark(sample.outcome.name):
-        found.append(levels)
+        yield levels
     if references := sample.terms.references:
-        found.append(f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}.")
+        yield f"Reference levels: {', '.join(f'{k} = {v}' for k, v in references.items())}."
     if inside := list(sample.terms.interactions):
-        found.append(
+        yield (
             f"{listing(inside)} {'are' if inside[1:] else 'is'} also in an interaction, so such a "
             "coefficient is an effect at the others' reference levels, or at 0. anova() and "
             "marginal_effects() average over them."
         )
     if sample.time_unit:
-        found.append(f"The time unit of the correlation is {sample.time_unit}.")
-    if remark := intraclass.rate_remark(report.solved):
-        found.append(remark)
-    if status in (Status.RESCUED_DAMPING, Status.RESCUED_LBFGS):
+        yield f"The time unit of the correlation is {sample.time_unit}."
+    if not all(0 <= rate <= 1 for rate in intraclass.decay_rates(solved)):
+        yield "The rate of decay is outside 0 to 1, so the correlations do not fall with the lag."
+    if (status := solved.solution.status[0]) in (Status.RESCUED_DAMPING, Status.RESCUED_LBFGS):
         how = "damped steps" if status == Status.RESCUED_DAMPING else "L-BFGS"
-        found.append(f"Plain scoring failed, and the equations were solved by {how}.")
-    if estimator.name == "robust" and clusters < FEW_CLUSTERS:
-        found.append(
+        yield f"Plain scoring failed, and the equations were solved by {how}."
+    if estimator.name == "robust" and (clusters := int(solved.n_clusters[0])) < FEW_CLUSTERS:
+        yield (
             f"With few clusters ({clusters}) the plain sandwich tends to be too small. "
             'Prefer cov="md", df="k-p", or measure the error rates with fit.calibrate.'
         )
-    return found

@@ -25,11 +25,9 @@ def local_odds_ratios(solved: Solved, sample: Sample) -> pd.DataFrame:
     log_odds = once(structure.log_odds, (), structure.by_group(solved.solution.theta["corr"][0]))
     ratios = np.exp(np.diff(np.diff(log_odds, axis=0), axis=1)).transpose(2, 0, 1)
     times, pairs = sample.schedule.visit_labels(), adjacent_pairs(sample.family.levels)
-    tables = (
-        ["all"]
-        if structure.pooled
-        else [f"{times[j]}, {times[k]}" for j, k in structure.visit_pairs]
-    )
+    tables = ["all"]
+    if not structure.pooled:
+        tables = [f"{times[j]}, {times[k]}" for j, k in structure.visit_pairs]
     index = pd.MultiIndex.from_product([tables, pairs], names=["times", "earlier"])
     return pd.DataFrame(ratios.reshape(len(index), -1), index, pd.Index(pairs, name="later"))
 
@@ -37,10 +35,10 @@ def local_odds_ratios(solved: Solved, sample: Sample) -> pd.DataFrame:
 def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solved:
     """The fit as a point of the larger model in which these terms' slopes differ by cut."""
     solved, data = report.solved, report.solved.problem.data
-    model, m = solved.model, solved.model.family.places
-    if not model.family.ordered:
+    m = solved.model.family.places  # the number of cuts
+    if not solved.model.family.ordered:
         raise GeeError('Proportional odds are an assumption of family="ordinal" only.')
-    known = {name: own for name, own in report.names.terms.items() if name != "Intercept"}
+    known = {name: index for name, index in report.names.terms.items() if name != "Intercept"}
     names = known if terms is None else several(terms)
     freed = sorted({j for name in names for j in choose("term", name, known)})
     if m == 1 or not freed:
@@ -57,7 +55,6 @@ def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solve
     added = len(freed) * (m - 1)
     basis, cobasis = (block_diag(a[0], np.eye(added))[None] for a in (data.basis, data.cobasis))
     wider = data._replace(blocks=tuple(map(widened, data.blocks)), basis=basis, cobasis=cobasis)
-    theta = solved.solution.theta
-    theta = theta | {"mean": np.pad(theta["mean"], [(0, 0), (0, added)])}
-    solution = solved.solution._replace(theta=theta)
+    beta = np.pad(solved.solution.theta["mean"], [(0, 0), (0, added)])
+    solution = solved.solution._replace(theta=solved.solution.theta | {"mean": beta})
     return Solved(replace(solved.problem, data=wider), solution, solved.times)

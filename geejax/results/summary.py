@@ -5,7 +5,6 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -24,7 +23,7 @@ _LATEX = {
 }
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Text that cannot move a terminal's cursor."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
 
@@ -33,20 +32,21 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
-def _cell(column: str, value: Any, is_coarse: bool) -> str:
-    """In a coarse row, four decimals say all that is known of any number."""
+def _cell(column: str, value: object, is_coarse: bool) -> str:
+    """A value as text. A coarse row's standard error is so large that four decimals suffice."""
     if not isinstance(value, float):
         return printable(value)
     if column == "p_value":
         return f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
     if column in ("statistic", "df"):
-        return f"{value:.2f}".removesuffix(".00" if column == "df" else "!")
+        return f"{value:.2f}".removesuffix(".00" if column == "df" else "")
     is_small = 0 < abs(value) < SMALL and not is_coarse
     return f"{value:.3e}" if is_small or abs(value) >= 1e5 else f"{value:z.4f}"
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    names = [str(name) for name in table.columns]
+def _cells(title: str, table: pd.DataFrame) -> list[list[str]]:
+    """A table's header and rows as text, with its title over the terms."""
+    names = [title if name == "term" else str(name) for name in table.columns]
     are_ratios = names[0].startswith("exp(")  # their errors are on another scale
     rows = [names]
     for values in table.itertuples(index=False):
@@ -58,9 +58,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
 def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    padded = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return ["  ".join(row) for row in padded]
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,7 +76,7 @@ class Summary:
         lines = [printable(self.title), ""]
         lines += [f"{name + ':':<{width}} {printable(fact)}" for name, fact in self.facts.items()]
         for name, table in self.tables.items():
-            head, *body = _aligned(_cells(table.rename(columns={"term": name})))
+            head, *body = _aligned(_cells(name, table))
             lines += ["", head, "-" * len(head), *body]
         lines += [""] * bool(self.notes)
         for note in self.notes:  # a no-break space keeps each option whole
@@ -95,7 +94,7 @@ class Summary:
         facts = "<br>".join(html.escape(f"{name}: {fact}") for name, fact in self.facts.items())
         parts = [f"<p><b>{html.escape(self.title)}</b></p>", f"<p>{facts}</p>"]
         for name, table in self.tables.items():
-            head, *body = _cells(table.rename(columns={"term": name}))
+            head, *body = _cells(name, table)
             parts.append(f"<table>{row(head, 'th')}{''.join(map(row, body))}</table>")
         return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
 
@@ -105,8 +104,7 @@ class Summary:
         facts = "; ".join(f"{name}: {fact}" for name, fact in self.facts.items())
         parts = [rf"\textbf{{{_latex(self.title)}}}", _latex(facts)]
         for name, table in self.tables.items():
-            cells = _cells(table.rename(columns={"term": name}))
-            head, *body = ("{}" + " & ".join(map(_latex, row)) + r" \\" for row in cells)
+            head, *body = ("{}" + " & ".join(map(_latex, r)) + r" \\" for r in _cells(name, table))
             begin = rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}"
             rule, end = r"\hline", r"\end{tabular}"
             parts.append("\n".join([begin, rule, head, rule, *body, rule, end]))

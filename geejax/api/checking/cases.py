@@ -1,4 +1,4 @@
-"""What is checked. Compiling takes most of the time, so the cases share few kernels."""
+"""The cases of `geejax check`. Compiling takes most of the time, so they share few kernels."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -31,14 +31,16 @@ EVERY_ROW = np.ones((1, 1, SIZE), bool)
 
 
 class Answers(NamedTuple):
-    found: Sequence[ArrayLike]
+    """A case's arrays from the device, beside those from NumPy."""
+
+    computed: Sequence[ArrayLike]
     wanted: Sequence[ArrayLike]
     tolerance: float = 1e-7  # on a difference, over the largest wanted value of its array
     timed: Callable[[], object] | None = None
     fits: int = 1  # that `timed` makes
 
 
-def _more() -> int:
+def _work_factor() -> int:
     """An accelerator needs this many times the work to show its speed."""
     return 1 if Plan().devices()[0].platform == "cpu" else 16
 
@@ -55,7 +57,7 @@ def _wide_counts(within_pairs: float) -> Dense:
     return Dense(np.rint(mean + np.sqrt(mean) * noise), x, mask, "poisson", "exchangeable")
 
 
-def _single(dense: Dense) -> Fit:
+def _gee_fit(dense: Dense) -> Fit:
     rows = np.nonzero(dense.mask)
     columns = {f"x{j}": dense.x[rows][:, j] for j in range(1, WIDE)}
     data = {"y": dense.y[rows], "cluster": rows[1], **columns}
@@ -63,22 +65,22 @@ def _single(dense: Dense) -> Fit:
     return gee(formula, data, groups="cluster", family=dense.family, corr=dense.corr, tol=TOL)
 
 
-def _alone(dense: Dense) -> Answers:
-    fit, at = _single(dense), dense.solve()
-    found = [fit.coef, fit.scale_coef, fit.vcov()]
-    return Answers(found, [at.beta[0], at.phi[0], dense.sandwich(at)[0]])
+def _check_fit(dense: Dense) -> Answers:
+    fit, at = _gee_fit(dense), dense.solve()
+    computed = [fit.coef, fit.scale_coef, fit.vcov()]
+    return Answers(computed, [at.beta[0], at.phi[0], dense.sandwich(at)[0]])
 
 
 def single_fit() -> Answers:
     """The quick compiler options, unequal clusters, and Cholesky factors from the library."""
     dense = _wide_counts(0.5)
-    return _alone(dense)._replace(timed=partial(_single, dense))
+    return _check_fit(dense)._replace(timed=partial(_gee_fit, dense))
 
 
 def joint_covariance() -> Answers:
     """Derivatives of all three equations, and an LU factorisation from the library."""
     dense = _wide_counts(0.5)
-    return Answers([_single(dense).vcov("robust", "all")], [dense.joint(dense.solve())[0]])
+    return Answers([_gee_fit(dense).vcov("robust", "all")], [dense.joint(dense.solve())[0]])
 
 
 def refits() -> Answers:
@@ -86,17 +88,17 @@ def refits() -> Answers:
     dense = _wide_counts(0.5)
     kept = dense.mask & ~np.eye(CLUSTERS, dtype=bool)[..., None]
     deleted = replace(dense, y=dense.y.repeat(CLUSTERS, 0), mask=kept)
-    fit = _single(dense)
+    fit = _gee_fit(dense)
     fit._solved.problem = replace(fit._solved.problem, plan=Plan(effort=Effort.MODEST))
     return Answers([fit.refits()], [deleted.solve().beta])
 
 
 def rescue() -> Answers:
     """The pairs' correlation is impossible for four rows, so the damped solver must shrink it."""
-    return _alone(_wide_counts(-0.95))
+    return _check_fit(_wide_counts(-0.95))
 
 
-def _batch(dense: Dense, cov: str, power: float, copies: int) -> Answers:
+def _check_batch(dense: Dense, cov: str, power: float, copies: int) -> Answers:
     def repeated(values: np.ndarray) -> np.ndarray:
         return values[0] if len(values) == 1 else np.concatenate([values] * copies)
 
@@ -104,9 +106,9 @@ def _batch(dense: Dense, cov: str, power: float, copies: int) -> Answers:
     arrays = (repeated(dense.y), repeated(dense.x), mask)
     fit = partial(fit_batch, *arrays, family=dense.family, corr=dense.corr, cov=cov, tol=TOL)
     batch, at = fit(), dense.solve()
-    found = [batch.coef, batch.scale_coef, batch.corr_coef, batch.vcov()]
+    computed = [batch.coef, batch.scale_coef, batch.corr_coef, batch.vcov()]
     wanted = [repeated(values) for values in (*at, dense.sandwich(at, power))]
-    return Answers(found, wanted, timed=fit, fits=len(batch))
+    return Answers(computed, wanted, timed=fit, fits=len(batch))
 
 
 def shared_design() -> Answers:
@@ -115,7 +117,7 @@ def shared_design() -> Answers:
     latent = rng.normal(size=(DISTINCT, CLUSTERS, SIZE)) + rng.normal(size=(DISTINCT, CLUSTERS, 1))
     y = 1.0 * (latent + ARMS_BY_TIME @ list(COEF.values()) > 0)
     dense = Dense(y, ARMS_BY_TIME, EVERY_ROW, "binomial", "exchangeable")
-    return _batch(dense, "md", -1, 64 * _more())
+    return _check_batch(dense, "md", -1, 64 * _work_factor())
 
 
 def own_designs() -> Answers:
@@ -125,7 +127,7 @@ def own_designs() -> Answers:
     x[..., 0] = 1
     y = rng.poisson(np.exp(1 + 0.3 * x[..., 1]) * rng.uniform(0.7, 1.3, (DISTINCT, CLUSTERS, 1)))
     dense = Dense(1.0 * y, x, rng.random(y.shape) < 0.9, "poisson", "unstructured")
-    return _batch(dense, "kc", -0.5, 8 * _more())
+    return _check_batch(dense, "kc", -0.5, 8 * _work_factor())
 
 
 def _trial() -> Design:
@@ -135,10 +137,8 @@ def _trial() -> Design:
 def _drawn() -> np.ndarray:
     """The outcomes of the trial's replicates."""
     (setting,) = settings(_trial())
-    made = (
-        PaddedSetting(setting, 0, setting.shape).generator().draws(REPS, Plan(effort=Effort.FULL))
-    )
-    return made.y.reshape(REPS, CLUSTERS, SIZE)
+    generator = PaddedSetting(setting, 0, setting.shape).generator()
+    return generator.draws(REPS, Plan(effort=Effort.FULL)).y.reshape(REPS, CLUSTERS, SIZE)
 
 
 def draws() -> Answers:
@@ -168,20 +168,11 @@ def study() -> Answers:
         "coverage": (np.abs(at.beta - list(COEF.values())) <= margin).mean(0),
         "power": (np.abs(at.beta) > margin).mean(0)[1:],
     }
-    found = [values[values.index.get_level_values("metric") == metric] for metric in wanted]
-    longer = replace(whole, reps=8 * REPS * _more())
+    computed = [values[values.index.get_level_values("metric") == metric] for metric in wanted]
+    longer = replace(whole, reps=8 * REPS * _work_factor())
     timed = partial(longer._table, large)
-    return Answers(found, list(wanted.values()), timed=timed, fits=longer.reps)
+    return Answers(computed, list(wanted.values()), timed=timed, fits=longer.reps)
 
 
 Case = Callable[[], Answers]
-CASES: tuple[Case, ...] = (
-    single_fit,
-    joint_covariance,
-    refits,
-    rescue,
-    shared_design,
-    own_designs,
-    draws,
-    study,
-)
+CASES = (single_fit, joint_covariance, refits, rescue, shared_design, own_designs, draws, study)

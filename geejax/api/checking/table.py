@@ -30,13 +30,13 @@ class Verdict(NamedTuple):
 
 
 def _difference(answers: Answers) -> float:
-    """The largest of all, and NaN if any value is."""
+    """The largest relative difference in any array, and NaN if any value is."""
     shares = []
-    for found, wanted in zip(answers.found, answers.wanted, strict=True):
-        found, wanted = np.asarray(found, float), np.asarray(wanted, float)
-        if found.shape != wanted.shape:
-            raise ValueError(f"An answer has shape {found.shape}, not {wanted.shape}.")
-        shares.append(np.abs(found - wanted).max() / np.abs(wanted).max())
+    for computed, wanted in zip(answers.computed, answers.wanted, strict=True):
+        computed, wanted = np.asarray(computed, float), np.asarray(wanted, float)
+        if computed.shape != wanted.shape:
+            raise ValueError(f"An answer has shape {computed.shape}, not {wanted.shape}.")
+        shares.append(np.abs(computed - wanted).max() / np.abs(wanted).max())
     return float(np.max(shares))
 
 
@@ -68,7 +68,7 @@ class Machine(NamedTuple):
 
 
 def examined(chosen: Sequence[Case]) -> Machine:
-    """This process, on its default device."""
+    """This process's versions, and its verdicts on its default device."""
     about = scheduling.environment() | {"jaxlib": jaxlib.__version__}
     about |= {"python": platform.python_version(), "cores": cores()}
     try:
@@ -80,12 +80,12 @@ def examined(chosen: Sequence[Case]) -> Machine:
         return Machine(about, [judged(case) for case in chosen])
 
 
-def _as_worker(found: Machine | Exception) -> Machine:
-    if isinstance(found, Exception):
-        return Machine({}, [_failure("worker", found)])
-    problem = scheduling.disagreement(found.about, scheduling.environment())
+def _as_worker(machine: Machine | Exception) -> Machine:
+    if isinstance(machine, Exception):
+        return Machine({}, [_failure("worker", machine)])
+    problem = scheduling.disagreement(machine.about, scheduling.environment())
     versions = Verdict("versions", "mismatch" if problem else "ok", problem=problem)
-    return Machine(found.about, [versions, *found.verdicts])
+    return Machine(machine.about, [versions, *machine.verdicts])
 
 
 def check(client: scheduling.Client | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -93,8 +93,8 @@ def check(client: scheduling.Client | None = None) -> tuple[pd.DataFrame, pd.Dat
     if client is None:
         machines = {"local": examined(cases.CASES)}
     else:
-        found = scheduling.on_workers(client, partial(examined, cases.CASES))
-        machines = {address: _as_worker(own) for address, own in found.items()}
-    about = [{"worker": name, **own.about} for name, own in machines.items()]
-    rows = [{"worker": name, **v._asdict()} for name, own in machines.items() for v in own.verdicts]
+        replies = scheduling.on_workers(client, partial(examined, cases.CASES))
+        machines = {address: _as_worker(reply) for address, reply in replies.items()}
+    about = [{"worker": name, **machine.about} for name, machine in machines.items()]
+    rows = [{"worker": name, **v._asdict()} for name in machines for v in machines[name].verdicts]
     return pd.DataFrame(about, dtype=object), pd.DataFrame(rows)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeAlias
 
@@ -17,7 +16,6 @@ from geejax.errors import GeeError, choose, listing, unknown, warn
 from geejax.families.family import Family
 from geejax.families.links import IDENTITY, MEAN_LINKS, ModelLink
 from geejax.families.rows import Predictors
-from geejax.packing.sample import Sample
 from geejax.results.margins import slopes
 from geejax.results.margins.prediction import Predictor, offsets
 from geejax.runtime.runner import once
@@ -51,53 +49,45 @@ def _average(
     return jax.jacrev(value, has_aux=True)(beta)[::-1]
 
 
-@dataclass(frozen=True)
-class Margins:
-    predictor: Predictor
-
-    @property
-    def _sample(self) -> Sample:
-        return self.predictor.sample
+class Margins(Predictor):
+    """Marginal means, contrasts and effects, by standardisation over the rows of the fit."""
 
     @cached_property
     def _weight(self) -> np.ndarray:
         """The share of the population that each row stands for."""
-        sample, weight = self._sample, np.ones(len(self._sample.frame))
-        for factor in (sample.sampling, sample.trials):
+        weight = np.ones(len(self.sample.frame))
+        for factor in (self.sample.sampling, self.sample.trials):
             weight = weight if factor is None else weight * factor
         return weight / weight.sum()
 
     @cached_property
-    def _in_offset(self) -> list[str]:
-        sample = self._sample
-        named = filter(None, sample.offset_columns.values())
-        return [*named, *(sample.offset_terms.columns if sample.offset_terms else ())]
+    def _offset_variables(self) -> list[str]:
+        named, terms = self.sample.offset_columns.values(), self.sample.offset_terms
+        return [*filter(None, named), *(terms.columns if terms else ())]
 
     def _offset(self, frame: pd.DataFrame) -> np.ndarray | int:
         """The part of the offset that is made of variables."""
-        named = {k: frame[v] for k, v in self._sample.offset_columns.items() if v}
-        return sum(offsets(self._sample, frame, named).values())
+        named = {k: frame[v] for k, v in self.sample.offset_columns.items() if v}
+        return sum(offsets(self.sample, frame, named).values())
 
     def _rows(self, setting: Scenario) -> Predictors:
-        sample = self._sample
+        """The design and offset of the fit's rows, with some variables set."""
+        sample, offset = self.sample, self.fitted_offset
         frame = sample.frame.assign(**setting)
-        offset = np.zeros(len(frame)) if sample.offset is None else sample.offset
-        if setting.keys() & self._in_offset:
+        if setting.keys() & self._offset_variables:
             offset = offset + (self._offset(frame) - self._offset(sample.frame))
         design = sample.terms.rebuild(frame)
         if (undefined := ~np.isfinite(design).all(0)).any():
-            raise GeeError(
-                f"{listing(np.array(sample.terms.names)[undefined])} is undefined at these values "
-                f"of {listing(setting)}."
-            )
+            columns = listing(np.array(sample.terms.names)[undefined])
+            raise GeeError(f"{columns} is undefined at these values of {listing(setting)}.")
         return Predictors(design, offset)
 
     def _levels(self, name: str) -> list[Hashable] | None:
         """The values that a factor, a switch or a variable with few values takes."""
-        terms = self._sample.terms
-        if name not in (known := (*terms.columns, *self._in_offset)):
+        terms = self.sample.terms
+        if name not in (known := (*terms.columns, *self._offset_variables)):
             raise unknown("variable", name, known)
-        column = self._sample.frame[name]
+        column = self.sample.frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return list(column.cat.categories)
         values = column.drop_duplicates().sort_values().tolist()
@@ -106,31 +96,31 @@ class Margins:
     def _grid(self, at: At) -> list[Scenario]:
         if not isinstance(at, Mapping):
             at = dict.fromkeys([at] if isinstance(at, str) else [] if at is None else at)
-        values: dict[str, Iterable[object]] = {}
-        for name, given in at.items():
+        grid: dict[str, Iterable[object]] = {}
+        for name, value in at.items():
             levels = self._levels(name)
-            if given is not None:
-                values[name] = list(given) if np.ndim(given) else [given]  # type: ignore[arg-type]
+            if value is not None:
+                grid[name] = list(value) if np.ndim(value) else [value]  # type: ignore[arg-type]
             elif levels is not None:
-                values[name] = levels
+                grid[name] = levels
             else:
                 raise GeeError(f"{name!r} has many values. Name some, as in {{{name!r}: [0, 1]}}.")
-        return [dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())]
+        return [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
 
     def _averaged(
         self, setting: Scenario, onto: ModelLink = IDENTITY, along: Predictors | None = None
     ) -> np.ndarray:
-        """The average over the fit's rows with some variables set, and then its gradient."""
-        model = self.predictor.report.solved.model
-        arguments = (self.predictor.beta, self._rows(setting), self._weight, along)
+        """The average over the fit's rows with some variables set, followed by its gradient."""
+        model = self.report.solved.model
+        arguments = (self.beta, self._rows(setting), self._weight, along)
         return np.column_stack(once(_average, (model.family, model.link, onto), *arguments))
 
     def _labelled(self, labels: Sequence[Scenario], rows: Sequence[np.ndarray]) -> pd.DataFrame:
         stacked = np.vstack(rows)
-        if levels := self._sample.family.levels:
-            name = self._sample.outcome.name if "level" in labels[0] else "level"
+        if levels := self.sample.family.levels:
+            name = self.sample.outcome.name if "level" in labels[0] else "level"
             labels = [{**label, name: level} for label in labels for level in levels]
-        table = self.predictor.table(stacked[:, 0], stacked[:, 1:])
+        table = self.table(stacked[:, 0], stacked[:, 1:])
         return pd.concat([pd.DataFrame(labels), table], axis=1)
 
     def means(self, at: At) -> pd.DataFrame:
@@ -139,10 +129,11 @@ class Margins:
         return table.drop(columns=["statistic", "p_value"])
 
     def contrast(self, variable: str, kind: str, values: ArrayLike | None, at: At) -> pd.DataFrame:
-        onto, labels, rows = choose("kind", kind, CONTRASTS), [], []
+        onto = choose("kind", kind, CONTRASTS)
         reference, *others = (row[variable] for row in self._grid({variable: values}))
         if not others:
             raise GeeError(f"A contrast needs at least two values of {variable!r}.")
+        labels, rows = [], []
         for setting in self._grid(at):
             base = self._averaged({**setting, variable: reference}, onto)
             for other in others:
@@ -158,8 +149,8 @@ class Margins:
         return table
 
     def _direction(self, name: str, setting: Scenario, aside: bool) -> Predictors:
-        """The derivative of the rows in a variable."""
-        frame = self._sample.frame
+        """The derivative of the design and offset in a variable; one-sided if `aside`."""
+        frame = self.sample.frame
         at = numbers(frame.assign(**setting)[name])
         start, end = slopes.neighbours(at, numbers(frame[name]), aside)
         first, second = (self._rows({**setting, name: point}) for point in (start, end))
@@ -167,7 +158,7 @@ class Margins:
         return Predictors(design, (second.offset - first.offset) / (end - start))
 
     def _effect(self, name: str, at: At) -> pd.DataFrame:
-        terms, frame = self._sample.terms, self._sample.frame
+        terms, frame = self.sample.terms, self.sample.frame
         if self._levels(name) == [0, 1] or terms.is_factor(name) or frame[name].dtype == "category":
             return self.contrast(name, "difference", None, at)
         if jumps := slopes.has_jump(terms, frame, name):
@@ -176,7 +167,7 @@ class Margins:
             if is_flat and 1 < len(steps) <= MOST_VALUES:
                 table = self.contrast(name, "difference", steps, at)
                 labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
-                each = len(self._sample.family.levels) or 1
+                each = len(self.sample.family.levels) or 1
                 return table.assign(contrast=np.resize(np.repeat(labels, each), len(table)))
             warn(
                 f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "
@@ -187,7 +178,7 @@ class Margins:
         return self._labelled([{"term": name, "contrast": "slope", **s} for s in grid], rows)
 
     def effects(self, variables: str | Sequence[str] | None, at: At) -> pd.DataFrame:
-        variables = self._sample.terms.columns if variables is None else variables
+        variables = self.sample.terms.columns if variables is None else variables
         names = [variables] if isinstance(variables, str) else list(variables)
         if not names:
             raise GeeError("The model has no variables, so it has no marginal effects.")

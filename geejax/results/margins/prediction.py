@@ -1,4 +1,4 @@
-"""Predictions, for the rows of the fit or for new ones read in the same way."""
+"""Predicted means, for the rows of a fit or for new data coded in the same way."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,31 +19,30 @@ from geejax.packing.sample import Sample
 
 
 def offsets(
-    sample: Sample, frame: pd.DataFrame, given: Mapping[str, pd.Series]
+    sample: Sample, frame: pd.DataFrame, columns: Mapping[str, pd.Series]
 ) -> dict[str, np.ndarray]:
+    """The parts of these rows' offset: from the formula, and from offset or exposure columns."""
     in_formula = sample.offset_terms.rebuild(frame) if sample.offset_terms else None
-    return roles.offset_parts(given, in_formula, frame.index)
+    return roles.offset_parts(columns, in_formula, frame.index)
 
 
 def _counted_once(sample: Sample, parts: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-    """Without an offset or exposure that the fit already has under another name."""
-    own = {name: parts[name] for name in parts if name in (*sample.offset_columns, "offset()")}
-    added = {
-        name: part
-        for name, part in parts.items()
-        if name not in own and not any(np.allclose(part, other) for other in own.values())
-    }
-    if own and added:
+    """The offset's parts, less any that the fit already has under another name."""
+    fitted = {name: parts[name] for name in parts if name in (*sample.offset_columns, "offset()")}
+    added = {name: part for name, part in parts.items() if name not in fitted}
+    for other in fitted.values():
+        added = {name: part for name, part in added.items() if not np.allclose(part, other)}
+    if fitted and added:
         warn(
-            f"The fit has its own {listing(own)}, and {listing(added)}= is applied on top of it. "
-            "To predict at another exposure or offset, change that column of the new data."
+            f"The fit has its own {listing(fitted)}, and {listing(added)}= is applied on top of "
+            "it. To predict at another exposure or offset, change that column of the new data."
         )
-    return [*own.values(), *added.values()]
+    return [*fitted.values(), *added.values()]
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit, with the choices that every table of it follows."""
+    """Predictions from a fit, with delta-method intervals under one `cov`, `df` and `level`."""
 
     report: Report
     sample: Sample
@@ -62,18 +61,18 @@ class Predictor:
         df = self.report.degrees(gradients, self.cov, self.df)[0]
         return pd.DataFrame(significance.columns(values, error, df, self.level))
 
-    def own_rows(self) -> Predictors:
-        sample = self.sample
-        offset = np.zeros(len(sample.frame)) if sample.offset is None else sample.offset
-        return Predictors(sample.terms.rebuild(sample.frame), offset)
+    @property
+    def fitted_offset(self) -> np.ndarray:
+        offset = self.sample.offset
+        return np.zeros(len(self.sample.frame)) if offset is None else offset
 
-    def _new_rows(self, table: Table, given: Mapping[str, Column]) -> tuple[np.ndarray, Predictors]:
-        """Which rows are complete, and those rows."""
+    def _new_rows(self, table: Table, passed: dict[str, Column]) -> tuple[np.ndarray, Predictors]:
+        """Which rows of new data are complete, and their design and offset."""
         sample = self.sample
         for name, column in sample.offset_columns.items():
-            if column is None and name not in given:
+            if column is None and name not in passed:
                 raise GeeError(f"The fit took its {name} as an array, so pass {name}= here too.")
-        options = {**sample.offset_columns, **given}
+        options = {**sample.offset_columns, **passed}
         extra = {name: table.option(name, value) for name, value in options.items()}
         parts = [part for part in (sample.terms, sample.offset_terms) if part]
         if borrowed := [text for part in parts for text in part.borrowed(sample.frame)]:
@@ -93,23 +92,24 @@ class Predictor:
         return keep, Predictors(sample.terms.rebuild(frame), offset)
 
     def predict(
-        self, data: object, scale: str, interval: bool, given: Mapping[str, Column]
+        self, data: object, scale: str, interval: bool, **options: Column | None
     ) -> pd.Series | pd.DataFrame:
-        link = choose("scale", scale, {"response": self.report.solved.model.link, "link": None})
+        """`options` are the new data's offset and exposure."""
+        sample, model, outcome = self.sample, self.report.solved.model, self.sample.outcome.name
+        link = choose("scale", scale, {"response": model.link, "link": None})
+        passed = {name: value for name, value in options.items() if value is not None}
         if data is not None:
             table = Table(data)
             index = pd.RangeIndex(len(table)) if table.index is None else table.index
-            keep, rows = self._new_rows(table, given)
-        elif given:
+            keep, rows = self._new_rows(table, passed)
+        elif passed:
             raise GeeError("offset= and exposure= go with new data. Pass the data too.")
         else:
-            index, keep, rows = self.sample.index, self.sample.frame.index, self.own_rows()
-        family, outcome, columns = self.report.solved.model.family, self.sample.outcome.name, {}
-        predictions = family.predictions(link, self.beta, rows, self.table if interval else None)
-        for name, values in predictions.items():
-            every = np.full((len(index), *values.shape[1:]), np.nan)
-            every[keep] = values
-            columns[name] = self.sample.family.labelled(
-                every, index, "predicted", outcome, not link
-            )
+            index, keep = sample.index, sample.frame.index
+            rows = Predictors(sample.terms.rebuild(sample.frame), self.fitted_offset)
+        columns, inference = {}, self.table if interval else None
+        for name, values in model.family.predictions(link, self.beta, rows, inference).items():
+            full = np.full((len(index), *values.shape[1:]), np.nan)
+            full[keep] = values
+            columns[name] = sample.family.labelled(full, index, "predicted", outcome, not link)
         return pd.concat(columns, axis=1) if interval else columns["estimate"]

@@ -15,15 +15,15 @@ def _readings(terms: Terms, frame: pd.DataFrame, name: str, values: np.ndarray) 
 
 
 def has_jump(terms: Terms, frame: pd.DataFrame, name: str) -> bool:
-    """Halves intervals of the variable toward the larger change. Only a jump outlasts that."""
+    """Whether the design jumps in a variable: only a jump outlasts bisection toward the change."""
     if not terms.transforms(name):
         return False
     distinct = np.unique(numbers(frame[name]))
     grid = distinct[np.linspace(0, len(distinct) - 1, _INTERVALS + 1).round().astype(int)]
     low = np.append(grid[:-1], np.full(_INTERVALS, grid[0]))  # the whole range too, since the
     high = np.append(grid[1:], np.full(_INTERVALS, grid[-1]))  # jump may lie elsewhere in each row
-    some = np.tile(np.linspace(0, len(frame) - 1, _INTERVALS).astype(int), 2)
-    rows = frame.iloc[some].reset_index(drop=True)
+    picked = np.tile(np.linspace(0, len(frame) - 1, _INTERVALS).astype(int), 2)
+    rows = frame.iloc[picked].reset_index(drop=True)
     left, right = (_readings(terms, rows, name, end) for end in (low, high))
     unit = np.ptp(np.vstack([left, right]), axis=0).clip(min=1e-300)
     for _ in range(_HALVINGS):
@@ -38,7 +38,7 @@ def has_jump(terms: Terms, frame: pd.DataFrame, name: str) -> bool:
 
 def plateaus(terms: Terms, frame: pd.DataFrame, name: str) -> list[float]:
     """The lowest value of the variable for each distinct way in which the formula reads it."""
-    if any(name in own.reads and len(own.reads) > 1 for own in terms.factors.values()):
+    if any(name in factor.reads and len(factor.reads) > 1 for factor in terms.factors.values()):
         return []  # they may differ from row to row
     distinct = np.unique(frame[name])
     rows = frame.iloc[np.zeros(len(distinct), int)].reset_index(drop=True)
