@@ -106,8 +106,10 @@ def fit_tables(
             packer, data, sample = _read_and_pack(options, formula, table, scope, needs)
             jobs.append(partial(solve, packer, data, sample.names, ask=ask))
             samples.append(sample)
-        solved = zip(side_by_side(jobs), samples, strict=True)
-        fits = [Fit(report, rows, _dropout_fit(report, rows, scope)) for report, rows in solved]
+        fits = [
+            Fit(report, sample, _dropout_fit(report, sample, scope))
+            for report, sample in zip(side_by_side(jobs), samples, strict=True)
+        ]
     for fit in fits:
         for doubt in fit._doubts:
             warn(doubt)
@@ -144,7 +146,7 @@ def solve(
     plan: Plan = DEFAULT_PLAN,
     ask: Callable[[Solved], object] | None = None,
 ) -> Report:
-    """Solve, and compute the covariances in the options, or else what `ask` does."""
+    """Solve the equations, and compute the options' covariances, or else what `ask` computes."""
     options, count = packer.options, len(data.blocks[0].y)
     problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
     ask = ask or partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])

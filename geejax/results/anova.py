@@ -1,14 +1,19 @@
-"""The hypotheses of an analysis of variance: each term, or a smaller model."""
+"""Tests between nested models: of each term, of a smaller fit, and of proportional odds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag, helmert
 
-from geejax.errors import GeeError, listing
+from geejax.errors import GeeError, choose, listing, several
 from geejax.fitted.report import Report
+from geejax.fitted.solved import Solved
 from geejax.inference.significance import Test
 from geejax.packing.sample import Sample
+from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Block
 
 
 def term_hypotheses(report: Report, sample: Sample) -> dict[str, np.ndarray]:
@@ -60,3 +65,31 @@ def nested_hypothesis(large: Sample, small: Sample) -> dict[str, np.ndarray]:
 def table(tests: Mapping[str, Test]) -> pd.DataFrame:
     rows = [(name, t.statistic, t.df_num, t.df_den, t.p_value) for name, t in tests.items()]
     return pd.DataFrame(rows, columns=["term", "statistic", "df_num", "df_den", "p_value"])
+
+
+def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solved:
+    """The fit as a point of the larger model in which these terms' slopes differ by cut."""
+    solved, data = report.solved, report.solved.problem.data
+    m = solved.model.family.places  # the number of cuts
+    if not solved.model.family.ordered:
+        raise GeeError('Proportional odds are an assumption of family="ordinal" only.')
+    known = {name: index for name, index in report.names.terms.items() if name != "Intercept"}
+    names = known if terms is None else several(terms)
+    freed = sorted({j for name in names for j in choose("term", name, known)})
+    if m == 1 or not freed:
+        raise GeeError("A test of proportional odds needs three levels, and a term with a slope.")
+    axes = np.linalg.qr(np.asarray(data.cobasis)[0][m:, freed])[0]
+
+    def widened(block: Block) -> Block:
+        x: Values = np.asarray(block.x)
+        by_place = np.tile(helmert(m) * np.sqrt(m), x.shape[3] // m)
+        extra = np.einsum("jc,an,rtjnk->rtcank", axes, by_place, x[:, :, m:], optimize=True)
+        x = np.concatenate([x, extra.reshape(*x.shape[:2], -1, *x.shape[3:])], 2)
+        return block._replace(x=x)
+
+    added = len(freed) * (m - 1)
+    basis, cobasis = (block_diag(a[0], np.eye(added))[None] for a in (data.basis, data.cobasis))
+    wider = data._replace(blocks=tuple(map(widened, data.blocks)), basis=basis, cobasis=cobasis)
+    beta = np.pad(solved.solution.theta["mean"], [(0, 0), (0, added)])
+    solution = solved.solution._replace(theta=solved.solution.theta | {"mean": beta})
+    return Solved(replace(solved.problem, data=wider), solution, solved.times)

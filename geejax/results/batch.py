@@ -31,6 +31,7 @@ class BatchFit:
         return f"<geejax.BatchFit of {len(self):,} replicates: {statuses}>"
 
     def _masked(self, values: np.ndarray) -> np.ndarray:
+        """With NaN in the replicates that did not converge."""
         return np.where(self.converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
     def _estimates(self, part: str) -> np.ndarray:

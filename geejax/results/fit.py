@@ -19,7 +19,7 @@ from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
 from geejax.options.record import Column
 from geejax.packing.sample import Sample
-from geejax.results import anova, dropout_report, intraclass, notes, odds, tables
+from geejax.results import anova, dropout_report, intraclass, notes, tables
 from geejax.results.calibration import real_size
 from geejax.results.inspection import Inspection
 from geejax.results.margins.averages import At, Margins
@@ -199,7 +199,7 @@ class Fit(Inspection):
         self, terms: str | Sequence[str] | None = None, cov: Cov | None = None, df: Df | None = None
     ) -> Test:
         """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
-        wider = odds.with_free_slopes(self._report, terms)
+        wider = anova.with_free_slopes(self._report, terms)
         rows = np.eye(wider.part("all").stop)[len(self.coef) : wider.p]
         return self._scalar_test(self._report.score_at(lambda: wider, rows, cov, df))
 
@@ -314,10 +314,6 @@ class Fit(Inspection):
         """The bias-corrected estimate: Mancl and DeRouen (7)."""
         deleted = self.refits(self._checked("jackknife"), part).mean()
         return self.n_clusters * self._estimates(part) - (self.n_clusters - 1) * deleted
-
-    def local_odds_ratios(self) -> pd.DataFrame:
-        """The working odds ratios of neighbouring levels at an earlier and a later time."""
-        return odds.local_odds_ratios(self._solved, self._sample)
 
     def plot(self, kind: str = "coefficients", **options: object) -> "Figure":
         """A matplotlib figure: "coefficients", "correlation", "influence", "residuals".

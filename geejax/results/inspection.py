@@ -9,14 +9,16 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax import limits
+from geejax.correlation.local_odds import LocalOdds
 from geejax.errors import GeeError, choose, unknown
+from geejax.families.categorical import adjacent_pairs
 from geejax.fitted.report import Report
 from geejax.inference import diagnostics
 from geejax.inference.covariances import Cov
 from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
 from geejax.results import dropout_report
-from geejax.runtime.runner import first
+from geejax.runtime.runner import first, once
 
 _USE_ODDS = "Use fit.local_odds_ratios()."
 
@@ -123,6 +125,20 @@ class Inspection:
         times = [schedule.time_label(schedule.starts[index] + j) for j in range(len(matrix))]
         spread = np.sqrt(np.diag(matrix))  # not 1 for rows that total several people
         return pd.DataFrame(matrix / np.outer(spread, spread), times, times)
+
+    def local_odds_ratios(self) -> pd.DataFrame:
+        """The working odds ratios of neighbouring levels at an earlier and a later time."""
+        structure, theta = self._solved.model.structure, self._solved.solution.theta
+        if not isinstance(structure, LocalOdds):
+            raise GeeError("Only a fit with corr=geejax.local_odds(...) has local odds ratios.")
+        log_odds = once(structure.log_odds, (), structure.by_group(theta["corr"][0]))
+        ratios = np.exp(np.diff(np.diff(log_odds, axis=0), axis=1)).transpose(2, 0, 1)
+        times, tables = self._sample.schedule.visit_labels(), ["all"]
+        if not structure.pooled:
+            tables = [f"{times[j]}, {times[k]}" for j, k in structure.visit_pairs]
+        pairs = adjacent_pairs(self._sample.family.levels)
+        index = pd.MultiIndex.from_product([tables, pairs], names=["times", "earlier"])
+        return pd.DataFrame(ratios.reshape(len(index), -1), index, pd.Index(pairs, name="later"))
 
     def empirical_correlation(self) -> pd.DataFrame:
         """The correlation of the standardized residuals, for each pair of times."""

@@ -99,7 +99,7 @@ def summary(
         name, title = equation.part, equation.heading(solved.model)
         if name == "mean" or part in (name, "all"):
             raised = exponentiate and _is_raised(report, name, part)
-            table = tidy(report, estimator, report.df, name, level, raised)
+            table = tidy(report, None, None, name, level, raised)
             title = f"exp({title})" if raised else title
             tables[title] = table.drop(columns="df") if report.df == "normal" else table
         elif name == "corr" and (iccs := _trial_iccs(report, level)):

@@ -1,12 +1,12 @@
 """Figures of one fit. Each function returns its figure."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from geejax.errors import GeeError, choose, no_extra, optional, several
+from geejax.errors import GeeError, choose, no_extra, optional
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.results import notes, tables
@@ -28,7 +28,7 @@ def _coefficients(
     level: float = 0.95,
     exponentiate: bool = False,
 ) -> "Figure":
-    covs = several(cov) if isinstance(cov, list | tuple) else [cov]
+    covs: list[Any] = list(cov) if isinstance(cov, list | tuple) else [cov]
     names = fit._report.names
     intercepts = names.terms.get("Intercept", ())
     terms = [term for j, term in enumerate(names.mean) if j not in intercepts] or list(names.mean)
@@ -131,16 +131,16 @@ def _probabilities(
     return figure
 
 
+_PLOTS: dict[str, Callable[..., "Figure"]] = {
+    "coefficients": _coefficients,
+    "correlation": _correlation,
+    "influence": _influence,
+    "probabilities": _probabilities,
+    "residuals": _residuals,
+}
+
+
 def of_fit(fit: Inspection, kind: str, options: Mapping[str, object]) -> "Figure":
-    kinds: dict[str, Callable[..., "Figure"]] = {
-        "coefficients": _coefficients,
-        "correlation": _correlation,
-        "influence": _influence,
-        "probabilities": _probabilities,
-        "residuals": _residuals,
-    }
-    function = choose("plot", kind, kinds)
-    no_extra(
-        {name: None for name in options if name not in (function.__kwdefaults__ or ())}, function
-    )
-    return function(fit, **options)
+    plot = choose("plot", kind, _PLOTS)
+    no_extra({name: None for name in options if name not in (plot.__kwdefaults__ or ())}, plot)
+    return plot(fit, **options)
