@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +17,17 @@ from workloads import BINARY, Row, frame, timed
 import geejax
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "43bc6d0"
+FIRST_RELEASE, LAST_RELEASE = "43bc6d0", "cbb71d2"
+TIMED = {  # programs that leave `timed`'s result in `run`
+    "trial": """y, x = (latent((65_536, 20, 10)) > 0) * 1.0, trial_design(20, 10)
+run = timed(lambda: geejax.fit_batch(y, x, **BINARY, cov=("robust", "md")).se("md")[0], 9)""",
+    "million": """table, *seconds = single(*frame([10] * 100_000, 10), 9)
+run = table["std_error"], *seconds""",
+}
 
 
 def _in_turns(commands, rounds):
-    """Each process's last output and median time, after a round that fills the caches.
+    """Each process's outputs and median time, after a round that fills the caches.
 
     A command is a folder from which to import geejax, and Python's arguments.
     """
@@ -39,8 +46,21 @@ def _in_turns(commands, rounds):
         return output, time.perf_counter() - begun
 
     every = [[process(*command) for command in commands] for _ in range(rounds + 1)][1:]
-    seconds = np.median([[taken for _, taken in own] for own in every], 0)
-    return [output for output, _ in every[-1]], seconds
+    seconds = np.median([[taken for _, taken in turn] for turn in every], 0)
+    return [[output for output, _ in runs] for runs in zip(*every, strict=True)], seconds
+
+
+def _last_numbers(outputs):
+    """The numbers on each output's last line, by command and round."""
+    return np.array([[text.splitlines()[-1].split() for text in runs] for runs in outputs], float)
+
+
+@contextmanager
+def _source_of(commit):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "geejax"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        yield Path(folder)
 
 
 def _beside_release(trial, old, folder):
@@ -50,7 +70,7 @@ def _beside_release(trial, old, folder):
         for cache in ((), (folder / name,))
     ]
     outputs, (own, cached, released, released_cached) = _in_turns(commands, 3)
-    errors = np.array([output.splitlines()[-1].split() for output in outputs], float)
+    errors = _last_numbers(outputs)
     assert_allclose(errors, errors[[2] * 4], rtol=1e-8)
     for name, measure, ours, theirs, target in (
         ("", "", own, released, 1 / 2),
@@ -67,12 +87,29 @@ def _beside_release(trial, old, folder):
 
 
 def analysis():
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "geejax"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    with _source_of(FIRST_RELEASE) as folder:
         for trial in ("respiratory", "seizure"):
             yield from _beside_release(trial, folder, folder / "caches")
+
+
+def release():
+    """That nothing has become slower since the last release."""
+
+    def row(name, ours, theirs):
+        detail = f"{ours:.2f} s and {theirs:.2f} s"
+        return Row(name, "time over the last release's", ours / theirs, 1, detail)
+
+    with _source_of(LAST_RELEASE) as old:
+        for name, program in TIMED.items():
+            code = f"from workloads import *\n{program}\nprint(*run[1:], *run[0])"
+            new, was = _last_numbers(_in_turns([(ROOT, "-c", code), (old, "-c", code)], 5)[0])
+            assert_allclose(new[:, 2:], was[:, 2:], rtol=1e-8)
+            yield row(name, np.median(new[:, 1]), np.median(was[:, 1]))
+            yield row(f"{name}, compiling", np.median(new[:, 0]), np.median(was[:, 0]))
+        for trial in ("respiratory", "seizure"):
+            outputs, seconds = _in_turns([(at, "analysis.py", trial) for at in (ROOT, old)], 5)
+            assert_allclose(*_last_numbers(outputs), rtol=1e-8)
+            yield row(f"analysis of {trial}", *seconds)
 
 
 def cold():
@@ -101,4 +138,4 @@ def small():
     yield Row("one small fit", "vs geeglm", peer / warm, 1, detail)
 
 
-ALL = [small, cold, analysis]
+ALL = [small, cold, analysis, release]
