@@ -82,13 +82,13 @@ def test_an_accelerator_holds_two_chunks_of_a_batch_however_many_threads_are_ask
     assert 1 <= crowd.most <= 2
 
 
-@pytest.mark.parametrize("method", ["sums", "outcomes"])
+@pytest.mark.parametrize("method", ["sums", "results"])
 @pytest.mark.parametrize("accelerated", [True, False])
 def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, monkeypatch):
     crowd, threads = Crowd(), 8 * cores()
     monkeypatch.setattr(chunks.Experiment, "_sums", crowd.visit)
     monkeypatch.setattr(chunks.Experiment, "_on_host", crowd.visit)
-    task = getattr(STUDY._work(Plan(), None).ready(0).experiment, method)
+    task = getattr(STUDY._start(Plan(), None).prepared(0)[1], method)
     plan = on([Accelerator(0)] if accelerated else jax.devices("cpu"))
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda _: task(range(8), 8, plan), range(threads)))

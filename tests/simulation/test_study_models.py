@@ -47,7 +47,7 @@ def truths(design, **analysis):
     (setting,) = settings(design)
     (working,) = BoundAnalysis(
         Analysis(**analysis), PaddedSetting(setting, 0, setting.shape)
-    ).workings
+    ).estimands
     coef = dict(zip(working.parameters, working.truth, strict=True))
     return coef, {test.label: test.metric for test in working.tests}
 

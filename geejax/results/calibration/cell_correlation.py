@@ -20,7 +20,7 @@ MOST_CELLS = 256  # of a cluster
 
 
 def can_draw(model: Model, method: Method) -> bool:
-    """Normal and binary outcomes may have any means within a cell."""
+    """Whether it can be drawn by cell: only normal and binary outcomes allow any means there."""
     structure = model.structure
     if not isinstance(structure, Periods | Nested) or structure.n_cells > MOST_CELLS:
         return False
@@ -52,9 +52,10 @@ def _tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:
 
 
 def correlations(solved: Solved, thinned: bool) -> list[CellCorrelation]:
-    """Of each block, with its tiles side by side."""
-    found = []
+    """Each block's correlation, with its tiles side by side."""
+    by_block = []
     for tiles in first(solved.evaluate([_tables])[0]):
-        between, same, cell, person = (np.concatenate(list(own), -1) for own in tiles)
-        found.append(CellCorrelation(between, same, cell, person, int(person.max()) + 1, thinned))
-    return found
+        between, same, cell, person = (np.concatenate(list(part), -1) for part in tiles)
+        people = int(person.max()) + 1
+        by_block.append(CellCorrelation(between, same, cell, person, people, thinned))
+    return by_block

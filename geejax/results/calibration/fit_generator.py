@@ -16,7 +16,7 @@ from geejax.simulation.draws.attrition import LAG, Attrition, ForEachTile
 from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import THRESHOLDED, Method
 from geejax.simulation.draws.sampling import Sampler
-from geejax.simulation.draws.target import CellCorrelation, Target
+from geejax.simulation.draws.target import Target
 from geejax.tensors.arrays import Values, library
 from geejax.tensors.blocks import Data
 
@@ -24,7 +24,7 @@ CERTAIN = 1e3  # log odds
 
 
 def _as_planned(solved: Solved) -> Solved:
-    """Without dropout: at the same estimates, but of all planned visits."""
+    """The fit without its dropout weights: the same estimates, on all planned visits."""
     data = solved.problem.data
     blocks = tuple(block._replace(dropout=None) for block in data.blocks)
     equations = tuple(equation for equation in solved.model.equations if not equation.gives_weights)
@@ -49,12 +49,10 @@ def _staying(data: Data, coef: np.ndarray | None) -> tuple[list[dict[str, Values
         later = block.layout.mask & (np.arange(block.y.shape[1]) > 0)[:, None]
         parts = (constant, np.zeros_like(constant) if slope is None else slope)
         level, rise = (np.where(later, np.tensordot(coef, a, (0, 1)), 0) for a in parts)
-        modelled.append(
-            {"level": level, "slope": rise * (1 if trials is None else np.roll(trials, 1, 1))}
-        )
-        observed.append(
-            {"level": np.where(np.isnan(block.y), -CERTAIN, CERTAIN), "slope": 0 * later}
-        )
+        rise = rise * (1 if trials is None else np.roll(trials, 1, 1))
+        modelled.append({"level": level, "slope": rise})
+        as_seen = np.where(np.isnan(block.y), -CERTAIN, CERTAIN)
+        observed.append({"level": as_seen, "slope": 0 * later})
     if np.isfinite([part.sum() for part in jax.tree.leaves(modelled)]).all():
         return modelled, " Clusters leave as the fitted dropout model says."
     return observed, (
@@ -63,28 +61,31 @@ def _staying(data: Data, coef: np.ndarray | None) -> tuple[list[dict[str, Values
     )
 
 
-def _correlations(solved: Solved) -> tuple[list[np.ndarray], str]:
-    """Each block's matrices. A working independence says nothing of the true correlation."""
-    if solved.model.structure.size or solved.model.structure.dense:
-        return list(first(solved.evaluate([diagnostics.correlation_matrices])[0])), "the fitted one"
-    rows = first(solved.evaluate([diagnostics.fitted_rows])[0])
-    masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
-    sizes = [
-        (mask & ~np.isnan(own["pearson"])).sum(1) for mask, own in zip(masks, rows, strict=True)
-    ]
-    residuals = [np.nan_to_num(own["pearson"] / np.sqrt(own["scale"])) for own in rows]
+def _residual_correlation(solved: Solved, masks: list[np.ndarray]) -> float:
+    """The moment estimate of an exchangeable correlation, from Pearson residuals."""
+    blocks = first(solved.evaluate([diagnostics.fitted_rows])[0])
+    sizes = [(m & ~np.isnan(rows["pearson"])).sum(1) for m, rows in zip(masks, blocks, strict=True)]
+    residuals = [np.nan_to_num(rows["pearson"] / np.sqrt(rows["scale"])) for rows in blocks]
     squares = sum((e**2).sum() for e in residuals)
     products = sum((e.sum(1) ** 2).sum() for e in residuals) - squares
     pairs, count = sum((n * (n - 1)).sum() for n in sizes), sum(n.sum() for n in sizes)
-    rho = float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
+    return float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
+
+
+def _correlations(solved: Solved, method: Method, in_cells: bool) -> tuple[Sequence[Values], str]:
+    """Each block's correlation, and its description. A working independence says nothing of it."""
+    if in_cells:
+        return cell_correlation.correlations(solved, method == THRESHOLDED), "the fitted one"
+    if solved.model.structure.size or solved.model.structure.dense:
+        return first(solved.evaluate([diagnostics.correlation_matrices])[0]), "the fitted one"
+    masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]
+    rho = _residual_correlation(solved, masks)
     matrices = [
         np.where(np.eye(m.shape[1], dtype=bool)[..., None], 1, rho * (m[:, :, None] & m[:, None]))
         for m in masks
     ]
-    return (
-        matrices,
-        f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence",
-    )
+    about = f"exchangeable at {rho:.3f}, as the residuals suggest, though the fit uses independence"
+    return matrices, about
 
 
 def _samplers(
@@ -94,14 +95,7 @@ def _samplers(
     held = solved.solution.theta | {"mean": null.solution.theta["mean"]}
     at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
     blocks = jax.tree.map(side_by_side, first(at_null.evaluate([diagnostics.fitted_rows])[0]))
-    matrices: Sequence[Values | CellCorrelation]
-    if in_cells:
-        matrices, about = (
-            cell_correlation.correlations(solved, method == THRESHOLDED),
-            "the fitted one",
-        )
-    else:
-        matrices, about = _correlations(solved)
+    matrices, about = _correlations(solved, method, in_cells)
     samplers, weakened = [], 0
     for block, rows, corr in zip(first(solved.problem.data).blocks, blocks, matrices, strict=True):
         inflation = 1.0
@@ -132,7 +126,7 @@ def generator(
     seed: int,
     staying: np.ndarray | None,
 ) -> tuple[DataGenerator, str]:
-    """With the means of the fit `null`. Also what it assumes of the correlation and the dropout.
+    """A generator with the means of `null`, and what it assumes of correlation and dropout.
 
     `staying` holds the coefficients of the dropout model, if there is one.
     """

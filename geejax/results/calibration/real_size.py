@@ -1,5 +1,6 @@
 """The real size of each test, by simulation from a fit with its hypothesis imposed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,9 @@ from geejax.fitted.null_fit import under_null
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference import covariances, degrees
-from geejax.inference.hypotheses import Hypothesis
+from geejax.inference.covariances import Cov
+from geejax.inference.degrees import Df
+from geejax.inference.hypotheses import Hypothesis, Statement
 from geejax.packing.sample import Sample
 from geejax.results import tables
 from geejax.results.calibration import cell_correlation, fit_generator
@@ -66,50 +69,45 @@ def _method(sample: Sample) -> Method:
 
 
 def _trimmed(solved: Solved, sample: Sample) -> Solved:
-    """Without the spare slots that let similar data sets share a kernel."""
+    """The fit without the spare slots that let similar data sets share a kernel."""
 
     def trim(block: Block, count: int) -> Block:
         if block.y.shape[1] > 1:
             return block
-        own = block._replace(layout=block.layout._replace(distinct=None))
-        own = jax.tree.map(lambda a: a[..., :count], own)
-        return own._replace(layout=own.layout._replace(distinct=block.layout.distinct))
+        cut = block._replace(layout=block.layout._replace(distinct=None))
+        cut = jax.tree.map(lambda a: a[..., :count], cut)
+        return cut._replace(layout=cut.layout._replace(distinct=block.layout.distinct))
 
     data, counts = solved.problem.data, [len(bucket.clusters) for bucket in sample.buckets]
-    problem = replace(
-        solved.problem, data=data._replace(blocks=tuple(map(trim, data.blocks, counts)))
-    )
-    return Solved(problem, solved.solution, solved.times)
+    data = data._replace(blocks=tuple(map(trim, data.blocks, counts)))
+    return Solved(replace(solved.problem, data=data), solved.solution, solved.times)
 
 
-def _experiment(solved: Solved, asked: InferenceRequest) -> Experiment:
-    """As yet without its generator."""
+def _compiled(solved: Solved, request: InferenceRequest) -> CompiledAnalysis:
+    """The fit's own model and data, to be refitted with drawn outcomes."""
     data, assemble = solved.problem.data, fit_generator.WithOutcomes(solved.model.family)
     candidate = Candidate(
         pack=lambda draws, _: assemble(data, draws),
         assemble=assemble,
         packing=first(data),
         times=solved.times,
-        asked=asked,
+        request=request,
         template=solved.problem,
     )
-    return Experiment([CompiledAnalysis.of([candidate])])
+    return CompiledAnalysis([candidate], None)
 
 
-def _rates(
-    experiment: Experiment, reps: int, size: int, plan: Plan
-) -> tuple[np.ndarray, np.ndarray]:
+def _rejections(experiment: Experiment, reps: int, size: int, plan: Plan) -> np.ndarray:
     """For each test, the replicates in which it is defined, and those in which it rejects."""
 
     def task(experiment: Experiment, index: int) -> np.ndarray:
         numbers = range(index * size, min((index + 1) * size, reps))
-        (summed,) = experiment.sums(numbers, size, replace(plan, device=index))
-        count, rate, _ = summed.moments[0].rejected.reshape(-1, 3).T
+        (summary,) = experiment.sums(numbers, size, replace(plan, device=index))
+        count, rate, _ = summary.moments[0].rejected.reshape(-1, 3).T
         return np.array([count, np.round(count * rate)])
 
     results = in_order(task, experiment, range(-(-reps // size)), plan, None)
-    used, rejected = np.sum([counts for _, counts in results], 0)
-    return used, rejected
+    return np.sum([counts for _, counts in results], 0)
 
 
 def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
@@ -122,19 +120,19 @@ def _imposed(solved: Solved, hypothesis: Hypothesis) -> Solved:
 def calibrate(
     report: Report,
     sample: Sample,
-    term: Any,
+    term: Statement,
     reps: int,
     seed: int,
-    cov: Any,
-    df: Any,
+    cov: Cov | Sequence[Cov] | None,
+    df: Df | Sequence[Df],
     alpha: float,
     staying: np.ndarray | None,
 ) -> Calibration:
-    """`staying` holds the coefficients of the dropout model, if there is one."""
+    """Each test's real size. `staying` holds the coefficients of any dropout model."""
     whole("reps", reps, 1, limits.STUDY_REPS)
     whole("seed", seed, 0)
     between("alpha", alpha, 0, 1)
-    hypothesis, references = report.hypothesis(term), [degrees.resolve(own) for own in several(df)]
+    hypothesis, references = report.hypothesis(term), [degrees.resolve(one) for one in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
     method, solved = _method(sample), _trimmed(report.solved, sample)
     by_cells = pairs > PAIRS and cell_correlation.can_draw(solved.model, method)
@@ -145,23 +143,22 @@ def calibrate(
     if cov is None:
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
     else:
-        covs = covariances.resolve_all([report.estimator(own) for own in several(cov)])
+        covs = covariances.resolve_all([report.estimator(one) for one in several(cov)])
     if len(sample.slots) <= solved.p and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
-    tests = [(estimator, reference) for estimator in covs for reference in references]
-    experiment = _experiment(solved, InferenceRequest(covs, references, [hypothesis], alpha))
-    data, numbers = solved.problem.data, experiment.batteries[0].numbers * reps
-    plan = solved.problem.plan.one_off(numbers, QUICK_NUMBERS)
+    analysis = _compiled(solved, InferenceRequest(covs, references, [hypothesis], alpha))
+    experiment, data = Experiment([analysis]), solved.problem.data
+    plan = solved.problem.plan.one_off(analysis.numbers * reps, QUICK_NUMBERS)
     task = min(-(-reps // plan.workers()), TASK_REPS)
     y = np.zeros((1, sum(block.y.size for block in data.blocks) // sample.family.places))
     stand_in = Draws(y, {}, None if staying is None else y == 0)
     with meanwhile(partial(experiment.rehearse, stand_in, task, plan)):
         null = _trimmed(_imposed(report.solved, hypothesis), sample)
         generator, about = fit_generator.generator(solved, null, method, by_cells, seed, staying)
-        experiment = replace(experiment, generator=generator)
-        used, rejected = _rates(experiment, reps, task, plan)
+        used, rejected = _rejections(replace(experiment, generator=generator), reps, task, plan)
     size = rejected / np.where(used > 0, used, np.nan)
-    table = Calibration([(own.name, reference) for own, reference in tests], columns=["cov", "df"])
+    tests = [(estimator.name, reference) for estimator in covs for reference in references]
+    table = Calibration(tests, columns=["cov", "df"])
     table["size"], table["mc_se"] = size, np.sqrt(size * (1 - size) / np.maximum(used, 1))
     table["failed"] = (reps - used).astype(int)
     table.attrs["alpha"] = alpha

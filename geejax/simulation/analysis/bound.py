@@ -1,13 +1,15 @@
 """An analysis bound to one setting: its columns, packers, hypotheses and true values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geejax.correlation import lookup
 from geejax.correlation.binding import WorkingCorrelation
@@ -18,7 +20,6 @@ from geejax.data.formulas import syntax
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, several
-from geejax.families.links import IDENTITY, ModelLink
 from geejax.families.lookup import resolve_family
 from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
@@ -26,16 +27,14 @@ from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.packing import from_arrays, from_table, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
-from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.plan import Plan
-from geejax.runtime.runner import first, once, shared
+from geejax.runtime.runner import first
 from geejax.simulation.analysis import regressors, truth
-from geejax.simulation.analysis.assembly import Assemble, Fixed, Packing, Reader
+from geejax.simulation.analysis.assembly import Assemble, ColumnReader, Packing, SharedColumns
 from geejax.simulation.analysis.regressors import Regressors
 from geejax.simulation.analysis.specification import Analysis, options_of
 from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
-from geejax.simulation.design.true_correlation import BY_CELL
 from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.compiled_analysis import (
@@ -47,23 +46,22 @@ from geejax.simulation.experiment.replicate import Comparison
 from geejax.solver.rescue import Problem
 from geejax.tensors.blocks import Data
 
-SURPLUS = "offset()"  # stands for the analysis's offset less the design's
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
 
 
-class Test(NamedTuple):
+class LabelledTest(NamedTuple):
     label: str
     hypothesis: Hypothesis
     metric: str  # "size" if it is true, "power" if it is false, and else "rejection"
 
 
-class Working(NamedTuple):
-    """What a study's table says of one working correlation."""
+class Estimands(NamedTuple):
+    """What a study estimates and tests under one working correlation."""
 
     name: str
     parameters: list[str]  # of the analysis's part
     truth: np.ndarray  # of those
-    tests: list[Test]
+    tests: list[LabelledTest]
 
 
 def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
@@ -71,10 +69,8 @@ def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
     family = resolve_family(analysis.family or setting.family)
     link = analysis.link or (family.link if analysis.family else setting.link)
     has_offset = analysis.offset is not None or "offset(" in (analysis.formula or "")
-    takes = {
-        "trials": family == BINOMIAL,
-        "exposure": getattr(link, "name", link) in ("log", "cloglog") and not has_offset,
-    }
+    is_rate = getattr(link, "name", link) in ("log", "cloglog") and not has_offset
+    takes = {"trials": family == BINOMIAL, "exposure": is_rate}
     roles: dict[str, Any] = {
         r: name for r, name in setting.roles.items() if takes[r] and getattr(analysis, r) is None
     }
@@ -82,39 +78,42 @@ def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
 
 
 class BoundAnalysis:
-    def __init__(self, analysis: Analysis, source: PaddedSetting) -> None:
-        setting = source.setting
-        analysis = _with_roles(analysis, setting)
-        self.analysis, self.source = analysis, source
-        working = lookup.named(analysis.corr)
-        options = options_of(analysis, next(iter(working.values())), setting.family, setting.link)
-        self.options = options.with_family(options.model.family.analysing(setting.family))
-        self.estimators, self.criteria = self.options.estimators, several(analysis.criteria)
-        self.mean, scale, offset = self._regressors()
-        self.scale_names = scale.names if scale else None
-        self.reader, self.fixed = self._reader(scale, offset)
+    """An analysis on one setting: its `estimands` label what its `compiled` form computes."""
 
-        bound = [self._bind(name, corr) for name, corr in working.items()]
-        self.workings = [own for own, _ in bound]
-        candidates, comparison = [candidate for _, candidate in bound], None
-        if self.criteria:
-            plain = [j for j, corr in enumerate(working.values()) if corr.name == "independence"]
+    def __init__(self, analysis: Analysis, padded: PaddedSetting) -> None:
+        self.analysis, self.padded = _with_roles(analysis, padded.setting), padded
+        self.working, setting = lookup.named(analysis.corr), padded.setting
+        corrs = list(self.working.values())
+        options = options_of(self.analysis, corrs[0], setting.family, setting.link)
+        self.options = options.with_family(options.model.family.analysing(setting.family))
+        self.estimators, self.regressors = self.options.estimators, self._regressors()
+        self.mean = self.regressors["mean"]
+        self.reader, self.fixed = self._reader()
+        self.read = partial(self.reader, self.fixed)
+        self.planned_columns = planned = self.read(padded.blank)
+        self._truth = truth.of_mean(padded, self.options, self.mean, planned, self.read)
+
+        self.estimands, candidates = zip(*starmap(self._bind, self.working.items()), strict=True)
+        comparison = None
+        if criteria := several(analysis.criteria):
+            plain = [j for j, corr in enumerate(corrs) if corr.name == "independence"]
             if not plain:
-                candidates.append(self._candidate(self._packer("independence"), None))
-            names = (*self.criteria, *["c1", "c2"] * ("rj" in self.criteria))
-            comparison = Comparison(names, base=plain[0] if plain else len(working))
-        self.battery = CompiledAnalysis.of(candidates, comparison)
+                candidates += (self._candidate(self._packer("independence"), None),)
+            names = (*criteria, *["c1", "c2"] * ("rj" in criteria))
+            comparison = Comparison(names, base=plain[0] if plain else len(corrs))
+        self.compiled = CompiledAnalysis(candidates, comparison)
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
         """The fixed covariates of the planned rows, whole numbers as integers, as in a table."""
-        used = self.source.used
-        return pd.DataFrame({n: _narrowed(values[used]) for n, values in self.source.known.items()})
+        used = self.padded.used
+        return pd.DataFrame({n: _narrowed(values[used]) for n, values in self.padded.known.items()})
 
     def _pilot_frame(self, names: Sequence[str]) -> pd.DataFrame:
-        frame, used = self._frame.copy(), self.source.used
-        for name in set(names) & set(self.source.drawn):
-            values = self.source.pilot.covariates[name][:, used]
+        """The fixed covariates, and values of the drawn `names` that show all their levels."""
+        frame, used = self._frame.copy(), self.padded.used
+        for name in set(names) & set(self.padded.drawn):
+            values = self.padded.pilot.covariates[name][:, used]
             levels = np.unique(values[np.isfinite(values)])
             shown = levels if len(levels) <= MOST_LEVELS else levels[:0]  # even the rare ones
             rows = np.append(shown, values[np.isfinite(values)][: len(frame)])
@@ -123,106 +122,91 @@ class BoundAnalysis:
 
     def _of_formula(self, terms: formulas.Terms) -> Regressors:
         pilot = self._pilot_frame(terms.columns)
-        return regressors.of_formula(terms, pilot, self.source.used, self.source.drawn)
+        return regressors.of_formula(terms, pilot, self.padded.used, self.padded.drawn)
 
-    def _regressors(self) -> tuple[Regressors, Regressors | None, Regressors | None]:
-        """Of the mean, the scale and the formula's offset."""
-        analysis, source = self.analysis, self.source
-        known, scale = [*source.known, *source.drawn], None
+    def _regressors(self) -> dict[str, Regressors]:
+        """The columns of the mean, and of any scale model and offset() terms."""
+        analysis, padded, family = self.analysis, self.padded, self.options.model.family
+        parts = {}
         if self.options.has_scale_model:
-            scale = self._of_formula(formulas.parse(str(analysis.scale), known, {})[1])
-        family = self.options.model.family
+            _, scale, _ = formulas.parse(str(analysis.scale), padded.names, {})
+            parts["scale"] = self._of_formula(scale)
         if analysis.formula is None:
-            terms = source.setting.coef if analysis.terms is None else several(analysis.terms)
+            terms = padded.setting.coef if analysis.terms is None else several(analysis.terms)
             if family.ordered:
                 terms = ["Intercept", *(term for term in terms if term != "Intercept")]
-            return regressors.of_terms(list(terms), source.known, source.drawn), scale, None
+            return parts | {"mean": regressors.of_terms(list(terms), padded.known, padded.drawn)}
         left, right = syntax.sides(analysis.formula)
-        if left in known:
+        if left in padded.names:
             raise GeeError(f"The formula {analysis.formula!r} has a covariate as its outcome.")
-        _, mean, offset = formulas.parse(f"y ~ {right}", ["y", *known], {}, outcome=True)
+        _, mean, offset = formulas.parse(f"y ~ {right}", ["y", *padded.names], {}, outcome=True)
         if "y" in mean.columns:
             raise GeeError(f"The formula {analysis.formula!r} has the outcome among its terms.")
-        mean = from_table.with_cuts(family, mean)
-        return self._of_formula(mean), scale, None if offset is None else self._of_formula(offset)
+        parts["mean"] = self._of_formula(from_table.with_cuts(family, mean))
+        return parts if offset is None else parts | {"offset": self._of_formula(offset)}
 
-    def _dropout(self) -> Regressors | None:
+    def _dropout(self, text: str) -> Regressors:
         """The dropout model's columns, with the previous outcome as a drawn covariate."""
-        if self.analysis.dropout is None:
-            return None
-        source, roster = self.source, self.source.setting.roster
+        padded, roster = self.padded, self.padded.setting.roster
         if roster.has_periods and roster.people > 1 and self.options.groups is None:
             raise GeeError(
                 "Dropout weights follow one subject through its visits, but this design's clusters "
                 'have several people in a period. Weight each person, with groups=["cluster", '
                 '"person"], or leave dropout out of the analysis.'
             )
-        formula = DropoutFormula.parse(self.analysis.dropout, [*source.known, *source.drawn], {})
+        formula = DropoutFormula.parse(text, padded.names, {})
         for name in filter(None, formula.lags.values()):
             self._fixed_column("A lag in dropout", name)
         table = Table(self._pilot_frame(formula.terms.columns))
         frame = formula.frame(table, self._frame.index, previous_rows(self._schedule))
         formula.linear_terms(frame, binary=False)
         pilot = formula.with_outcome(frame, np.arange(len(frame)) % 3.0)
-        return regressors.of_formula(formula.terms, pilot, source.used, [*source.drawn, LAG])
+        return regressors.of_formula(formula.terms, pilot, padded.used, [*padded.drawn, LAG])
 
-    def _reader(self, scale: Regressors | None, offset: Regressors | None) -> tuple[Reader, Fixed]:
-        covariates, roles = dict(self.source.known), {}
-        for role, given in self.options.roles.items():
-            if isinstance(given, str):
-                choose("covariate", given, dict.fromkeys([*self.source.known, *self.source.drawn]))
-                roles[role] = given
+    def _reader(self) -> tuple[ColumnReader, SharedColumns]:
+        padded, family = self.padded, self.options.model.family
+        covariates, roles, parts = dict(padded.known), {}, dict(self.regressors)
+        for role, column in self.options.roles.items():
+            if isinstance(column, str):
+                choose("covariate", column, dict.fromkeys(padded.names))
+                roles[role] = column
             else:
                 roles[role] = f"{role}="
-                size, clusters = self.source.setting.shape
-                values = from_arrays.flat(role, given, (1, clusters, size)).reshape(clusters, size)
-                covariates[roles[role]] = self.source.flat(values.T.astype(float), 1.0)
-        dropout = self._dropout()
-        reader = Reader(
-            mean=self.mean.product,
-            scale=scale.product if scale else None,
-            offset=offset.product if offset else None,
-            roles=tuple(roles.items()),
-            family=self.options.model.family.frozen(),
-            levels=self.options.model.family.levels,
-            dropout=dropout.product if dropout else None,
-        )
-        return reader, Fixed(
-            mean=self.mean.tables,
-            scale=scale.tables if scale else None,
-            offset=offset.tables if offset else None,
-            dropout=dropout.tables if dropout else None,
-            covariates=covariates,
-            used=self.source.used,
-        )
+                covariates[roles[role]] = padded.flat(self._grid(role, column).astype(float), 1.0)
+        if self.analysis.dropout is not None:
+            parts["dropout"] = self._dropout(self.analysis.dropout)
+        specs = tuple((name, part.spec) for name, part in parts.items())
+        arrays = {name: part.arrays for name, part in parts.items()}
+        reader = ColumnReader(specs, tuple(roles.items()), family.frozen(), family.levels)
+        return reader, SharedColumns(arrays, covariates, padded.used)
 
-    def _fixed_column(self, option: str, given: object) -> pd.Series:
-        if isinstance(given, str):
-            if given in self.source.drawn:
-                raise GeeError(
-                    f"{option} reads {given!r}, which is drawn anew in each replicate. It needs a "
-                    "covariate that the design fixes, as an array."
-                )
-            return Table(self._frame).column(given)
-        size, clusters = self.source.setting.shape
-        values = from_arrays.flat(option, np.asarray(given), (1, clusters, size)).reshape(
-            clusters, size
-        )
-        return pd.Series(self.source.flat(values.T)[self.source.used], name=option)
+    def _grid(self, option: str, values: ArrayLike) -> np.ndarray:
+        """An option that was given as numbers, shaped (size, clusters)."""
+        size, clusters = self.padded.setting.shape
+        return from_arrays.flat(option, values, (1, clusters, size)).reshape(clusters, size).T
+
+    def _fixed_column(self, option: str, column: object) -> pd.Series:
+        if not isinstance(column, str):
+            rows = self.padded.flat(self._grid(option, np.asarray(column)))
+            return pd.Series(rows[self.padded.used], name=option)
+        if column in self.padded.drawn:
+            raise GeeError(
+                f"{option} reads {column!r}, which is drawn anew in each replicate. It needs a "
+                "covariate that the design fixes, as an array."
+            )
+        return Table(self._frame).column(column)
 
     @cached_property
     def _schedule(self) -> Schedule:
-        options, (size, _) = self.options, self.source.shape
-        cluster, position = np.divmod(np.flatnonzero(self.source.used), size)
+        options, (size, _) = self.options, self.padded.shape
+        cluster, position = np.divmod(np.flatnonzero(self.padded.used), size)
         clock, groups = Clock(position + 1.0), [pd.Series(cluster)]
         if options.time is not None:
             clock = Clock.read(self._fixed_column("time", options.time))
         if options.groups is not None:
-            own = {} if "cluster" in self._frame else {"cluster": groups[0]}
-            groups = [
-                own[name] if name in own else self._fixed_column("groups", name)
-                for name in several(options.groups)
-            ]
+            usual = {} if "cluster" in self._frame else {"cluster": groups[0]}
+            names = several(options.groups)
+            groups = [usual[n] if n in usual else self._fixed_column("groups", n) for n in names]
         return Schedule.sort(groups, clock)
 
     def _packer(self, corr: WorkingCorrelation | str) -> Packer:
@@ -233,143 +217,58 @@ class BoundAnalysis:
         frame = self._frame.astype(float)
         frame = frame if "t" in frame or "time" not in frame else frame.assign(t=frame["time"])
         shape = (len(schedule.labels), int(schedule.sizes.max()))
-        places = np.full(self.source.shape[::-1] if options.groups is None else shape, -1)
+        places = np.full(self.padded.shape[::-1] if options.groups is None else shape, -1)
         places[schedule.cluster, schedule.position] = np.arange(len(schedule.cluster))
-        used, columns = self.source.used, self.planned_columns
+        used, columns = self.padded.used, self.planned_columns
         return Packer.of_places(options, schedule, frame, places, used, columns)
 
-    def _pack(self, packer: Packer, design: WorkingDesign | None, draws: Draws, plan: Plan) -> Data:
-        columns = self.reader(self.fixed, draws)
-        return packer.pack(columns, design or packer.own_designs(columns, plan))
-
-    @cached_property
-    def _template(self) -> Draws:
-        """Stands for the draws where only their shapes and the planned rows count."""
-        one = np.ones((2, len(self.source.used)))
-        return Draws(y=one, covariates=dict.fromkeys(self.source.drawn, one))
-
-    @cached_property
-    def planned_columns(self) -> Columns:
-        return self.reader(self.fixed, self._template)
-
-    def _candidate(self, packer: Packer, asked: InferenceRequest | None) -> Candidate:
-        source, options, columns = self.source, self.options, self.planned_columns
-        packer, design = packer if source.is_padded else packer.sharing(columns), None
-        planned = columns._replace(mask=source.used[None])
-        from_arrays.check_sampling(packer, planned, (1, *source.shape[::-1]))
-        if not self.mean.product.drawn:
+    def _candidate(self, packer: Packer, request: InferenceRequest | None) -> Candidate:
+        padded, options, columns = self.padded, self.options, self.planned_columns
+        packer, design = packer if padded.is_padded else packer.sharing(columns), None
+        planned = columns._replace(mask=padded.used[None])
+        from_arrays.check_sampling(packer, planned, (1, *padded.shape[::-1]))
+        if not self.mean.spec.drawn:
             design = packer.design(Columns(y=columns.y, x=columns.x), self.mean.names)
-        data = packer.pack(
-            columns, design or working_design.blank(packer.padding, len(self.mean.names))
-        )
-        template = jax.tree.map(lambda a: a[:1], data)
+        blank = design or working_design.blank(packer.padding, len(self.mean.names))
+        template = jax.tree.map(lambda a: a[:1], packer.pack(columns, blank))
+
+        def pack(draws: Draws, plan: Plan) -> Data:
+            drawn = self.read(draws)
+            return packer.pack(drawn, design or packer.own_designs(drawn, plan))
+
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
-        loses_rows = columns.present() is not None or bool(set(weights) & set(source.drawn))
+        loses_rows = columns.present() is not None or bool(set(weights) & set(padded.drawn))
         regrouped = options.time is not None or options.groups is not None
-        gaps = source.has_gaps or loses_rows or (regrouped and bool(source.setting.leaving))
+        gaps = padded.has_gaps or loses_rows or (regrouped and bool(padded.setting.leaving))
         return Candidate(
-            pack=partial(self._pack, packer, design),
+            pack=pack,
             assemble=Assemble(self.reader, packer.model, gaps),
             packing=Packing(self.fixed, packer.padding, first(design), options.fixed_scale),
             times=packer.schedule.pooled_times,
-            asked=asked,
+            request=request,
             template=Problem(packer.model, template, 1, options.tol, options.max_iter),
             loses_clusters=gaps,
         )
 
-    @cached_property
-    def _pilots(self) -> list[truth.Pilot]:
-        draws = self.source.pilot if self.source.drawn else self._template
-        covariates, used = shared(self.source.known) | draws.covariates, self.source.used
-        columns = self.reader(self.fixed, draws)
-        x, offset, exposure = (
-            columns.x,
-            columns.total_offset(),
-            self.source.setting.roles.get("exposure"),
-        )
-        with np.errstate(all="ignore"):
-            own = np.zeros((1, len(used))) if exposure is None else np.log(covariates[exposure])
-            covariates[SURPLUS] = -own if offset is None else offset - own
-        return [
-            (x[r % len(x)][used], {name: v[r % len(v)][used] for name, v in covariates.items()})
-            for r in range(2)
-        ]
+    def _tests(self, names: Names, true: np.ndarray) -> Iterator[LabelledTest]:
+        stated = self.analysis.hypotheses
+        if stated is None:
+            terms, rows = [t for t in self.mean.terms if t != "Intercept"], np.eye(len(names.mean))
+            stated = {f"{term} = 0": rows[list(names.terms[term])] for term in terms}
+        elif not isinstance(stated, Mapping):
+            stated = {str(statement): statement for statement in several(stated)}
+        for label, statement in stated.items():
+            parsed = hypotheses.independent(hypotheses.parse(statement, names))
+            yield LabelledTest(label, parsed, truth.metric(parsed, true, self._truth.absorbs))
 
-    @property
-    def _has_its_trials(self) -> bool:
-        """Whether the outcome is read as successes in as many trials as it was drawn from."""
-        source, given = self.source, self.planned_columns.trials
-        own = source.setting.roles.get("trials")
-        if source.method is None or dict(self.reader.roles).get("trials") == own:
-            return True
-        drawn_from = 1 if own is None else source.known.get(own, np.nan)
-        return bool(
-            ((1 if given is None else given[0]) == drawn_from * source.used)[source.used].all()
-        )
-
-    @property
-    def _keeps_time(self) -> bool:
-        """Whether the rows are as far apart as in the design, where they are one step each."""
-        position = np.flatnonzero(self.source.used) % self.source.shape[0]
-        return bool(np.ptp(self._schedule.time - position) == 0)
-
-    def _true_corr(self, corr: WorkingCorrelation, packer: Packer) -> np.ndarray:
-        """Known if the analysis has the design's structure, for the same rows and variances."""
-        setting, options = self.source.setting, self.options
-        alike = (
-            (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
-            and not options.model.family.local_odds
-            and options.groups is None
-            and (corr.name in BY_CELL or self._keeps_time)
-            and options.fixed_scale in (None, setting.scale)
-            and self.source.method is not None
-        )
-        link = options.model.structure.link
-        if setting.stated is None or not alike or (link != IDENTITY and corr.name == "pairs"):
-            return np.full(len(packer.binding.names), np.nan)
-        values = setting.stated.parameters_of(corr, packer.binding)
-        return values if link == IDENTITY else once(_linked, (packer.model.structure.link,), values)
-
-    @cached_property
-    def _truth(self) -> truth.Truth:
-        setting = self.source.setting
-        has_offset = self.planned_columns.total_offset() is not None or "exposure" in setting.roles
-        model = self.options.model
-        known = model.link == setting.link and self._has_its_trials
-        known = known and model.family.estimates_design(setting.family, has_offset)
-        surplus = {SURPLUS: -np.ones(1)} if has_offset and self.source.method else {}
-        coef = setting.coef | surplus if known else None
-        return truth.of(model.family, coef, self.mean, lambda: self._pilots)
-
-    def _tests(self, names: Names, true: np.ndarray) -> list[Test]:
-        given = self.analysis.hypotheses
-        if given is None:
-            terms = {term: names.terms[term] for term in self.mean.terms if term != "Intercept"}
-            given = {f"{t} = 0": np.eye(len(names.mean))[list(index)] for t, index in terms.items()}
-        elif not isinstance(given, Mapping):
-            given = {str(statement): statement for statement in several(given)}
-        absorbs = np.flatnonzero(self._truth.absorbs)
-        tests = []
-        for label, statement in given.items():
-            found = hypotheses.independent(hypotheses.parse(statement, names))
-            used = np.asarray(found.matrix.any(0))
-            distance = np.abs(found.matrix[:, used] @ true[used] - found.values).max()
-            is_true = distance <= 1e-12 + 1e-9 * np.abs(found.values).max()
-            metric = "size" if is_true else "power"
-            unknown = np.isnan(distance) or (is_true and used[absorbs].any())
-            tests.append(Test(label, found, "rejection" if unknown else metric))
-        return tests
-
-    def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Working, Candidate]:
-        analysis, packer = self.analysis, self._packer(corr)
-        names = packer.names(self.mean.names, self.mean.terms, self.scale_names)
+    def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Estimands, Candidate]:
+        analysis, packer, scale = self.analysis, self._packer(corr), self.regressors.get("scale")
+        names = packer.names(self.mean.names, self.mean.terms, scale.names if scale else None)
         true = np.full(len(names.of("all")), np.nan)
-        true[names.span("mean")], true[names.span("corr")] = (
-            self._truth.coef,
-            self._true_corr(corr, packer),
-        )
-        tests, parameters = self._tests(names, true), names.of(analysis.part)
-        asked = InferenceRequest(
+        true[names.span("mean")] = self._truth.coef
+        true[names.span("corr")] = truth.of_correlation(self.padded, self.options, corr, packer)
+        tests = list(self._tests(names, true))
+        request = InferenceRequest(
             estimators=self.estimators,
             references=[degrees.resolve(df) for df in several(analysis.df)],
             hypotheses=[test.hypothesis for test in tests],
@@ -378,12 +277,8 @@ class BoundAnalysis:
             truth=true,
             level=analysis.level,
         )
-        of_part = true[names.span(analysis.part)]
-        return Working(name, parameters, of_part, tests), self._candidate(packer, asked)
-
-
-def _linked(link: ModelLink, correlations: jax.Array) -> jax.Array:
-    return link.forward(correlations)
+        estimands = Estimands(name, names.of(analysis.part), true[names.span(analysis.part)], tests)
+        return estimands, self._candidate(packer, request)
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from types import ModuleType
 from typing import NamedTuple
 
@@ -47,13 +48,13 @@ _FUNCTIONS |= {"pmin": "minimum", "pmax": "maximum", "ifelse": "where"}
 
 
 def _statistic(name: str, values: Values, live: Values, xp: ModuleType) -> Values:
-    """Over the rows of each replicate."""
+    """A mean, standard deviation or standardisation, over the `live` rows of each replicate."""
     live = xp.broadcast_to(live, xp.broadcast_shapes(live.shape, values.shape))
     count = live.sum(1, keepdims=True)
     mean = xp.where(live, values, 0).sum(1, keepdims=True) / count
     sd = xp.sqrt(xp.where(live, (values - mean) ** 2, 0).sum(1, keepdims=True) / (count - 1))
-    found = {"mean": mean, "sd": sd, "center": values - mean, "scale": (values - mean) / sd}
-    return found["sd" if name == "std" else name]
+    by_name = {"mean": mean, "sd": sd, "center": values - mean, "scale": (values - mean) / sd}
+    return by_name["sd" if name == "std" else name]
 
 
 def evaluate(
@@ -80,10 +81,10 @@ def evaluate(
                 return value(first)
             case ast.Call(ast.Name("log"), [inner, base], []):
                 return xp.log(value(inner)) / xp.log(value(base))
-            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), given, []) if (
+            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), arguments, []) if (
                 name in _FUNCTIONS
             ):
-                return getattr(xp, _FUNCTIONS[name])(*map(value, given))
+                return getattr(xp, _FUNCTIONS[name])(*map(value, arguments))
             case ast.Call(ast.Name("center" | "scale" | "mean" | "sd" as name), [inner], []):
                 return _statistic(name, value(inner), live, xp)
             case ast.Call(ast.Attribute(inner, "mean" | "std" as name), [], []):
@@ -98,45 +99,47 @@ def evaluate(
         return value(tree)
 
 
-class Tables(NamedTuple):
+class ColumnArrays(NamedTuple):
+    """The columns' fixed parts, and the levels and coding of each categorical drawn factor."""
+
     fixed: Float[Values, "N p"]
-    levels: tuple[Float[Values, " L"] | None, ...]  # of each drawn factor; None for a number
-    codings: tuple[Float[Values, "L p"] | None, ...]
+    codings: dict[int, tuple[Float[Values, " L"], Float[Values, "L p"]]]
 
 
 @dataclass(frozen=True)
-class Product:
-    """The part of the columns that a compiled kernel depends on."""
+class ColumnSpec:
+    """The part of the columns that keys a kernel. Called, it gives their values."""
 
     drawn: tuple[str, ...]  # the code of each drawn factor
     columns: tuple[tuple[int, ...], ...]  # the drawn factors of each column
 
     def __call__(
-        self, tables: Tables, covariates: Mapping[str, Values], live: Values
+        self, arrays: ColumnArrays, covariates: Mapping[str, Values], live: Values
     ) -> Float[Values, "#R N p"]:
         if not self.drawn:
-            return tables.fixed[None]
+            return arrays.fixed[None]
         values = [evaluate(code, covariates, live) for code in self.drawn]
         xp = library(values)
 
         def part(factor: int, column: int) -> Values:
-            levels, coding = tables.levels[factor], tables.codings[factor]
-            if levels is None or coding is None:
+            if factor not in arrays.codings:
                 return values[factor]
+            levels, coding = arrays.codings[factor]
             matches = [values[factor] == level for level in levels]
             return xp.select(matches, list(coding[:, column]), np.nan)
 
         columns = [
-            math.prod((part(factor, j) for factor in own), start=tables.fixed[None, :, j])
-            for j, own in enumerate(self.columns)
+            math.prod((part(factor, j) for factor in drawn), start=arrays.fixed[None, :, j])
+            for j, drawn in enumerate(self.columns)
         ]
         return xp.stack(xp.broadcast_arrays(*columns), 2)
 
 
-@dataclass(frozen=True)
-class Regressors:
-    product: Product
-    tables: Tables
+class Regressors(NamedTuple):
+    """The columns of one linear predictor."""
+
+    spec: ColumnSpec
+    arrays: ColumnArrays
     names: Sequence[str]
     terms: Mapping[str, Sequence[int]]  # the columns of each
     reads: Sequence[Sequence[str]]  # each column's covariates, sorted
@@ -148,20 +151,15 @@ def of_terms(
 ) -> Regressors:
     """Products of covariates. Those in `fixed` are shaped (N,)."""
     reads = [sorted(factors(term)) for term in terms]
-    for name in (name for own in reads for name in own):
+    for name in chain(*reads):
         choose("covariate", name, dict.fromkeys([*fixed, *drawn]))
-    used = tuple(name for name in drawn if any(name in own for own in reads))
+    used = tuple(name for name in drawn if name in chain(*reads))
     one = np.ones(len(next(iter(fixed.values()))))
-    parts = [math.prod((fixed[name] for name in own if name in fixed), start=one) for own in reads]
-    columns = tuple(tuple(used.index(name) for name in own if name in used) for own in reads)
-    return Regressors(
-        product=Product(used, columns),
-        tables=Tables(np.stack(parts, 1), (None,) * len(used), (None,) * len(used)),
-        names=list(terms),
-        terms={term: [j] for j, term in enumerate(terms)},
-        reads=reads,
-        plain=[True] * len(terms),
-    )
+    parts = [math.prod((fixed[n] for n in names if n in fixed), start=one) for names in reads]
+    columns = tuple(tuple(used.index(n) for n in names if n in used) for names in reads)
+    spec, arrays = ColumnSpec(used, columns), ColumnArrays(np.stack(parts, 1), {})
+    slices = {term: [j] for j, term in enumerate(terms)}
+    return Regressors(spec, arrays, list(terms), slices, reads, plain=[True] * len(terms))
 
 
 def of_formula(
@@ -176,7 +174,7 @@ def of_formula(
     readings = built.readings(pilot)
     fixed = np.zeros((len(used), len(built.names)))
     codings = {a: np.ones((built.factors[a].width, len(built.names))) for a in atoms}
-    owners: list[Sequence[Atom]] = []
+    owners: list[Sequence[Atom]] = []  # each column's factors
     for block in built.blocks:
         span = slice(len(owners), len(owners) + len(block.names))
         widths = [len(coding.names) for coding in block.codings.values()]
@@ -189,21 +187,17 @@ def of_formula(
                 codings[atom][:, span] = 1 if coding.matrix is None else coding.matrix[:, chosen]
         fixed[used, span] = block._replace(codings=neutral).columns(ones)
         owners += [list(block.codings)] * len(block.names)
-    levels = [built.factors[atom].levels for atom in atoms]
+    categorical = {
+        j: (np.array(levels, float), codings[atom])
+        for j, atom in enumerate(atoms)
+        if (levels := built.factors[atom].levels) is not None
+    }
+    indices = tuple(tuple(atoms.index(a) for a in column if a in atoms) for column in owners)
     return Regressors(
-        product=Product(
-            tuple(atom.code for atom in atoms),
-            tuple(tuple(atoms.index(a) for a in own if a in atoms) for own in owners),
-        ),
-        tables=Tables(
-            fixed,
-            tuple(None if own is None else np.array(own, float) for own in levels),
-            tuple(
-                None if own is None else codings[a] for a, own in zip(atoms, levels, strict=True)
-            ),
-        ),
+        spec=ColumnSpec(tuple(atom.code for atom in atoms), indices),
+        arrays=ColumnArrays(fixed, categorical),
         names=built.names,
         terms=built.slices,
-        reads=[sorted(name for a in own for name in built.factors[a].reads) for own in owners],
-        plain=[all(atom.kind == "name" for atom in own) for own in owners],
+        reads=[sorted(n for a in column for n in built.factors[a].reads) for column in owners],
+        plain=[all(atom.kind == "name" for atom in column) for column in owners],
     )

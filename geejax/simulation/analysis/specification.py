@@ -78,12 +78,8 @@ class Analysis:
             factors(term)
         if self.formula is not None and self.terms is not None:
             raise GeeError("An analysis takes terms or a formula, not both.")
-        texts = [
-            self.scale,
-            self.formula or "",
-            "" if self.dropout is None else self.dropout,
-            *several(self.groups or ()),
-        ]
+        dropout = "" if self.dropout is None else self.dropout
+        texts = [self.scale, self.formula or "", dropout, *several(self.groups or ())]
         if not all(isinstance(text, str) for text in texts):
             raise GeeError(
                 'An analysis has formula, scale, dropout and groups as text, as in "~ arm".'
@@ -96,12 +92,12 @@ class Analysis:
 
     def _check_options(self) -> None:
         """The design's family and trials are not known yet, so the options must suit some."""
-        refusals = []
+        refusals, trials = [], "trials" if self.aggregated and self.trials is None else self.trials
         for family in ("binomial", *FAMILIES):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     for corr in lookup.named(self.corr).values():
-                        options_of(self, corr, family, None, "trials" if self.aggregated else None)
+                        options_of(self, corr, family, None, trials=trials)
                 return
             except GeeError as refusal:
                 refusals.append(refusal)
@@ -109,15 +105,9 @@ class Analysis:
 
 
 def options_of(
-    analysis: Analysis,
-    corr: Corr,
-    family: FamilyLike,
-    link: LinkLike | None,
-    trials: str | None = None,
+    analysis: Analysis, corr: Corr, family: FamilyLike, link: LinkLike | None, **fields: object
 ) -> Options:
-    """For one working correlation, on a design with this family, link and trials."""
-    given = dict(vars(analysis))
-    given["trials"] = trials if analysis.trials is None else analysis.trials
+    """For one working correlation, on a design with this family and link. `fields` override."""
     if analysis.family is None:
-        given |= {"family": family, "link": analysis.link or link}
-    return Options.among(given | {"corr": corr, "df": "normal"})
+        fields |= {"family": family, "link": analysis.link or link}
+    return Options.among(vars(analysis) | fields | {"corr": corr, "df": "normal"})

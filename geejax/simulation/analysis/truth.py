@@ -1,16 +1,30 @@
-"""The true values of an analysis's coefficients, matched with the design's terms by meaning."""
+"""The true values of an analysis's parameters, matched with the design's terms by meaning."""
 
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from geejax.families.family import Coefficients, Family
+from geejax.correlation.binding import WorkingCorrelation
+from geejax.families.links import IDENTITY, ModelLink
+from geejax.inference.hypotheses import Hypothesis
+from geejax.options.record import Options
+from geejax.packing.columns import Columns
+from geejax.packing.packer import Packer
+from geejax.runtime.runner import once, shared
 from geejax.simulation.analysis.regressors import Regressors
+from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.design.true_correlation import BY_CELL
 from geejax.simulation.draws.covariates import factors
+from geejax.simulation.draws.generator import Draws
 
-Pilot = tuple[Float[np.ndarray, "N p"], Mapping[str, Float[np.ndarray, " N"]]]  # one replicate
+# One replicate's columns and covariates.
+Pilot = tuple[Float[np.ndarray, "N p"], Mapping[str, Float[np.ndarray, " N"]]]
+
+
+SURPLUS = "offset()"  # stands for the analysis's offset less the design's
 
 
 class Truth(NamedTuple):
@@ -41,7 +55,7 @@ def _of_predictor(
     truth, absorbs = np.zeros(len(reads)), np.zeros(len(reads), bool)
     for term, value in ((term, value) for term, value in coef.items() if value != 0):
         names = sorted(factors(term))
-        same = plain & [list(own) == names for own in reads]
+        same = plain & [list(column) == names for column in reads]
         if same.any():
             truth[same.argmax()] += value
             continue
@@ -50,22 +64,85 @@ def _of_predictor(
             steady = np.isclose(mixes, mixes[0], rtol=1e-7, atol=0).all(0)
             truth += value * np.where(steady, mixes[0], np.nan)
         else:
-            absorbs |= [bool(set(own) & set(names)) for own in reads]
+            absorbs |= [bool(set(column) & set(names)) for column in reads]
     return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs)
 
 
-def of(
-    family: Family,
-    coef: Coefficients | None,
-    regressors: Regressors,
-    pilots: Callable[[], list[Pilot]],
+def _pilots(padded: PaddedSetting, read: Callable[[Draws], Columns]) -> list[Pilot]:
+    draws, used = padded.pilot if padded.drawn else padded.blank, padded.used
+    covariates, columns = shared(padded.known) | draws.covariates, read(draws)
+    x, offset, exposure = columns.x, columns.total_offset(), padded.setting.roles.get("exposure")
+    with np.errstate(all="ignore"):
+        true = np.zeros((1, len(used))) if exposure is None else np.log(covariates[exposure])
+        covariates[SURPLUS] = -true if offset is None else offset - true
+    return [
+        (x[r % len(x)][used], {name: v[r % len(v)][used] for name, v in covariates.items()})
+        for r in range(2)
+    ]
+
+
+def _has_true_trials(padded: PaddedSetting, options: Options, planned: Columns) -> bool:
+    """Whether the outcome is read as successes in as many trials as it was drawn from."""
+    name, role = padded.setting.roles.get("trials"), options.roles.get("trials")
+    if padded.method is None or (isinstance(role, str | None) and role == name):
+        return True
+    drawn_from = 1 if name is None else padded.known.get(name, np.nan)
+    read_as = 1 if planned.trials is None else planned.trials[0]
+    return bool((read_as == drawn_from * padded.used)[padded.used].all())
+
+
+def of_mean(
+    padded: PaddedSetting,
+    options: Options,
+    mean: Regressors,
+    planned: Columns,
+    read: Callable[[Draws], Columns],
 ) -> Truth:
-    """`coef` holds the design's coefficients, or is None if the analysis has another model."""
-    coding = family.coding(len(regressors.names))
+    """The true coefficients, all unknown if the analysis has another model than the design."""
+    setting, family = padded.setting, options.model.family
+    has_offset = planned.total_offset() is not None or "exposure" in setting.roles
+    known = options.model.link == setting.link and _has_true_trials(padded, options, planned)
+    known = known and family.estimates_design(setting.family, has_offset)
+    coef = setting.coef | ({SURPLUS: -np.ones(1)} if has_offset and padded.method else {})
+    coding, pilots = family.coding(len(mean.names)), cache(partial(_pilots, padded, read))
     truth = Truth(np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool))
-    for a, signs in enumerate(coding if coef else ()):
-        part = _of_predictor({t: b[a] for t, b in (coef or {}).items()}, regressors, pilots)
+    for a, signs in enumerate(coding if known and coef else ()):
+        part = _of_predictor({term: b[a] for term, b in coef.items()}, mean, pilots)
         rows, columns = np.nonzero(signs)
         truth.coef[rows] = signs[rows, columns] * part.coef[columns]
         truth.absorbs[rows] = part.absorbs[columns]
     return truth
+
+
+def _linked(link: ModelLink, correlations: Array) -> Array:
+    return link.forward(correlations)
+
+
+def of_correlation(
+    padded: PaddedSetting, options: Options, corr: WorkingCorrelation, packer: Packer
+) -> Float[np.ndarray, " q"]:
+    """Known if the analysis has the design's structure, for the same rows and variances."""
+    setting, link = padded.setting, options.model.structure.link
+    position = np.flatnonzero(padded.used) % padded.shape[0]  # the design's rows are one step apart
+    alike = (
+        (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
+        and not options.model.family.local_odds
+        and options.groups is None
+        and (corr.name in BY_CELL or np.ptp(packer.schedule.time - position) == 0)
+        and options.fixed_scale in (None, setting.scale)
+        and padded.method is not None
+    )
+    if setting.stated is None or not alike or (link != IDENTITY and corr.name == "pairs"):
+        return np.full(len(packer.binding.names), np.nan)
+    values = setting.stated.parameters_of(corr, packer.binding)
+    return values if link == IDENTITY else once(_linked, (packer.model.structure.link,), values)
+
+
+def metric(hypothesis: Hypothesis, true: np.ndarray, absorbs: np.ndarray) -> str:
+    """What its rate of rejection is: "size" if it holds, "power" if not, "rejection" if unknown."""
+    used = np.asarray(hypothesis.matrix.any(0))
+    distance = np.abs(hypothesis.matrix[:, used] @ true[used] - hypothesis.values).max()
+    holds = distance <= 1e-12 + 1e-9 * np.abs(hypothesis.values).max()
+    if np.isnan(distance) or (holds and used[np.flatnonzero(absorbs)].any()):
+        return "rejection"
+    return "size" if holds else "power"

@@ -3,32 +3,31 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geejax.errors import GeeError, between, choose, whole
 from geejax.simulation.design.roster import Roster
-from geejax.simulation.draws.covariates import Random
+from geejax.simulation.draws.covariates import DrawnCovariate
 
 DISTRIBUTIONS = {"normal": (0.0, 1.0), "uniform": (0.0, 1.0), "bernoulli": (0.5,)}
 _RANDOM = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(per cluster)?\s*")
 _PERIOD = re.compile(r"C\(period\)\[(?:T\.)?(\d{1,9})\]")  # as `gee` names a period's effect
 
 
-def _random(name: str, text: str) -> Random:
-    found = _RANDOM.fullmatch(text)
-    usual = choose("distribution", found[1] if found else text, DISTRIBUTIONS)
+def _random(name: str, text: str) -> DrawnCovariate:
+    match = _RANDOM.fullmatch(text)
+    distribution, written, per_cluster = match.groups() if match else (text, None, None)
+    usual = choose("distribution", distribution, DISTRIBUTIONS)
     try:
-        given = tuple(map(float, found[2].split(","))) if found and found[2] else usual
+        values = tuple(map(float, written.split(","))) if written else usual
     except ValueError:
-        given = ()
-    valid = len(given) == len(usual) and all(abs(value) < 1e100 for value in given)
-    if found and valid:
-        low = given[0] if found[1] == "uniform" else 0
-        if low < given[-1] < (1 if found[1] == "bernoulli" else math.inf):
-            return Random(found[1], given, bool(found[3]))
+        values = ()
+    if len(values) == len(usual) and all(abs(value) < 1e100 for value in values):
+        low = values[0] if distribution == "uniform" else 0
+        if low < values[-1] < (1 if distribution == "bernoulli" else math.inf):
+            return DrawnCovariate(distribution, values, bool(per_cluster))
     raise GeeError(
         f"Cannot read the covariate {name} = {text!r}. Write normal(mean, sd), uniform(low, high) "
         'or bernoulli(p), with " per cluster" after it if a cluster\'s rows share it.'
@@ -55,48 +54,37 @@ def _fixed(name: str, values: ArrayLike, roster: Roster) -> np.ndarray:
     )
 
 
-class Covariates(NamedTuple):
-    fixed: dict[str, np.ndarray]  # shaped (size, clusters), or 1 on an axis they share
-    random: dict[str, Random]
-    roles: dict[str, str]  # the names of the trials and the exposure
+class Covariates:
+    """The roster's covariates, the `written` ones, and the periods' indicators that are `read`."""
 
-    @staticmethod
-    def of(
-        roster: Roster, given: Mapping[str, str | ArrayLike], read: Sequence[str]
-    ) -> "Covariates":
-        """The roster's, the `given` ones, and the periods' indicators that are `read`."""
-        random = {name: _random(name, v) for name, v in given.items() if isinstance(v, str)}
-        fixed = roster.covariates()
+    def __init__(
+        self, roster: Roster, written: Mapping[str, str | ArrayLike], read: Sequence[str]
+    ) -> None:
+        self.random = {name: _random(name, v) for name, v in written.items() if isinstance(v, str)}
+        fixed = roster.covariates()  # shaped (size, clusters), or 1 on an axis they share
         for name in read if roster.has_periods else ():
-            if found := _PERIOD.fullmatch(name):
-                period = whole(f"The period of {name}", int(found[1]), 0, roster.periods - 1)
+            if match := _PERIOD.fullmatch(name):
+                period = whole(f"The period of {name}", int(match[1]), 0, roster.periods - 1)
                 fixed[name] = (roster.period[:, None] == period).astype(float)
-        fixed |= {name: _fixed(name, v, roster) for name, v in given.items() if name not in random}
-        return Covariates({n: values for n, values in fixed.items() if n not in random}, random, {})
+        fixed |= {n: _fixed(n, v, roster) for n, v in written.items() if n not in self.random}
+        self.fixed = {name: values for name, values in fixed.items() if name not in self.random}
+        self.roles: dict[str, str] = {}  # the names of the trials and the exposure
 
-    def with_roles(
-        self, trials: int | str | None, exposure: float | str | None, trials_cv: float
-    ) -> "Covariates":
-        """A number becomes the covariate "trials" or "exposure"."""
-        fixed, random, roles = dict(self.fixed), dict(self.random), {}
-        for role, given in {"trials": trials, "exposure": exposure}.items():
-            if given is None:
-                continue
-            roles[role] = given if isinstance(given, str) else role
-            if not isinstance(given, str):
-                if role in fixed or role in random:
-                    raise GeeError(
-                        f'{role} is a number and a covariate too. Write {role}="{role}".'
-                    )
-                number = whole(role, given, 1, 1e9) if role == "trials" else between(role, given)
-                fixed[role] = np.full((1, 1), float(number))
-            values = fixed.get(roles[role], np.ones(1))
-            uneven = role == "trials" and (roles[role] in random or (values % 1).any())
-            if uneven or (values <= 0).any():
-                kind = "whole numbers" if role == "trials" else "numbers"
-                raise GeeError(f"The {role} {given!r} must hold positive {kind}.")
-        if trials_cv:
-            if isinstance(trials, str):
-                raise GeeError("size_cv varies the trials of totals, so they must be a number.")
-            random["trials"] = Random("size", (fixed.pop("trials").item(), trials_cv), True)
-        return Covariates(fixed, random, roles)
+    def set_role(self, role: str, value: float | str) -> None:
+        """Name the "trials" or the "exposure". A number becomes a covariate named for its role."""
+        name = self.roles[role] = value if isinstance(value, str) else role
+        if not isinstance(value, str):
+            if role in self.fixed or role in self.random:
+                raise GeeError(f'{role} is a number and a covariate too. Write {role}="{role}".')
+            number = whole(role, value, 1, 1e9) if role == "trials" else between(role, value)
+            self.fixed[role] = np.full((1, 1), float(number))
+        values = self.fixed.get(name, np.ones(1))
+        uneven = role == "trials" and (name in self.random or (values % 1).any())
+        if uneven or (values <= 0).any():
+            kind = "whole numbers" if role == "trials" else "numbers"
+            raise GeeError(f"The {role} {value!r} must hold positive {kind}.")
+
+    def vary_trials(self, trials: int | str, cv: float) -> None:
+        if isinstance(trials, str):
+            raise GeeError("size_cv varies the trials of totals, so they must be a number.")
+        self.random["trials"] = DrawnCovariate("size", (self.fixed.pop("trials").item(), cv), True)

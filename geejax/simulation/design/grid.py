@@ -25,9 +25,9 @@ from geejax.simulation.design import true_correlation
 from geejax.simulation.design.covariates import Covariates
 from geejax.simulation.design.identity import digest
 from geejax.simulation.design.roster import Roster
-from geejax.simulation.design.true_correlation import Stated
+from geejax.simulation.design.true_correlation import TrueStructure
 from geejax.simulation.draws.attrition import LAG
-from geejax.simulation.draws.covariates import Generate, Random, factors
+from geejax.simulation.draws.covariates import DrawnCovariate, Generate, factors
 from geejax.simulation.draws.target import CellCorrelation
 
 One = TypeVar("One")
@@ -95,13 +95,13 @@ class Setting:
     link: ModelLink
     scale: float
     corr: np.ndarray | CellCorrelation
-    stated: Stated | None  # None: `corr` was given as a matrix, or by `rho` alone
+    stated: TrueStructure | None  # None: `corr` was given as a matrix, or by `rho` alone
     method: str | None
     leaving: dict[str, float]  # the terms of the log odds of leaving before each visit
     geometric: bool  # that chance is constant, and each row is a visit
     coef: Coefficients
     fixed: dict[str, np.ndarray]
-    random: dict[str, Random]
+    random: dict[str, DrawnCovariate]
     roles: dict[str, str]  # the covariates that are the trials and the exposure
     generate: Generate | None
 
@@ -118,17 +118,17 @@ class Setting:
         return isinstance(self.corr, CellCorrelation) and self.corr.totals
 
 
-def _table(name: str, value: Any) -> Mapping[Any, Any]:
+def _table(name: str, value: object) -> Mapping[Any, Any]:
     if value is not None and not isinstance(value, Mapping):
         raise GeeError(f"{name} must map names to values, not be {value!r}.")
     return value or {}
 
 
-def _sizes(size: Any, clusters: int) -> np.ndarray:
-    """Sizes in the asked shares. Neighbours, which are in different arms, are alike."""
+def _sizes(size: object, clusters: int) -> np.ndarray:
+    """Each cluster's size, in the stated shares. Neighbours, in different arms, are alike."""
     shares = size if isinstance(size, Mapping) and size else {0: 1}
-    given = [int(n) if isinstance(n, str) and re.fullmatch("[0-9]{1,9}", n) else n for n in shares]
-    values = [whole("size", n, 1, limits.STUDY_ROWS) for n in (given if shares is size else [size])]
+    keys = [int(n) if isinstance(n, str) and re.fullmatch("[0-9]{1,9}", n) else n for n in shares]
+    values = [whole("size", n, 1, limits.STUDY_ROWS) for n in (keys if shares is size else [size])]
     ends = np.cumsum([between("A size's share", share, 0, 1e12) for share in shares.values()])
     return np.repeat(values, np.diff(np.round(ends / ends[-1] * clusters), prepend=0).astype(int))
 
@@ -152,10 +152,10 @@ def _by_rho(corr: str, rho: object, size: int) -> np.ndarray:
 
 
 def _correlation(
-    given: Mapping[str, Any], roster: Roster, covariates: Covariates, totals: bool, plain: bool
-) -> tuple[Stated | None, np.ndarray | CellCorrelation]:
-    """A `plain` design has none of a trial's fields. Its seeded draws rest on its matrix."""
-    corr, rho, coef, size = given["corr"], given["rho"], given["corr_coef"], roster.shape[0]
+    cell: Mapping[str, Any], roster: Roster, covariates: Covariates, totals: bool, plain: bool
+) -> tuple[TrueStructure | None, np.ndarray | CellCorrelation]:
+    """A `plain` design, with none of a trial's fields, gets a matrix: its seeds rest on that."""
+    corr, rho, coef, size = cell["corr"], cell["rho"], cell["corr_coef"], roster.shape[0]
     if not isinstance(corr, str | WorkingCorrelation):
         matrix = correlation_matrix(corr)
         if len(matrix) < size or rho != 0 or coef is not None or totals:
@@ -183,82 +183,85 @@ def _leaving(dropout: object) -> dict[str, float]:
     return {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
 
 
-def _check_roles(given: Mapping[str, Any], family: Family, link: ModelLink) -> None:
-    if given["trials"] is not None and family != BINOMIAL:
+def _check_roles(cell: Mapping[str, Any], family: Family, link: ModelLink) -> None:
+    if cell["trials"] is not None and family != BINOMIAL:
         raise GeeError('trials is for family="binomial". For counts over time, use exposure.')
-    if given["exposure"] is not None and "exposure" in family.refuses:
+    if cell["exposure"] is not None and "exposure" in family.refuses:
         raise GeeError(f"An exposure multiplies a rate, which {family.name} outcomes do not have.")
-    if given["exposure"] is not None and link.name not in ("log", "cloglog"):
+    if cell["exposure"] is not None and link.name not in ("log", "cloglog"):
         raise GeeError(f"An exposure multiplies a rate, so it needs the log link, not {link.name}.")
-    if _switch("aggregated", given["aggregated"]) and given["trials"] is None:
+    if _switch("aggregated", cell["aggregated"]) and cell["trials"] is None:
         raise GeeError("aggregated=True needs trials: the number of people whom a row totals.")
 
 
-def _trial_columns(given: Mapping[str, Any], roster: Roster, totals: bool) -> dict[str, object]:
-    """Of the fields that are in use."""
-    columns = {name: given[name] for name in ("size_cv", "trials", "exposure") if given[name]}
+def _trial_columns(cell: Mapping[str, Any], roster: Roster, totals: bool) -> dict[str, object]:
+    """The table's columns for those of a trial's fields that are in use."""
+    columns = {name: cell[name] for name in ("size_cv", "trials", "exposure") if cell[name]}
     if roster.has_periods:
-        name = given["schedule"] if isinstance(given["schedule"], str) else "matrix"
+        name = cell["schedule"] if isinstance(cell["schedule"], str) else "matrix"
         columns = {"periods": roster.periods, "schedule": name, "cohort": roster.cohort} | columns
     return columns | ({"aggregated": True} if totals else {})
 
 
-def _corr_columns(given: Mapping[str, Any], stated: Stated | None) -> dict[str, object]:
-    corr = given["corr"]
+def _corr_columns(cell: Mapping[str, Any], stated: TrueStructure | None) -> dict[str, object]:
+    corr = cell["corr"]
     if not isinstance(corr, str | WorkingCorrelation):
         return {"true_corr": "matrix", "rho": np.nan}
     name = corr if isinstance(corr, str) else corr.name
-    if stated is None or (given["corr_coef"] is None and name in _BY_RHO):
-        return {"true_corr": name, "rho": given["rho"]}
+    if stated is None or (cell["corr_coef"] is None and name in _BY_RHO):
+        return {"true_corr": name, "rho": cell["rho"]}
     return {"true_corr": name, "corr_coef": "/".join(f"{value:.12g}" for value in stated.coef)}
 
 
-def _roster(given: Mapping[str, Any]) -> tuple[Roster, bool]:
-    """Also whether the rows total people. Then `size_cv` varies their trials, not the rows."""
-    sizes = _sizes(given["size"], whole("clusters", given["clusters"], 2, limits.STUDY_ROWS))
-    totals = given["trials"] is not None and (
-        given["aggregated"] or true_correlation.implies_totals(given["corr"], sizes)
+def _roster(cell: Mapping[str, Any]) -> tuple[Roster, bool]:
+    """The roster, and whether its rows total people, whose number `size_cv` then varies."""
+    sizes = _sizes(cell["size"], whole("clusters", cell["clusters"], 2, limits.STUDY_ROWS))
+    totals = cell["trials"] is not None and (
+        cell["aggregated"] or true_correlation.implies_totals(cell["corr"], sizes)
     )
-    size_cv, cohort = _or_zero("size_cv", given["size_cv"], 10), _switch("cohort", given["cohort"])
+    size_cv, cohort = _or_zero("size_cv", cell["size_cv"], 10), _switch("cohort", cell["cohort"])
     if totals and cohort:
         raise GeeError("Totals cannot follow people over time. Leave out trials, or cohort.")
     spread = 0.0 if totals else size_cv
-    return Roster.of(sizes, spread, given["schedule"], given["periods"], cohort), totals
+    return Roster.of(sizes, spread, cell["schedule"], cell["periods"], cohort), totals
 
 
-def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Setting:
-    family, size, dropout = resolve_family(given["family"]), given["size"], given["dropout"]
-    link = resolve_link("link", given["link"] or family.link, family.links)
-    _check_roles(given, family, link)
-    (roster, totals), written = _roster(given), _table("covariates", design.covariates)
+def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Setting:
+    family, size, dropout = resolve_family(cell["family"]), cell["size"], cell["dropout"]
+    link = resolve_link("link", cell["link"] or family.link, family.links)
+    _check_roles(cell, family, link)
+    roster, totals = _roster(cell)
+    written = _table("covariates", design.covariates)
     leaving, is_model = _leaving(dropout), isinstance(dropout, Mapping)
     coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
-    family, of_terms = family.stated(link.name, coef, given["cuts"])
+    family, of_terms = family.stated(link.name, coef, cell["cuts"])
     names = [name for term in of_terms for name in factors(term)]
     names += [name for term in leaving for name in _without_lag(term)]
-    covariates = Covariates.of(roster, written, names)
-    covariates = covariates.with_roles(
-        given["trials"], given["exposure"], given["size_cv"] * totals
-    )
+    covariates = Covariates(roster, written, names)
+    for role in ("trials", "exposure"):
+        if cell[role] is not None:
+            covariates.set_role(role, cell[role])
+    if totals and cell["size_cv"]:
+        covariates.vary_trials(cell["trials"], cell["size_cv"])
     for name in [*names, *covariates.roles.values()] if design.generate is None else ():
         choose("covariate", name, {**covariates.fixed, **covariates.random})
-    of_trial = _trial_columns(given, roster, totals)
-    plain = not of_trial and not is_model and given["corr_coef"] is None
-    stated, corr = _correlation(given, roster, covariates, totals, plain)
+    of_trial = _trial_columns(cell, roster, totals)
+    plain = not of_trial and not is_model and cell["corr_coef"] is None
+    stated, corr = _correlation(cell, roster, covariates, totals, plain)
     columns = {
         "clusters": len(roster.sizes),
         "size": "/".join(map(str, size)) if isinstance(size, Mapping) else int(size),
         **of_trial,
-        **_corr_columns(given, stated),
+        **_corr_columns(cell, stated),
         "family": family.name,
         "link": link.name,
-        **{name: given[name] for name in ("scale", "method")},
+        **{name: cell[name] for name in ("scale", "method")},
         "dropout": "logistic" if is_model else dropout,
         **{f"dropout_{term}": value for term, value in leaving.items() if is_model},
         **{f"coef_{term}": value for term, value in coef.items()},
     }
-    if given["cuts"] is not None:
-        columns["coef_cuts"] = "/".join(f"{cut:.12g}" for cut in several(given["cuts"]))
+    if cell["cuts"] is not None:
+        columns["coef_cuts"] = "/".join(f"{cut:.12g}" for cut in several(cell["cuts"]))
     shown = corr.of_two if isinstance(corr, CellCorrelation) else corr
     seeding = [columns, roster.sizes, shown[:3], written, *[roster.sequences] * roster.has_periods]
     return Setting(
@@ -268,10 +271,10 @@ def _setting(design: Design, given: dict[str, Any], coef: dict[str, Any]) -> Set
         room=roster.shape,
         family=family,
         link=link,
-        scale=between("scale", given["scale"]),
+        scale=between("scale", cell["scale"]),
         corr=corr,
         stated=stated,
-        method=given["method"],
+        method=cell["method"],
         geometric=not (is_model or roster.has_periods),
         leaving=leaving,
         coef=of_terms,
@@ -298,21 +301,21 @@ def _depth(value: object) -> int:
 def _axis(name: str, value: Any) -> list[Any]:
     """A field's values in the grid."""
     if name == "dropout":
-        return [one for own in several(value) for one in _crossed(own)]
+        return [one for model in several(value) for one in _crossed(model)]
     if name not in _DEPTHS:
         return several(value)
     is_list = isinstance(value, list | tuple)
-    named = is_list and any(isinstance(own, str | WorkingCorrelation) for own in value)
+    named = is_list and any(isinstance(one, str | WorkingCorrelation) for one in value)
     return list(value) if named or _depth(value) > _DEPTHS[name] else [value]
 
 
-def _crossed(value: Any) -> list[Any]:
+def _crossed(value: object) -> list[Any]:
     """Each choice among the lists inside a dict."""
     if not isinstance(value, Mapping):
         return [value]
     lists = list(map(several, value.values()))
     _check_count(math.prod(map(len, lists)))
-    return [dict(zip(value, own, strict=True)) for own in itertools.product(*lists)]
+    return [dict(zip(value, choice, strict=True)) for choice in itertools.product(*lists)]
 
 
 def _check_count(count: int) -> None:
@@ -324,16 +327,17 @@ def _check_count(count: int) -> None:
 
 
 def settings(design: Design) -> list[Setting]:
+    """Each cell of the design's grid, checked."""
     if not _table("coef", design.coef):
         raise GeeError('A design needs a term in coef, as in {"Intercept": 0, "arm": 0.5}.')
     axes, coefs = [_axis(name, getattr(design, name)) for name in _GRID], _crossed(design.coef)
     _check_count(math.prod(map(len, [*axes, coefs])))
     if design.generate is not None and not callable(design.generate):
         raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
-    every = [
-        _setting(design, dict(zip(_GRID, own, strict=True)), coef)
-        for own in itertools.product(*axes)
+    grid = [
+        _setting(design, dict(zip(_GRID, choice, strict=True)), coef)
+        for choice in itertools.product(*axes)
         for coef in coefs
     ]
-    rows, clusters = (max(own) for own in zip(*(s.shape for s in every), strict=True))
-    return [replace(setting, room=(rows, clusters)) for setting in every]
+    rows, clusters = (max(axis) for axis in zip(*(s.shape for s in grid), strict=True))
+    return [replace(setting, room=(rows, clusters)) for setting in grid]

@@ -41,9 +41,9 @@ def _plain(value: Any, seen: frozenset[int] = frozenset()) -> Any:
         return "again"
     seen = seen | {id(value)}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        own = {f.name: _plain(getattr(value, f.name), seen) for f in dataclasses.fields(value)}
+        actual = {f.name: _plain(getattr(value, f.name), seen) for f in dataclasses.fields(value)}
         usual = {f.name: _plain(f.default) for f in dataclasses.fields(value)}
-        return {name: field for name, field in own.items() if field != usual[name]}
+        return {name: field for name, field in actual.items() if field != usual[name]}
     if isinstance(value, Mapping):
         return [[str(name), _plain(item, seen)] for name, item in value.items()]
     if isinstance(value, list | tuple):

@@ -49,7 +49,7 @@ def reads(setting: Setting) -> set[str]:
 def correlation_of(
     setting: Setting, method: Method, covariates: Mapping[str, np.ndarray]
 ) -> np.ndarray | CellCorrelation:
-    """By cell wherever the method allows."""
+    """The correlation as it is drawn: by cell wherever the method allows, else as a matrix."""
     corr = setting.corr
     if not isinstance(corr, CellCorrelation) or method.scale_free:
         return corr
@@ -75,16 +75,12 @@ def _true_means(family: Family, link: ModelLink, eta: Array) -> Array:
 def sampler_of(
     setting: Setting, method: Method, model: TrueModel, covariates: Mapping[str, np.ndarray]
 ) -> Sampler:
-    """For covariates that all its draws share."""
-    mean = once(
-        _true_means,
-        (model.family, model.link),
-        model.predictors(setting.coef, covariates, setting.shape),
-    )
+    """The sampler of a setting's outcomes, at covariates that all its draws share."""
+    eta = model.predictors(setting.coef, covariates, setting.shape)
+    mean = once(_true_means, (model.family, model.link), eta)
     corr = correlation_of(setting, method, covariates)
-    target = model.with_trials(
-        make_target(model.family, method, mean, corr, setting.scale), covariates
-    )
+    target = make_target(model.family, method, mean, corr, setting.scale)
+    target = model.with_trials(target, covariates)
     least = setting.scale * (setting.scale > 1)
     if target.trials is not None and not (target.trials * 0.99 >= least).all():
         raise GeeError(

@@ -12,14 +12,7 @@ from geejax.simulation.design.outcome import correlation_of, method_of, model_of
 from geejax.simulation.draws import attrition
 from geejax.simulation.draws.attrition import Attrition
 from geejax.simulation.draws.covariates import Generated
-from geejax.simulation.draws.generator import (
-    DataGenerator,
-    Draws,
-    Numbers,
-    Recipe,
-    draw_covariates,
-    root_key,
-)
+from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import Method
 from geejax.simulation.draws.sampling import make_target
 
@@ -27,26 +20,25 @@ PILOTS = 16  # replicates whose covariates show the levels of those that are dra
 
 
 class PaddedSetting:
-    """`shape` may be larger than the setting's (size, clusters), so that settings share kernels."""
+    """A setting's rows in a `shape` that may exceed its own, so that settings share kernels."""
 
     def __init__(self, setting: Setting, seed: int, shape: tuple[int, int]) -> None:
         self.setting, self.root, self.shape = setting, root_key(seed, setting.key), shape
         generate, roster = Generated.of(setting.generate, setting.shape), setting.roster
-        made = generate.follows_key()
-        varies = dict.fromkeys(setting.random, True) | made
+        generated = generate.follows_key()
+        varies = dict.fromkeys(setting.random, True) | generated
         self.drawn = [name for name in varies if varies[name] and name not in ("y", "mask")]
-        self.fixed = {name: values for name, values in setting.fixed.items() if name not in made}
+        self.fixed = {name: v for name, v in setting.fixed.items() if name not in generated}
         for name in {"y", "mask"} & self.fixed.keys():
             warn(
                 f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
             )
-        self.is_padded, self.is_generated = (
-            shape != setting.shape,
-            "y" in varies or "mask" in varies,
-        )
+        self.is_padded = shape != setting.shape
+        self.is_generated = "y" in varies or "mask" in varies
         has_model = bool(setting.leaving) and not setting.geometric
         self.has_gaps = "mask" in varies or has_model or bool(roster.size_cv)
-        self.method, self.model = None if "y" in made else method_of(setting), model_of(setting)
+        self.method = None if "y" in generated else method_of(setting)
+        self.model = model_of(setting)
         uniforms = attrition.for_each_visit if has_model else attrition.for_each_cluster
         leaving = Attrition(roster.visits, uniforms, not roster.cohort) if setting.leaving else None
         covariates = (tuple(setting.random.items()), generate, tuple(self.drawn))
@@ -54,10 +46,11 @@ class PaddedSetting:
         self.flat = self.recipe.flat
         self.used = self.flat(roster.used, False)
         self.known = {name: self.flat(values, 1.0) for name, values in self.fixed.items()}
-        for name in (name for name in made if not made[name] and name not in ("y", "mask")):
+        for name in (n for n in generated if not generated[n] and n not in ("y", "mask")):
             self.known[name] = self._pilots[name][0]
+        self.names = [*self.known, *self.drawn]  # of all the covariates
         for name in setting.roles.values():
-            choose("covariate", name, dict.fromkeys([*self.known, *self.drawn]))
+            choose("covariate", name, dict.fromkeys(self.names))
 
     def generator(self) -> DataGenerator:
         """A correlation that cannot be drawn is refused here, if replicates share their means."""
@@ -83,13 +76,19 @@ class PaddedSetting:
     def _pilots(self) -> dict[str, np.ndarray]:
         arguments = (self.root[None], np.arange(PILOTS, dtype=np.uint32))
         plan = Plan(chunk_size=PILOTS, effort=Effort.QUICK)
-        return run(Kernel(draw_covariates, (self.recipe,)), arguments, PILOTS, plan, 1)
+        return run(Kernel(Recipe.covariates, (self.recipe,)), arguments, PILOTS, plan, 1)
 
     @property
     def pilot(self) -> Draws:
         """The first few replicates, with no outcome."""
         covariates = {name: self._pilots[name] for name in self.drawn}
         return Draws(y=np.ones((PILOTS, len(self.used))), covariates=covariates)
+
+    @cached_property
+    def blank(self) -> Draws:
+        """Stands for the draws where only their shapes and the planned rows count."""
+        one = np.ones((2, len(self.used)))
+        return Draws(y=one, covariates=dict.fromkeys(self.drawn, one))
 
     def _check(self, method: Method, draws: Draws, replicates: np.ndarray) -> None:
         """Refuse a replicate whose own means do not allow the correlation."""

@@ -108,7 +108,7 @@ class Roster:
 
     @property
     def place(self) -> Int[np.ndarray, " n"]:
-        """Of each row, within its period."""
+        """Each row's position within its period."""
         return np.tile(np.arange(self.people), self.periods)
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,12 +26,13 @@ from geejax.simulation.draws.target import CellCorrelation
 from geejax.tensors.blocks import Layout
 
 Covariates = Mapping[str, Float[np.ndarray, "#n #K"]]
+Structures = Sequence[WorkingCorrelation]
 
 OF_COHORTS = ("block_exchangeable", "proportional_decay")
 BY_CELL = ("independence", "exchangeable", "nested", "decay", *OF_COHORTS)
 
 
-def _read(fixed: Covariates, structures: Sequence[WorkingCorrelation]) -> Covariates:
+def _read(fixed: Covariates, structures: Structures) -> Covariates:
     known = {"t": fixed["time"], **fixed} if "time" in fixed else fixed
     if any(corr.reads_every_column for corr in structures):
         return known
@@ -52,8 +53,8 @@ def _matrix(structure: Structure, n: int, alpha: Array, layout: Layout) -> Array
     return structure.matrix(alpha, jnp.ones(()), layout, n)
 
 
-class Bound(NamedTuple):
-    """A structure on the rows of a stage."""
+class BoundStructure(NamedTuple):
+    """A correlation structure on the rows of a reduced cluster."""
 
     binding: Binding
     structure: Structure
@@ -70,37 +71,33 @@ class Bound(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stage:
+class ReducedCluster:
     """The rows that show all of a cluster's correlations: two people in each cell, or every row."""
 
     columns: Covariates
     rows: int
     cell: Int[np.ndarray, " n"] | None = None  # of each of the design's rows
 
-    @staticmethod
-    def of(
-        roster: Roster, fixed: Covariates, structures: Sequence[WorkingCorrelation], totals: bool
-    ) -> "Stage":
-        """`totals`: each of the design's rows stands for several people."""
+    @classmethod
+    def of(cls, roster: Roster, fixed: Covariates, structures: Structures, totals: bool) -> Self:
+        """By cell if the structures allow. `totals`: each row stands for several people."""
         by_cell = all(corr.name in BY_CELL for corr in structures)
-        if by_cell and (stage := Stage._of_cells(roster, _read(fixed, structures), totals)):
-            return stage
+        if by_cell and (reduced := cls._of_cells(roster, _read(fixed, structures), totals)):
+            return reduced
         if totals:
             raise GeeError(
                 "In an aggregated design corr is of the people whom the rows total: exchangeable, "
                 "or nested or decay on covariates that all clusters share."
             )
-        return Stage.of_rows(roster, fixed, structures)
+        return cls.of_rows(roster, fixed, structures)
 
-    @staticmethod
-    def of_rows(
-        roster: Roster, fixed: Covariates, structures: Sequence[WorkingCorrelation]
-    ) -> "Stage":
+    @classmethod
+    def of_rows(cls, roster: Roster, fixed: Covariates, structures: Structures) -> Self:
         limits.check_dense(roster.shape[0])
-        return Stage(_read(fixed, structures), roster.shape[0])
+        return cls(_read(fixed, structures), roster.shape[0])
 
-    @staticmethod
-    def _of_cells(roster: Roster, read: Covariates, totals: bool) -> "Stage | None":
+    @classmethod
+    def _of_cells(cls, roster: Roster, read: Covariates, totals: bool) -> Self | None:
         size, usual = roster.shape[0], roster.covariates().get("person", ())
         by_person = "person" in read and np.array_equal(read["person"], usual)
         others = {name: v for name, v in read.items() if not (by_person and name == "person")}
@@ -114,13 +111,12 @@ class Stage:
             return None
         columns = {name: np.tile(values[example], (2, 1)) for name, values in others.items()}
         person = np.arange(2.0 * count)[:, None] // (count if roster.cohort else 1)
-        return Stage(
-            columns | {"person": person} if by_person else columns, 2 * count, cell.ravel()
-        )
+        columns |= {"person": person} if by_person else {}
+        return cls(columns, 2 * count, cell.ravel())
 
     def bind(
         self, corr: WorkingCorrelation, time: np.ndarray | None = None, link: ModelLink = IDENTITY
-    ) -> Bound:
+    ) -> BoundStructure:
         """`time` is shaped (n, 1) and rises. By default it is the position."""
         clusters = max((values.shape[1] for values in self.columns.values()), default=1)
         shape = (clusters, self.rows)
@@ -130,14 +126,14 @@ class Stage:
         clock = Clock(position + 1.0 if time is None else time[position, 0])
         schedule = Schedule(cluster, pd.RangeIndex(clusters), clock)
         binding = corr.bind(schedule, pd.DataFrame(columns, pd.RangeIndex(len(cluster))))
-        (seats,) = padding.in_grid(binding, schedule, np.arange(len(cluster)).reshape(shape)).blocks
+        (block,) = padding.in_grid(binding, schedule, np.arange(len(cluster)).reshape(shape)).blocks
         columns_read = 0 if binding.labels is None else len(binding.labels)
         structure = replace(binding.structure, link=link).frozen([self.rows], columns_read)
-        return Bound(binding, structure, first(seats.layout), self.rows)
+        return BoundStructure(binding, structure, first(block.layout), self.rows)
 
 
 @dataclass(frozen=True, eq=False)
-class Stated:
+class TrueStructure:
     """A structure with its true parameters."""
 
     working: WorkingCorrelation
@@ -164,7 +160,9 @@ def implies_totals(corr: object, sizes: np.ndarray) -> bool:
     return isinstance(corr, WorkingCorrelation) and corr in within and bool(sizes.max() == 1)
 
 
-def _refuse_indefinite(parts: np.ndarray, matrix: np.ndarray, stated: Stated, rows: int) -> None:
+def _refuse_indefinite(
+    parts: np.ndarray, matrix: np.ndarray, stated: TrueStructure, rows: int
+) -> None:
     """The `parts` have the eigenvalues of the rows' correlation."""
     lowest = np.linalg.eigvalsh(parts.T).min()
     if not lowest > 1e-8:
@@ -177,33 +175,16 @@ def _refuse_indefinite(parts: np.ndarray, matrix: np.ndarray, stated: Stated, ro
         )
 
 
-def _by_cell(roster: Roster, cell: np.ndarray, of_two: np.ndarray, totals: bool) -> CellCorrelation:
-    count = len(of_two) // 2
-    person = roster.place if roster.cohort else pd.Series(cell).groupby(cell).cumcount().to_numpy()
-    return CellCorrelation(
-        between=of_two[:count, count:],
-        same=of_two[:count, :count],
-        cell=cell.astype(np.int32)[:, None],
-        person=person.astype(np.int32)[:, None],
-        people=int(person.max()) + 1,
-        totals=totals,
-    )
-
-
 def of(
-    working: WorkingCorrelation,
-    coef: Sequence[float],
-    roster: Roster,
-    fixed: Covariates,
-    totals: bool,
-) -> tuple[Stated, CellCorrelation | np.ndarray]:
+    working: WorkingCorrelation, coef: list[float], roster: Roster, fixed: Covariates, totals: bool
+) -> tuple[TrueStructure, CellCorrelation | np.ndarray]:
     """The structure, and its correlations. A matrix has a last axis if clusters differ in it."""
     if working.name in OF_COHORTS and "person" in working.reads() and not roster.cohort:
         raise GeeError(f"{working.name} follows people over time: set periods, and cohort=True.")
     if roster.shape[0] == 1 and not totals:
-        return Stated(working, (), (), ""), np.ones((1, 1))
-    stage = Stage.of(roster, fixed, [working], totals)
-    bound = stage.bind(working)
+        return TrueStructure(working, (), (), ""), np.ones((1, 1))
+    reduced = ReducedCluster.of(roster, fixed, [working], totals)
+    bound = reduced.bind(working)
     names = list(bound.binding.names)
     if names and len(coef) != len(names):
         raise GeeError(
@@ -211,13 +192,23 @@ def of(
             f"{listing(names, 12)}. A list of such lists makes a grid."
         )
     values = tuple(between("corr_coef", value, -1e100, 1e100) for value in coef[: len(names)])
-    stated, matrix = Stated(working, values, names, bound.binding.time_unit), bound.matrix(values)
+    stated = TrueStructure(working, values, names, bound.binding.time_unit)
+    matrix = bound.matrix(values)
     if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.swapaxes(0, 1))):
         raise GeeError(f"At {list(values)}, corr does not give a finite, symmetric matrix.")
-    if stage.cell is None:
+    if reduced.cell is None:
         _refuse_indefinite(matrix, matrix, stated, roster.shape[0])
         return stated, matrix[..., 0] if matrix.shape[2] == 1 else matrix
-    corr = _by_cell(roster, stage.cell, matrix, totals)
+    cell, count = reduced.cell, len(matrix) // 2
+    person = roster.place if roster.cohort else pd.Series(cell).groupby(cell).cumcount().to_numpy()
+    corr = CellCorrelation(
+        between=matrix[:count, count:],
+        same=matrix[:count, :count],
+        cell=cell.astype(np.int32)[:, None],
+        person=person.astype(np.int32)[:, None],
+        people=int(person.max()) + 1,
+        totals=totals,
+    )
     within = corr.same - corr.between
     parts = np.dstack([within, within + max(corr.people, 2) * corr.between])
     _refuse_indefinite(parts, matrix, stated, roster.shape[0])

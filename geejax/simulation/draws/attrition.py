@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from geejax.tensors.arrays import Values
 
 LAG = "lag(y)"
+State = tuple[Array, Array, Array]  # who stays, who has begun, and their last outcome
 
 # From a key, a shape (visits, people, clusters) and the log odds at an outcome of 0.
 Uniforms = Callable[[Array, tuple[int, int, int], Array], Float[Array, "V P K"]]
@@ -32,7 +33,7 @@ def for_each_cluster(key: Array, shape: tuple[int, int, int], log_odds: Array) -
 
 @dataclass(frozen=True)
 class ForEachTile:
-    """As a fit holds its clusters."""
+    """Uniform numbers in the order in which a fit holds its clusters, tile by tile."""
 
     tiles: int
 
@@ -53,13 +54,11 @@ class Attrition:
         self, key: Array, y: Float[Array, "n K"], planned: Values, constant: Values, slope: Values
     ) -> Bool[Array, "n K"]:
         """The `planned` rows that are left, if the log odds are `constant` + `slope` × lag(y)."""
-        given = (y, planned, constant, slope)
-        rows = [jnp.broadcast_to(a, y.shape).reshape(self.visits, -1, y.shape[1]) for a in given]
+        arrays = (y, planned, constant, slope)
+        rows = [jnp.broadcast_to(a, y.shape).reshape(self.visits, -1, y.shape[1]) for a in arrays]
         shape = (self.visits, 1 if self.together else rows[0].shape[1], y.shape[1])
 
-        def advance(
-            state: tuple[Array, ...], visit: list[Array]
-        ) -> tuple[tuple[Array, ...], Array]:
+        def advance(state: State, visit: list[Array]) -> tuple[State, Array]:
             (staying, begun, previous), (outcome, due, constant, slope, uniform) = state, visit
             odds, at_risk = constant + slope * previous, due & begun
             if self.together:
@@ -69,7 +68,6 @@ class Attrition:
             return (staying, begun | due, jnp.where(due, outcome, previous)), staying & due
 
         nobody = jnp.zeros(rows[0].shape[1:], bool)
-        start: tuple[Array, ...] = (jnp.ones(shape[1:], bool), nobody, jnp.zeros(nobody.shape))
-        return lax.scan(advance, start, [*rows, self.uniforms(key, shape, rows[2])])[1].reshape(
-            y.shape
-        )
+        start = (jnp.ones(shape[1:], bool), nobody, jnp.zeros(nobody.shape))
+        _, seen = lax.scan(advance, start, [*rows, self.uniforms(key, shape, rows[2])])
+        return seen.reshape(y.shape)

@@ -27,7 +27,7 @@ def _groups(corr: CellCorrelation) -> Groups:
 
 
 def _least(corr: CellCorrelation, values: Array) -> Float[Array, " T #K"]:
-    """In each cell; an empty one gets the first row's value."""
+    """The least value in each cell; an empty one gets the first row's value."""
     least = _groups(corr).min(jnp.where(corr.cell >= 0, values, jnp.inf))
     return jnp.where(least < jnp.inf, least, values[:1])
 
@@ -67,15 +67,15 @@ def prepare(method: Method, target: Target, corr: CellCorrelation) -> Prepared:
     """
     if not corr.thinned:
         return _factored(method, extremes(target, corr), corr)
-    own = _ends(corr, target.mean)
-    own = jnp.broadcast_to(own, (*own.shape[:2], max(own.shape[2], corr.of_two.shape[2])))
-    pooled = jnp.stack([own[0].min(0), own[1].max(0)])[:, None]
-    ends = jnp.concatenate([own, jnp.broadcast_to(pooled, own.shape)], 2)
+    each = _ends(corr, target.mean)
+    each = jnp.broadcast_to(each, (*each.shape[:2], max(each.shape[2], corr.of_two.shape[2])))
+    pooled = jnp.stack([each[0].min(0), each[1].max(0)])[:, None]
+    ends = jnp.concatenate([each, jnp.broadcast_to(pooled, each.shape)], 2)
     mean, variance, strength = (jnp.tile(a, (2, 1)) for a in method.stand_in(*ends))
     wanted = jnp.tile(corr.of_two, (1, 1, mean.shape[1] // corr.of_two.shape[2]))
     wanted = wanted / (strength[:, None] * strength[None])
     both = _factored(method, Target(mean, variance, wanted), corr)._replace(ends=ends)
-    by_cell = both.feasible[: own.shape[2]]
+    by_cell = both.feasible[: each.shape[2]]
     return jax.tree.map(lambda a: jnp.where(by_cell, *jnp.split(a, 2, -1)), both)
 
 
@@ -97,7 +97,7 @@ def _normal(key: Array, corr: CellCorrelation, prepared: Prepared, clusters: int
 def _totals(
     key: Array, target: Target, corr: CellCorrelation, prepared: Prepared, clusters: int
 ) -> Array:
-    """As proportions. Given the cells' effects, people are independent."""
+    """Binary totals, as proportions. Given the cells' effects, people are independent."""
     groups, (of_cells, of_people), trials = _groups(corr), jax.random.split(key), target.trials
     assert trials is not None
     ends = _ends(corr, target.mean) if prepared.ends is None else prepared.ends
@@ -109,13 +109,10 @@ def _totals(
 
 
 def draw(
-    method: Method,
-    key: Array,
-    target: Target,
-    corr: CellCorrelation,
-    prepared: Prepared,
-    clusters: int,
+    method: Method, key: Array, target: Target, prepared: Prepared, clusters: int
 ) -> Float[Array, "n K"]:
+    corr = target.corr
+    assert isinstance(corr, CellCorrelation)
     if corr.totals:
         return _totals(key, target, corr, prepared, clusters)
     of_normals, of_thinning = jax.random.split(key)
@@ -124,6 +121,5 @@ def draw(
         return method.outcomes(target, z)
     low, high = map(_groups(corr).spread, prepared.ends)
     stand_in = method.outcomes(Target(*method.stand_in(low, high)[:2], corr), z)
-    return method.thinned(
-        of_thinning, jnp.where(corr.cell >= 0, target.mean, low), low, high, stand_in
-    )
+    mean = jnp.where(corr.cell >= 0, target.mean, low)
+    return method.thinned(of_thinning, mean, low, high, stand_in)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +18,25 @@ from geejax.user_functions import frozen, lapack
 Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
 
 
-class Random(NamedTuple):
+class DrawnCovariate(NamedTuple):
     """A covariate that is drawn anew in each replicate."""
 
     distribution: str
-    parameters: tuple[float, ...]
+    parameters: tuple[float, ...]  # static: as arrays they would change the seeded outcomes
     per_cluster: bool
 
     def draw(self, key: Array, shape: tuple[int, int]) -> Array:
-        shape, (a, *b) = (1 if self.per_cluster else shape[0], shape[1]), self.parameters
+        shape = (1, shape[1]) if self.per_cluster else shape
+        a, b = self.parameters[0], self.parameters[-1]
         if self.distribution == "normal":
-            return a + b[0] * jax.random.normal(key, shape)
-        if self.distribution == "size":
-            size = a * b[0] ** 2 * jax.random.gamma(key, b[0] ** -2, shape)
-            return jnp.maximum(jnp.round(size), 1)
+            return a + b * jax.random.normal(key, shape)
+        if self.distribution == "size":  # gamma, by its mean and coefficient of variation
+            return jnp.maximum(jnp.round(a * b**2 * jax.random.gamma(key, b**-2, shape)), 1)
         u = jax.random.uniform(key, shape)
-        return (u < a).astype(float) if self.distribution == "bernoulli" else a + (b[0] - a) * u
+        return (u < a).astype(float) if self.distribution == "bernoulli" else a + (b - a) * u
 
 
-def factors(term: Any) -> list[str]:
+def factors(term: object) -> list[str]:
     if not isinstance(term, str):
         raise GeeError(f"A term is text, such as 'arm' or 'arm:time', not {term!r}.")
     return [] if term == "Intercept" else [name.strip() for name in term.split(":")]
@@ -48,18 +48,18 @@ def term_values(term: str, covariates: Mapping[str, Values]) -> Values:
 
 def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) -> dict[str, Array]:
     try:
-        given = {} if generate is None else generate(key, shape[1], shape[0])
+        values = {} if generate is None else generate(key, shape[1], shape[0])
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise GeeError(
             "generate runs inside a compiled kernel, so it must compute with jax.numpy and draw "
             "from its key: with jax.random, or with geejax.sample(..., seed=key)."
         ) from error
-    if not isinstance(given, Mapping):
+    if not isinstance(values, Mapping):
         raise GeeError(
             'generate must return a dict of covariates, with "y" and "mask" if it sets them.'
         )
     try:
-        return {name: jnp.broadcast_to(v, shape[::-1]).T.astype(float) for name, v in given.items()}
+        return {n: jnp.broadcast_to(v, shape[::-1]).T.astype(float) for n, v in values.items()}
     except (TypeError, ValueError) as error:
         raise GeeError(f"generate must return arrays shaped {shape[::-1]}: {error}") from error
 
@@ -78,8 +78,8 @@ class Generated:
     @staticmethod
     def of(generate: Generate | None, shape: tuple[int, int]) -> "Generated":
         key = jax.eval_shape(partial(jax.random.key, impl="threefry2x32"), 0)
-        traced, made = frozen.trace(partial(_generated, generate, shape), key)
-        return Generated(tuple(sorted(made)), frozen.fingerprint(traced), traced)
+        traced, outputs = frozen.trace(partial(_generated, generate, shape), key)
+        return Generated(tuple(sorted(outputs)), frozen.fingerprint(traced), traced)
 
     def __call__(self, key: Array) -> dict[str, Array]:
         return dict(zip(self.names, lapack.singly(jaxpr_as_fun(self.traced), key), strict=True))

@@ -56,14 +56,15 @@ class Counts(NamedTuple):
             ways = gammaln(m + 1) - gammaln(k + 1) - gammaln(m - k + 1)
             return ways + _log_rising(a, k) + _log_rising(b, m - k) - _log_rising(total, m)
 
-        return log_successes, lambda k: jnp.where(
-            k < m, (m - k) * (k + a) / ((k + 1) * (m - k - 1 + b)), 0
-        )
+        def ratio(k: Array) -> Array:
+            return jnp.where(k < m, (m - k) * (k + a) / ((k + 1) * (m - k - 1 + b)), 0)
+
+        return log_successes, ratio
 
     def _walk(
         self, visit: Callable[[Any, Array], Any], start: Any, until: Array
     ) -> tuple[Array, Any]:
-        """Visit each value of the distribution function up to `until`. Also the first count."""
+        """The first count, and `visit` folded over the distribution function up to `until`."""
         log_probability, ratio = self._law()
         first = jnp.maximum(jnp.floor(self.mean - 9 * jnp.sqrt(self.variance)), 0)
 
@@ -123,16 +124,14 @@ def _polynomials(z: Array, weight: Array) -> Array:
     return lax.scan(advance, (jnp.zeros_like(weight), weight), jnp.arange(TERMS + 1.0))[1]
 
 
-def gamma_table(shape: Any) -> np.ndarray:
+def gamma_table(shape: float | np.ndarray) -> np.ndarray:
     """Log quantiles of gamma distributions of mean 1, on an even grid of normal draws."""
     shape = np.atleast_2d(shape)
     distinct, index = np.unique(shape, return_inverse=True)
     z = np.linspace(-EDGE, EDGE, NODES)[:, None]
     tail = special.ndtr(-np.abs(z))
-    values = np.where(
-        z < 0, special.gammaincinv(distinct, tail), special.gammainccinv(distinct, tail)
-    )
-    table = np.log(np.maximum(values / distinct, 1e-300))
+    lower, upper = special.gammaincinv(distinct, tail), special.gammainccinv(distinct, tail)
+    table = np.log(np.maximum(np.where(z < 0, lower, upper) / distinct, 1e-300))
     return table[..., None] if len(distinct) == 1 else table[:, index.reshape(shape.shape)]
 
 
@@ -156,9 +155,9 @@ class Gamma(NamedTuple):
 
 
 def binomial(key: Array, trials: Array, chance: Array) -> Array:
-    """The rarer result is counted, which takes the fewest steps."""
+    """Binomial draws. The rarer result is counted, which takes the fewest steps."""
     rarer, count = jnp.clip(jnp.minimum(chance, 1 - chance), 1e-12, 0.5), jnp.maximum(trials, 1)
     law = Counts(count * rarer, count * rarer * (1 - rarer), count)
-    found = jnp.round(law.quantile(jax.random.normal(key, law.mean.shape)) * count)
-    found = jnp.minimum(found, trials)
-    return jnp.where(chance > 0.5, trials - found, found)
+    drawn = jnp.round(law.quantile(jax.random.normal(key, law.mean.shape)) * count)
+    drawn = jnp.minimum(drawn, trials)
+    return jnp.where(chance > 0.5, trials - drawn, drawn)

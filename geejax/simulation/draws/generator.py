@@ -16,7 +16,7 @@ from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, run, shared
 from geejax.simulation.draws import by_cell
 from geejax.simulation.draws.attrition import LAG, Attrition
-from geejax.simulation.draws.covariates import Generated, Random, term_values
+from geejax.simulation.draws.covariates import DrawnCovariate, Generated, term_values
 from geejax.simulation.draws.methods import Method
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors.arrays import Values, library
@@ -71,7 +71,7 @@ class Recipe:
     method: Method | None  # None: `generate` gives the outcome
     attrition: Attrition | None = None
     model: TrueModel | None = None  # None: the target says all
-    random: tuple[tuple[str, Random], ...] = ()
+    random: tuple[tuple[str, DrawnCovariate], ...] = ()
     generate: Generated | None = None
     drawn: tuple[str, ...] = ()  # the covariates that differ by replicate
 
@@ -81,9 +81,13 @@ class Recipe:
         xp = library(values)
         return xp.pad(xp.broadcast_to(values, self.shape), spare, constant_values=fill).T.ravel()
 
+    def covariates(self, root: Array, replicate: Array) -> dict[str, Array]:
+        """A kernel: one replicate's drawn covariates alone."""
+        return jax.tree.map(self.flat, _covariates(self, root, replicate)[2])
+
 
 class Numbers(NamedTuple):
-    """What that kernel reads."""
+    """The arrays that a recipe's kernel reads."""
 
     root: UInt32[np.ndarray, "*uses 2"]  # one to split, or the outcome's and then the dropout's
     target: Target | None = None
@@ -112,7 +116,7 @@ def outcomes(
 ) -> Float[Array, "n K"]:
     """One data set. A cluster that is not feasible holds NaN."""
     if isinstance(target.corr, CellCorrelation):
-        y = by_cell.draw(method, key, target, target.corr, prepared, clusters)
+        y = by_cell.draw(method, key, target, prepared, clusters)
     else:
         y = method.draw(key, target, prepared, clusters)
     return jnp.where(prepared.feasible[None], y, jnp.nan)
@@ -129,9 +133,7 @@ def _covariates(
     if recipe.generate is None:
         return key(root[0]), key(root[-1]), {}
     keys = jax.random.split(key(root), 3 + len(recipe.random))
-    drawn = {
-        name: law.draw(keys[j], recipe.shape) for j, (name, law) in enumerate(recipe.random, 3)
-    }
+    drawn = {n: law.draw(keys[j], recipe.shape) for j, (n, law) in enumerate(recipe.random, 3)}
     return keys[0], keys[2], drawn | recipe.generate(keys[1])
 
 
@@ -169,11 +171,9 @@ def _block(recipe: Recipe, numbers: Numbers, replicate: Array) -> Draws:
         rank = jax.random.uniform(jax.random.fold_in(of_dropout, 1), (1, recipe.shape[1]))
         mask = _both(mask, planned := rank < numbers.filled)
     if recipe.attrition is not None:
+        terms = numbers.leaving.items()
         at_0, at_1 = (
-            sum(
-                b * term_values(term, covariates | {LAG: lag})
-                for term, b in numbers.leaving.items()
-            )
+            sum(b * term_values(term, covariates | {LAG: lag}) for term, b in terms)
             for lag in (0.0, 1.0)
         )
         due = True if numbers.used is None else _both(mask, numbers.used)
@@ -185,10 +185,6 @@ def draw(recipes: tuple[Recipe, ...], numbers: tuple[Numbers, ...], replicate: A
     """The kernel: one replicate, with one block's rows after another's."""
     blocks = [_block(*block, replicate) for block in zip(recipes, numbers, strict=True)]
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
-
-
-def draw_covariates(recipe: Recipe, root: Array, replicate: Array) -> dict[str, Array]:
-    return jax.tree.map(recipe.flat, _covariates(recipe, root, replicate)[2])
 
 
 @dataclass(frozen=True)

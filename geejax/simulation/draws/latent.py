@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +52,7 @@ def mehler(series: Float[Array, "T n K"], rho: Float[Array, "pairs K"]) -> tuple
     """The outcomes' correlation when their normal draws have `rho`, and its slope (Mehler)."""
     j, k = np.triu_indices(series.shape[1], 1)
 
-    def horner(carry: tuple[Array, Array], term: Array) -> tuple[Any, None]:
+    def horner(carry: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
         value, slope = carry
         value = value + term[j] * term[k]
         return (value * rho, slope * rho + value), None

@@ -83,9 +83,7 @@ class Method:
         return self.outcomes(target, z)
 
     def stand_in(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """For thinning to means in this range: a stand-in's mean and variance, and its correlation
-        with the outcomes that are made of it.
-        """
+        """A stand-in's mean, variance, and correlation with outcomes thinned to this range."""
         raise NotImplementedError
 
     def thinned(self, key: Array, mean: Array, low: Array, high: Array, stand_in: Array) -> Array:
@@ -175,7 +173,7 @@ class Thresholded(Method):
 
     @staticmethod
     def chance(mean: Array, low: Array, high: Array, stand_in: Array) -> Array:
-        """Of a success, given the stand-in's. It is linear in that, and its average is `mean`."""
+        """The chance of a success: linear in the stand-in, and `mean` on average."""
         below, above = jnp.sqrt(low / (1 - low)), jnp.sqrt((1 - high) / high)
         return mean + jnp.sqrt(mean * (1 - mean)) * (stand_in * (below + above) - below)
 

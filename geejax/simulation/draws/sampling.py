@@ -1,8 +1,7 @@
 """Data sets that share their means, and the reasons why a correlation cannot be drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +16,9 @@ from geejax.families.family import Family, FamilyLike
 from geejax.families.lookup import resolve_family
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import once, placed
-from geejax.simulation.draws import by_cell
+from geejax.simulation.draws import by_cell, generator
 from geejax.simulation.draws.distributions import LONGEST_WALK
-from geejax.simulation.draws.generator import (
-    DataGenerator,
-    Numbers,
-    Recipe,
-    outcomes,
-    prepare,
-    root_key,
-)
+from geejax.simulation.draws.generator import DataGenerator, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import METHODS, SLACK, Method
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors.arrays import Values
@@ -66,6 +58,11 @@ def _pair_bounds(method: Method, target: Target) -> tuple[Target, tuple[Array, A
     return target, method.pair_bounds(target)
 
 
+def _weakened(matrix: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
+    identity = np.eye(len(matrix))[..., None]
+    return identity + (matrix - identity) * factor
+
+
 @dataclass(frozen=True)
 class Sampler:
     """Data sets that share their means."""
@@ -76,7 +73,7 @@ class Sampler:
     @cached_property
     def prepared(self) -> Prepared:
         """A stand-in that has its outcomes' mean is the outcome, and needs no thinning."""
-        prepared = once(prepare, (self.method,), self.target)
+        prepared = once(generator.prepare, (self.method,), self.target)
         idle = prepared.ends is not None and np.array_equal(*prepared.ends)
         return prepared._replace(ends=None) if idle else prepared
 
@@ -84,13 +81,12 @@ class Sampler:
     def is_feasible(self) -> bool:
         return bool(self.prepared.feasible.all())
 
-    def weakened(self, factor: Any) -> "Sampler":
+    def weakened(self, factor: float | np.ndarray) -> "Sampler":
         """With each cluster's correlations multiplied by `factor`."""
         if isinstance(corr := self.target.corr, CellCorrelation):
-            corr = corr.weakened(factor)
+            corr = replace(corr, between=corr.between * factor, same=_weakened(corr.same, factor))
         else:
-            identity = np.eye(len(corr))[..., None]
-            corr = identity + (corr - identity) * factor
+            corr = _weakened(corr, factor)
         return Sampler(self.method, self.target._replace(corr=corr))
 
     def checked(self) -> "Sampler":
@@ -100,11 +96,8 @@ class Sampler:
 
     def why_infeasible(self) -> str:
         target, (low, high) = once(_pair_bounds, (self.method,), self.target)
-        mean, corr, in_cells = (
-            target.mean,
-            target.corr,
-            isinstance(self.target.corr, CellCorrelation),
-        )
+        mean, corr = target.mean, target.corr
+        in_cells = isinstance(self.target.corr, CellCorrelation)
         j, k = np.triu_indices(len(mean), 1)
         low, high, goal = np.broadcast_arrays(low, high, corr[j, k])
         if np.isnan(high).any():
@@ -140,45 +133,17 @@ class Sampler:
         """Each depends only on `root` and its number."""
         shape = (len(self.target.mean), clusters)
         numbers = Numbers(root[None], self.target, self.prepared)
-        generator = DataGenerator((Recipe(shape, shape, self.method),), (numbers,))
-        return generator.draws(count).y.reshape(count, *shape[::-1])
+        drawn = DataGenerator((Recipe(shape, shape, self.method),), (numbers,)).draws(count)
+        return drawn.y.reshape(count, *shape[::-1])
 
 
-def _in_kernel(
-    family: Family,
-    method: Method,
-    means: Array,
-    corr: np.ndarray,
-    scale: float,
-    key: object,
-    size: int,
-) -> Float[Array, "size K n"]:
+def _in_kernel(method: Method, target: Target, key: object, size: int) -> Float[Array, "size K n"]:
     """Inside a design's `generate`. A cluster whose means do not allow the correlation is NaN."""
     if not isinstance(key, jax.Array):
         raise GeeError("Inside generate, pass seed=key, or all replicates would be alike.")
-    variance, quantiles = scale * family.variance(means), method.quantiles(1 / scale)
-    target = Target(means, variance, jnp.asarray(corr[..., None]), quantiles=quantiles)
-    given = (target, method.prepare(target), means.shape[-1])
-    return jax.vmap(lambda one: outcomes(method, one, *given).T)(jax.random.split(key, size))
-
-
-def _on_host(
-    family: Family,
-    method: Method,
-    means: np.ndarray,
-    corr: np.ndarray,
-    scale: float,
-    seed: object,
-    size: int,
-) -> Float[np.ndarray, "size K n"]:
-    limits.check_numbers(float(size) * means.size, "The draws", "Draw them in parts.")
-    alike, parts = method.is_latent or (means == means[..., :1]).all(), []
-    slab = means.shape[-1] if alike else max(SLAB_PAIRS // corr.size, 1)
-    for start in range(0, means.shape[-1], slab):
-        some = means[..., start : start + slab]
-        sampler = Sampler(method, make_target(family, method, some, corr, scale)).checked()
-        parts.append(sampler.draws(some.shape[-1], root_key(seed, start), size))
-    return np.concatenate(parts, 1)
+    prepared, clusters = method.prepare(target), target.mean.shape[-1]
+    keys = jax.random.split(key, size)
+    return jax.vmap(lambda one: generator.outcomes(method, one, target, prepared, clusters).T)(keys)
 
 
 def sample(
@@ -206,11 +171,22 @@ def sample(
     chosen = METHODS[family.drawn_by(method, scale)]
     traced = isinstance(placed(0, Plan().devices()[0]), jax.core.Tracer)  # constants are, too
     try:
-        given = jnp.asarray(mean, float) if traced else np.array(mean, float)
+        array = jnp.asarray(mean, float) if traced else np.array(mean, float)
     except (TypeError, ValueError) as error:
         raise GeeError(f"mean must be an array of numbers: {error}") from error
-    family, means = family.of_means(given, len(corr))
-    y = (_in_kernel if traced else _on_host)(
-        family, chosen, means, corr, scale, seed, whole("size", size)
-    )
-    return family.decode(y.reshape(size, *given.shape[: given.ndim + 2 - means.ndim]))
+    family, means = family.of_means(array, len(corr))
+    size = whole("size", size)
+    if traced:
+        variance, quantiles = scale * family.variance(means), chosen.quantiles(1 / scale)
+        target = Target(means, variance, jnp.asarray(corr[..., None]), quantiles=quantiles)
+        y: Values = _in_kernel(chosen, target, seed, size)
+    else:
+        limits.check_numbers(float(size) * means.size, "The draws", "Draw them in parts.")
+        alike, parts = chosen.is_latent or (means == means[..., :1]).all(), []
+        width = means.shape[-1] if alike else max(SLAB_PAIRS // corr.size, 1)
+        for start in range(0, means.shape[-1], width):
+            slab = means[..., start : start + width]
+            sampler = Sampler(chosen, make_target(family, chosen, slab, corr, scale)).checked()
+            parts.append(sampler.draws(slab.shape[-1], root_key(seed, start), size))
+        y = np.concatenate(parts, 1)
+    return family.decode(y.reshape(size, *array.shape[: array.ndim + 2 - means.ndim]))

@@ -1,6 +1,6 @@
-"""What drawn outcomes are to have. Clusters are on the last axis, of length 1 if they agree."""
+"""The target moments of drawn outcomes. Clusters are on the last axis, of length 1 if alike."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -30,16 +30,10 @@ class CellCorrelation:
         same, between = xp.broadcast_arrays(self.same, self.between)
         return xp.vstack([xp.hstack([same, between]), xp.hstack([between, same])])
 
-    def weakened(self, factor: Values) -> "CellCorrelation":
-        identity = np.eye(len(self.same))[..., None]
-        same = identity + (self.same - identity) * factor
-        return replace(self, between=self.between * factor, same=same)
-
     def dense(self) -> Float[np.ndarray, "n n #K"]:
         pair = (self.cell[:, None], self.cell[None], np.arange(self.same.shape[2]))
-        return np.where(
-            self.person[:, None] == self.person[None], self.same[pair], self.between[pair]
-        )
+        one_person = self.person[:, None] == self.person[None]
+        return np.where(one_person, self.same[pair], self.between[pair])
 
     def is_level(self, values: Float[np.ndarray, " n #K"]) -> bool:
         """Whether the rows of each cell share their value."""

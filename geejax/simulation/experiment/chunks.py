@@ -1,14 +1,13 @@
-"""A range of replicate numbers to their totals, on one device.
+"""Simulation of a range of replicates on one device, in chunks.
 
 The draws, the fits and the sums are three kernels, so that settings can share the costly one,
-and their arrays pass from one to the next on the device. A replicate sends its number and gets
-back a byte that says whether it is done, and the winners of any criteria. One that a chunk left
-running goes through again. Only one that needs a rescue comes to the host.
+and their arrays pass from one to the next on the device. Only a byte that says whether a replicate
+is done comes back, with the winners of any criteria. A straggler, whose fit was still running when
+its chunk stopped, goes through again. Only a replicate that needs a rescue comes to the host.
 """
 
 import math
 import threading
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -26,14 +25,17 @@ from geejax.simulation.draws.generator import DataGenerator, Draws
 from geejax.simulation.experiment import replicate
 from geejax.simulation.experiment.compiled_analysis import CompiledAnalysis
 from geejax.simulation.experiment.observations import Observed
-from geejax.simulation.experiment.replicate import Counted, Findings, Share
+from geejax.simulation.experiment.replicate import Contribution, ReplicateResults, StatusCounts
 from geejax.solver.rescue import QUORUM, RESCUE_WEIGHT
+from geejax.tensors.arrays import Values
 
 
-class Summed(NamedTuple):
-    moments: tuple[Observed, ...]  # each array ends in an axis of count, mean and squares
-    counted: Counted
-    winners: list[Counter[tuple[int, ...]]]  # for each criterion, the sets of candidates that won
+class Summary(NamedTuple):
+    """One analysis's results, summed over replicates."""
+
+    moments: list[Observed]  # each array ends in an axis of count, mean and squares
+    counts: StatusCounts
+    winners: list[dict[tuple[int, ...], int]]  # by criterion, how often each set of candidates won
 
 
 @cache
@@ -42,50 +44,49 @@ def _turns(device: jax.Device) -> threading.Semaphore:
     return threading.Semaphore(2 * cores() if device.platform == "cpu" else 2)
 
 
-@dataclass
-class _Running:
-    """One battery's sums, which stay on the device until they are read."""
+class _Accumulator:
+    """One analysis's sums, which stay on the device until they are read."""
 
-    battery: CompiledAnalysis
-    device: jax.Device
-    sums: replicate.Sums | None = None
-    winners: list[np.ndarray] = field(default_factory=list)
-    stragglers: list[int] = field(default_factory=list)
-    rescues: list[int] = field(default_factory=list)
+    def __init__(self, analysis: CompiledAnalysis, device: jax.Device) -> None:
+        self.analysis, self.device = analysis, device
+        self.sums: tuple[Values, StatusCounts] | None = None
+        self.winners: list[np.ndarray] = []
+        self.stragglers: list[int] = []
+        self.rescues: list[int] = []
 
-    def add(self, shares: Share, numbers: np.ndarray) -> None:
+    def add(self, chunk: Contribution, replicates: np.ndarray) -> None:
         """Add the replicates of a chunk that are done, and note the others."""
         if self.sums is None:
-            zeros = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), int), shares.counted)
-            empty = replicate.Sums._make((np.zeros((1, 3, shares.values.shape[1])), zeros))
-            self.sums = placed(empty, self.device)
-        arguments = (self.sums, shares._replace(winners=None), np.int32(len(numbers)))
+            zeros = jax.tree.map(lambda a: np.zeros((1, *a.shape[1:]), int), chunk.counts)
+            self.sums = placed((np.zeros((1, 3, chunk.values.shape[1])), zeros), self.device)
+        count = len(replicates)
+        arguments = (self.sums, chunk._replace(winners=None), np.int32(count))
         self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, Effort.QUICK)
-        left = np.asarray(shares.left)[: len(numbers)]
-        self.stragglers += numbers[left == replicate.STRAGGLER].tolist()
-        self.rescues += numbers[left == replicate.RESCUE].tolist()
-        if shares.winners is not None:
-            self.winners.append(np.asarray(shares.winners)[: len(numbers)][left == replicate.DONE])
+        left = np.asarray(chunk.left)[:count]
+        self.stragglers += replicates[left == replicate.STRAGGLER].tolist()
+        self.rescues += replicates[left == replicate.RESCUE].tolist()
+        if chunk.winners is not None:
+            self.winners.append(np.asarray(chunk.winners)[:count][left == replicate.DONE])
 
-    def result(self) -> Summed:
-        sums = first(jax.tree.map(np.asarray, self.sums))
-        shapes = [own.questions.shapes for own in self.battery.fittings if own.questions]
-        ends = np.cumsum([math.prod(shape) for own in shapes for shape in own])
-        parts = iter(np.split(sums.moments.T, ends))
-        moments = [Observed._make(next(parts).reshape(*s, 3) for s in own) for own in shapes]
+    def summary(self) -> Summary:
+        flat, counts = first(jax.tree.map(np.asarray, self.sums))
+        shapes = [spec.inference.shapes for spec in self.analysis.specs if spec.inference]
+        ends = np.cumsum([math.prod(shape) for of_fit in shapes for shape in of_fit])
+        parts = iter(np.split(flat.T, ends))
+        moments = [Observed._make(next(parts).reshape(*s, 3) for s in of_fit) for of_fit in shapes]
         winners = []
         for bits in np.concatenate(self.winners).swapaxes(0, 1) if self.winners else ():
-            kinds, counts = np.unique(bits[bits.any(1)], axis=0, return_counts=True)
+            kinds, wins = np.unique(bits[bits.any(1)], axis=0, return_counts=True)
             sets = (tuple(np.flatnonzero(np.unpackbits(kind)).tolist()) for kind in kinds)
-            winners.append(Counter(dict(zip(sets, counts.tolist(), strict=True))))
-        return Summed(tuple(moments), sums.counted, winners)
+            winners.append(dict(zip(sets, wins.tolist(), strict=True)))
+        return Summary(moments, counts, winners)
 
 
 @dataclass(frozen=True)
 class Experiment:
     """Every analysis is fitted to each of the generator's replicates."""
 
-    batteries: Sequence[CompiledAnalysis]
+    analyses: Sequence[CompiledAnalysis]
     generator: DataGenerator = field(default_factory=DataGenerator)
     _placed: dict[tuple[int, jax.Device], Any] = field(default_factory=dict)
 
@@ -95,78 +96,79 @@ class Experiment:
             self._placed[id(arrays), device] = placed(arrays, device)
         return self._placed[id(arrays), device]
 
-    def _chunk(self, plan: Plan, count: int) -> int:
-        size = plan.chunk(max(self.generator.work, *(own.numbers for own in self.batteries)), count)
-        if plan.chunk_size or any(battery.makes_refits for battery in self.batteries):
+    def _chunk_size(self, plan: Plan, count: int) -> int:
+        size = plan.chunk(max(self.generator.work, *(a.numbers for a in self.analyses)), count)
+        if plan.chunk_size or any(analysis.makes_refits for analysis in self.analyses):
             return min(size, 2 ** (count - 1).bit_length())  # here, repeats cost more than a kernel
         return size
 
     def _drawn(
-        self, numbers: Sequence[int], size: int, plan: Plan
+        self, replicates: Sequence[int], size: int, plan: Plan
     ) -> Iterator[tuple[np.ndarray, Draws]]:
-        """Each chunk's numbers, and its draws on the device. The last is filled with repeats."""
-        device = plan.devices()[0]
-        for start in range(0, len(numbers), size):
-            own = np.array(numbers[start : start + size], np.uint32)
-            common, filled = self._on(device, self.generator.numbers), np.resize(own, size)
-            yield own, launch(self.generator.kernel, (common,), (filled,), device, plan.effort)
+        """Each chunk's replicates, and its draws on the device. The last is filled with repeats."""
+        device, kernel = plan.devices()[0], self.generator.kernel
+        for start in range(0, len(replicates), size):
+            chunk = np.array(replicates[start : start + size], np.uint32)
+            common = self._on(device, self.generator.numbers)
+            yield chunk, launch(kernel, (common,), (np.resize(chunk, size),), device, plan.effort)
 
     def _on_host(
-        self, battery: CompiledAnalysis, numbers: Sequence[int], size: int, plan: Plan
-    ) -> tuple[Findings, Share]:
-        chunks = [jax.tree.map(np.asarray, drawn) for _, drawn in self._drawn(numbers, size, plan)]
-        drawn = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *chunks)
+        self, analysis: CompiledAnalysis, replicates: Sequence[int], size: int, plan: Plan
+    ) -> tuple[ReplicateResults, Contribution]:
+        """Draw these replicates again, and fit them with every rescue."""
+        chunks = [jax.tree.map(np.asarray, part) for _, part in self._drawn(replicates, size, plan)]
+        drawn = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(replicates)], *chunks)
         if self.generator.check is not None:
-            self.generator.check(drawn, np.array(numbers))
-        smaller = RESCUE_WEIGHT if len(numbers) < size else 1
+            self.generator.check(drawn, np.array(replicates))
+        smaller = RESCUE_WEIGHT if len(replicates) < size else 1
         plan = replace(plan, threads=1, effort=None, chunk_size=None, smaller=smaller)
-        fitted = battery.solve(drawn, len(numbers), plan)
-        kernel = Kernel(replicate.outcome_of_solved, (battery.fittings, battery.comparison))
-        arguments = (shared(battery.arrays), drawn, fitted)
-        plan = plan.sized(len(numbers) * battery.numbers)
-        return runner.run(kernel, arguments, len(numbers), plan, battery.numbers)
+        fitted = analysis.solve(drawn, len(replicates), plan)
+        kernel = Kernel(replicate.report, (analysis.specs, analysis.comparison))
+        arguments = (shared(analysis.arrays), drawn, fitted)
+        plan = plan.sized(len(replicates) * analysis.numbers)
+        return runner.run(kernel, arguments, len(replicates), plan, analysis.numbers)
 
-    def outcomes(self, numbers: range, usual: int, plan: Plan) -> list[Findings]:
-        """All that each battery observes of each replicate. `usual` is as in `sums`."""
+    def results(self, replicates: range, usual: int, plan: Plan) -> list[ReplicateResults]:
+        """Each analysis's results by replicate. Chunks are sized for the `usual` count."""
 
-        def attempt(size: int) -> list[Findings]:
-            return [self._on_host(battery, numbers, size, plan)[0] for battery in self.batteries]
+        def attempt(size: int) -> list[ReplicateResults]:
+            return [self._on_host(a, replicates, size, plan)[0] for a in self.analyses]
 
         with _turns(plan.devices()[0]):
-            return runner.within_memory(attempt, self._chunk(plan, usual))
+            return runner.within_memory(attempt, self._chunk_size(plan, usual))
 
-    def sums(self, numbers: range, usual: int, plan: Plan) -> list[Summed]:
-        """Each battery's totals. Chunks are sized for the `usual` number of replicates."""
+    def sums(self, replicates: range, usual: int, plan: Plan) -> list[Summary]:
+        """Each analysis's totals. Chunks are sized for the `usual` number of replicates."""
         with _turns(plan.devices()[0]):
-            attempt = partial(self._sums, numbers, plan)
-            return runner.within_memory(attempt, self._chunk(plan, usual))
+            attempt = partial(self._sums, replicates, plan)
+            return runner.within_memory(attempt, self._chunk_size(plan, usual))
 
     def rehearse(self, drawn: Draws, usual: int, plan: Plan) -> None:
         """Compile what `sums` will fit and add, from a batch of one that is shaped as a draw."""
-        size, device = self._chunk(plan, usual), plan.devices()[0]
+        size, device = self._chunk_size(plan, usual), plan.devices()[0]
         chunk = placed(jax.tree.map(lambda a: np.repeat(a, size, 0), drawn), device)
-        for battery in self.batteries:
-            _Running(battery, device).add(self._fit(battery, chunk, 1.0, plan), np.zeros(0, int))
+        for sums in (_Accumulator(analysis, device) for analysis in self.analyses):
+            sums.add(self._fit(sums, chunk, 1.0, plan), np.zeros(0, int))
 
-    def _fit(self, battery: CompiledAnalysis, drawn: Draws, quorum: float, plan: Plan) -> Share:
-        device = plan.devices()[0]
-        static = (battery.fittings, battery.comparison)
-        kernel = Kernel(replicate.share_of_draws, static, collective=True)
-        common = (self._on(device, battery.arrays), battery.control(quorum))
+    def _fit(self, sums: _Accumulator, drawn: Draws, quorum: float, plan: Plan) -> Contribution:
+        analysis, device = sums.analysis, sums.device
+        static = (analysis.specs, analysis.comparison)
+        kernel = Kernel(replicate.fit_and_report, static, collective=True)
+        common = (self._on(device, analysis.arrays), analysis.control(quorum))
         return launch(kernel, common, (drawn,), device, plan.effort)
 
-    def _sums(self, numbers: range, plan: Plan, size: int) -> list[Summed]:
-        every = [_Running(battery, plan.devices()[0]) for battery in self.batteries]
-        for own, drawn in self._drawn(numbers, size, plan):
-            for running in every:
-                waits = running.battery.makes_refits or len(numbers) < 8 * size
-                running.add(self._fit(running.battery, drawn, 0.0 if waits else QUORUM, plan), own)
-        for running in every:
-            for own, drawn in self._drawn(running.stragglers, size, plan):
-                running.add(self._fit(running.battery, drawn, 0.0, plan), own)
-            if rescues := running.rescues:
-                shares = self._on_host(running.battery, rescues, size, plan)[1]
+    def _sums(self, replicates: range, plan: Plan, size: int) -> list[Summary]:
+        accumulators = [_Accumulator(analysis, plan.devices()[0]) for analysis in self.analyses]
+        for chunk, drawn in self._drawn(replicates, size, plan):
+            for sums in accumulators:
+                waits_for_all = sums.analysis.makes_refits or len(replicates) < 8 * size
+                sums.add(self._fit(sums, drawn, 0.0 if waits_for_all else QUORUM, plan), chunk)
+        for sums in accumulators:
+            for chunk, drawn in self._drawn(sums.stragglers, size, plan):
+                sums.add(self._fit(sums, drawn, 0.0, plan), chunk)
+            if rescues := sums.rescues:
+                _, rescued = self._on_host(sums.analysis, rescues, size, plan)
                 for index in np.split(np.arange(len(rescues)), range(size, len(rescues), size)):
-                    chunk = jax.tree.map(itemgetter(np.resize(index, size)), shares)
-                    running.add(placed(chunk, running.device), index)
-        return [running.result() for running in every]
+                    filled = jax.tree.map(itemgetter(np.resize(index, size)), rescued)
+                    sums.add(placed(filled, sums.device), index)
+        return [sums.summary() for sums in accumulators]

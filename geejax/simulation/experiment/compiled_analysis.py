@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geejax.fitted.solved import Solved
-from geejax.inference import degrees, significance
+from geejax.inference import degrees
 from geejax.inference.covariances import Estimator, Request
 from geejax.inference.hypotheses import Hypothesis
+from geejax.inference.significance import chi_square_critical
 from geejax.resampling import refits
 from geejax.runtime.plan import Plan
 from geejax.simulation.draws.generator import Draws
-from geejax.simulation.experiment.observations import Measure, Questions, Targets
-from geejax.simulation.experiment.replicate import Comparison, Fitted, Fitting, FittingArrays
+from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec
+from geejax.simulation.experiment.replicate import Comparison, FitArrays, FitSpec, Fitted
 from geejax.solver.loop import Control
 from geejax.solver.rescue import Problem
 from geejax.tensors.blocks import Data, occupied
@@ -23,7 +25,7 @@ PATIENCE = 30  # iterations for which a chunk waits; a fit that needs more is fi
 
 
 class InferenceRequest(NamedTuple):
-    """What is asked of a fit, as the host knows it."""
+    """The covariances, reference distributions and tests that are wanted of each fit."""
 
     estimators: Sequence[Estimator]
     references: Sequence[str | float]
@@ -42,102 +44,88 @@ class Candidate:
     assemble: Callable[[Any, Draws], Data]  # in a kernel, for one; hashable
     packing: Any
     times: Callable[[str], int]
-    asked: InferenceRequest | None
+    request: InferenceRequest | None  # None: the fit only sets the criteria's common scale
     template: Problem  # has the shapes and the planned clusters
     loses_clusters: bool = False
 
 
-def _targets(
-    asked: InferenceRequest, unsolved: Solved, lacking: int
-) -> tuple[Targets, tuple[int, ...]]:
-    p, clusters = unsolved.p, int(unsolved.n_clusters.max())
-    rows = [h.matrix if h.matrix[:, p:].any() else h.matrix[:, :p] for h in asked.hypotheses]
-    truth = np.full(p, np.nan) if asked.truth is None else asked.truth
-    span = slice(0, 0) if asked.part is None else unsolved.part(asked.part)
+def _inference(
+    request: InferenceRequest, unsolved: Solved, lacking: int
+) -> tuple[InferenceSpec, InferenceArrays]:
+    """For replicates that lack up to `lacking` of the planned clusters."""
+    p, clusters, references = unsolved.p, int(unsolved.n_clusters.max()), request.references
+    rows = [h.matrix if h.matrix[:, p:].any() else h.matrix[:, :p] for h in request.hypotheses]
+    truth = np.full(p, np.nan) if request.truth is None else request.truth
+    span = slice(0, 0) if request.part is None else unsolved.part(request.part)
     covered = np.flatnonzero(np.isfinite(truth[span])) + span.start
-    for reference in asked.references:
+    for reference in references:
         for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
             unsolved.check_degrees(reference, contrasts)
-    left = clusters - np.arange(lacking + 1.0)
-    df = np.array([degrees.by_count(reference, left, p) for reference in asked.references])
-    tails, sizes = [1 - asked.level, *[asked.alpha] * len(rows)], [1, *map(len, rows)]
-    critical = [
-        significance.chi_square_critical(m, df, t) for m, t in zip(sizes, tails, strict=True)
-    ]
-    values = tuple(hypothesis.values for hypothesis in asked.hypotheses)
-    arrays = (truth[covered], tuple(rows), values, np.array(tails), np.float64(clusters), df)
-    return Targets._make((*arrays, np.stack(critical, 1))), tuple(covered.tolist())
-
-
-def _measure(estimator: Estimator, unsolved: Solved) -> Measure:
-    return Measure(
-        estimator, unsolved.loses_digits and estimator.equivariant and not estimator.refits
+    estimators, loses_digits = tuple(request.estimators), unsolved.loses_digits
+    spec = InferenceSpec(
+        estimators=estimators,
+        in_working_basis=tuple(loses_digits and e.equivariant and not e.refits for e in estimators),
+        df_methods=tuple(str(df) if df in degrees.ESTIMATED else None for df in references),
+        span=(span.start, span.stop),
+        joint=request.part not in (None, "mean"),
+        covered=tuple(covered.tolist()),
+        hypotheses=len(rows),
     )
+    left = clusters - np.arange(lacking + 1.0)
+    df = np.array([degrees.by_count(reference, left, p) for reference in references])
+    tails, sizes = np.array([1 - request.level, *[request.alpha] * len(rows)]), [1, *map(len, rows)]
+    critical = np.stack(list(map(chi_square_critical, sizes, repeat(df), tails)), 1)
+    values = tuple(hypothesis.values for hypothesis in request.hypotheses)
+    arrays = (truth[covered], tuple(rows), values, tails, np.float64(clusters), df, critical)
+    return spec, InferenceArrays._make(arrays)
 
 
-def _prepared(fit: Candidate) -> tuple[Fitting, FittingArrays, float]:
-    """The fit as the kernels take it, once the data are known to support it, and its numbers."""
-    model, asked = fit.template.model, fit.asked
-    if asked is None:
-        fitting = Fitting(model, fit.assemble, 0, None)
-        return fitting, FittingArrays(fit.packing, None, ()), fit.template.numbers
+def _prepared(fit: Candidate) -> tuple[FitSpec, FitArrays, float]:
+    """The fit as the kernels take it, once the data are known to support it, and its memory."""
+    model, numbers = fit.template.model, fit.template.numbers
+    if fit.request is None:
+        return FitSpec(model, fit.assemble, 0, None), FitArrays(fit.packing, None, ()), numbers
     unsolved, exists = Solved.blank(fit.template, fit.times), occupied(fit.template.data)
-    targets, covered = _targets(asked, unsolved, exists.shape[1] * fit.loses_clusters)
-    joint = asked.part not in (None, "mean")
-    any_joint = joint or any(rows.shape[1] > unsolved.p for rows in targets.rows)
-    requests = [Request(estimator, any_joint) for estimator in asked.estimators]
+    inference, arrays = _inference(fit.request, unsolved, exists.shape[1] * fit.loses_clusters)
+    joint = inference.joint or any(rows.shape[1] > unsolved.p for rows in arrays.rows)
+    requests = [Request(estimator, joint) for estimator in inference.estimators]
     for request in requests:
         unsolved.check(request)
-    pooling = [estimator.name for estimator in asked.estimators if estimator.by_time]
-    span = slice(0, 0) if asked.part is None else unsolved.part(asked.part)
-    questions = Questions(
-        measures=tuple(_measure(estimator, unsolved) for estimator in asked.estimators),
-        methods=tuple(str(df) if df in degrees.ESTIMATED else None for df in asked.references),
-        span=(span.start, span.stop),
-        joint=joint,
-        covered=covered,
-        hypotheses=len(asked.hypotheses),
-    )
-    fitting = Fitting(model, fit.assemble, fit.times(pooling[0]) if pooling else 0, questions)
-    numbers = fit.template.numbers * unsolved.weight(requests)
-    for count in (scheme.wanted(exists).shape[1] for scheme in fitting.schemes):
+    pooling = [estimator.name for estimator in inference.estimators if estimator.by_time]
+    spec = FitSpec(model, fit.assemble, fit.times(pooling[0]) if pooling else 0, inference)
+    numbers *= unsolved.weight(requests)
+    for count in (scheme.wanted(exists).shape[1] for scheme in spec.schemes):
         refits.check_refits(fit.template, count)
         numbers += count * unsolved.part("all").stop
-    planned = tuple(scheme.planned(exists) for scheme in fitting.schemes)
-    return fitting, FittingArrays(fit.packing, targets, planned), numbers
+    planned = tuple(scheme.planned(exists) for scheme in spec.schemes)
+    return spec, FitArrays(fit.packing, arrays, planned), numbers
 
 
-@dataclass(frozen=True)
 class CompiledAnalysis:
-    """Those that are asked nothing come last. All stop by the rule of the first."""
+    """The models that one kernel fits to each replicate, all by the first one's stopping rule.
 
-    candidates: Sequence[Candidate]
-    comparison: Comparison | None
-    fittings: tuple[Fitting, ...]
-    arrays: tuple[FittingArrays, ...]
-    numbers: float  # about how many one replicate keeps in play
+    A candidate without a request must come after those that have one.
+    """
 
-    @staticmethod
-    def of(
-        candidates: Sequence[Candidate], comparison: Comparison | None = None
-    ) -> "CompiledAnalysis":
-        fittings, arrays, numbers = zip(*map(_prepared, candidates), strict=True)
-        return CompiledAnalysis(candidates, comparison, fittings, arrays, max(numbers))
+    def __init__(self, candidates: Sequence[Candidate], comparison: Comparison | None) -> None:
+        self.candidates, self.comparison = candidates, comparison
+        self.specs, self.arrays, numbers = zip(*map(_prepared, candidates), strict=True)
+        self.numbers = max(numbers)  # about how many one replicate keeps in play
 
     @property
     def makes_refits(self) -> bool:
-        return any(fitting.schemes for fitting in self.fittings)
+        return any(spec.schemes for spec in self.specs)
 
     def control(self, quorum: float) -> Control:
         problem = self.candidates[0].template
         return Control.of(problem.tol, min(problem.max_iter, PATIENCE), quorum)
 
     def solve(self, drawn: Draws, count: int, plan: Plan) -> tuple[Fitted, ...]:
-        """These replicates on the host's schedule, with every rescue."""
+        """Fit these replicates on the host's schedule, with every rescue."""
 
-        def one(fit: Candidate, fitting: Fitting) -> Fitted:
+        def one(fit: Candidate, spec: FitSpec) -> Fitted:
             problem = replace(fit.template, data=fit.pack(drawn, plan), count=count, plan=plan)
             solved = Solved.of(problem, fit.times)
-            return Fitted(solved.solution, tuple(map(solved.refits, fitting.schemes)))
+            return Fitted(solved.solution, tuple(map(solved.refits, spec.schemes)))
 
-        return tuple(map(one, self.candidates, self.fittings))
+        return tuple(map(one, self.candidates, self.specs))

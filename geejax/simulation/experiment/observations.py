@@ -19,17 +19,12 @@ from geejax.tensors import linalg
 
 
 @dataclass(frozen=True)
-class Measure:
-    estimator: Estimator
-    in_working_basis: bool = False  # tests are made there, as the user's would cost digits
+class InferenceSpec:
+    """The part of the inference on a fit that keys a kernel."""
 
-
-@dataclass(frozen=True)
-class Questions:
-    """What is asked of each fit. Its numbers are in `Targets`."""
-
-    measures: tuple[Measure, ...]
-    methods: tuple[str | None, ...]  # of each df; None if the number of clusters settles it
+    estimators: tuple[Estimator, ...]  # of the covariance
+    in_working_basis: tuple[bool, ...]  # each one's tests, where the user's basis would cost digits
+    df_methods: tuple[str | None, ...]  # None if the number of clusters settles the df
     span: tuple[int, int]  # the parameters whose estimates and errors are observed
     joint: bool  # whether their errors come from the joint covariance
     covered: tuple[int, ...]  # the coefficients whose true values are known
@@ -37,15 +32,16 @@ class Questions:
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Of the fields of `Observed`."""
-        s, c, d = self.span[1] - self.span[0], len(self.measures), len(self.methods)
+        """The shapes of the fields of `Observed`."""
+        s, c, d = self.span[1] - self.span[0], len(self.estimators), len(self.df_methods)
         return (s,), (c, s), (c, d, len(self.covered)), (c, d, self.hypotheses)
 
 
-class Targets(NamedTuple):
-    """The tables have a column for each number of clusters that a replicate may lack.
+class InferenceArrays(NamedTuple):
+    """True values, hypotheses and critical values: the numbers that the inference reads.
 
-    Their first quantity is an interval, and the others are the hypotheses.
+    `df` and `critical` have a column for each number of clusters that a replicate may lack.
+    In `tails` and `critical`, the confidence interval comes before the H hypotheses.
     """
 
     truth: Float[Array, " k"]
@@ -66,22 +62,21 @@ class Observed(NamedTuple):
     rejected: Float[Array, "C D H"]
 
 
-class Tested(NamedTuple):
+class WaldTests(NamedTuple):
     statistic: Float[Array, "C H"]
     df: Float[Array, "C D H"]
 
 
 def _in_working_basis(
-    measure: Measure, pieces: Pieces, rows: Float[Array, "m d"], distance: Float[Array, " m"]
+    estimator: Estimator, pieces: Pieces, rows: Float[Array, "m d"], distance: Float[Array, " m"]
 ) -> Float[Array, ""]:
-    """The Wald statistic, from a covariance that is made in that basis."""
+    """The Wald statistic, from a covariance that is computed in the fit's working basis."""
     fit, p = pieces.whitened, pieces.p
     plain = fit.data._replace(basis=jnp.eye(p), cobasis=jnp.eye(p))
     working = Pieces(WhitenedFit(fit.model, plain, fit.theta, fit.visits))
-    matrix = Request(measure.estimator, rows.shape[1] > p)(working)
-    return wald.statistic(
-        *wald.orthonormal(distance, wald.in_working_basis(fit.data.basis, rows)), matrix
-    )
+    matrix = Request(estimator, rows.shape[1] > p)(working)
+    rows = wald.in_working_basis(fit.data.basis, rows)
+    return wald.statistic(*wald.orthonormal(distance, rows), matrix)
 
 
 def _columns(values: Sequence[Float[Array, " C"]], count: int) -> Float[Array, "C _"]:
@@ -99,68 +94,68 @@ def _beyond(statistic: Array, df_num: Array, df_den: Array, tail: Array) -> Arra
 
 
 def _statistics(
-    questions: Questions, targets: Targets, pieces: Sequence[Pieces], estimate: Float[Array, " d"]
+    spec: InferenceSpec,
+    arrays: InferenceArrays,
+    pieces: Sequence[Pieces],
+    estimate: Float[Array, " d"],
 ) -> tuple[Float[Array, "C d"], Float[Array, "C H"]]:
     """The standard errors and Wald statistics. Stacked, all estimators share their operations."""
-    measured = list(zip(questions.measures, pieces, strict=True))
+    pairs = list(zip(spec.estimators, pieces, strict=True))
 
     @cache
     def covariances(joint: bool) -> Float[Array, "C d d"]:
-        return jnp.stack([Request(m.estimator, joint)(own) for m, own in measured])
+        return jnp.stack([Request(estimator, joint)(of_fit) for estimator, of_fit in pairs])
 
     def tested(rows: Array, values: Array) -> Float[Array, " C"]:
         width = rows.shape[1]
         distance = (rows * estimate[None, :width]).sum(1) - values
-        matrices = covariances(questions.joint or width > pieces[0].p)[:, :width, :width]
+        matrices = covariances(spec.joint or width > pieces[0].p)[:, :width, :width]
         statistic = jax.vmap(partial(wald.statistic, distance, rows))(matrices)
-        for index, (measure, own) in enumerate(measured):
-            if measure.in_working_basis:
-                exact = _in_working_basis(measure, own, rows, distance)
-                statistic = statistic.at[index].set(exact)
+        for index in np.flatnonzero(spec.in_working_basis):
+            statistic = statistic.at[index].set(_in_working_basis(*pairs[index], rows, distance))
         return statistic
 
-    variance = jax.vmap(linalg.diagonal)(covariances(questions.joint))
+    variance = jax.vmap(linalg.diagonal)(covariances(spec.joint))
     error = jnp.sqrt(jnp.where(variance >= 0, variance, jnp.nan))
-    return error, _columns(list(map(tested, targets.rows, targets.values)), len(measured))
+    return error, _columns(list(map(tested, arrays.rows, arrays.values)), len(pairs))
 
 
 def _estimated_degrees(
-    questions: Questions, targets: Targets, pieces: Pieces, method: str
+    spec: InferenceSpec, arrays: InferenceArrays, pieces: Pieces, method: str
 ) -> tuple[Float[Array, "C k"], Float[Array, "C H"]]:
-    """Of the intervals and of the tests. A joint test takes the smallest of its rows'."""
-    of_coefficients = 1.0 * np.equal.outer(questions.covered, np.arange(pieces.p))
-    contrasts = jnp.concatenate([of_coefficients, *targets.rows])
+    """The df of the intervals and of the tests. A joint test takes the smallest of its rows'."""
+    of_coefficients = 1.0 * np.equal.outer(spec.covered, np.arange(pieces.p))
+    contrasts = jnp.concatenate([of_coefficients, *arrays.rows])
     estimated = cache(lambda correction: degrees.estimated(pieces, method, correction, contrasts))
-    every = jnp.stack([estimated(measure.estimator.correction) for measure in questions.measures])
-    of_intervals, *of_tests = lax.split(every, [len(of_coefficients), *map(len, targets.rows)], 1)
-    return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(every))
+    df = jnp.stack([estimated(estimator.correction) for estimator in spec.estimators])
+    of_intervals, *of_tests = lax.split(df, [len(of_coefficients), *map(len, arrays.rows)], 1)
+    return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(df))
 
 
 def observe(
-    questions: Questions, targets: Targets, pieces: Sequence[Pieces]
-) -> tuple[Observed, Tested]:
+    spec: InferenceSpec, arrays: InferenceArrays, pieces: Sequence[Pieces]
+) -> tuple[Observed, WaldTests]:
     """`pieces` has those of each estimator, which differ only in their refits."""
     fit = pieces[0].whitened
     estimate = fit.model.estimates(fit.data.basis, fit.theta)
-    error, statistic = _statistics(questions, targets, pieces, estimate)
-    known, span = np.array(questions.covered, int), slice(*questions.span)
-    miss = (estimate[known] - targets.truth)[None]
+    error, statistic = _statistics(spec, arrays, pieces, estimate)
+    known, span = np.array(spec.covered, int), slice(*spec.span)
+    miss = (estimate[known] - arrays.truth)[None]
     squared = jnp.where((miss == 0) & (error[:, known] == 0), 0.0, (miss / error[:, known]) ** 2)
-    lacking = (targets.clusters - pieces[0].n_clusters).astype(jnp.int32)
-    tabled_df, critical = (
-        jnp.take(a, lacking, -1, mode="clip") for a in (targets.df, targets.critical)
-    )
+    lacking = (arrays.clusters - pieces[0].n_clusters).astype(jnp.int32)
+    tabled_df = jnp.take(arrays.df, lacking, -1, mode="clip")
+    critical = jnp.take(arrays.critical, lacking, -1, mode="clip")
 
     def with_reference(index: int, method: str | None) -> tuple[Array, ...]:
         if method is None:
             df = jnp.broadcast_to(tabled_df[index], statistic.shape)
             missed = _exceeds(squared, critical[index, 0])
             return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
-        of_intervals, df = _estimated_degrees(questions, targets, pieces[0], method)
-        missed = _beyond(squared, jnp.ones_like(squared), of_intervals, targets.tails[0])
-        sizes = jnp.array([[len(rows) for rows in targets.rows]], float)
-        return 1 - missed, _beyond(statistic, sizes, df, targets.tails[None, 1:]), df
+        of_intervals, df = _estimated_degrees(spec, arrays, pieces[0], method)
+        missed = _beyond(squared, jnp.ones_like(squared), of_intervals, arrays.tails[0])
+        sizes = jnp.array([[len(rows) for rows in arrays.rows]], float)
+        return 1 - missed, _beyond(statistic, sizes, df, arrays.tails[None, 1:]), df
 
-    by_reference = [with_reference(*method) for method in enumerate(questions.methods)]
+    by_reference = [with_reference(*method) for method in enumerate(spec.df_methods)]
     covered, rejected, df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))
-    return Observed(estimate[span], error[:, span], covered, rejected), Tested(statistic, df)
+    return Observed(estimate[span], error[:, span], covered, rejected), WaldTests(statistic, df)

@@ -1,4 +1,4 @@
-"""The kernels of a simulation: from one replicate's draws to its share of the totals."""
+"""The kernels of a simulation: from one replicate's draws to its contribution to the totals."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,8 @@ from geejax.inference.whitened import WhitenedFit
 from geejax.resampling.refits import Refits, refit_in_kernel
 from geejax.resampling.schemes import Resampling
 from geejax.simulation.draws.generator import Draws
-from geejax.simulation.experiment.observations import Observed, Questions, Targets, Tested, observe
+from geejax.simulation.experiment import observations
+from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec, Observed
 from geejax.solver.loop import Control, Solution, solve
 from geejax.tensors.arrays import Values
 from geejax.tensors.blocks import Data
@@ -25,30 +26,30 @@ DONE, STRAGGLER, RESCUE = range(3)  # what is left to do for a replicate
 
 
 @dataclass(frozen=True)
-class Fitting:
+class FitSpec:
     """One model that is fitted to each replicate. Settings that differ in numbers share it."""
 
     model: Model
-    assemble: Callable[[Any, Draws], Data]  # from `FittingArrays.packing` and a replicate's draws
+    assemble: Callable[[Any, Draws], Data]  # from `FitArrays.packing` and a replicate's draws
     visits: int
-    questions: Questions | None  # None: the fit only sets the criteria's common scale
+    inference: InferenceSpec | None  # None: the fit only sets the criteria's common scale
 
     @property
     def schemes(self) -> list[Resampling]:
-        """Those under which its estimators need refits."""
-        measures = self.questions.measures if self.questions else ()
-        return list(dict.fromkeys(filter(None, (measure.estimator.refits for measure in measures))))
+        """The resampling schemes under which its estimators need refits."""
+        estimators = self.inference.estimators if self.inference else ()
+        return list(dict.fromkeys(e.refits for e in estimators if e.refits))
 
 
-class FittingArrays(NamedTuple):
+class FitArrays(NamedTuple):
     packing: Any
-    targets: Targets | None
+    inference: InferenceArrays | None
     resamples: tuple[Values, ...]  # what each scheme has planned
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Criteria for the fits that have questions, at the scale of the fit `base`."""
+    """Selection criteria for the fits that have inference, at the scale of the fit `base`."""
 
     names: tuple[str, ...]
     base: int
@@ -56,97 +57,81 @@ class Comparison:
 
 class Fitted(NamedTuple):
     solution: Solution
-    refits: tuple[Refits, ...]  # for each kind
+    refits: tuple[Refits, ...]  # for each scheme
 
 
-class Counted(NamedTuple):
-    """What is added up as it is."""
+class StatusCounts(NamedTuple):
+    """Indicators for one replicate, and counts once they are summed."""
 
     status: Bool[Array, "fits S"]
     worst: Bool[Array, " S"]
-    failed_refits: tuple[Bool[Array, " kinds"], ...]
+    failed_refits: tuple[Bool[Array, " schemes"], ...]
 
 
-class Findings(NamedTuple):
+# The moments are of the finite values: their count, mean and squared deviations.
+Sums = tuple[Float[Array, "3 M"], StatusCounts]
+
+
+class ReplicateResults(NamedTuple):
+    """All that an analysis reports of one replicate."""
+
     observed: tuple[Observed, ...]
-    counted: Counted
-    winners: UInt8[Array, "criteria bytes"] | None  # a bit for each candidate; none if one failed
-    tested: tuple[Tested, ...]
+    tests: tuple[observations.WaldTests, ...]
+    counts: StatusCounts
     criteria: Float[Array, "names candidates"] | None
 
 
-class Share(NamedTuple):
+class Contribution(NamedTuple):
+    """A replicate's results, flattened for summing."""
+
     values: Float[Array, " M"]  # the leaves of `observed`, one after another
-    counted: Counted
+    counts: StatusCounts
     left: Int[Array, ""]
-    winners: UInt8[Array, "criteria bytes"] | None
+    winners: UInt8[Array, "criteria bytes"] | None  # a bit for each candidate; none if one failed
 
 
-class Sums(NamedTuple):
-    moments: Float[Array, "3 M"]  # of the finite values: count, mean and squared deviations
-    counted: Counted
-
-
-def _compared(
-    comparison: Comparison, pieces: Sequence[Pieces], ran: Sequence[Array], candidates: int
-) -> tuple[Array, Array]:
-    scale = criteria.ingredients(pieces[comparison.base]).scale
-    columns = []
-    for own, converged_too in zip(pieces[:candidates], ran, strict=False):
-        values = criteria.comparable(criteria.ingredients(own), own.p, own.q, scale)
+def _criteria(comparison: Comparison, pieces: Sequence[Pieces], ok: Array, count: int) -> Array:
+    """A column for each of the first `count` fits, NaN unless it and the base converged."""
+    scale, columns = criteria.ingredients(pieces[comparison.base]).scale, []
+    for j, fit in enumerate(pieces[:count]):
+        values = criteria.comparable(criteria.ingredients(fit), fit.p, fit.q, scale)
         column = jnp.stack([values[name] for name in comparison.names])
-        columns.append(jnp.where(converged_too & ran[comparison.base], column, jnp.nan))
-    table = jnp.stack(columns, 1)
-    winners = criteria.best(table) & jnp.isfinite(table).all(1, keepdims=True)
-    return table, jnp.packbits(winners, 1)
+        columns.append(jnp.where(ok[j] & ok[comparison.base], column, jnp.nan))
+    return jnp.stack(columns, 1)
 
 
-def _outcome(
-    fittings: tuple[Fitting, ...],
+def report(
+    specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
-    arrays: tuple[FittingArrays, ...],
-    data: Sequence[Data],
+    arrays: tuple[FitArrays, ...],
+    drawn: Draws,
     fitted: Sequence[Fitted],
-) -> Findings:
-    statuses = jnp.stack([own.solution.status for own in fitted])
-    ran, common, answers, failed = list(converged(statuses)), [], [], []
-    for fitting, numbers, own, fit, ok in zip(fittings, arrays, data, fitted, ran, strict=True):
-        common.append(Pieces(WhitenedFit(fitting.model, own, fit.solution.theta, fitting.visits)))
-        if fitting.questions is None or numbers.targets is None:
+    data: Sequence[Data] = (),
+) -> tuple[ReplicateResults, Contribution]:
+    """Covariances, tests and criteria of a solved replicate. `data` saves packing it again."""
+    data = data or [s.assemble(a.packing, drawn) for s, a in zip(specs, arrays, strict=True)]
+    statuses = jnp.stack([fit.solution.status for fit in fitted])
+    ran, pieces, answers, failed = converged(statuses), [], [], []
+    for spec, numbers, blocks, fit, ok in zip(specs, arrays, data, fitted, ran, strict=True):
+        pieces.append(Pieces(WhitenedFit(spec.model, blocks, fit.solution.theta, spec.visits)))
+        if spec.inference is None or numbers.inference is None:
             continue
-        refits: dict[object, Refits] = dict(zip(fitting.schemes, fit.refits, strict=True))
-        pieces = [
-            replace(common[-1], resampled=refits.get(m.estimator.refits))
-            for m in fitting.questions.measures
-        ]
-        answer = observe(fitting.questions, numbers.targets, pieces)
+        refits: dict[object, Refits] = dict(zip(spec.schemes, fit.refits, strict=True))
+        resampled = [refits.get(estimator.refits) for estimator in spec.inference.estimators]
+        by_estimator = [replace(pieces[-1], resampled=refitted) for refitted in resampled]
+        answer = observations.observe(spec.inference, numbers.inference, by_estimator)
         answers.append(jax.tree.map(lambda a, ok=ok: jnp.where(ok, a, jnp.nan), answer))
         failed.append(jnp.array([refitted.failed.any() for refitted in fit.refits], bool))
     table = winners = None
     if comparison is not None:
-        table, winners = _compared(comparison, common, ran, len(answers))
+        table = _criteria(comparison, pieces, ran, len(answers))
+        winners = jnp.packbits(criteria.best(table) & jnp.isfinite(table).all(1, keepdims=True), 1)
     codes = jnp.arange(len(Status))
-    observed, tested = zip(*answers, strict=True)
-    counted = Counted(statuses[:, None] == codes[None], statuses.max() == codes, tuple(failed))
-    return Findings(observed, counted, winners, tested, table)
-
-
-def outcome_of_solved(
-    fittings: tuple[Fitting, ...],
-    comparison: Comparison | None,
-    arrays: tuple[FittingArrays, ...],
-    drawn: Draws,
-    fitted: tuple[Fitted, ...],
-) -> tuple[Findings, Share]:
-    """For a replicate that was solved on the host's schedule."""
-    data = [f.assemble(own.packing, drawn) for f, own in zip(fittings, arrays, strict=True)]
-    outcome = _outcome(fittings, comparison, arrays, data, fitted)
-    return outcome, _share(outcome, jnp.int8(DONE))
-
-
-def _share(outcome: Findings, left: Array) -> Share:
-    values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(outcome.observed)])
-    return Share(values, outcome.counted, left.astype(jnp.int8), outcome.winners)
+    counts = StatusCounts(statuses[:, None] == codes[None], statuses.max() == codes, tuple(failed))
+    observed, tests = zip(*answers, strict=True)
+    values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(observed)])
+    results = ReplicateResults(observed, tests, counts, table)
+    return results, Contribution(values, counts, jnp.int8(DONE), winners)
 
 
 def _left(solution: Solution) -> Int[Array, "..."]:
@@ -156,54 +141,46 @@ def _left(solution: Solution) -> Int[Array, "..."]:
     return jnp.where(rescue, RESCUE, jnp.where(status == Status.RUNNING.value, STRAGGLER, DONE))
 
 
-def _fit(
-    fitting: Fitting, arrays: FittingArrays, data: Data, control: Control, batched: bool
-) -> tuple[Fitted, Array]:
-    """By plain scoring alone. Also what is left to do."""
-    solution = solve(fitting.model, data, control, batched=batched)
-    left, every = _left(solution), []
-    for scheme, planned in zip(fitting.schemes, arrays.resamples, strict=True):
-        refits, solutions, suited = refit_in_kernel(
-            fitting.model, data, solution, control, scheme, planned, batched
-        )
-        left = jnp.maximum(left, jnp.where(refits.failed, _left(solutions), DONE).max())
-        left = jnp.where(suited, left, RESCUE)
-        every.append(refits)
-    return Fitted(solution, tuple(every)), left
-
-
-def share_of_draws(
-    fittings: tuple[Fitting, ...],
+def fit_and_report(
+    specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
-    arrays: tuple[FittingArrays, ...],
+    arrays: tuple[FitArrays, ...],
     control: Control,
     drawn: Draws,
     batched: bool,
-) -> Share:
-    """Pack, solve, and compute covariances, tests and criteria."""
+) -> Contribution:
+    """Pack, fit by plain scoring and report. The contribution says if the fits need more."""
     data, fitted, left = [], [], jnp.int32(DONE)
-    for fitting, numbers in zip(fittings, arrays, strict=True):
-        data.append(fitting.assemble(numbers.packing, drawn))
-        fit, unfinished = _fit(fitting, numbers, data[-1], control, batched)
-        fitted.append(fit)
-        left = jnp.maximum(left, unfinished)
-    return _share(_outcome(fittings, comparison, arrays, data, fitted), left)
+    for spec, numbers in zip(specs, arrays, strict=True):
+        data.append(spec.assemble(numbers.packing, drawn))
+        solution = solve(spec.model, data[-1], control, batched=batched)
+        left, by_scheme = jnp.maximum(left, _left(solution)), []
+        for scheme, planned in zip(spec.schemes, numbers.resamples, strict=True):
+            refits, solutions, suited = refit_in_kernel(
+                spec.model, data[-1], solution, control, scheme, planned, batched
+            )
+            left = jnp.maximum(left, jnp.where(refits.failed, _left(solutions), DONE).max())
+            left = jnp.where(suited, left, RESCUE)
+            by_scheme.append(refits)
+        fitted.append(Fitted(solution, tuple(by_scheme)))
+    _, contribution = report(specs, comparison, arrays, drawn, fitted, data)
+    return contribution._replace(left=left.astype(jnp.int8))
 
 
-def add(sums: Sums, shares: Share, count: Int[Array, ""]) -> Sums:
+def add(sums: Sums, chunk: Contribution, count: Int[Array, ""]) -> Sums:
     """`sums`, a batch of one, with those of a chunk's first `count` replicates that are done."""
-    done = (shares.left == DONE) & (jnp.arange(len(shares.left)) < count)
-    finite = jnp.isfinite(shares.values) & done[:, None]
+    done = (chunk.left == DONE) & (jnp.arange(len(chunk.left)) < count)
+    finite = jnp.isfinite(chunk.values) & done[:, None]
     n = finite.sum(0).astype(float)
-    mean = jnp.where(finite, shares.values, 0).sum(0) / jnp.maximum(n, 1)
-    squares = jnp.where(finite, (shares.values - mean[None]) ** 2, 0).sum(0)
+    mean = jnp.where(finite, chunk.values, 0).sum(0) / jnp.maximum(n, 1)
+    squares = jnp.where(finite, (chunk.values - mean[None]) ** 2, 0).sum(0)
 
-    def total(flags: Array) -> Array:
-        return (flags & done.reshape(-1, *[1] * (flags.ndim - 1))).sum(0)
+    def total(earlier: Array, flags: Array) -> Array:
+        return earlier[0] + (flags & done.reshape(-1, *[1] * (flags.ndim - 1))).sum(0)
 
-    counted = jax.tree.map(total, shares.counted)
-    before, earlier_mean, earlier_squares = sums.moments[0]
+    moments, counts = sums
+    before, earlier_mean, earlier_squares = moments[0]
     share, shift = n / jnp.maximum(before + n, 1), mean - earlier_mean
     squares = earlier_squares + squares + shift**2 * before * share
     moments = jnp.stack([before + n, earlier_mean + shift * share, squares])
-    return Sums(moments, jax.tree.map(lambda old, new: old[0] + new, sums.counted, counted))
+    return moments, jax.tree.map(total, counts, chunk.counts)

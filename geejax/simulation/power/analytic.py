@@ -14,10 +14,10 @@ from geejax.families.links import ModelLink
 from geejax.families.standard import NEGATIVE_BINOMIAL
 from geejax.inference import degrees, significance
 from geejax.runtime.runner import once
-from geejax.simulation.analysis.bound import BoundAnalysis, Test
+from geejax.simulation.analysis.bound import BoundAnalysis, LabelledTest
 from geejax.simulation.design import true_correlation
 from geejax.simulation.design.outcome import reads
-from geejax.simulation.design.true_correlation import Stage
+from geejax.simulation.design.true_correlation import ReducedCluster
 from geejax.simulation.power import expected_sandwich
 from geejax.simulation.power.expected_sandwich import PlannedRows
 
@@ -26,19 +26,15 @@ def _refusal(cause: str) -> GeeError:
     return GeeError(f"There is no analytic power {cause}. Simulate it with run().")
 
 
-def _check(analyst: BoundAnalysis) -> None:
-    options, setting = analyst.options, analyst.source.setting
-    source, working = analyst.source, lookup.named(analyst.analysis.corr).values()
-    roles, offset = {name for _, name in analyst.reader.roles}, analyst.reader.offset
-    drawn = {
-        *analyst.mean.product.drawn,
-        *(offset.drawn if offset else ()),
-        *roles & set(source.drawn),
-    }
-    drawn |= set(reads(setting)) & set(source.drawn)
+def _check(bound: BoundAnalysis) -> None:
+    options, padded, setting = bound.options, bound.padded, bound.padded.setting
+    predictor = [bound.regressors[part] for part in ("mean", "offset") if part in bound.regressors]
+    others = {name for _, name in bound.reader.roles} | reads(setting)
+    drawn = any(part.spec.drawn for part in predictor) or others & set(padded.drawn)
+    correlated = any(corr.name != "independence" for corr in bound.working.values())
     obstacles = {
         "with covariates or trials that are drawn, so fix them as arrays": bool(drawn),
-        "when generate sets y or a mask": source.is_generated,
+        "when generate sets y or a mask": padded.is_generated,
         "for an analysis with its own groups": options.groups is not None,
         "for ordinal or nominal outcomes": bool(options.model.family.levels),
         "with odds ratios": options.association != "correlation",
@@ -47,8 +43,7 @@ def _check(analyst: BoundAnalysis) -> None:
         "with sampling weights": options.sampling_weights is not None,
         "with dropout weights": options.dropout is not None,
         "unless the design and the analysis agree on aggregated": (
-            options.aggregated != setting.aggregated
-            and any(own.name != "independence" for own in working)
+            options.aggregated != setting.aggregated and correlated
         ),
     }
     for cause, applies in obstacles.items():
@@ -61,28 +56,23 @@ def _moments(
 ) -> tuple[Array, ...]:
     """The true variance; and the analysis's predictor, slope and variance at the true mean."""
     mean = true_link.function(eta)
-    own = link.forward(mean)
-    return true.variance(mean), own, link.with_slope(own)[1], family.variance(mean)
+    linked = link.forward(mean)
+    return true.variance(mean), linked, link.with_slope(linked)[1], family.variance(mean)
 
 
-def _rows(analyst: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]:
+def _rows(bound: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]:
     """The planned rows, and the β at which the analysis has the design's means."""
-    source, model, columns = analyst.source, analyst.options.model, analyst.planned_columns
-    setting, outcome, present = source.setting, source.model, columns.present()
-    used = source.used if present is None else source.used & present[0]
-    static = (
-        outcome.family,
-        outcome.link,
-        model.family.frozen(),
-        model.link.frozen(),
-    )
-    eta = outcome.predictors(setting.coef, source.known, used.shape)[0]
+    padded, model, columns = bound.padded, bound.options.model, bound.planned_columns
+    setting, outcome, present = padded.setting, padded.model, columns.present()
+    used = padded.used if present is None else padded.used & present[0]
+    static = (outcome.family, outcome.link, model.family.frozen(), model.link.frozen())
+    eta = outcome.predictors(setting.coef, padded.known, used.shape)[0]
     variance, eta, slope, assumed = once(_moments, static, eta[used])
     x, offset, precision = columns.x[0, used], columns.total_offset(), columns.precision()
     eta = eta if offset is None else eta - offset[0, used]
     length = np.linalg.norm(x, axis=0)
     coef = np.linalg.lstsq(x / length, np.nan_to_num(eta), rcond=None)[0] / length
-    trials = source.known[setting.roles["trials"]][used] if "trials" in setting.roles else 1.0
+    trials = padded.known[setting.roles["trials"]][used] if "trials" in setting.roles else 1.0
     same_trials = np.all(trials == (1 if columns.trials is None else columns.trials[0, used]))
     if not (same_trials and np.abs(x @ coef - eta).max() <= 1e-8 * max(np.abs(eta).max(), 1)):
         raise _refusal("unless the analysis's model can give the design's means")
@@ -90,40 +80,38 @@ def _rows(analyst: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]
     assumed = assumed * people / (1 if precision is None else precision[0, used])
 
     def by_cluster(values: np.ndarray) -> np.ndarray:
-        every = np.zeros((len(used), *values.shape[1:]))
-        every[used] = values
-        return every.reshape(*setting.shape[::-1], *values.shape[1:])
+        grid = np.zeros((len(used), *values.shape[1:]))
+        grid[used] = values
+        return grid.reshape(*setting.shape[::-1], *values.shape[1:])
 
-    return PlannedRows(
-        slope=by_cluster(x * (slope / np.sqrt(assumed))[:, None]),
-        spread=by_cluster(np.sqrt(setting.scale * variance * people / trials / assumed)),
-        people=by_cluster(people * np.ones(len(x))),
-    ), coef
+    spread = np.sqrt(setting.scale * variance * people / trials / assumed)
+    parts = (x * (slope / np.sqrt(assumed))[:, None], spread, people * np.ones(len(x)))
+    return PlannedRows._make(map(by_cluster, parts)), coef
 
 
-def _time(analyst: BoundAnalysis, corr: WorkingCorrelation) -> Float[np.ndarray, "n 1"] | None:
-    name = analyst.options.time
+def _time(bound: BoundAnalysis, corr: WorkingCorrelation) -> Float[np.ndarray, "n 1"] | None:
+    name = bound.options.time
     if name is None or corr.name in true_correlation.BY_CELL:
         return None
-    time = analyst.source.setting.fixed.get(name) if isinstance(name, str) else None
+    time = bound.padded.setting.fixed.get(name) if isinstance(name, str) else None
     if time is None or time.shape[1] > 1 or (np.diff(time[:, 0]) < 0).any():
         raise _refusal("unless time names a rising covariate that all clusters share")
     return time
 
 
-def _covariance(analyst: BoundAnalysis, corr: WorkingCorrelation, rows: PlannedRows) -> np.ndarray:
-    setting, options = analyst.source.setting, analyst.options
-    roster, stated, fixed = setting.roster, setting.stated, analyst.source.fixed
+def _covariance(bound: BoundAnalysis, corr: WorkingCorrelation, rows: PlannedRows) -> np.ndarray:
+    setting, options = bound.padded.setting, bound.options
+    roster, stated, fixed = setting.roster, setting.stated, bound.padded.fixed
     if roster.shape[0] == 1 and not setting.aggregated:
         corr, stated = lookup.resolve("independence"), None
     if stated is None:
-        stage = Stage.of_rows(roster, fixed, [corr])
+        reduced = ReducedCluster.of_rows(roster, fixed, [corr])
         true = np.asarray(setting.corr)[..., None]
     else:
-        stage = Stage.of(roster, fixed, [stated.working, corr], setting.aggregated)
-        true = stage.bind(stated.working).matrix(stated.coef)
-    working = stage.bind(corr, _time(analyst, corr), options.model.structure.link)
-    return expected_sandwich.covariance(setting, stage, rows, true, working, options.fixed_scale)
+        reduced = ReducedCluster.of(roster, fixed, [stated.working, corr], setting.aggregated)
+        true = reduced.bind(stated.working).matrix(stated.coef)
+    working = reduced.bind(corr, _time(bound, corr), options.model.structure.link)
+    return expected_sandwich.covariance(setting, reduced, rows, true, working, options.fixed_scale)
 
 
 def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
@@ -137,43 +125,37 @@ def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
     return float(1 - special.ncfdtr(df_num, df, shift, critical / df_num))
 
 
-def _degrees(reference: str | float, analyst: BoundAnalysis) -> float:
-    if reference in degrees.ESTIMATED:
-        raise _refusal(f'with df="{reference}", which needs data; "k-p" and "normal" do not')
-    clusters = np.array(analyst.source.setting.shape[1])
-    return float(degrees.by_count(reference, clusters, len(analyst.mean.names)))
-
-
 def _of_test(
-    analyst: BoundAnalysis, test: Test, coef: np.ndarray, covariance: np.ndarray
+    bound: BoundAnalysis, test: LabelledTest, coef: np.ndarray, covariance: np.ndarray
 ) -> Iterator[dict[str, object]]:
     contrasts, rest = np.split(test.hypothesis.matrix, [len(coef)], 1)
     if rest.any():
         raise _refusal(f"for {test.label}, which is not about the mean alone")
-    effect, variance = (
-        contrasts @ coef - test.hypothesis.values,
-        contrasts @ covariance @ contrasts.T,
-    )
+    effect = contrasts @ coef - test.hypothesis.values
+    variance = contrasts @ covariance @ contrasts.T
     effect = np.where(np.abs(effect) > 1e-9 * np.sqrt(np.diag(variance)), effect, 0.0)
     shift, single = float(effect @ np.linalg.solve(variance, effect)), len(effect) == 1
-    for reference in several(analyst.analysis.df):
-        df = _degrees(degrees.resolve(reference), analyst)
+    for reference in several(bound.analysis.df):
+        if (rule := degrees.resolve(reference)) in degrees.ESTIMATED:
+            raise _refusal(f'with df="{rule}", which needs data; "k-p" and "normal" do not')
+        clusters = np.array(bound.padded.setting.shape[1])
+        df = float(degrees.by_count(rule, clusters, len(bound.mean.names)))
         yield {
             "reference": str(reference),
             "target": test.label,
             "effect": effect[0] if single or not shift else np.nan,
             "std_error": np.sqrt(variance[0, 0]) if single else np.nan,
             "df": df,
-            "power": _power(shift, len(effect), df, analyst.analysis.alpha),
+            "power": _power(shift, len(effect), df, bound.analysis.alpha),
         }
 
 
-def of(analyst: BoundAnalysis) -> Iterator[dict[str, object]]:
+def of(bound: BoundAnalysis) -> Iterator[dict[str, object]]:
     """A row for each working correlation, hypothesis and reference distribution."""
-    _check(analyst)
-    (rows, coef), named = _rows(analyst), lookup.named(analyst.analysis.corr)
-    for working in analyst.workings:
-        covariance = _covariance(analyst, named[working.name], rows)
+    _check(bound)
+    rows, coef = _rows(bound)
+    for working in bound.estimands:
+        covariance = _covariance(bound, bound.working[working.name], rows)
         for test in working.tests:
-            for row in _of_test(analyst, test, coef, covariance):
+            for row in _of_test(bound, test, coef, covariance):
                 yield {"working": working.name, **row}

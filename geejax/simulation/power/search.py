@@ -8,7 +8,7 @@ import pandas as pd
 from geejax.errors import GeeError
 
 
-class Trial(NamedTuple):
+class PowerEstimate(NamedTuple):
     power: float
     mc_se: float = 0.0
     failed: int = 0
@@ -30,12 +30,14 @@ def only_test(tests: pd.DataFrame) -> pd.Series:
     return tests.iloc[0]
 
 
-def fewest(trial: Callable[[int], Trial], power: float, counts: range, start: int) -> SampleSize:
-    """By doubling from `start`, and then by bisection."""
-    tried: dict[int, Trial] = {}
+def fewest(
+    estimate: Callable[[int], PowerEstimate], power: float, counts: range, start: int
+) -> SampleSize:
+    """The first of `counts` with this power, by doubling from `start`, and then by bisection."""
+    tried: dict[int, PowerEstimate] = {}
 
     def enough(clusters: int) -> bool:
-        tried[clusters] = trial(clusters)
+        tried[clusters] = estimate(clusters)
         return tried[clusters].power >= power
 
     step = counts.step
@@ -48,5 +50,5 @@ def fewest(trial: Callable[[int], Trial], power: float, counts: range, start: in
         middle = (low + high) // (2 * step) * step
         low, high = (low, middle) if enough(middle) else (middle, high)
     rows = [(clusters, *tried[clusters]) for clusters in sorted(tried)]
-    table = pd.DataFrame(rows, columns=["clusters", *Trial._fields])
+    table = pd.DataFrame(rows, columns=["clusters", *PowerEstimate._fields])
     return SampleSize(high, tried[high].power, tried[high].mc_se, table)

@@ -45,7 +45,7 @@ class Checkpoint:
             self._read()
         if len(self.totals) != settings:
             raise self._refusal("is damaged")
-        if (done := max(own.done for own in self.totals)) > reps:
+        if (done := max(cell.done for cell in self.totals)) > reps:
             raise self._refusal(f"already holds {done:,} replicates, more than reps={reps:,}")
 
     def _refusal(self, cause: str) -> GeeError:
@@ -58,15 +58,15 @@ class Checkpoint:
             stored = json.loads(self.path.read_text("utf-8"))
             kind, self.version, study = stored["format"], stored["version"], stored.get("study")
             if known := kind == FORMAT and self.version in (1, VERSION):
-                self.totals = [Totals(**own) for own in stored["settings"]]
-                for own in self.totals:
-                    list(own.rows())
+                self.totals = [Totals(**cell) for cell in stored["settings"]]
+                for cell in self.totals:
+                    list(cell.rows())
         except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
             raise self._refusal("is damaged, or is not a geejax checkpoint") from error
         if not known:
             raise self._refusal(f"has format {kind} {self.version}, which needs a newer geejax")
         if self.version == 1:  # it does not say for how many replicates it was meant
-            counts = dict.fromkeys([self.reps, *(own.done for own in self.totals), *_ROUND])
+            counts = dict.fromkeys([self.reps, *(cell.done for cell in self.totals), *_ROUND])
             if not any(study == self.study.digest(reps) for reps in counts):
                 raise self._refusal("belongs to a different study")
         elif study != self.head["study"]:
@@ -85,7 +85,7 @@ class Checkpoint:
         head = {"format": FORMAT, "version": VERSION, **self.head}
         try:
             with draft.open("w", encoding="utf-8") as file:
-                file.write(json.dumps({**head, "settings": [vars(own) for own in self.totals]}))
+                file.write(json.dumps({**head, "settings": [vars(cell) for cell in self.totals]}))
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(self.path)

@@ -36,11 +36,11 @@ def _written_out(setting: Setting) -> str:
     return setting.columns["true_corr"] + (f"({', '.join(reads)})" if reads else "")
 
 
-def _every_column(settings: Sequence[Setting]) -> pd.DataFrame:
+def _all_columns(settings: Sequence[Setting]) -> pd.DataFrame:
     """A column that only some settings have keeps its place among the others."""
     names: list[str] = []
-    for own in dict.fromkeys(tuple(setting.columns) for setting in settings):
-        for before, name in zip((None, *own), own, strict=False):
+    for order in dict.fromkeys(tuple(setting.columns) for setting in settings):
+        for before, name in zip((None, *order), order, strict=False):
             if name not in names:
                 is_new = name in _OF_TRIALS or name.startswith("dropout_")
                 names.insert(names.index(before) + 1 if before and is_new else len(names), name)
@@ -50,17 +50,17 @@ def _every_column(settings: Sequence[Setting]) -> pd.DataFrame:
 
 def of(designs: Sequence[Design], settings: Sequence[Setting]) -> pd.DataFrame:
     """One row a setting. It says more only where two would otherwise look alike."""
-    every = _every_column(settings)
-    given = {name for design in designs for name in design.labels or ()}
-    optional = [name for name in every if name not in given and name.startswith(_ONLY_IF_VARIED)]
-    hidden = [name for name in optional if every[name].nunique() < 2]
-    labels = every.drop(columns=hidden)
-    corrs, schedules = ([own.corr for own in settings], [own.roster.sequences for own in settings])
+    full = _all_columns(settings)
+    by_user = {name for design in designs for name in design.labels or ()}
+    optional = [name for name in full if name not in by_user and name.startswith(_ONLY_IF_VARIED)]
+    hidden = [name for name in optional if full[name].nunique() < 2]
+    labels = full.drop(columns=hidden)
+    corrs, schedules = ([s.corr for s in settings], [s.roster.sequences for s in settings])
     details = {
         "size": list(map(_with_shares, settings)),
         "true_corr": _numbered(list(map(_written_out, settings)), corrs),
-        "schedule": _numbered([own.columns.get("schedule") for own in settings], schedules),
-        **{name: every[name] for name in hidden},
+        "schedule": _numbered([s.columns.get("schedule") for s in settings], schedules),
+        **{name: full[name] for name in hidden},
         "setting": range(1, len(settings) + 1),
     }
     for name, values in details.items():

@@ -17,13 +17,13 @@ from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
-from geejax.simulation.design.grid import KEYS, Design
+from geejax.simulation.design.grid import Design
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.power import analytic, search
-from geejax.simulation.power.search import SampleSize, Trial
+from geejax.simulation.power.search import PowerEstimate, SampleSize
 from geejax.simulation.study import labels, records, study_files, tasks
 from geejax.simulation.study.checkpoint import Checkpoint, Identity
-from geejax.simulation.study.tasks import Task, Work
+from geejax.simulation.study.tasks import StudyRun, Task
 from geejax.simulation.study.totals import Totals
 
 
@@ -40,14 +40,14 @@ def _progress_bar(total: int, done: int, shown: bool | None) -> Any:
 
 
 def _results(
-    function: Callable[[Work, Task], Result],
-    work: Work,
+    function: Callable[[StudyRun, Task], Result],
+    run: StudyRun,
     done: Sequence[int],
     progress: bool | None,
     client: Client | None,
 ) -> Iterator[tuple[Task, Result]]:
-    results = in_order(function, work, work.remaining(done), work.plan, client)
-    bar = _progress_bar(work.reps * len(done), sum(done), progress)
+    results = in_order(function, run, run.remaining(done), run.plan, client)
+    bar = _progress_bar(run.reps * len(done), sum(done), progress)
     unseen = progress is None and bar.disable
     with bar, closing(results), activity("running the study" if unseen else None):
         for task, result in results:
@@ -55,12 +55,19 @@ def _results(
             bar.update(len(task.replicates))
 
 
-def _opened(path: str | os.PathLike[str], work: Work) -> Checkpoint:
-    identity = Identity(work.designs, list(work.analyses.values()), work.seed)
-    store = Checkpoint(path, identity, work.reps, len(work.settings))
+def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
+    """With each row's setting described by its labels, in place of its number."""
+    described = labels.of(run.designs, run.settings).iloc[table.pop("setting")]
+    table = table if len(run.analyses) > 1 else table.drop(columns="analysis")
+    return pd.concat([described.reset_index(drop=True), table], axis=1)
+
+
+def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
+    identity = Identity(run.designs, list(run.analyses.values()), run.seed)
+    store = Checkpoint(path, identity, run.reps, len(run.settings))
     for index, totals in enumerate(store.totals if store.version == 1 else ()):
-        analysts = work.ready(index).analysts if totals.done else {}
-        if not all(records.has_these_truths(totals, *own) for own in analysts.items()):
+        bound = run.prepared(index)[0] if totals.done else {}
+        if not all(records.has_these_truths(totals, *named) for named in bound.items()):
             warn(
                 f"Setting {index + 1} of the checkpoint {path} is run again: version 1 matched the "
                 "analysis's terms with the design's by their spelling, and had other true values."
@@ -81,8 +88,8 @@ class Study:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for given, kind in ((self.designs, Design), (self.analyses, Analysis)):
-            if not several(given) or not all(isinstance(one, kind) for one in several(given)):
+        for values, kind in ((self.designs, Design), (self.analyses, Analysis)):
+            if not several(values) or not all(isinstance(one, kind) for one in several(values)):
                 raise GeeError(f"A Study needs a geejax.{kind.__name__}, or a list of them.")
         whole("reps", self.reps, 1, limits.STUDY_REPS)
         whole("seed", self.seed, 0)
@@ -97,14 +104,9 @@ class Study:
     def _analyses(self) -> dict[str, Analysis]:
         return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
 
-    def _work(self, plan: Plan, client: Client | None) -> Work:
-        devices = accelerators(client)
-        return Work(several(self.designs), self._analyses(), self.reps, self.seed, plan, devices)
-
-    def _labelled(self, work: Work, table: pd.DataFrame, owners: list[int]) -> pd.DataFrame:
-        of_settings = labels.of(work.designs, work.settings).iloc[owners].reset_index(drop=True)
-        table = table if len(work.analyses) > 1 else table.drop(columns="analysis")
-        return pd.concat([of_settings, table], axis=1)
+    def _start(self, plan: Plan, client: Client | None) -> StudyRun:
+        designs, devices = several(self.designs), accelerators(client)
+        return StudyRun(designs, self._analyses(), self.reps, self.seed, plan, devices)
 
     def run(
         self,
@@ -129,36 +131,32 @@ class Study:
         progress: bool | None = False,
         client: Client | None = None,
     ) -> pd.DataFrame:
-        work = self._work(plan, client)
-        store = None if checkpoint is None else _opened(checkpoint, work)
-        totals = store.totals if store else [Totals() for _ in work.settings]
-        done = [own.done for own in totals]
-        for task, result in _results(tasks.summarise, work, done, progress, client):
+        run = self._start(plan, client)
+        store = None if checkpoint is None else _opened(checkpoint, run)
+        totals = store.totals if store else [Totals() for _ in run.settings]
+        done = [total.done for total in totals]
+        for task, result in _results(tasks.summarise, run, done, progress, client):
             totals[task.setting].merge(result)
             if store:
                 store.save_if_due()
         if store:
             store.save()
-        rows = [(j, row) for j, own in enumerate(totals) for row in own.rows()]
-        table = pd.DataFrame([row for _, row in rows])
-        counts = sorted(table.columns[len(KEYS) + 5 :])
-        table = table.drop(columns=counts).join(table[counts].fillna(0).astype(int))
-        return self._labelled(work, table, [j for j, _ in rows])
+        rows = [{"setting": j, **row} for j, total in enumerate(totals) for row in total.rows()]
+        table = pd.DataFrame(rows)
+        counts = sorted(table.columns[table.columns.get_loc("shrunk") + 1 :])
+        return _labelled(run, table.drop(columns=counts).join(table[counts].fillna(0).astype(int)))
 
     def replicates(
         self, *, progress: bool | None = None, client: Client | None = None
     ) -> pd.DataFrame:
         """Each replicate's estimates, errors, p-values and criteria. This grows with `reps`."""
-        work = self._work(Plan(), client)
-        limits.check_numbers(
-            100.0 * self.reps * len(work.settings),
-            "The table of replicates",
-            "Use run(), or fewer reps.",
-        )
-        results = _results(tasks.itemise, work, [0] * len(work.settings), progress, client)
+        run = self._start(Plan(), client)
+        numbers = 100.0 * self.reps * len(run.settings)
+        limits.check_numbers(numbers, "The table of replicates", "Use run(), or fewer reps.")
+        results = _results(tasks.itemise, run, [0] * len(run.settings), progress, client)
         parts = sorted(results, key=lambda part: part[0].setting)
-        owners = [task.setting for task, table in parts for _ in range(len(table))]
-        return self._labelled(work, pd.concat([t for _, t in parts], ignore_index=True), owners)
+        tables = [table.assign(setting=task.setting) for task, table in parts]
+        return _labelled(run, pd.concat(tables, ignore_index=True))
 
     def analytic_power(self) -> pd.DataFrame:
         """The large-sample power of each test, with no draws.
@@ -169,33 +167,27 @@ class Study:
         return self._analytic(checked=True)
 
     def _analytic(self, checked: bool) -> pd.DataFrame:
-        work, rows, owners = self._work(Plan(), None), [], []
-        for index, setting in enumerate(work.settings):
-            source = PaddedSetting(setting, self.seed, setting.shape)
-            for name, analysis in work.analyses.items():
-                own = [
-                    {"analysis": name, **row}
-                    for row in analytic.of(BoundAnalysis(analysis, source))
-                ]
-                rows += own
-                owners += [index] * len(own)
+        run, rows = self._start(Plan(), None), []
+        for index, setting in enumerate(run.settings):
+            padded = PaddedSetting(setting, self.seed, setting.shape)
+            for name, analysis in run.analyses.items():
+                powers = analytic.of(BoundAnalysis(analysis, padded))
+                rows += [{"setting": index, "analysis": name, **row} for row in powers]
             if checked:
-                source.generator()  # refuses a correlation that cannot be drawn
+                padded.generator()  # refuses a correlation that cannot be drawn
         if not rows:
             raise GeeError("The study tests no hypothesis, so it has no power.")
-        return self._labelled(work, pd.DataFrame(rows), owners)
+        return _labelled(run, pd.DataFrame(rows))
 
-    def _simulated_trial(self) -> Trial:
-        table = self.run(progress=False)
-        test = search.only_test(
-            table[table["metric"].isin(["power", "rejection"])].fillna({"value": 0})
-        )
+    def _simulated_estimate(self) -> PowerEstimate:
+        table = self.run(progress=False).fillna({"value": 0})
+        test = search.only_test(table[table["metric"].isin(["power", "rejection"])])
         rate = float(test["value"] * test["used"] / self.reps)
-        return Trial(rate, (rate * (1 - rate) / self.reps) ** 0.5, int(test["failed"]))
+        return PowerEstimate(rate, (rate * (1 - rate) / self.reps) ** 0.5, int(test["failed"]))
 
-    def _analytic_trial(self) -> Trial:
+    def _analytic_estimate(self) -> PowerEstimate:
         table = self._analytic(checked=False)
-        return Trial(float(search.only_test(table[table["effect"] != 0])["power"]))
+        return PowerEstimate(float(search.only_test(table[table["effect"] != 0])["power"]))
 
     def clusters_needed(
         self, power: float = 0.8, *, most: int = 2000, method: str = "simulation"
@@ -207,21 +199,19 @@ class Study:
         """
         between("power", power, 0, 1)
         whole("most", most, 4)
-        methods = {"simulation": Study._simulated_trial, "analytic": Study._analytic_trial}
-        trial = choose("method", method, methods)
-        setting, *others = self._work(Plan(), None).settings
+        methods = {"simulation": Study._simulated_estimate, "analytic": Study._analytic_estimate}
+        estimate = choose("method", method, methods)
+        setting, *others = self._start(Plan(), None).settings
         if others:
             raise GeeError("clusters_needed takes a study with one setting.")
         design, step = several(self.designs)[0], len(setting.roster.sequences)
-        source = PaddedSetting(setting, self.seed, setting.shape)
-        source.generator()  # refuses a correlation that cannot be drawn
-        columns = max(
-            len(BoundAnalysis(replace(own, df="normal", cov="robust"), source).mean.names)
-            for own in several(self.analyses)
-        )
+        padded = PaddedSetting(setting, self.seed, setting.shape)
+        padded.generator()  # refuses a correlation that cannot be drawn
+        plain = [replace(a, df="normal", cov="robust") for a in several(self.analyses)]
+        columns = max(len(BoundAnalysis(analysis, padded).mean.names) for analysis in plain)
         counts = range((max(columns, len(design.coef)) // step + 1) * step, most + step, step)
 
-        def with_clusters(clusters: int) -> Trial:
-            return trial(replace(self, designs=replace(design, clusters=clusters)))
+        def with_clusters(clusters: int) -> PowerEstimate:
+            return estimate(replace(self, designs=replace(design, clusters=clusters)))
 
         return search.fewest(with_clusters, power, counts, len(setting.sizes))

@@ -26,11 +26,11 @@ def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
         choose(f"{name} key", key, {field.name: None for field in fields(kind)})
     if absent := [f.name for f in fields(kind) if f.default is MISSING and f.name not in table]:
         raise GeeError(f"A {name} needs {listing(absent)}.")
-    made = {key: spelling.from_table(key, table[key]) for key in objects if key in table}
+    built = {key: spelling.from_table(key, table[key]) for key in objects if key in table}
     for key in FORMULAS:
         if kind is Analysis and isinstance(table.get(key), str):
             formulas.require_harmless(quote_lags(table[key]) if key == "dropout" else table[key])
-    return kind(**{**table, **made})
+    return kind(**{**table, **built})
 
 
 def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:

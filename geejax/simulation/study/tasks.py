@@ -1,10 +1,10 @@
-"""A study's work in pieces of fixed size."""
+"""One run of a study, cut into tasks: each is a range of one setting's replicates."""
 
 import math
 import threading
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,13 +33,8 @@ class Task(NamedTuple):
     device: int
 
 
-class Ready(NamedTuple):
-    analysts: dict[str, BoundAnalysis]
-    experiment: Experiment
-
-
 @dataclass(eq=False)
-class Work:
+class StudyRun:
     """One run of a study. Each process that gets it prepares the settings that it needs."""
 
     designs: Sequence[Design]
@@ -47,29 +42,22 @@ class Work:
     reps: int
     seed: int
     plan: Plan
-    accelerators: int = 0
+    accelerators: int
 
     def __post_init__(self) -> None:
-        self._ready: OrderedDict[int, Ready] = OrderedDict()
+        self._prepared: dict[int, tuple[dict[str, BoundAnalysis], Experiment]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Work, (
-            self.designs,
-            self.analyses,
-            self.reps,
-            self.seed,
-            self.plan,
-            self.accelerators,
-        )
+        return StudyRun, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def settings(self) -> list[Setting]:
         return [setting for design in self.designs for setting in settings(design)]
 
     def _fits(self, setting: Setting) -> int:
-        """Of each model, counting any refits."""
-        covs = [cov for own in self.analyses.values() for cov in covariances.resolve_all(own.cov)]
+        """How often each model is fitted, counting any refits."""
+        covs = [cov for a in self.analyses.values() for cov in covariances.resolve_all(a.cov)]
         return self.reps * (setting.shape[1] if any(cov.refits for cov in covs) else 1)
 
     def _shape(self, setting: Setting) -> tuple[int, int]:
@@ -78,6 +66,7 @@ class Work:
         return setting.room if self._fits(setting) * spare < WORTH_COMPILING else setting.shape
 
     def task_size(self, index: int) -> int:
+        """The replicates in one task of a setting."""
         fitting = 2 ** int(math.log2(max(TASK_ROWS / math.prod(self.settings[index].shape), 1)))
         if not self.accelerators:
             return min(fitting, TASK_REPS, self.reps)
@@ -89,18 +78,18 @@ class Work:
         plan = self.plan.one_off(rows, WORTH_COMPILING / 32, WORTH_COMPILING)
         return replace(plan, threads=1, device=task.device)
 
-    def ready(self, index: int) -> Ready:
+    def prepared(self, index: int) -> tuple[dict[str, BoundAnalysis], Experiment]:
+        """A setting's analyses by name, and the experiment that fits them."""
         with self._lock:
-            if index not in self._ready:
+            if index not in self._prepared:
                 setting = self.settings[index]
-                source = PaddedSetting(setting, self.seed, self._shape(setting))
-                analysts = {name: BoundAnalysis(own, source) for name, own in self.analyses.items()}
-                batteries = [analyst.battery for analyst in analysts.values()]
-                experiment = Experiment(batteries, source.generator())
-                self._ready[index] = Ready(analysts, experiment)
-                while len(self._ready) > REMEMBERED:
-                    self._ready.popitem(last=False)
-            return self._ready[index]
+                padded = PaddedSetting(setting, self.seed, self._shape(setting))
+                bound = {name: BoundAnalysis(a, padded) for name, a in self.analyses.items()}
+                compiled = [analysis.compiled for analysis in bound.values()]
+                self._prepared[index] = bound, Experiment(compiled, padded.generator())
+                if len(self._prepared) > REMEMBERED:
+                    del self._prepared[next(iter(self._prepared))]
+            return self._prepared[index]
 
     def remaining(self, done: Sequence[int]) -> Iterator[Task]:
         """A few settings take turns: some compile while others run, and few kernels are live."""
@@ -114,22 +103,23 @@ class Work:
                 turns.insert(SETTINGS_AT_ONCE - 1, (index, stop))
 
 
-def summarise(work: Work, task: Task) -> Totals:
-    analysts, experiment = work.ready(task.setting)
-    sums = experiment.sums(task.replicates, work.task_size(task.setting), work.plan_of(task))
+def summarise(run: StudyRun, task: Task) -> Totals:
+    """The totals of a task's replicates."""
+    analyses, experiment = run.prepared(task.setting)
+    sums = experiment.sums(task.replicates, run.task_size(task.setting), run.plan_of(task))
     totals = Totals(len(task.replicates))
-    for (name, analyst), summed in zip(analysts.items(), sums, strict=True):
-        records.add(totals, name, analyst, summed)
+    for (name, bound), summary in zip(analyses.items(), sums, strict=True):
+        records.add(totals, name, bound, summary)
     return totals
 
 
-def itemise(work: Work, task: Task) -> pd.DataFrame:
+def itemise(run: StudyRun, task: Task) -> pd.DataFrame:
     """One row for each replicate, analysis, working correlation and quantity."""
-    analysts, experiment = work.ready(task.setting)
-    found = experiment.outcomes(task.replicates, work.task_size(task.setting), work.plan_of(task))
+    analyses, experiment = run.prepared(task.setting)
+    outcomes = experiment.results(task.replicates, run.task_size(task.setting), run.plan_of(task))
     frames = [
         pd.DataFrame({"replicate": task.replicates, "analysis": name, **columns})
-        for (name, analyst), outcome in zip(analysts.items(), found, strict=True)
-        for columns in records.items(analyst, outcome)
+        for (name, bound), outcome in zip(analyses.items(), outcomes, strict=True)
+        for columns in records.items(bound, outcome)
     ]
     return pd.concat(frames, ignore_index=True)

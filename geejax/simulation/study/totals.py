@@ -36,22 +36,18 @@ class Totals:
         for label, (m, mean, squares) in other.moments.items():
             n, before, earlier = self.moments.get(label, (0, 0.0, 0.0))
             share, shift = m / max(n + m, 1), mean - before
-            self.moments[label] = [
-                n + m,
-                before + shift * share,
-                earlier + squares + shift**2 * n * share,
-            ]
+            squares = earlier + squares + shift**2 * n * share
+            self.moments[label] = [n + m, before + shift * share, squares]
         for label, counts in other.counts.items():
-            own = self.counts.setdefault(label, {})
-            own |= {name: own.get(name, 0) + count for name, count in counts.items()}
+            total = self.counts.setdefault(label, {})
+            total |= {name: total.get(name, 0) + count for name, count in counts.items()}
 
     def _row(
         self, label: list[str], value: float, error: float, used: int, fits: str
     ) -> dict[str, Any]:
         statuses = self.counts[key(label[0], fits)]
-        causes = {
-            s.label: statuses.get(s.label, 0) for s in Status if s > Status.CORRELATION_SHRUNK
-        }
+        failures = [status.label for status in Status if status > Status.CORRELATION_SHRUNK]
+        causes = {cause: statuses.get(cause, 0) for cause in failures}
         causes["undefined"] = self.done - used - sum(causes.values())
         return {
             **dict(zip(KEYS, label, strict=True)),
@@ -77,8 +73,6 @@ class Totals:
             if len(label := json.loads(text)) == 4:
                 n = sum(winners.values())
                 for working, count in winners.items():
-                    rate, cell = (
-                        count / max(n, 1),
-                        [label[0], working, "", "", label[3], "selected"],
-                    )
+                    rate = count / max(n, 1)
+                    cell = [label[0], working, "", "", label[3], "selected"]
                     yield self._row(cell, rate, _rate_error(rate, n), n, "")
