@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from geejax.correlation.pair_sums import CorrVariance
+from geejax.correlation.structure import CorrVariance
 from geejax.equations.model import PARTS, Model
 from geejax.equations.scale import ScaleVariance
 from geejax.equations.status import Status

@@ -9,13 +9,13 @@ import pandas as pd
 
 from geejax.api.fitting import caller_scope, fit_tables
 from geejax.correlation.local_odds import local_odds
-from geejax.correlation.lookup import named
 from geejax.data.frames import Table
 from geejax.equations.dispersion import Dispersion
 from geejax.errors import GeeError
 from geejax.families.standard import POISSON, negative_binomial
 from geejax.fitted.solved import Solved
 from geejax.inference import criteria
+from geejax.options import lookup
 from geejax.options.record import Corr, Options
 from geejax.results.fit import Fit
 
@@ -40,7 +40,7 @@ def compare(
     ties. By default `corr` is independence, exchangeable and ar1, or what stands for them.
     """
     common, scope = Options.of(**options), caller_scope()
-    candidates = named(_default_correlations(common) if corr is None else corr)
+    candidates = lookup.correlations(_default_correlations(common) if corr is None else corr)
     records = Table(data)
     formulas = [formula] if isinstance(formula, str) else list(formula)
     if not formulas:

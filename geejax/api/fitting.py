@@ -10,7 +10,7 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from geejax.correlation.pair_sums import CorrVariance
+from geejax.correlation.structure import CorrVariance
 from geejax.data.frames import Table
 from geejax.equations.scale import ScaleVariance
 from geejax.equations.status import Status
@@ -33,7 +33,7 @@ from geejax.results.fit import Fit
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
-from geejax.solver.rescue import Problem
+from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Data
 
 
@@ -94,17 +94,17 @@ def fit_tables(
     table: Table,
     scope: Mapping[str, object],
     needs: Sequence[str] = (),
-    ask: Callable[[Solved], object] | None = None,
+    compute: Callable[[Solved], object] | None = None,
 ) -> list[Fit]:
     """A fit for each set of options and formula. They are read in turn, and solved together.
 
-    Rows that lack a value in a column of `needs` are dropped too. `ask` is passed to `solve`.
+    Rows that lack a value in a column of `needs` are dropped too. `compute` is passed to `solve`.
     """
     with activity("fitting"):
         jobs, samples = [], []
         for options, formula in models:
             packer, data, sample = _read_and_pack(options, formula, table, scope, needs)
-            jobs.append(partial(solve, packer, data, sample.names, ask=ask))
+            jobs.append(partial(solve, packer, data, sample.names, compute=compute))
             samples.append(sample)
         fits = [
             Fit(report, sample, _dropout_fit(report, sample, scope))
@@ -134,8 +134,8 @@ def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) ->
     )
     table = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
     packer, data, at_risk = _read_and_pack(options, risk.formula, table, scope, ())
-    logistic = Problem(packer.model, data)
-    solved = dropout_report.as_solved(report.solved, logistic, packer.schedule.pooled_times)
+    logistic = Problem(packer.model, data, packer.schedule.pooled_times)
+    solved = dropout_report.as_solved(report.solved, logistic)
     return Fit(Report(solved, at_risk.names, options.estimators, "normal"), at_risk)
 
 
@@ -144,14 +144,14 @@ def solve(
     data: Data,
     names: Names,
     plan: Plan = DEFAULT_PLAN,
-    ask: Callable[[Solved], object] | None = None,
+    compute: Callable[[Solved], object] | None = None,
 ) -> Report:
-    """Solve the equations, and compute the options' covariances, or else what `ask` computes."""
-    options, count = packer.options, len(data.blocks[0].y)
-    problem = Problem(packer.model, data, count, options.tol, options.max_iter, plan)
-    ask = ask or partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
+    """Solve the equations, and then `compute`, or else the options' covariances."""
+    options, count, times = packer.options, len(data.blocks[0].y), packer.schedule.pooled_times
+    problem = Problem(packer.model, data, times, count, options.tol, options.max_iter, plan)
+    usual = partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
     with activity("fitting"):
-        solved = Solved.of(problem, packer.schedule.pooled_times, ask)
+        solved = Solved.of(problem, compute or usual)
     return Report(solved, names, options.estimators, options.reference)
 
 

@@ -78,7 +78,7 @@ class OutcomeFits:
             self._values = np.where(self.outcomes.isna(), np.nan, 0.0).T
             self._values[self._is_number] = numeric
         self._seen = ~np.isnan(self._values)
-        self._lessons = self.options.model.family.lessons(self.outcomes)
+        self._lessons = self.options.model.family.level_keys(self.outcomes)
         self.status = np.full(len(self._values), Status.INVALID_DATA.value)
 
     def fit(self) -> None:

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from geejax.correlation.exchangeable import Exchangeable
-from geejax.correlation.matrices import both
-from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
-from geejax.correlation.structure import Structure
+from geejax.correlation.structure import PairSums, PairTerms, Residuals, Structure
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
 
@@ -41,18 +39,18 @@ class Aggregated(Structure):
 
     def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Array:
         full = self.correlations(alpha, layout, n)
-        one, used = linalg.identity_like(full), both(layout.present(n) > 0) & (shrink > 0)
+        one, used = linalg.identity_like(full), linalg.both(layout.present(n) > 0) & (shrink > 0)
         return one + jnp.where(used, shrink * (full - one), 0)
 
-    def start(self, residuals: Residuals, layout: Layout) -> Array:
+    def start_totals(self, residuals: Residuals, layout: Layout) -> Array:
         """The overdispersion within rows."""
         assert layout.people is not None
         present, weight = layout.present(len(residuals.e)), residuals.weight
         extra = (residuals.e**2 - present, (layout.people - 1) * present)
         return jnp.stack([(part * weight).sum() for part in extra])
 
-    def first(self, totals: Array | None) -> Array:
-        return self._people.first(totals)
+    def initial_alpha(self, totals: Array | None) -> Array:
+        return self._people.initial_alpha(totals)
 
     def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array | None:
         return self._people.update(equation, alpha)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.matrices import distances
-from geejax.correlation.pair_sums import PairTerms, Residuals
-from geejax.correlation.structure import Factor, Structure, positive
+from geejax.correlation.structure import Factor, PairTerms, Residuals, Structure, positive
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -73,7 +70,7 @@ class Autoregressive(Structure):
 
     size: int = 1
     whole_lags: bool = True
-    dense: ClassVar[bool] = False
+    dense = False
 
     def needs_rows_first(self, layout: Layout) -> bool:
         return not _is_short(layout)
@@ -96,16 +93,16 @@ class Autoregressive(Structure):
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.time is not None
-        lag = distances(layout.time)
+        lag = linalg.distances(layout.time)
         return self._power(alpha, jnp.where(lag > 0, lag, 1))
 
-    def start(self, residuals: Residuals, layout: Layout) -> Array:
+    def start_totals(self, residuals: Residuals, layout: Layout) -> Array:
         e = residuals.e
         near = self._of_lags(jnp.reciprocal, layout, len(e)) * residuals.weight
         linked = jnp.where(near > 0, residuals.weight, 0)
         return jnp.stack([(near * e * _previous(e, layout)).sum(), linked.sum(), near.sum()])
 
-    def first(self, totals: Array | None) -> Array:
+    def initial_alpha(self, totals: Array | None) -> Array:
         totals = jnp.zeros(3) if totals is None else totals
         rho, gap = totals[0] / totals[2], totals[1] / totals[2]
         size = jnp.clip(jnp.abs(rho) if self.whole_lags else rho, 0.05, 0.95) ** (1 / gap)

@@ -8,9 +8,8 @@ import pandas as pd
 from jaxtyping import Array
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.pair_sums import Residuals
 from geejax.correlation.periods import Cohort
-from geejax.correlation.structure import Classes
+from geejax.correlation.structure import Classes, Residuals
 from geejax.correlation.subgroups import ByPeriod, Subgroups, ordered_codes
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError

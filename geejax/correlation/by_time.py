@@ -10,10 +10,10 @@ from jaxtyping import Array, Int
 
 from geejax import limits
 from geejax.correlation.binding import Binding, WorkingCorrelation, check_pairs, check_parameters
-from geejax.correlation.matrices import distances
 from geejax.correlation.structure import Classes, Structure
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, listing, warn, whole
+from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
 
 VisitPairs = tuple[tuple[int, int], ...]
@@ -70,7 +70,7 @@ class Toeplitz(Classes):
         assert layout.time is not None
         table = np.full(max(self.lags, default=0) + 2, self.size, np.int32)
         table[list(self.lags)] = np.arange(self.size)
-        lag = distances(layout.time)
+        lag = linalg.distances(layout.time)
         return jnp.asarray(table)[jnp.minimum(lag, len(table) - 1).astype(jnp.int32)]
 
 

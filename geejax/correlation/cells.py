@@ -7,15 +7,22 @@ means, and the correlation equation through their sums, so neither visits a pair
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals, before
-from geejax.correlation.structure import Factor, LinearMap, Structure, positive
+from geejax.correlation.structure import (
+    Factor,
+    LinearMap,
+    PairSums,
+    PairTerms,
+    Residuals,
+    Structure,
+    positive,
+    sum_before,
+)
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
 
@@ -77,8 +84,8 @@ class Cells:
         if earlier is None:
             return (sums * sums - self.groups.sum(e * e)) / 2
         places = Groups.of(self.labels[PLACE], self.n)
-        running = places.spread(before(places.sum(earlier)))
-        return self.groups.sum(running * e) - before(self.groups.sum(earlier)) * sums
+        running = places.spread(sum_before(places.sum(earlier)))
+        return self.groups.sum(running * e) - sum_before(self.groups.sum(earlier)) * sums
 
     def pair_sums(self, correlations: Callable[[Array], Array], residuals: Residuals) -> PairSums:
         """The pairs within each cell, and between it and each later one."""
@@ -133,7 +140,7 @@ class CellStructure(Structure):
 
     n_cells: int = 1
     level_means: bool = False  # a cell's rows share their mean, and so its pairs their V₃
-    dense: ClassVar[bool] = False
+    dense = False
 
     def cells(self, layout: Layout, n: int) -> Cells:
         return Cells(layout, n, self.n_cells)

@@ -32,7 +32,7 @@ class Custom(Structure):
             held = Frozen(held, [((self.size,), *[(n,)] * (1 + columns)) for n in widths])
         return replace(self, link=self.link.frozen(), function=held)
 
-    def first(self, totals: Array | None) -> Array:
+    def initial_alpha(self, totals: Array | None) -> Array:
         return self.link.forward(jnp.asarray(self.initial))
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from geejax.correlation.autoregressive import SMALLEST_POSITIVE, power
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.pair_sums import PairTerms, Residuals
 from geejax.correlation.periods import Cohort, Periods
+from geejax.correlation.structure import PairTerms, Residuals
 from geejax.correlation.subgroups import ByPeriod, in_sorted_rows
 from geejax.data.clock import Clock
 from geejax.data.schedule import Schedule
@@ -40,12 +40,12 @@ class Decay(Periods):
     def between(self, alpha: Array, lag: Array) -> Array:
         return self.link.inverse(alpha[0]) * self._decayed(alpha, lag)
 
-    def start(self, residuals: Residuals, layout: Layout) -> Array:
+    def start_totals(self, residuals: Residuals, layout: Layout) -> Array:
         cells = self.cells(layout, len(residuals.e))
         parts = map(cells.inner_products, (residuals, residuals.counting(cells.present)))
         return jnp.stack([(part * residuals.weight[:1]).sum() for part in parts])
 
-    def first(self, totals: Array | None) -> Array:
+    def initial_alpha(self, totals: Array | None) -> Array:
         """The correlation within periods, kept away from α₀ = 0, where ρ has no slope."""
         totals = jnp.zeros(2) if totals is None else totals
         same = jnp.where(totals[1] > 0, totals[0] / jnp.maximum(totals[1], 1e-300), 0.5)

@@ -1,7 +1,6 @@
 """Independence, and one correlation for all pairs. Both cost O(n) a cluster."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 import pandas as pd
@@ -9,8 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.pair_sums import Residuals, before
-from geejax.correlation.structure import SINGULAR, Classes, Factor, Structure
+from geejax.correlation.structure import SINGULAR, Classes, Factor, Residuals, Structure, sum_before
 from geejax.data.schedule import Schedule
 from geejax.tensors.blocks import Layout
 
@@ -19,7 +17,7 @@ from geejax.tensors.blocks import Layout
 class Independence(Structure):
     """R = I."""
 
-    dense: ClassVar[bool] = False
+    dense = False
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         return jnp.zeros((n, n, 1))
@@ -33,7 +31,7 @@ class Exchangeable(Classes):
     """One ρ for all pairs. R has eigenvalue 1 + (n − 1)ρ along the mean, and 1 − ρ across it."""
 
     size: int = 1
-    dense: ClassVar[bool] = False
+    dense = False
 
     def classes(self, layout: Layout, n: int) -> Array:
         return jnp.zeros((n, n, 1), jnp.int32)
@@ -65,7 +63,7 @@ class Exchangeable(Classes):
     def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
         def pairs(values: Residuals) -> Array:
             if values.by_row or values.adjusted is not None:
-                return (before(values.earlier) * values.later).sum()[None]
+                return (sum_before(values.earlier) * values.later).sum()[None]
             e = values.e
             return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2
 

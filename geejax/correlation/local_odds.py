@@ -1,7 +1,6 @@
 """Association of ordinal and nominal outcomes, by the odds ratios of neighbouring levels."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from geejax import limits
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.by_time import VisitPairs, observed_pairs, pair_numbers
-from geejax.correlation.matrices import product, transposed
 from geejax.correlation.raking import rake
 from geejax.correlation.structure import SINGULAR, Structure
 from geejax.data.schedule import Schedule
@@ -38,7 +36,7 @@ class LocalOdds(Structure):
     pooled: bool = True  # all tables share their parameters
     add: float = 0.0  # to every cell, if any is empty
 
-    reads_means: ClassVar[bool] = True
+    reads_means = True
 
     @property
     def groups(self) -> int:
@@ -89,10 +87,10 @@ def _bordered_root(matrix: Float[Array, "n n K"], m: int) -> Float[Array, "n n K
     root = linalg.identity_like(matrix[:m, :m])
     for done in range(m, len(matrix), m):
         new = slice(done, done + m)
-        border = product(root, matrix[:done, new])
-        flipped = transposed(border)
-        corner = linalg.inverse_root(matrix[new, new] - product(flipped, border), SINGULAR)
-        below = jnp.concatenate([-product(corner, product(flipped, root)), corner], 1)
+        border = linalg.product(root, matrix[:done, new])
+        flipped = linalg.transposed(border)
+        corner = linalg.inverse_root(matrix[new, new] - linalg.product(flipped, border), SINGULAR)
+        below = jnp.concatenate([-linalg.product(corner, linalg.product(flipped, root)), corner], 1)
         root = jnp.concatenate([jnp.pad(root, [(0, 0), (0, m), (0, 0)]), below])
     return root
 

@@ -20,8 +20,16 @@ from jaxtyping import Array, Bool, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.cells import CELL, OTHERS, Cells, CellStructure, Factoring, times_shrink
-from geejax.correlation.pair_sums import PairSums, Residuals, before
-from geejax.correlation.structure import SINGULAR, Classes, Factor, LinearMap, positive
+from geejax.correlation.structure import (
+    SINGULAR,
+    Classes,
+    Factor,
+    LinearMap,
+    PairSums,
+    Residuals,
+    positive,
+    sum_before,
+)
 from geejax.correlation.subgroups import Subgroups, ordered_codes
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
@@ -139,8 +147,8 @@ class Nested(CellStructure, Classes):
         def by_depth(values: Residuals) -> Array:
             first, sums = cells.groups.sum(values.earlier), cells.groups.sum(values.e)
             # The pairs in different subgroups: of the innermost level, and then of each wider one.
-            apart = [(before(level.sum(first)) * level.sum(sums)).sum(0) for level in levels]
-            apart = [(before(first) * sums).sum(0), *apart]
+            apart = [(sum_before(level.sum(first)) * level.sum(sums)).sum(0) for level in levels]
+            apart = [(sum_before(first) * sums).sum(0), *apart]
             parts = [inner - outer for inner, outer in pairwise(apart)]
             parts = [*parts[::-1], cells.inner_products(values).sum(0)]
             return jnp.stack([(part * values.weight[0]).sum() for part in parts])

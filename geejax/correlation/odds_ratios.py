@@ -1,15 +1,13 @@
 """Association of binary pairs by odds ratios. The correlations they imply depend on the means."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.correlation.pair_sums import PairTerms, Residuals
-from geejax.correlation.structure import Structure
+from geejax.correlation.structure import PairTerms, Residuals, Structure
 from geejax.tensors.blocks import Layout
 
 LARGEST_LOG_ODDS = 60.0  # keeps a runaway estimate finite
@@ -35,7 +33,7 @@ class OddsRatios(Structure):
 
     pattern: Structure = field(default_factory=Structure)
 
-    reads_means: ClassVar[bool] = True
+    reads_means = True
 
     def log_odds(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         return self.pattern.correlations(alpha, layout, n)

@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from geejax.correlation.cells import OTHERS, Cells, CellStructure, Factoring, times_shrink, upper
-from geejax.correlation.matrices import both, distances, log_det, product, times, transposed
-from geejax.correlation.pair_sums import PairSums, Residuals
-from geejax.correlation.structure import SINGULAR, Factor
+from geejax.correlation.structure import SINGULAR, Factor, PairSums, Residuals
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
+from geejax.tensors.linalg import both, distances, log_det, product, times, transposed
 
 PERSON, VISIT = OTHERS, OTHERS + 1  # rows of `Layout.labels`; a visit is counted within a person
 

@@ -7,15 +7,13 @@ there means that all clusters share the values.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.correlation.matrices import both, log_det, times, transposed
-from geejax.correlation.pair_sums import PairSums, PairTerms, Residuals
 from geejax.families.links import IDENTITY, ModelLink
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -24,6 +22,73 @@ SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefi
 FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
 
 LinearMap = Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]
+CorrVariance = Callable[[Array, Array, Array], Array]  # of a pair's correlation and its means
+PairTerms = tuple[Float[Array, " q"], Float[Array, "q q"]]  # Σ D₃ᵀV₃⁻¹(z − ρ), and Σ D₃ᵀV₃⁻¹D₃
+
+
+def sum_before(values: Float[Array, " n #K"]) -> Float[Array, " n #K"]:
+    """The sum over the earlier rows."""
+    return lax.associative_scan(jnp.add, values) - values
+
+
+class Residuals(NamedTuple):
+    """Standardised residuals, 0 in absent rows. For j < k, z = e_j e_k has the weight of row k."""
+
+    e: Float[Array, " n #K"]
+    weight: Float[Array, "#n K"]
+    adjusted: Float[Array, "n K"] | None = None  # stands in for e_j
+    variance: CorrVariance | None = None  # V₃; None: the identity
+    mean: Float[Array, " n #K"] | None = None  # which V₃ reads
+
+    @property
+    def earlier(self) -> Float[Array, " n #K"]:
+        return self.e if self.adjusted is None else self.adjusted
+
+    @property
+    def later(self) -> Float[Array, "n K"]:
+        return self.e * self.weight
+
+    @property
+    def by_row(self) -> bool:
+        """Whether weights differ within a cluster."""
+        return len(self.weight) > 1
+
+    def counting(self, present: Float[Array, " n #K"]) -> "Residuals":
+        """Ones in place of the residuals, whose products count the pairs."""
+        return Residuals(present, self.weight)
+
+    def products(self, pairs: Bool[Array, "n n #K"], pooled: bool) -> Float[Array, "n n #K"]:
+        """The weighted z of these pairs, summed over the clusters if `pooled`."""
+        later = self.later
+        if not pooled:
+            return jnp.where(pairs, self.earlier[:, None] * later[None], 0)
+        earlier = jnp.broadcast_to(self.earlier, later.shape)
+        return jnp.where(pairs, linalg.gram(earlier[:, None], later[:, None])[:, :, None], 0)
+
+
+class PairSums(NamedTuple):
+    """Sets of pairs, in each of which the pairs have one correlation."""
+
+    correlations: Callable[[Array], Array]  # of α
+    sums: Array  # of the weighted z
+    counts: Array  # of the weights
+    means: Float[Array, " m *batch"] | None = None  # of the m rows or cells that are paired
+
+    def equation(self, at: Array, alpha: Array, variance: CorrVariance | None = None) -> PairTerms:
+        """Yan and Fine (6) and (9), with D₃ and V₃ taken at `at`."""
+        rho, slope_of = jax.linearize(self.correlations, at)
+        sums, counts = self.sums, self.counts
+        if variance is not None:
+            assert self.means is not None
+            divisor = variance(rho, self.means[:, None], self.means[None])
+            divisor = jnp.where(counts != 0, divisor, 1)
+            sums, counts = sums / divisor, counts / divisor
+        if rho.shape[-1] == 1:
+            sums, counts = sums.sum(-1, keepdims=True), counts.sum(-1, keepdims=True)
+        used = counts != 0
+        slope = jnp.where(used[None], jax.vmap(slope_of)(jnp.eye(len(at))), 0).reshape(len(at), -1)
+        residual = jnp.where(used, sums - counts * self.correlations(alpha), 0)
+        return slope @ residual.ravel(), (slope * counts.reshape(1, -1)) @ slope.T
 
 
 def positive(values: Array, least: float = SINGULAR) -> Array:
@@ -47,8 +112,8 @@ class Structure:
     size: int = 0
     link: ModelLink = IDENTITY
 
-    dense: ClassVar[bool] = True  # forms n×n matrices
-    reads_means: ClassVar[bool] = False  # R depends on the rows' means
+    dense = True  # forms n×n matrices
+    reads_means = False  # R depends on the rows' means
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """The correlation of each pair. The diagonal and absent rows are ignored."""
@@ -61,12 +126,11 @@ class Structure:
         """
         return replace(self, link=self.link.frozen())
 
-    def start(self, residuals: Residuals, layout: Layout) -> Array | None:
-        """Totals over a block from which `first` makes a starting value."""
+    def start_totals(self, residuals: Residuals, layout: Layout) -> Array | None:
+        """Totals over a block from which `initial_alpha` makes a starting value."""
         return None
 
-    def first(self, totals: Array | None) -> Float[Array, " q"]:
-        """The starting α."""
+    def initial_alpha(self, totals: Array | None) -> Float[Array, " q"]:
         return jnp.zeros(self.size)
 
     def update(self, equation: Callable[[Array], PairTerms], alpha: Array) -> Array | None:
@@ -93,7 +157,7 @@ class Structure:
 
     def matrix(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         """R with its correlations times `shrink`, and the identity in absent rows."""
-        pair = both(layout.present(n) > 0) & (shrink > 0)
+        pair = linalg.both(layout.present(n) > 0) & (shrink > 0)
         off = jnp.where(pair, shrink * self.correlations(alpha, layout, n), 0)
         return jnp.where(jnp.eye(n, dtype=bool)[:, :, None], 1.0, off)
 
@@ -120,12 +184,12 @@ class Structure:
                 return lax.select_n(jnp.broadcast_to(pattern, v.shape), *by_pattern)
             if n > linalg.SMALL:
                 return jnp.einsum("ijk,mjk->mik", by_cluster(matrices), v)
-            return times(by_cluster(matrices), v)
+            return linalg.times(by_cluster(matrices), v)
 
         return Factor(
             lambda v: applied(root, v),
-            lambda v: applied(transposed(root), applied(root, v)),
-            by_cluster(log_det(root)),
+            lambda v: applied(linalg.transposed(root), applied(root, v)),
+            by_cluster(linalg.log_det(root)),
             lambda: by_cluster((root * root).sum(0)),
         )
 

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from geejax.correlation.pair_sums import CorrVariance, PairTerms, Residuals
-from geejax.correlation.structure import Classes
+from geejax.correlation.structure import Classes, CorrVariance, PairTerms, Residuals
 from geejax.equations.equation import Equation, Progress, Sweep, Update
 from geejax.equations.status import Cases, Status
 from geejax.equations.working import Point, Tile, WorkingModel
@@ -37,7 +36,7 @@ CORR_VARIANCES = {"identity": None, "prentice": prentice}
 def pair_residuals(block: Block, rows: RowTerms, phi: Float[Array, "#n #K"]) -> Residuals:
     unit = lax.rsqrt(phi)
     adjusted = None if rows.adjusted is None else rows.adjusted * unit
-    return Residuals(rows.pearson * unit, block.observed(block.weights), adjusted)
+    return Residuals(rows.pearson * unit, block.by_presence(block.weights), adjusted)
 
 
 def _moved(new: Array, old: Array) -> Float[Array, ""]:
@@ -46,7 +45,7 @@ def _moved(new: Array, old: Array) -> Float[Array, ""]:
 
 @dataclass(frozen=True)
 class PairCorrelation(Equation):
-    """Yan and Fine's U₃, whose scoring step is their (9). It also owns θ's "shrink"."""
+    """Yan and Fine's U₃, solved exactly or by their step (9). It also owns θ's "shrink"."""
 
     variance: CorrVariance | None = None  # V₃; None: the identity
     method: str = ""  # for a summary
@@ -60,7 +59,7 @@ class PairCorrelation(Equation):
         return {"corr": np.zeros(model.structure.size), "shrink": np.zeros(())}
 
     def start(self, point: Point) -> Params:
-        return {"corr": point.model.structure.first(None), "shrink": jnp.zeros(())}
+        return {"corr": point.model.structure.initial_alpha(None), "shrink": jnp.zeros(())}
 
     def _terms(
         self, model: WorkingModel, block: Block, rows: RowTerms, theta: Params, held: Array
@@ -112,7 +111,7 @@ class PairCorrelation(Equation):
     def step(self, point: Point) -> Point:
         if not point.model.structure.size:
             return point
-        return point.nudged(corr=point.theta["corr"] + self._change(point)[0])
+        return point.keeping_rows(corr=point.theta["corr"] + self._change(point)[0])
 
     def _by_moments(self, point: Point, phi: Array | None = None, spent: Array | int = 0) -> Array:
         """Each parameter's mean product, at the scale `phi` if not at each row's own."""
@@ -133,12 +132,14 @@ class PairCorrelation(Equation):
 
         def totals(block: Block, rows: RowTerms) -> Array | None:
             residuals = pair_residuals(block, rows, model.scale(block, point.theta["scale"]))
-            return structure.start(residuals, block.layout)
+            return structure.start_totals(residuals, block.layout)
 
-        alpha = jnp.where(warming_up, structure.first(point.total(totals)), point.theta["corr"])
+        alpha = jnp.where(
+            warming_up, structure.initial_alpha(point.total(totals)), point.theta["corr"]
+        )
         if (new := structure.update(self._total_at(point), alpha)) is not None:
             return new, _moved(structure.link.inverse(new), structure.link.inverse(alpha))
-        step, size = self._change(point.nudged(corr=alpha), newton=structure.size == 1)
+        step, size = self._change(point.keeping_rows(corr=alpha), newton=structure.size == 1)
         if structure.linear and self.variance is None:
             return alpha + step, 0.0
         return alpha + step / jnp.sqrt(jnp.maximum(size, 1)), size
@@ -147,7 +148,7 @@ class PairCorrelation(Equation):
         """R is the identity while warming up. In a rescue it is shrunk to respect the floor."""
         structure, old, shrink = point.model.structure, point.theta, jnp.ones(())
         if not structure.size:
-            return Update(point.nudged(shrink=jnp.where(sweep.warming_up, 0.0, shrink)))
+            return Update(point.keeping_rows(shrink=jnp.where(sweep.warming_up, 0.0, shrink)))
         (alpha, change), shrunk = self.estimate(point, sweep.warming_up), jnp.zeros((), bool)
 
         def moved() -> Array:
@@ -166,7 +167,7 @@ class PairCorrelation(Equation):
             change = jnp.where(shrunk, jnp.minimum(change, moved()), change)
         if point.rows[0].adjusted is not None:  # the adjustment rests on the old correlation
             change = jnp.maximum(change, moved())
-        point = point.nudged(corr=alpha, shrink=jnp.where(sweep.warming_up, 0.0, shrink))
+        point = point.keeping_rows(corr=alpha, shrink=jnp.where(sweep.warming_up, 0.0, shrink))
         return Update(point, change, shrunk * np.int32(Status.CORRELATION_SHRUNK))
 
     def curvature(self, point: Point) -> Array:

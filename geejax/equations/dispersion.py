@@ -60,11 +60,6 @@ class Dispersion(Equation):
     def update(self, point: Point, sweep: Sweep) -> Update:
         return Update(self.step(point))
 
-    def curvature(self, point: Point) -> Array:
-        kappa = point.theta["dispersion"][0]
-        slope = point.total(lambda b, r: b.weighted(b.keep(r.mean / (1 + kappa * r.mean))).sum())
-        return 2 * slope[None]
-
     def qualifier(self, theta: Params) -> str:
         kappa = theta["dispersion"][0]
         return f", theta estimated at {1 / kappa if kappa else math.inf:.4g}"

@@ -17,8 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from geejax.equations.equation import Equation
 from geejax.equations.working import Point, WorkingModel
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block, Data, Params, Staying
+from geejax.tensors.blocks import Block, Data, Params, Staying, Values
 
 RIDGE = 1e-14  # beside a mean square of 1. It lets a group in which nobody leaves have λ → 1
 SETTLED = 1e-13  # the squared score for each row from which one more step is exact
@@ -149,9 +148,8 @@ class Dropout(Equation):
         start = (jnp.zeros(len(basis)), jnp.ones(()), jnp.int32(0))
         near = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)
         step = _newton(point.data, risks, count, near[0])[0]
-        return {
-            "dropout": Logistic(near[0] + step, basis @ (near[0] + step), basis @ step, near[2])
-        }
+        coef = near[0] + step
+        return {"dropout": Logistic(coef, basis @ coef, basis @ step, near[2])}
 
     def step(self, point: Point) -> Point:
         """To the root, and with the weights in place, unless they already are."""

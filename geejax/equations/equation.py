@@ -39,7 +39,7 @@ class Progress(NamedTuple):
 
     unit: Float[Array, ""]
     score: Float[Array, " p"]
-    size: Float[Array, ""]  # scoreᵀ·information⁻¹·score
+    norm: Float[Array, ""]  # scoreᵀ·information⁻¹·score
     trace: Float[Array, ""]  # of the information, if this pass formed it, and else 0
     length: Float[Array, ""]  # the mean square by which a full step moves the predictor
     weight: Float[Array, ""]  # the mean weight of the rows that it moves
@@ -95,7 +95,7 @@ class Equation:
         """One scoring step with the other parameters held, as a one-step jackknife takes."""
         score, slope = self.linearised(point)
         change = linalg.solve(slope, score[:, None])[:, 0]
-        return point.nudged(**{self.name: point.theta[self.name] + change})
+        return point.keeping_rows(**{self.name: point.theta[self.name] + change})
 
     def update(self, point: Point, sweep: Sweep) -> Update:
         """Its move in each of the solver's sweeps."""
@@ -164,7 +164,7 @@ class LeadEquation(Equation):
         """
         raise NotImplementedError
 
-    def score(self, point: Point) -> Float[Array, " p"]:
+    def total_score(self, point: Point) -> Float[Array, " p"]:
         raise NotImplementedError
 
     def information(self, point: Point) -> Float[Array, "p p"]:
@@ -181,7 +181,7 @@ class LeadEquation(Equation):
         return True, True
 
     def step(self, point: Point) -> Point:
-        score = self.score(point)
+        score = self.total_score(point)
         if (inverse := self.inverse_slope(point)) is None:
             root = linalg.regular_inverse_root(self.information(point))
             return point.moved(**{self.name: point.theta[self.name] + (root @ score) @ root})

@@ -15,7 +15,7 @@ class MomentScale(Scale):
 
     def step(self, point: Point) -> Point:
         phi = mean_square(point, point.data.n_coefficients)
-        return point.nudged(scale=point.model.scale_link.forward(phi)[None])
+        return point.keeping_rows(scale=point.model.scale_link.forward(phi)[None])
 
 
 class MomentCorrelation(PairCorrelation):

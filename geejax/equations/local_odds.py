@@ -172,7 +172,7 @@ class LocalOddsTables(PairCorrelation):
         """Newton's, through which the estimate's derivatives flow."""
         (structure, tables), alpha = _tables(point), point.theta["corr"]
         step = _at(structure, tables, structure.by_group(alpha)).step
-        return point.nudged(corr=alpha + step.T.ravel())
+        return point.keeping_rows(corr=alpha + step.T.ravel())
 
     def curvature(self, point: Point) -> Array:
         return jnp.full(len(point.theta["corr"]), point.data.exists.sum(), float)

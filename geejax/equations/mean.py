@@ -24,7 +24,7 @@ FIRTH_SCALE_FLOOR = 0.1  # under complete separation φ → 0, which would erase
 
 
 def _score(model: WorkingModel, block: Block, rows: RowTerms, theta: Params) -> Float[Array, " p"]:
-    e = model.standardised(block, block.pooled(block.observed(rows.pearson)), theta)
+    e = model.standardised(block, block.pooled(block.by_presence(rows.pearson)), theta)
     solved = block.keep(model.factor(block, theta).solve(e[None])[0])
     sloped = solved * model.standardised(block, rows.slope, theta)
     return block.project(rows.coupled(sloped[None], back=True)[0])
@@ -49,11 +49,11 @@ class Mean(LeadEquation):
 
     def prepared(self, point: Point) -> tuple[Point, Array, Array]:
         """The unit is the average scale, and a point is valid if every mean is in its range."""
-        model, in_range, factored = point.model, jnp.isfinite(point.squares), point.nudged()
+        model, in_range, factored = point.model, jnp.isfinite(point.squares), point.keeping_rows()
         factored.data = model.factored(point.data, point.theta)
         return factored, model.average_scale(point.data, point.theta), in_range
 
-    def score(self, point: Point) -> Array:
+    def total_score(self, point: Point) -> Array:
         return point.total(partial(_score, point.model, theta=point.theta))
 
     def information(self, point: Point) -> Array:
@@ -68,14 +68,14 @@ class Mean(LeadEquation):
         def slope(block: Block, rows: RowTerms) -> Array:
             design = block.spread(model.scaled_design(block, rows, theta))
             solved = block.keep(model.factor(block, theta).solve(design))
-            return linalg.gram(solved, block.weighted(block.observed(design)))
+            return linalg.gram(solved, block.weighted(block.by_presence(design)))
 
         total = point.data.filled(point.total(slope))
         size = jnp.abs(total).max()
         return linalg.solve(total / size, jnp.eye(len(total)), linalg.SINGULAR) / size
 
     def curvature(self, point: Point) -> Array:
-        return jnp.diag(point.nudged(shrink=jnp.zeros(())).information())
+        return jnp.diag(point.keeping_rows(shrink=jnp.zeros(())).information())
 
     def _can_separate(self, model: WorkingModel) -> bool:
         """Whether estimates can run to infinity as means approach a limit."""
@@ -114,7 +114,7 @@ class FirthMean(Mean):
 
     scale_is_fixed: bool
 
-    def score(self, point: Point) -> Array:
+    def total_score(self, point: Point) -> Array:
         model, data, theta = point.model, point.data, point.theta
 
         def information(beta: Array) -> Array:
@@ -126,7 +126,7 @@ class FirthMean(Mean):
         penalty = pull_back(root.T @ root / 2)[0]
         if not self.scale_is_fixed and model.family.has_events:
             penalty *= jnp.maximum(FIRTH_SCALE_FLOOR / model.average_scale(data, theta), 1)
-        return super().score(point) + penalty
+        return super().total_score(point) + penalty
 
     def _can_separate(self, model: WorkingModel) -> bool:
         return False

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from geejax.equations.equation import Equation, LeadEquation
 from geejax.equations.working import WorkingModel
 from geejax.errors import GeeError
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Data, Params
+from geejax.tensors.blocks import Data, Params, Values, library
 
 PARTS = ("mean", "scale", "corr")  # every fit reports these, even if they are empty
 
@@ -21,9 +20,9 @@ Kind = TypeVar("Kind", bound=Equation)
 
 @dataclass(frozen=True)
 class Model(WorkingModel):
-    """One hashable value, which keys the compiled kernels.
+    """Made by `Options.model_with`. It is one hashable value, which keys the compiled kernels.
 
-    The equations are started in their order, and a sweep updates them in it with the lead last.
+    The lead equation is the mean's. All start in order, and a sweep updates the lead last.
     """
 
     equations: tuple[Equation, ...]

@@ -39,7 +39,7 @@ SCALE_VARIANCES = {"2phi": twice_scale, "2phi^2": twice_scale_squared}
 
 def mean_square(point: Point, spent: Array | int = 0) -> Float[Array, ""]:
     """Of the Pearson residuals, with `spent` degrees of freedom taken from their number."""
-    count = point.data.total(lambda b: b.weighted(b.observed(b.live.astype(float))).sum())
+    count = point.data.total(lambda b: b.weighted(b.by_presence(b.live.astype(float))).sum())
     return jnp.maximum(point.squares / (count - spent), TINY_SCALE)
 
 
@@ -67,7 +67,7 @@ class FixedScale(Equation):
 
 @dataclass(frozen=True)
 class Scale(Equation):
-    """Yan and Fine's U₂, whose scoring step is their (8)."""
+    """Yan and Fine's U₂. `update` solves a constant φ exactly, and else steps by their (8)."""
 
     variance: ScaleVariance = twice_scale
     name = "scale"
@@ -93,7 +93,7 @@ class Scale(Equation):
 
         phi, slope_of = jax.linearize(scale, held)
         slope = block.keep(jax.vmap(slope_of)(jnp.eye(len(held))))
-        weighted = block.weighted(block.observed(slope)) / self.variance(phi, rows.mean)[None]
+        weighted = block.weighted(block.by_presence(slope)) / self.variance(phi, rows.mean)[None]
         score = jnp.tensordot(weighted, rows.squares - scale(gamma), 2)
         return score, jnp.einsum("ank,bnk->ab", weighted, slope)
 
@@ -109,16 +109,16 @@ class Scale(Equation):
         return linalg.solve_positive(*self.linearised(point)[::-1])
 
     def step(self, point: Point) -> Point:
-        return point.nudged(scale=point.theta["scale"] + self._change(point))
+        return point.keeping_rows(scale=point.theta["scale"] + self._change(point))
 
     def update(self, point: Point, sweep: Sweep) -> Update:
         """A constant scale has a closed form. A model of it stays constant while warming up."""
         model, data = point.model, point.data
         constant = model.scale_link.forward(mean_square(point)) * _nearest_to_one(data)
         if data.blocks[0].z is None and self.variance in SCALE_VARIANCES.values():
-            return Update(point.nudged(scale=constant))
+            return Update(point.keeping_rows(scale=constant))
         gamma = jnp.where(sweep.warming_up, constant, point.theta["scale"])
-        step = self._change(point.nudged(scale=gamma))
+        step = self._change(point.keeping_rows(scale=gamma))
 
         def relative_change(block: Block) -> Array:
             old, new = (model.scale(block, values) for values in (gamma, gamma + step))
@@ -131,7 +131,7 @@ class Scale(Equation):
         cut = jnp.maximum(jnp.maximum(fall / 0.9, rise / 3), 1)
         size = sum((jnp.minimum(part, 1) ** 2).sum() for part in changes) / data.n_rows
         gamma = jnp.where(sweep.warming_up, gamma, gamma + step / cut)
-        return Update(point.nudged(scale=gamma), size)
+        return Update(point.keeping_rows(scale=gamma), size)
 
     def curvature(self, point: Point) -> Array:
         phi = point.model.average_scale(point.data, point.theta)
@@ -140,7 +140,7 @@ class Scale(Equation):
     def diagnose(self, point: Point, progress: Progress) -> Cases:
         phi, beta = progress.unit, point.theta["mean"]
         rounding = ROUNDING * (beta * beta).sum() * progress.trace > phi * progress.rows
-        exact = ((phi <= 2 * TINY_SCALE) | rounding) & jnp.isfinite(progress.size)
+        exact = ((phi <= 2 * TINY_SCALE) | rounding) & jnp.isfinite(progress.norm)
         return [(exact & (progress.trace > 0), Status.EXACT_FIT)]
 
     def heading(self, model: WorkingModel) -> str:

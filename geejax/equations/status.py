@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 
 class Status(IntEnum):

@@ -104,7 +104,7 @@ class Point:
     @cached_property
     def squares(self) -> Float[Array, ""]:
         """The weighted sum of the squared Pearson residuals."""
-        return self.total(lambda block, rows: block.weighted(block.observed(rows.squares)).sum())
+        return self.total(lambda block, rows: block.weighted(block.by_presence(rows.squares)).sum())
 
     def information(self) -> Float[Array, "p p"]:
         return self.total(partial(self.model.information, theta=self.theta))
@@ -113,8 +113,8 @@ class Point:
         """At new values of some parameters."""
         return Point(self.model, self.data, self.theta | values)
 
-    def nudged(self, **values: Array) -> "Point":
-        """The same for parameters on which the residuals do not depend, so that those are kept."""
+    def keeping_rows(self, **values: Array) -> "Point":
+        """At new values of parameters on which the residuals do not depend, so those are kept."""
         point = copy.copy(self)
         point.theta = self.theta | values
         return point
@@ -122,7 +122,7 @@ class Point:
 
 @dataclass
 class Tile:
-    """Some clusters, with their residuals at θ and their weights DᵀV⁻¹ at `held`.
+    """One tile of clusters, with residuals at θ and their weights DᵀV⁻¹ at `held`.
 
     So autodiff in θ gives the slope matrix of Yan and Fine's Appendix A.
     """

@@ -27,8 +27,7 @@ from geejax.families.family import WITHOUT_CORRELATION, WITHOUT_SCALE, Family, I
 from geejax.families.links import ModelLink
 from geejax.families.rows import Outcome, Predictors, RowTerms
 from geejax.runtime.runner import once
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Block, Data, Params
+from geejax.tensors.blocks import Block, Data, Params, Values, library
 
 FLOOR = 1e-15  # added to each probability, since a tail can round to zero
 
@@ -157,7 +156,7 @@ class Categorical(Family):
             )
         return family, Outcome(str(column.name), codes.astype(float))
 
-    def lessons(self, outcomes: pd.DataFrame) -> list[Hashable] | None:
+    def level_keys(self, outcomes: pd.DataFrame) -> list[Hashable] | None:
         every = (plain(column, "").dropna().drop_duplicates() for _, column in outcomes.items())
         return [(getattr(seen.dtype, "ordered", None), *seen.sort_values()) for seen in every]
 

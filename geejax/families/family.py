@@ -20,8 +20,7 @@ from geejax.families.links import IDENTITY, MEAN_LINKS, Link, ModelLink
 from geejax.families.rows import Outcome, Predictors, RowTerms
 from geejax.runtime.runner import once
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block, Data, Params
+from geejax.tensors.blocks import Block, Data, Params, Values
 from geejax.user_functions.frozen import elementwise
 
 EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
@@ -139,15 +138,12 @@ class Family:
                 )
             return self, Outcome(name, column.cat.codes.to_numpy(float), str(labels[-1]))
         values = numbers(column)
-        self._refuse_outside(column, values)
+        refuse_rows(column, ~self.admits(values), *self.range_rule())
         event = "True" if column.dtype.kind == "b" else "1"
         return self, Outcome(name, values, event if binary else None)
 
-    def _refuse_outside(self, column: pd.Series, values: np.ndarray) -> None:
-        refuse_rows(column, ~self.admits(values), *self.range_rule())
-
-    def lessons(self, outcomes: pd.DataFrame) -> list[Hashable] | None:
-        """For each column, a key to what `read` would learn from it. None if it learns nothing."""
+    def level_keys(self, outcomes: pd.DataFrame) -> list[Hashable] | None:
+        """For each column, a key to the levels that `read` would find. None if it seeks none."""
         return None
 
     def seen_in(self, y: Float[Values, "R N"], present: Bool[Values, "#R N"] | None) -> Self:

@@ -14,6 +14,10 @@ from geejax.errors import GeeError, choose
 from geejax.user_functions.frozen import elementwise
 
 Function = Callable[[Array], Array]
+Interval = tuple[float, float]
+
+LINE, SQRT2 = (-math.inf, math.inf), math.sqrt(2)
+ONE = 1 - 1e-12  # the largest correlation that has a finite z
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,8 @@ class ModelLink:
     name: str
     function: Function
     exact_forward: Function | None
-    known_range: tuple[float, float] | None = None
-    clip: tuple[float, float] | None = None  # keeps the mean off its limits in floating point
+    known_range: Interval | None = None
+    clip: Interval | None = None  # keeps the mean off its limits in floating point
 
     def inverse(self, eta: Array) -> Array:
         if self.clip is not None:
@@ -75,7 +79,7 @@ class ModelLink:
         return replace(self, function=function, exact_forward=forward)
 
     @cached_property
-    def range(self) -> tuple[float, float]:
+    def range(self) -> Interval:
         """The means that are approached as the predictor runs to infinity."""
         if self.known_range is not None:
             return self.known_range
@@ -86,92 +90,45 @@ class ModelLink:
 
 LinkLike = str | Link | ModelLink
 
-
-def _identity(x: Array) -> Array:
-    return x
-
-
-def _exp(eta: Array) -> Array:
-    return jnp.exp(eta)
-
-
-def _log(mean: Array) -> Array:
-    return jnp.log(mean)
-
-
-def _expit(eta: Array) -> Array:
-    return lax.logistic(eta)
+_FORMULAS: dict[str, tuple[Function, Function]] = {  # the mean at η, and the predictor at μ
+    "identity": (lambda eta: eta, lambda mu: mu),
+    "log": (jnp.exp, jnp.log),
+    "logit": (lax.logistic, lambda mu: jnp.log(mu / (1 - mu))),
+    "probit": (lambda eta: lax.erfc(-eta / SQRT2) / 2, lambda mu: SQRT2 * lax.erf_inv(2 * mu - 1)),
+    "cloglog": (lambda eta: -jnp.expm1(-jnp.exp(eta)), lambda mu: jnp.log(-jnp.log1p(-mu))),
+    "inverse": (lambda eta: 1 / eta, lambda mu: 1 / mu),
+    "inverse-squared": (lax.rsqrt, lambda mu: 1 / (mu * mu)),
+    "sqrt": (lambda eta: jnp.where(eta > 0, eta * eta, jnp.nan), jnp.sqrt),
+    "fisherz": (lambda z: jnp.tanh(z / 2), lambda rho: 2 * jnp.arctanh(jnp.clip(rho, -ONE, ONE))),
+}
 
 
-def _logit(mean: Array) -> Array:
-    return jnp.log(mean / (1 - mean))
+@dataclass(frozen=True)
+class _Formula:
+    """One of the `_FORMULAS` by its name, under which it can be pickled and cached on disk."""
+
+    name: str
+    forward: bool
+
+    def __call__(self, values: Array) -> Array:
+        return _FORMULAS[self.name][self.forward](values)
 
 
-def _normal_cdf(eta: Array) -> Array:
-    return lax.erfc(-eta / math.sqrt(2)) / 2
+def _built_in(name: str, ends: Interval = LINE, clip: Interval | None = None) -> ModelLink:
+    return ModelLink(name, _Formula(name, False), _Formula(name, True), ends, clip)
 
 
-def _probit(mean: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * mean - 1)
-
-
-def _gumbel_cdf(eta: Array) -> Array:
-    return -jnp.expm1(-jnp.exp(eta))
-
-
-def _cloglog(mean: Array) -> Array:
-    return jnp.log(-jnp.log1p(-mean))
-
-
-def _reciprocal(x: Array) -> Array:
-    return 1 / x
-
-
-def _square(eta: Array) -> Array:
-    return jnp.where(eta > 0, eta * eta, jnp.nan)
-
-
-def _sqrt(mean: Array) -> Array:
-    return jnp.sqrt(mean)
-
-
-def _inverse_sqrt(eta: Array) -> Array:
-    return lax.rsqrt(eta)
-
-
-def _inverse_square(mean: Array) -> Array:
-    return 1 / (mean * mean)
-
-
-def _half_tanh(eta: Array) -> Array:
-    return jnp.tanh(eta / 2)
-
-
-def _fisher_z(rho: Array) -> Array:
-    return 2 * jnp.arctanh(jnp.clip(rho, -1 + 1e-12, 1 - 1e-12))
-
-
-_LINE, _UNIT = (-math.inf, math.inf), (0.0, 1.0)
-IDENTITY = ModelLink("identity", _identity, _identity, _LINE)
-LOG = ModelLink("log", _exp, _log, (0.0, math.inf), (-300.0, math.inf))
+IDENTITY = _built_in("identity")
 MEAN_LINKS = {
-    link.name: link
-    for link in (
-        IDENTITY,
-        LOG,
-        ModelLink("logit", _expit, _logit, _UNIT, (-34.0, 34.0)),
-        ModelLink("probit", _normal_cdf, _probit, _UNIT, (-7.8, 7.8)),
-        ModelLink("cloglog", _gumbel_cdf, _cloglog, _UNIT, (-34.0, 3.5)),
-        ModelLink("inverse", _reciprocal, _reciprocal, _LINE),
-        ModelLink("inverse-squared", _inverse_sqrt, _inverse_square, _LINE),
-        ModelLink("sqrt", _square, _sqrt, _LINE),
-    )
-}
-SCALE_LINKS = {"identity": IDENTITY, "log": LOG}
-CORR_LINKS = {
     "identity": IDENTITY,
-    "fisherz": ModelLink("fisherz", _half_tanh, _fisher_z, (-1.0, 1.0)),
+    "log": _built_in("log", (0.0, math.inf), clip=(-300.0, math.inf)),
+    "logit": _built_in("logit", (0.0, 1.0), clip=(-34.0, 34.0)),
+    "probit": _built_in("probit", (0.0, 1.0), clip=(-7.8, 7.8)),
+    "cloglog": _built_in("cloglog", (0.0, 1.0), clip=(-34.0, 3.5)),
+    **{name: _built_in(name) for name in ("inverse", "inverse-squared", "sqrt")},
 }
+SCALE_LINKS = {"identity": IDENTITY, "log": MEAN_LINKS["log"]}
+CORR_LINKS = {"identity": IDENTITY, "fisherz": _built_in("fisherz", (-1.0, 1.0))}
 
 
 def resolve_link(option: str, link: LinkLike, table: Mapping[str, ModelLink]) -> ModelLink:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 
 class RowTerms(NamedTuple):

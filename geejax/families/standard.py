@@ -9,16 +9,13 @@ from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax.scipy.special import xlogy
 from jaxtyping import Array
 
-from geejax.data.frames import refuse_rows
 from geejax.errors import GeeError, between, choose
 from geejax.families.family import WITHOUT_CORRELATION, WITHOUT_SCALE, Family
 from geejax.families.links import MEAN_LINKS, ModelLink
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block, Params
+from geejax.tensors.blocks import Block, Params, Values
 
 
 @dataclass(frozen=True)
@@ -121,10 +118,7 @@ class Binary(Binomial):
         return (y == 0) | (y == 1)
 
     def range_rule(self) -> tuple[str, str]:
-        return "must be among 0, 1", ""
-
-    def _refuse_outside(self, column: pd.Series, values: np.ndarray) -> None:
-        refuse_rows(column, ~self.admits(values), "must be 0 or 1 to have odds ratios")
+        return "must be 0 or 1 to have odds ratios", ""
 
 
 class CountFamily(Family):

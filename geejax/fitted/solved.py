@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from geejax import limits
 from geejax.equations.dispersion import Dispersion
@@ -24,8 +25,8 @@ from geejax.runtime.compiler import meanwhile
 from geejax.runtime.runner import Kernel, shared
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
+from geejax.solver.driver import Problem, Solver
 from geejax.solver.loop import Solution
-from geejax.solver.rescue import Problem, Solver
 from geejax.tensors.blocks import Data, Params, occupied
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
@@ -55,36 +56,27 @@ def _evaluate(
 
 @dataclass
 class Solved:
-    """A problem and its solution. What is computed from them is kept.
-
-    `times` checks that rows can be pooled by time, and returns the number of times.
-    """
+    """A problem and its solution. What is computed from them is kept."""
 
     problem: Problem
     solution: Solution
-    times: Callable[[str], int]
     _cache: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(
-        problem: Problem,
-        times: Callable[[str], int],
-        ask: Callable[["Solved"], object] = lambda solved: None,
-    ) -> "Solved":
-        """`ask` computes what is wanted first. For a small fit, it compiles beside the solver."""
-        with meanwhile(lambda: problem.is_small and ask(Solved.blank(problem, times))):
-            solved = Solved(problem, Solver(problem).estimate(), times)
-        ask(solved)
+    def of(problem: Problem, compute: Callable[["Solved"], object]) -> "Solved":
+        """Solve, and then `compute`. A small fit also computes on a blank, to compile it early."""
+        with meanwhile(lambda: problem.is_small and compute(Solved.blank(problem))):
+            solved = Solved(problem, Solver(problem).estimate())
+        compute(solved)
         return solved
 
     @staticmethod
-    def blank(problem: Problem, times: Callable[[str], int]) -> "Solved":
+    def blank(problem: Problem) -> "Solved":
         """Stands for a solved fit where only its shapes count."""
         theta = shared(problem.model.zeros(problem.data))
         status = np.full(1, Status.RUNNING, np.int32)
         step = theta[problem.model.lead.name]
-        solution = Solution(theta, status, np.zeros(1, np.int32), np.zeros((1, 1)), step)
-        return Solved(problem, solution, times)
+        return Solved(problem, Solution(theta, status, status * 0, np.zeros((1, 1)), step))
 
     def __getstate__(self) -> dict[str, Any]:
         """The cache is left out, since its keys may be functions that cannot be pickled."""
@@ -116,8 +108,7 @@ class Solved:
         return self.model.estimates(np.asarray(self.problem.data.basis), self.solution.theta)
 
     @property
-    def theta(self) -> np.ndarray:
-        """The negative binomial's estimated θ."""
+    def negative_binomial_theta(self) -> np.ndarray:
         if not self.model.find(Dispersion):
             raise GeeError(
                 "Only family=geejax.negative_binomial(), with no value, estimates theta."
@@ -151,6 +142,10 @@ class Solved:
         arguments = (problem.data, self.solution.theta, resampled, extra)
         return problem.run(kernel, arguments, problem.count, weight)
 
+    def n_times(self, estimators: Sequence[Estimator]) -> int:
+        """The number of distinct times if any of these pools residuals by time, and else 0."""
+        return next((self.problem.count_times(e.name) for e in estimators if e.by_time), 0)
+
     def check(self, request: Request) -> None:
         """Refuse an estimator that these data cannot support."""
         estimator, clusters = request.estimator, int(self.n_clusters.max())
@@ -170,7 +165,7 @@ class Solved:
         if estimator.correction is corrections.bell_mccaffrey:
             numbers = max(8.0 * n * n * k for _, n, k in shapes)
             limits.check_numbers(numbers, "cr2", "Use kc, which forms no n×n matrix.")
-        if estimator.by_time and (times := self.times(estimator.name)) > limits.POOLED_TIMES:
+        if (times := self.n_times([estimator])) > limits.POOLED_TIMES:
             raise GeeError(
                 f"{estimator.name} pools residuals by time, and would need a {times:,}×{times:,} "
                 f"matrix. The limit is {limits.POOLED_TIMES:,} times. Use md or kc."
@@ -185,7 +180,7 @@ class Solved:
     def weight(self, requests: Sequence[Request]) -> float:
         """The memory that these covariances need, beside that of an iteration."""
         p, d, problem = self.p, self.part("all").stop, self.problem
-        numbers = [problem.numbers]
+        numbers = [problem.footprint]
         for request in requests:
             whole_slope = request.joint or request.estimator.observed
             for block in problem.data.blocks:
@@ -195,7 +190,7 @@ class Solved:
                 if whole_slope:  # each cluster on its own, with a tangent for each parameter
                     rows = n * n / 2 if self.model.visits_pairs else n
                     numbers.append(clusters * d * (rows + tiles * d))
-        return max(numbers) / problem.numbers
+        return max(numbers) / problem.footprint
 
     def covariances(self, requests: Sequence[Request]) -> list[np.ndarray]:
         """One matrix a replicate for each request. New ones are computed together."""
@@ -212,19 +207,15 @@ class Solved:
         """For a small fit, each kind of refit compiles beside the kernel that will read them."""
         schemes = dict.fromkeys(filter(None, (request.estimator.refits for request in requests)))
         if schemes and self.problem.is_small and self.converged[0]:
-            blank = Solved.blank(self.problem, self.times)
+            blank = Solved.blank(self.problem)
             jobs: list[Callable[[], object]] = [partial(blank._compute, requests)]
             side_by_side(jobs + [partial(self.refits, scheme) for scheme in schemes])
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]
-        pooling = [e.name for e in estimators if e.by_time]
-        matrices = self.evaluate(
-            requests,
-            visits=self.times(pooling[0]) if pooling else 0,
-            refitted=[self.refits(e.refits) if e.refits else None for e in estimators],
-            weight=self.weight(requests),
-        )
+        refitted = [self.refits(e.refits) if e.refits else None for e in estimators]
+        visits, weight = self.n_times(estimators), self.weight(requests)
+        matrices = self.evaluate(requests, visits=visits, refitted=refitted, weight=weight)
         self._cache.update(zip(requests, matrices, strict=True))
 
     def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
@@ -274,10 +265,10 @@ class Solved:
         """φ, averaged over the rows."""
         return self._ingredients.scale
 
-    def criteria(self, scale: Any = None) -> dict[str, np.ndarray]:
-        with np.errstate(all="ignore"):
-            return criteria.combine(self._ingredients, self.p, self.sizes["corr"], scale)
+    @np.errstate(all="ignore")
+    def criteria(self, scale: ArrayLike | None = None) -> dict[str, np.ndarray]:
+        return criteria.combine(self._ingredients, self.p, self.sizes["corr"], scale)
 
-    def comparable(self, scale: Any) -> dict[str, np.ndarray]:
-        with np.errstate(all="ignore"):
-            return criteria.comparable(self._ingredients, self.p, self.sizes["corr"], scale)
+    @np.errstate(all="ignore")
+    def comparable(self, scale: ArrayLike) -> dict[str, np.ndarray]:
+        return criteria.comparable(self._ingredients, self.p, self.sizes["corr"], scale)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from geejax.correlation.matrices import transposed
 from geejax.inference.whitened import WhitenedClusters, products
 from geejax.tensors import linalg
 
@@ -26,7 +25,9 @@ def plain(clusters: WhitenedClusters, r: Array) -> Array:
 def mancl_derouen(clusters: WhitenedClusters, r: Array) -> Array:
     """(I − H_i)⁻¹: Mancl and DeRouen (6)."""
     root = clusters.complement_root
-    return clusters.through(lambda v: linalg.apply(transposed(root), linalg.apply(root, v)), r)
+    return clusters.through(
+        lambda v: linalg.apply(linalg.transposed(root), linalg.apply(root, v)), r
+    )
 
 
 def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:
@@ -53,7 +54,7 @@ def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
     matrix = clusters.fit.model.correlation(block, clusters.fit.theta)
     columns = block.keep(jnp.broadcast_to(matrix, (n, n, r.shape[1])))
     low = clusters.factor.whiten(columns) * block.keep(spread)[:, None]  # L, as L⁻¹R = Lᵀ
-    metric = products(transposed(low), transposed(low))
+    metric = products(linalg.transposed(low), linalg.transposed(low))
     absent = linalg.identity_like(metric) * (linalg.diagonal(metric) == 0)[None].astype(float)
     inner = products(metric, metric) - _explained(clusters, metric) + absent
     regular = linalg.diagonal(clusters.complement_root).sum(0, keepdims=True) > 0
@@ -70,10 +71,10 @@ def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
 
 def _explained(clusters: WhitenedClusters, metric: Float[Array, "n n K"]) -> Float[Array, "n n K"]:
     """What fitting takes from the covariance of the whitened residuals, between two metrics."""
-    lifted = transposed(products(clusters.unweighted_design, metric))
+    lifted = linalg.transposed(products(clusters.unweighted_design, metric))
     if clusters.fit.meat is None:
         return products(lifted, lifted)
     fitted = linalg.mix(clusters.fit.meat, clusters.unweighted_design)
     other = products(clusters.weighted(clusters.design) - fitted / 2, metric)
-    half = products(lifted, transposed(other))
-    return half + transposed(half)
+    half = products(lifted, linalg.transposed(other))
+    return half + linalg.transposed(half)

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from geejax.correlation import matrices
 from geejax.equations.model import Model
 from geejax.errors import GeeError, choose, several, whole
 from geejax.inference import corrections, pooled
@@ -15,6 +14,7 @@ from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
 from geejax.inference.user_estimator import UserEstimator
 from geejax.resampling.schemes import Bootstrap, Deletion, OneStepDeletion, Resampling
+from geejax.tensors import linalg
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,6 @@ def _n_parameters(pieces: Pieces) -> int:
     return sum(pieces.whitened.model.sizes(pieces.whitened.theta).values())
 
 
-def _corrected(pieces: Pieces, correction: Correction) -> Array:
-    return _gram(pieces.sandwich.shifts(correction) @ pieces.sandwich.basis.T)
-
-
 def model(pieces: Pieces) -> Array:
     """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
     fit = pieces.whitened
@@ -110,7 +106,7 @@ def model(pieces: Pieces) -> Array:
 
 def robust(pieces: Pieces) -> Array:
     """Mancl and DeRouen (2); jointly, Yan and Fine's Appendix A."""
-    return _gram(pieces.influence)
+    return pieces.sandwich.covariance(corrections.plain)
 
 
 def robust_observed(pieces: Pieces) -> Array:
@@ -127,7 +123,7 @@ def cr1(pieces: Pieces) -> Array:
 
 def md(pieces: Pieces) -> Array:
     """Mancl and DeRouen (6)."""
-    return _gram(pieces.deletion)
+    return pieces.sandwich.covariance(corrections.mancl_derouen)
 
 
 def lipsitz(pieces: Pieces) -> Array:
@@ -135,15 +131,15 @@ def lipsitz(pieces: Pieces) -> Array:
 
 
 def kc(pieces: Pieces) -> Array:
-    return _corrected(pieces, corrections.kauermann_carroll)
+    return pieces.sandwich.covariance(corrections.kauermann_carroll)
 
 
 def cr2(pieces: Pieces) -> Array:
-    return _corrected(pieces, corrections.bell_mccaffrey)
+    return pieces.sandwich.covariance(corrections.bell_mccaffrey)
 
 
 def fg(pieces: Pieces) -> Array:
-    return _corrected(pieces, corrections.fay_graubard)
+    return pieces.sandwich.covariance(corrections.fay_graubard)
 
 
 def mbn(pieces: Pieces) -> Array:
@@ -203,7 +199,7 @@ def jackknife(pieces: Pieces) -> Array:
 
 def jackknife_weighted(pieces: Pieces) -> Array:
     """The jackknife with weights det(F − F_i), scaled to mean 1."""
-    log_det = pieces.whitened.each(lambda clusters: matrices.log_det(clusters.complement_root))
+    log_det = pieces.whitened.each(lambda clusters: linalg.log_det(clusters.complement_root))
     log_det = jnp.where(pieces.refit_ok & jnp.isfinite(log_det), log_det, -jnp.inf)
     return _weighted_jackknife(pieces, jnp.exp(log_det - log_det.max()))
 

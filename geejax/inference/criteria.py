@@ -43,7 +43,7 @@ def ingredients(pieces: Pieces) -> Ingredients:
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
 
         def total(values: Array) -> Array:
-            return block.weighted(block.observed(block.keep(values))).sum()
+            return block.weighted(block.by_presence(block.keep(values))).sum()
 
         log_det = total(jnp.log(2 * math.pi * phi / rows.root**2))
         return (

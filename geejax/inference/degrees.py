@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.correlation.matrices import transposed
 from geejax.equations.model import Model
 from geejax.errors import GeeError, between, unknown
 from geejax.inference import corrections
@@ -52,7 +51,7 @@ def fay_graubard(pieces: Pieces, _: Correction, contrast: Array) -> Array:
     def terms(clusters: WhitenedClusters) -> tuple[Array, ...]:
         a = fit.coroot @ (clusters.fay_graubard_scale * (fit.root @ contrast)[:, None])
         moved = corrections.mancl_derouen(clusters, jnp.tensordot(contrast, clusters.design, 1))
-        spread = linalg.apply(transposed(clusters.design), a)
+        spread = linalg.apply(linalg.transposed(clusters.design), a)
         scores = corrections.fay_graubard(clusters, clusters.residual)
         return a, clusters.scores(spread), contrast @ moved, scores
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from geejax.correlation.pair_sums import Residuals
+from geejax.correlation.structure import Residuals
 from geejax.families.links import IDENTITY
 from geejax.inference import significance
 from geejax.inference.pieces import Pieces
@@ -37,7 +37,7 @@ def describe(pieces: Pieces) -> Intraclass:
     unlinked = replace(fit.model.structure, link=IDENTITY)
 
     def counts(block: Block) -> tuple[Array, Array]:
-        zero = Residuals(jnp.zeros(block.y.shape), block.observed(block.weights))
+        zero = Residuals(jnp.zeros(block.y.shape), block.by_presence(block.weights))
         pairs = jnp.diag(unlinked.equation(rho, rho, zero, block.layout)[1])
         people = block.live * (1.0 if block.layout.people is None else block.layout.people)
         return pairs, (people * zero.weight).sum()

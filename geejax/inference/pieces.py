@@ -36,8 +36,8 @@ class Pieces:
     def sandwich(self) -> Sandwich:
         fit = self.whitened
         if self.slope == "lead":
-            return fit.keep("lead", lambda: of_lead(fit))
-        return fit.keep(self.slope, lambda: of_all(fit, self.slope == "observed"))
+            return fit.cached("lead", lambda: of_lead(fit))
+        return fit.cached(self.slope, lambda: of_all(fit, self.slope == "observed"))
 
     @property
     def p(self) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from geejax.equations.working import Tile
 from geejax.inference import corrections, whitened
 from geejax.inference.corrections import Correction
-from geejax.inference.whitened import FULL_LEVERAGE, WhitenedClusters, WhitenedFit, products
+from geejax.inference.whitened import FULL_LEVERAGE, WhitenedClusters, WhitenedFit
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block
 
@@ -47,7 +47,7 @@ class Sandwich:
         return unit[:, None] * linalg.solve(scaled, jnp.diag(unit), 1e-13)
 
     def shifts(self, correction: Correction) -> Float[Array, "K d"]:
-        """How far each cluster moves the estimate, under a correction for its leverage."""
+        """How far each cluster moves the estimate. β alone has a quicker `WhitenedSandwich`."""
         (scores, slopes), inverse = self.scores_and_slopes, self.inverse
         if correction is corrections.plain:
             return scores @ inverse.T
@@ -60,6 +60,11 @@ class Sandwich:
         leverage = jnp.einsum("ai,kab,ib->ki", self.cobasis, slopes, self.basis @ inverse.T)
         inflated = whitened.bounded_inflation(leverage) * (scores @ self.cobasis)
         return inflated @ self.basis @ inverse.T
+
+    def covariance(self, correction: Correction) -> Float[Array, "d d"]:
+        """Σsᵢsᵢᵀ for the clusters' shifts sᵢ, in the user's coordinates."""
+        shifts = self.shifts(correction) @ self.basis.T
+        return shifts.T @ shifts
 
 
 class WhitenedSandwich(Sandwich):
@@ -74,26 +79,13 @@ class WhitenedSandwich(Sandwich):
 
     def shifts(self, correction: Correction) -> Array:
         of_tiles = partial(self.fit.each, lambda c: correction(c, c.residual), shared=True)
-        return self.fit.keep(correction, of_tiles)
-
-
-def _lead_terms(fit: WhitenedFit) -> tuple[Array, Array]:
-    """U_i = DᵀV⁻¹Ωe and H_i = DᵀV⁻¹ΩD, where Ω holds any weights of the residuals."""
-
-    def terms(clusters: WhitenedClusters) -> tuple[Array, Array]:
-        block, design = clusters.block, clusters.scaled_design
-        if block.presence is None:
-            return clusters.scores(clusters.residual), clusters.leverage
-        gain = block.weighted(block.observed(block.keep(clusters.factor.solve(design))))
-        return linalg.apply(gain, clusters.scaled(clusters.rows.pearson)), products(gain, design)
-
-    return fit.each(terms)
+        return self.fit.cached(correction, of_tiles)
 
 
 def of_lead(fit: WhitenedFit) -> Sandwich:
     """The sandwich of the equation for β alone, in unit coordinates."""
     kind = Sandwich if fit.model.weights else WhitenedSandwich
-    return kind(fit, fit.root, fit.coroot, _lead_terms)
+    return kind(fit, fit.root, fit.coroot, lambda fit: fit.each(WhitenedClusters.score_and_slope))
 
 
 def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:

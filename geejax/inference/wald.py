@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 SINGULAR = 1e11  # the trace of the inverse of the contrasts' correlation, from which it has none
 

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.correlation.matrices import transposed
 from geejax.correlation.structure import Factor, positive
 from geejax.equations.model import Model
 from geejax.equations.working import Point
@@ -99,12 +98,20 @@ class WhitenedClusters:
     @cached_property
     def hat(self) -> Float[Array, "m m K"]:
         """The smaller of QᵀQ and QQᵀ."""
-        flipped = transposed(self.design)
+        flipped = linalg.transposed(self.design)
         return products(flipped, flipped) if self.is_short else self.leverage
 
     def scores(self, r: Float[Array, "n K"]) -> Float[Array, "p K"]:
         """Qᵀr."""
         return linalg.apply(self.design, r)
+
+    def score_and_slope(self) -> tuple[Float[Array, "p K"], Float[Array, "p p K"]]:
+        """U_i = DᵀV⁻¹Ωe and H_i = DᵀV⁻¹ΩD, where Ω holds any weights of the residuals."""
+        block, design = self.block, self.scaled_design
+        if block.presence is None:
+            return self.scores(self.residual), self.leverage
+        gain = block.weighted(block.by_presence(block.keep(self.factor.solve(design))))
+        return linalg.apply(gain, self.scaled(self.rows.pearson)), products(gain, design)
 
     def through(self, function: Callable[[Array], Array], r: Array) -> Float[Array, "p K"]:
         """f(QᵀQ)Qᵀr = Qᵀf(QQᵀ)r, where `function` multiplies by f(hat)."""
@@ -124,6 +131,7 @@ class WhitenedClusters:
 
     @cached_property
     def complement_root(self) -> Float[Array, "m m K"]:
+        """L⁻¹, where LLᵀ = I − hat."""
         return linalg.inverse_root(linalg.identity_like(self.hat) - self.hat, FULL_LEVERAGE)
 
     @cached_property
@@ -152,11 +160,11 @@ class WhitenedFit:
     def apart(self) -> "WhitenedFit":
         """A copy for an inner trace, such as a loop's, whose cached values must not leave it."""
         fit = copy.copy(self)
-        fit.point = self.point.nudged()
+        fit.point = self.point.keeping_rows()
         fit.kept = {key: value for key, value in self.kept.items() if isinstance(value, jax.Array)}
         return fit
 
-    def keep(self, key: Hashable, make: Callable[[], Result]) -> Result:
+    def cached(self, key: Hashable, make: Callable[[], Result]) -> Result:
         if key not in self.kept:
             self.kept[key] = make()
         return self.kept[key]
@@ -215,7 +223,9 @@ class WhitenedFit:
                 x, terms = jax.tree.map(block.spread, (block.x, rows))
                 return WhitenedClusters(self, block._replace(x=x), terms)
 
-            return function(self.keep(("tile", spread), tile) if self.data.is_one_tile else tile())
+            return function(
+                self.cached(("tile", spread), tile) if self.data.is_one_tile else tile()
+            )
 
         return on_tile
 

@@ -1,4 +1,4 @@
-"""The options of a model: one record, checked once, that every door fills in."""
+"""The options of a model: one record, checked once, that every public function fills in."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -7,13 +7,11 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from geejax.correlation import lookup
 from geejax.correlation.aggregated import Aggregated, on_proportions
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.exchangeable import Independence
 from geejax.correlation.local_odds import LocalOdds, LocalOddsRatios
-from geejax.correlation.pair_sums import CorrVariance
-from geejax.correlation.structure import Structure
+from geejax.correlation.structure import CorrVariance, Structure
 from geejax.equations.correlation import CORR_VARIANCES, PairCorrelation, prentice
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.dropout import Dropout
@@ -28,11 +26,11 @@ from geejax.equations.scale import SCALE_VARIANCES, FixedScale, Scale, ScaleVari
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
 from geejax.families.family import Family, FamilyLike
 from geejax.families.links import CORR_LINKS, IDENTITY, SCALE_LINKS, LinkLike, resolve_link
-from geejax.families.lookup import resolve_family
 from geejax.families.standard import BINARY, BINOMIAL, NEGATIVE_BINOMIAL
 from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
+from geejax.options import lookup
 
 Column: TypeAlias = str | ArrayLike  # a column's name, or its values
 Corr: TypeAlias = str | WorkingCorrelation
@@ -119,7 +117,7 @@ class Options:
         if self.aggregated:
             self._check_aggregated()
             object.__setattr__(self, "fixed_scale", 1.0)
-        lookup.resolve(self.corr)
+        lookup.correlation(self.corr)
         covariances.resolve_all(self.cov)
         degrees.resolve(self.df)
         choose("moments", self.moments, dict.fromkeys(("yan-fine", "liang-zeger", "maee")))
@@ -135,7 +133,7 @@ class Options:
         degrees.check(self.model, self.reference)
 
     def _check_aggregated(self) -> None:
-        if resolve_family(self.family) != BINOMIAL or self.trials is None:
+        if lookup.family(self.family) != BINOMIAL or self.trials is None:
             raise GeeError(
                 'aggregated=True is for counts of people: it needs family="binomial", and trials= '
                 "for the number of people in each row."
@@ -227,7 +225,7 @@ class Options:
 
     @staticmethod
     def of(**keywords: Any) -> "Options":
-        """The record, for a door that passes on the keywords that it was given."""
+        """The record, for a function that passes on the keywords that it was given."""
         known = [option.name for option in fields(Options)]
         for name in keywords:
             if name not in known:
@@ -236,7 +234,7 @@ class Options:
 
     @staticmethod
     def among(arguments: Mapping[str, Any]) -> "Options":
-        """The record, from those of a door's arguments that are options."""
+        """The record, from those of a function's arguments that are options."""
         names = [option.name for option in fields(Options)]
         return Options(**{name: arguments[name] for name in names if name in arguments})
 
@@ -251,7 +249,7 @@ class Options:
         return self.model_with(Independence(link=link))
 
     def model_with(self, structure: Structure) -> Model:
-        family = resolve_family(self.family)
+        family = lookup.family(self.family)
         family = BINARY if self.odds_ratios and family == BINOMIAL else family
         link = resolve_link("link", family.link if self.link is None else self.link, family.links)
         scale_link = resolve_link("scale_link", self.scale_link, SCALE_LINKS)
@@ -306,7 +304,7 @@ class Options:
 
     @property
     def working(self) -> WorkingCorrelation:
-        return lookup.resolve(self.corr)
+        return lookup.correlation(self.corr)
 
     @property
     def estimators(self) -> list[Estimator]:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 
 class Columns(NamedTuple):

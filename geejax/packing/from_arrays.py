@@ -14,7 +14,7 @@ from geejax.options.record import Options
 from geejax.packing import planned_visits
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 Shape = tuple[int, ...]
 Named = Mapping[str, ArrayLike] | None  # the columns that a correlation or dropout formula reads

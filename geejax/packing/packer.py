@@ -26,17 +26,15 @@ from geejax.families.family import Slices
 from geejax.inference.hypotheses import Names
 from geejax.options.record import Options
 from geejax.packing import bound_model, working_design
-from geejax.packing.buckets import Bucket, make_buckets
 from geejax.packing.columns import Columns
-from geejax.packing.padding import Padding, by_design, in_buckets, in_grid
+from geejax.packing.padding import Bucket, Padding, by_design, in_buckets, in_grid, make_buckets
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, first, run, shared
 from geejax.runtime.threads import one_blas_thread
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Block, Data, DropoutDesign
+from geejax.tensors.blocks import Block, Data, DropoutDesign, Values, library
 
 
 @dataclass(frozen=True)
@@ -138,14 +136,14 @@ class Packer:
     ) -> WorkingDesign:
         """The working design. Errors in a shared one cite its column `names` and row `labels`."""
         if len(columns.x) > 1:
-            return self.own_designs(columns, plan)
+            return self.replicate_designs(columns, plan)
         live = rows_in_use(self.padding, columns)
         # BLAS's threads would still be spinning when a design of middling size has been solved.
         middling = 2**22 < columns.x.size * len(names) < 2**31 and len(names) > linalg.SMALL
         with one_blas_thread() if middling else nullcontext():
             return working_design.common(self.padding, columns.x[0], live, names, labels)
 
-    def own_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
+    def replicate_designs(self, columns: Columns, plan: Plan) -> WorkingDesign:
         """A working design for each replicate. A faulty one gives its replicate a status."""
         x, live = columns.x, rows_in_use(self.padding, columns)
         kernel = Kernel(working_design.of_replicate, ())

@@ -13,7 +13,7 @@ from geejax.families.family import Family
 from geejax.families.rows import Outcome
 from geejax.inference.hypotheses import Names
 from geejax.packing import planned_visits
-from geejax.packing.buckets import Bucket
+from geejax.packing.padding import Bucket
 
 
 @dataclass(frozen=True)

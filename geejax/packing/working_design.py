@@ -14,7 +14,7 @@ from geejax.errors import GeeError
 from geejax.packing.padding import Padding
 from geejax.runtime.runner import aligned, shared
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 COLLINEAR = 3e-13  # the squared share of a column's length left after the columns before it
 

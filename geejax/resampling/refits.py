@@ -14,10 +14,9 @@ from geejax.equations.status import Status, converged, is_at_floor
 from geejax.errors import GeeError
 from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Lazy, select
+from geejax.solver.driver import Problem, Solver, Start
 from geejax.solver.loop import Control, Solution, solve
-from geejax.solver.rescue import Problem, Solver, Start
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Data, occupied
+from geejax.tensors.blocks import Data, Values, occupied
 
 SLAB = 2**16  # refits whose solver output is held at once
 QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
@@ -52,7 +51,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     estimates = np.repeat(full[:, None], wanted.shape[1], 1)
     status, plan = np.full(wanted.shape, Status.RUNNING, np.int8), replace(problem.plan, smaller=1)
     if problem.count == 1:
-        plan = plan.one_off(int(wanted.sum()) * problem.numbers, QUICK_NUMBERS)
+        plan = plan.one_off(int(wanted.sum()) * problem.footprint, QUICK_NUMBERS)
 
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)

@@ -14,10 +14,9 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.errors import listing
+from geejax.solver.driver import SolverMethod
 from geejax.solver.loop import one_step, solve
-from geejax.solver.rescue import SolverMethod
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import reweighted
+from geejax.tensors.blocks import Values, library, reweighted
 
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
 _DRAWING = threading.Lock()  # or else each thread would make the same table

@@ -12,8 +12,7 @@ from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.significance import Test
 from geejax.packing.sample import Sample
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Block
+from geejax.tensors.blocks import Block, Values
 
 
 def term_hypotheses(report: Report, sample: Sample) -> dict[str, np.ndarray]:
@@ -92,4 +91,4 @@ def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solve
     wider = data._replace(blocks=tuple(map(widened, data.blocks)), basis=basis, cobasis=cobasis)
     beta = np.pad(solved.solution.theta["mean"], [(0, 0), (0, added)])
     solution = solved.solution._replace(theta=solved.solution.theta | {"mean": beta})
-    return Solved(replace(solved.problem, data=wider), solution, solved.times)
+    return Solved(replace(solved.problem, data=wider), solution)

@@ -69,7 +69,7 @@ class BatchFit:
     @property
     def theta(self) -> np.ndarray:
         """The negative binomial's estimated θ; infinite where counts are not overdispersed."""
-        return self._masked(self._solved.theta)
+        return self._masked(self._solved.negative_binomial_theta)
 
     @property
     def converged(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a fit reports of its inverse-probability weights for dropout, and of their model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
 from geejax.results.summary import Summary
 from geejax.runtime.runner import first
+from geejax.solver.driver import Problem
 from geejax.solver.loop import Solution
-from geejax.solver.rescue import Problem
 
 EXTREME = {"observation": 20.0, "cluster": 100.0}  # a cluster's is high whenever it leaves early
 HEAVY_SHARE = 0.01  # of the number of clusters: a weight below this cannot sway the fit
@@ -28,15 +28,15 @@ _NOBODY_LEFT = (
 )
 
 
-def as_solved(solved: Solved, logistic: Problem, times: Callable[[str], int]) -> Solved:
+def as_solved(solved: Solved, logistic: Problem) -> Solved:
     """The dropout equation's estimates, as the solution of a logistic fit to the visits at risk."""
     staying, cobasis = solved.solution.theta[Dropout.name], logistic.data.cobasis[0]
     coef, step = staying.coef @ cobasis.T, staying.last_step @ cobasis.T
     status = Status.SEPARATED if np.linalg.norm(step) > RUNAWAY else Status.CONVERGED
-    blank = Solved.blank(logistic, times).solution
+    blank = Solved.blank(logistic).solution
     theta = blank.theta | {"mean": coef, "scale": np.ones((1, 1))}
     solution = Solution(theta, np.full(1, status, np.int32), staying.n_iter + 1, blank.change, step)
-    return Solved(logistic, solution, times)
+    return Solved(logistic, solution)
 
 
 def weighted_by(solved: Solved) -> str:

@@ -81,7 +81,7 @@ class Fit(Inspection):
     @property
     def theta(self) -> float:
         """The negative binomial's estimated θ. `scale_coef` holds 1/θ."""
-        return float(self._solved.theta[0])
+        return float(self._solved.negative_binomial_theta[0])
 
     @property
     def converged(self) -> bool:

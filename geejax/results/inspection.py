@@ -143,7 +143,7 @@ class Inspection:
     def empirical_correlation(self) -> pd.DataFrame:
         """The correlation of the standardized residuals, for each pair of times."""
         self._sample.family.require_one_residual("empirical correlation", _USE_ODDS)
-        visits = self._solved.times("the empirical correlation")
+        visits = self._solved.problem.count_times("the empirical correlation")
         limits.check_numbers(visits**2.0, "The empirical correlation", "", limits.POOLED_TIMES**2)
         matrix = self._solved.evaluate([diagnostics.empirical_correlation], visits=visits)[0][0]
         times = self._sample.schedule.visit_labels()

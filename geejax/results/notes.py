@@ -16,8 +16,8 @@ from geejax.packing.sample import Sample
 from geejax.resampling.schemes import Resampling
 from geejax.results import dropout_report, intraclass, leverage, sparsity
 from geejax.runtime.runner import first
-from geejax.solver.rescue import EIGENVALUE_FLOOR
-from geejax.tensors.arrays import Values
+from geejax.solver.driver import EIGENVALUE_FLOOR
+from geejax.tensors.blocks import Values
 
 FEW_CLUSTERS = 40
 _ADVICE = {
@@ -76,6 +76,12 @@ def _status_doubts(solved: Solved, names: Sequence[str]) -> Iterator[str]:
         yield _ADVICE[status]
 
 
+def _count_poisson(solved: Solved) -> int:
+    """The negative binomial fits that show no overdispersion."""
+    dispersion = solved.solution.theta.get(Dispersion.name)
+    return 0 if dispersion is None else int((dispersion[solved.converged] == 0).sum())
+
+
 def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
     """The warnings of one fit to a table."""
     yield from _status_doubts(solved, sample.names.mean)
@@ -84,7 +90,7 @@ def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
     lone = leverage.lone_labels(solved.problem.data, sample)
     yield from leverage.design_doubts(int(solved.n_clusters[0]), solved.p, lone)
     yield from intraclass.doubts(solved)
-    if solved.model.find(Dispersion) and solved.converged[0] and np.isinf(solved.theta[0]):
+    if _count_poisson(solved):
         yield (
             "The counts show no overdispersion, so theta is infinite and this is the Poisson fit "
             "with a scale of 1."
@@ -123,7 +129,7 @@ def nuisance_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
 def batch_doubts(solved: Solved, columns: Columns, y: np.ndarray) -> Iterator[str]:
     """The warnings of `fit_batch`, which count the replicates that they concern."""
     data, reps = solved.problem.data, len(y)
-    if solved.model.find(Dispersion) and (count := np.isinf(solved.theta[solved.converged]).sum()):
+    if count := _count_poisson(solved):
         yield f"{count:,} of {reps:,} replicates show no overdispersion, and have the Poisson fit."
     clusters = int(solved.n_clusters.max())
     if shared := list(leverage.design_doubts(clusters, solved.p, leverage.lone_slots(data))):

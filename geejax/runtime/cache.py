@@ -1,14 +1,29 @@
-"""The opt-in folder for traced and compiled kernels."""
+"""The opt-in folder for kernels. JAX's cache keeps their machine code, and this one their traces.
 
+Only traces made wholly of geejax's own code are kept, since a user's function could change
+unseen. A file's name covers geejax's source, JAX's version and settings, and the arguments' shapes.
+"""
+
+import dataclasses
+import hashlib
+import json
 import os
 import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, reduce
 from pathlib import Path
+from types import FunctionType
+from typing import Any
 
 import jax
 import jaxlib
 
 from geejax.errors import GeeError
 
+_ATOMS = (type(None), bool, int, float, str)
 _folders: list[Path] = []  # the last is in use
 
 
@@ -45,3 +60,103 @@ def folder() -> Path | None:
     if not _folders and given.lower() not in ("", "0", "false", "no", "off"):
         enable_compilation_cache(None if given.lower() in ("1", "true", "yes", "on") else given)
     return _folders[-1] if _folders else None
+
+
+class _NotOurs(Exception):
+    """A value holds something that its description could miss."""
+
+
+def _name(value: FunctionType | type) -> str:
+    """The name of a function, method or class that one of geejax's modules holds."""
+    module, name = value.__module__, value.__qualname__
+    held = reduce(
+        lambda at, part: getattr(at, part, None), name.split("."), sys.modules.get(module)
+    )
+    if not module.startswith("geejax.") or held is not value:
+        raise _NotOurs
+    return f"{module}:{name}"
+
+
+def _described(value: object) -> object:
+    """A kernel, or a tree of results, as JSON."""
+    if type(value) in _ATOMS:
+        return value
+    if isinstance(value, FunctionType):
+        return {"function": _name(value)}
+    if dataclasses.is_dataclass(value):
+        held = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return {"class": _name(type(value)), "items": list(map(_described, held))}
+    if type(value) is dict and all(isinstance(name, str) for name in value):
+        return {"names": {name: _described(item) for name, item in value.items()}}
+    if not isinstance(value, tuple | list):
+        raise _NotOurs
+    kind = type(value).__name__ if type(value) in (tuple, list) else _name(type(value))
+    return {"class": kind, "items": list(map(_described, value))}
+
+
+def _rebuilt(described: Any, leaves: list[jax.Array]) -> object:
+    """A tree of results, whose description has the leaves' numbers."""
+    if not isinstance(described, dict):
+        return None if described is None else leaves[described]
+    if "names" in described:
+        return {name: _rebuilt(item, leaves) for name, item in described["names"].items()}
+    items = [_rebuilt(item, leaves) for item in described["items"]]
+    module, _, name = described["class"].partition(":")
+    if not name:
+        return tuple(items) if module == "tuple" else items
+    return getattr(sys.modules[module], name)._make(items)
+
+
+@cache
+def _source() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+def _read(path: Path) -> tuple[object, jax.export.Exported] | None:
+    with suppress(OSError):
+        digest, _, content = path.read_bytes().partition(b"\n")
+        if digest.decode("ascii", "replace") == hashlib.sha256(content).hexdigest():
+            tree, _, exported = content.partition(b"\n")
+            return json.loads(tree), jax.export.deserialize(bytearray(exported))
+    return None
+
+
+def _write(path: Path, tree: object, exported: jax.export.Exported) -> None:
+    """In one step, as other processes may be reading. A full disk only costs the next one time."""
+    content = json.dumps(tree).encode() + b"\n" + exported.serialize()
+    with suppress(OSError):
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
+            draft.write(hashlib.sha256(content).hexdigest().encode() + b"\n" + content)
+        os.replace(draft.name, path)
+
+
+def through_disk(
+    function: Callable[..., Any], identity: object, platform: str, folder: Path
+) -> Callable[..., Any]:
+    """`function`, traced only if `folder` lacks its trace. `identity` is all that it depends on."""
+    try:
+        described = _described(identity)
+    except _NotOurs:
+        return function
+
+    def kept(*arguments: Any) -> Any:
+        leaves, layout = jax.tree.flatten(arguments)
+        shapes = [jax.typeof(leaf) for leaf in leaves]
+        settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+        key = repr([_source(), jax.__version__, settings, platform, described, layout, shapes])
+        path = folder / f"trace-{hashlib.sha256(key.encode()).hexdigest()}"
+        if (stored := _read(path)) is None:
+            trees = []
+
+            def flat(*leaves: jax.Array) -> list[jax.Array]:
+                results, tree = jax.tree.flatten(function(*jax.tree.unflatten(layout, leaves)))
+                trees.append(_described(jax.tree.unflatten(tree, range(len(results)))))
+                return results
+
+            exported = jax.export.export(jax.jit(flat), platforms=[platform])(*shapes)
+            _write(path, trees[0], exported)
+            stored = trees[0], exported
+        return _rebuilt(stored[0], stored[1].call(*leaves))
+
+    return kept

@@ -44,8 +44,7 @@ class Plan:
 
     def sized(self, numbers: float) -> "Plan":
         """The plan for a job with this many working numbers in all."""
-        effort = Effort.QUICK if numbers < QUICK_NUMBERS else Effort.FULL
-        return self if self.effort else replace(self, effort=effort)
+        return self.one_off(numbers, QUICK_NUMBERS, QUICK_NUMBERS)
 
     def one_off(
         self, numbers: float, quick_below: float, full_from: float = ONE_OFF_NUMBERS

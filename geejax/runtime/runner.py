@@ -17,7 +17,6 @@ import numpy as np
 
 from geejax.errors import GeeError
 from geejax.runtime import cache as disk
-from geejax.runtime import traces
 from geejax.runtime.compiler import compiled
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Effort, Plan
@@ -110,7 +109,7 @@ def _jitted(
     if folder := disk.folder():
         platform = "cuda" if device.platform == "gpu" else device.platform
         identity = (kernel, str(layout), effort.name)
-        function = traces.through_disk(function, identity, platform, folder)
+        function = disk.through_disk(function, identity, platform, folder)
     function.__name__ = kernel.function.__name__  # for profiles
     return compiled(function, device, effort, batched)
 

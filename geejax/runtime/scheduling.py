@@ -98,17 +98,10 @@ def _checked(
     return function(work, task)
 
 
-def _on_threads(
-    function: Callable[[Work, Task], Result], work: Work, plan: Plan, stack: ExitStack
-) -> tuple[Callable[[Task], Future], Callable[[], int]]:
-    pool = stack.enter_context(worker_pool(plan.workers()))
-    return partial(pool.submit, on_this_device(function), work), plan.workers
-
-
 def _on_cluster(
     function: Callable[[Work, Task], Result], work: Work, client: Client
-) -> tuple[Callable[[Task], Future], Callable[[], int]]:
-    """`work` goes to each worker once, so a task is a few numbers.
+) -> Callable[[Task], Future]:
+    """A function that submits a task. `work` goes to each worker once, so a task is a few numbers.
 
     A user's function is then one object there, which compiles once. Scattered data would be lost
     with their worker, so `work` goes as the result of a task. This process starts no JAX back
@@ -117,8 +110,7 @@ def _on_cluster(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # Dask advises scattering
         held = client.submit(_held, work, pure=False)
-    submit = partial(client.submit, _checked, environment(), function, held, pure=False)
-    return submit, lambda: max(sum(client.nthreads().values()), 4)
+    return partial(client.submit, _checked, environment(), function, held, pure=False)
 
 
 def in_order(
@@ -128,23 +120,20 @@ def in_order(
     plan: Plan,
     client: Client | None,
 ) -> Generator[tuple[Task, Result], None, None]:
-    """Results in the tasks' order, so that sums do not depend on who finishes first.
-
-    `work` is what all tasks read. Each way of running them gives a function that submits one,
-    and another that counts the threads.
-    """
+    """`function(work, task)` for each task, in order, so that sums do not depend on timing."""
     pending: deque[tuple[Task, Future]] = deque()
     with ExitStack() as stack:
         if client is None:
-            submit, threads = _on_threads(function, work, plan, stack)
+            pool = stack.enter_context(worker_pool(plan.workers()))
+            submit: Callable[[Task], Future] = partial(pool.submit, on_this_device(function), work)
         else:
-            submit, threads = _on_cluster(function, work, client)
+            submit = _on_cluster(function, work, client)
         stack.callback(lambda: [future.cancel() for _, future in pending])
         for count, task in enumerate(tasks):
             if count % 256 == 0:  # workers come and go
-                window = 16 * threads()
+                threads = max(sum(client.nthreads().values()), 4) if client else plan.workers()
             pending.append((task, submit(task)))
-            while pending and (len(pending) >= window or pending[0][1].done()):
+            while pending and (len(pending) >= 16 * threads or pending[0][1].done()):
                 first, future = pending.popleft()
                 yield first, future.result()
         while pending:

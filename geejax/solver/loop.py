@@ -1,8 +1,8 @@
 """The one solver loop.
 
 Each pass evaluates the residuals once, updates the other equations there, and proposes a step in
-the lead equation. A proposal that is invalid or overshoots is halved on the next pass. Until the
-lead has first settled, the passes are a warm-up, in which the others keep their simplest form.
+the lead equation, which is β's. A proposal that is invalid or overshoots is halved on the next
+pass. Until the lead has first settled, the others warm up: they keep their simplest form.
 
 Forming the lead's information costs more than all the rest, so near the root the plain loop keeps
 its last one and corrects the inverse by Broyden's secant update. The damped loop forms it every
@@ -25,8 +25,7 @@ from geejax.equations.working import Point
 from geejax.runtime.runner import BATCH
 from geejax.solver.sweeps import started, swept
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Data, Params
+from geejax.tensors.blocks import Data, Params, Values
 
 Tree = TypeVar("Tree")
 
@@ -60,7 +59,7 @@ class _State(NamedTuple):
     score: Float[Array, " p"]  # this and the next two are in the lead's unit
     bread: Float[Array, "p p"]  # the inverse of the information
     secant: Float[Array, "p p"]  # the matrix that gave the last step
-    size: Float[Array, ""]  # scoreᵀ·bread·score at the last accepted point
+    norm: Float[Array, ""]  # scoreᵀ·bread·score at the last accepted point
     relax: Float[Array, ""]  # the share of a full step that the damped loop takes
     warming_up: Bool[Array, ""]
     stale: Bool[Array, ""]  # the information must be formed again
@@ -96,11 +95,8 @@ class _Loop:
 
     def __init__(self, model: Model, data: Data, control: Control, damped: bool) -> None:
         self.model, self.data, self.control, self.damped = model, data, control, damped
-        self.lead, self.clusters, self.rows = (
-            model.lead,
-            data.exists.sum().astype(float),
-            data.n_rows,
-        )
+        self.lead, self.rows = model.lead, data.n_rows
+        self.clusters = data.exists.sum().astype(float)
 
     def _bread(
         self, state: _State, point: Point, unit: Array, refresh: Array
@@ -113,7 +109,7 @@ class _Loop:
         def fresh() -> tuple[Array, Array]:
             information = unit * self.lead.information(point)
             root = linalg.regular_inverse_root(self.data.filled(information))
-            return _dot(root.T[:, None] * root.T[None], jnp.ones(())), jnp.trace(information)
+            return (root.T[:, None] * root.T[None]).sum(2), jnp.trace(information)
 
         kept = (state.bread, jnp.zeros(()))
         return pick(state.stale, lax.cond(refresh, fresh, lambda: kept), kept)
@@ -122,36 +118,36 @@ class _Loop:
         self, state: _State, point: Point, unit: Array, refresh: Array
     ) -> tuple[_State, Array, Progress]:
         """The state with what the lead's next step is made of, that step, and what it shows."""
-        score = unit * self.lead.score(point)
+        score = unit * self.lead.total_score(point)
         bread, trace = self._bread(state, point, unit, refresh)
-        size, inverse, relax = _dot(score, _dot(bread, score)), bread, state.relax
+        norm, inverse, relax = _dot(score, _dot(bread, score)), bread, state.relax
         if (exact := self.lead.inverse_slope(point)) is not None:
-            size, inverse = jnp.where(jnp.isfinite(exact).all(), size, jnp.nan), exact / unit
+            norm, inverse = jnp.where(jnp.isfinite(exact).all(), norm, jnp.nan), exact / unit
         if self.damped:
-            relax = jnp.where(jnp.isfinite(state.size), _aitken(state, bread, score), 0.5)
+            relax = jnp.where(jnp.isfinite(state.norm), _aitken(state, bread, score), 0.5)
             secant = relax * inverse
         else:
             corrected = _broyden(state.secant, state.solution.step, state.score - score)
             secant = jnp.where(state.stale, inverse, corrected)
         step = _dot(secant, score)
         length = _dot(step, step) / relax**2  # in the working basis, a predictor's mean square
-        weight, settled = size / (length * self.rows), size / (unit * self.clusters) < SETTLED
+        weight, settled = norm / (length * self.rows), norm / (unit * self.clusters) < SETTLED
         progress = Progress(
-            unit, score, size, trace, length, weight, self.rows, state.warming_up, settled
+            unit, score, norm, trace, length, weight, self.rows, state.warming_up, settled
         )
         return state._replace(score=score, bread=bread, secant=secant, relax=relax), step, progress
 
     def _judge(self, others: Update, progress: Progress) -> tuple[Array, Array, Array]:
         """The stopping rule: the status, each equation's change, and whether the lead is near."""
-        point, tol, size = others.point, self.control.tol, progress.size
-        value, change = point.theta[self.lead.name], size / (progress.unit * self.clusters)
+        point, tol, norm = others.point, self.control.tol, progress.norm
+        value, change = point.theta[self.lead.name], norm / (progress.unit * self.clusters)
         may_settle, may_stop = self.lead.conditions(point, progress, tol)
         progress = progress._replace(settled=progress.settled & may_settle)
-        rounding = size <= ROUNDING * _dot(value, value) * progress.weight * self.rows
+        rounding = norm <= ROUNDING * _dot(value, value) * progress.weight * self.rows
         done = (((change < tol**2) & may_stop) | rounding) & progress.settled & ~progress.warming_up
         done &= jnp.all(others.change < jnp.maximum(tol**2, ROUNDING))
         faults = [case for e in self.model.equations for case in e.diagnose(point, progress)]
-        status = first_status([*faults, (~jnp.isfinite(size), Status.SINGULAR)])
+        status = first_status([*faults, (~jnp.isfinite(norm), Status.SINGULAR)])
         solved = np.int32(Status.RESCUED_DAMPING if self.damped else Status.CONVERGED)
         done &= status == Status.RUNNING.value
         status = jnp.where(done, jnp.maximum(others.caveat, solved), status)
@@ -174,16 +170,16 @@ class _Loop:
         point, unit, valid = self.lead.prepared(others.point)
         ahead, step, progress = self._propose(state, point, unit, refresh)
         status, change, settled = self._judge(others, progress)
-        size, finite, name = progress.size, jnp.isfinite(progress.size), self.lead.name
+        norm, finite, name = progress.norm, jnp.isfinite(progress.norm), self.lead.name
         theta = point.theta | {name: point.theta[name] + jnp.where(finite, step, 0)}
         ahead = ahead._replace(
             solution=Solution(theta, status, state.solution.n_iter + 1, change, step),
-            size=jnp.where(state.warming_up & settled, jnp.inf, size),
+            norm=jnp.where(state.warming_up & settled, jnp.inf, norm),
             warming_up=state.warming_up & ~settled,
-            stale=state.warming_up | ~settled | (size > 0.5 * state.size) | self.damped,
+            stale=state.warming_up | ~settled | (norm > 0.5 * state.norm) | self.damped,
         )
-        overshot = (size > OVERSHOOT * state.size) & ~settled
-        lost = ~finite & state.warming_up & jnp.isfinite(state.size)
+        overshot = (norm > OVERSHOOT * state.norm) & ~settled
+        lost = ~finite & state.warming_up & jnp.isfinite(state.norm)
         return pick(~valid | overshot | lost, self._halfway_back(state, valid), ahead)
 
     def final_status(self, state: _State) -> Int[Array, ""]:
@@ -194,9 +190,8 @@ class _Loop:
         status, point = jnp.where(spent, cause, status), Point(self.model, self.data, theta)
         if not (cases := [case for e in self.model.equations for case in e.verdict(point)]):
             return status
-        kept = jnp.isin(status, np.array(FINAL)) | (
-            (verdict := first_status(cases)) == Status.RUNNING.value
-        )
+        verdict = first_status(cases)
+        kept = jnp.isin(status, np.array(FINAL)) | (verdict == Status.RUNNING.value)
         return jnp.where(kept, status, verdict)
 
 
@@ -209,7 +204,7 @@ def _init(model: Model, data: Data, start: Params | None) -> tuple[Data, _State]
         score=jnp.zeros_like(step),
         bread=square,
         secant=square,
-        size=jnp.full((), jnp.inf, float),
+        norm=jnp.full((), jnp.inf, float),
         relax=jnp.ones(()),
         warming_up=jnp.full((), start is None, bool),
         stale=jnp.ones((), bool),
@@ -267,6 +262,5 @@ def one_step(
         point = equation.step(point)
     finite = jnp.isfinite(model.flatten(point.theta)).all()
     status = first_status([(finite, Status.CONVERGED), (~finite, Status.SINGULAR)])
-    return Solution(
-        point.theta, status, jnp.int32(1), jnp.zeros(0), point.theta[name] - start[name]
-    )
+    step = point.theta[name] - start[name]
+    return Solution(point.theta, status, jnp.int32(1), jnp.zeros(0), step)

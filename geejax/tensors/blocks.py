@@ -8,10 +8,10 @@ Where each tile holds clusters of one design, that design is held once: its last
 length 1, and so has that of all that follows from it, such as the means and the information.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.tensors import linalg
-from geejax.tensors.arrays import Values
+
+Values: TypeAlias = Any  # a NumPy array on the host, or a JAX array under a trace
+
+
+def library(tree: object) -> ModuleType:
+    """NumPy for host arrays, and JAX's version of it if any is on a device or traced."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 class Layout(NamedTuple):
@@ -68,6 +74,8 @@ class Staying(NamedTuple):
 
 
 class Block(NamedTuple):
+    """K clusters of up to n rows. An axis #K has length K, or 1 if they share the values."""
+
     y: Float[Array, "n K"]
     x: Float[Array, "p n #K"]  # the design in the working basis
     layout: Layout
@@ -75,9 +83,7 @@ class Block(NamedTuple):
     precision: Float[Array, " n #K"] | None = None
     z: Float[Array, "r n K"] | None = None  # the scale design; None: a constant
     weight: Float[Array, "#n K"] | None = None  # sampling weight times resampling frequency
-    dropout: DropoutDesign | None = (
-        None  # with it, y is NaN at missed visits until the weights are in
-    )
+    dropout: DropoutDesign | None = None  # y is NaN at missed visits until the weights are in
     staying: Staying | None = None  # once they are, this stands in its place
     presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
 
@@ -125,8 +131,8 @@ class Block(NamedTuple):
             return values
         return values * jnp.broadcast_to(self.weight, values.shape)
 
-    def observed(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
-        """Times Ω."""
+    def by_presence(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
+        """Times Ω, the weights that dropout gives the residuals."""
         if self.presence is None:
             return values
         return values * self.presence.reshape(*[1] * (values.ndim - 2), *self.y.shape)
@@ -218,10 +224,8 @@ class Data(NamedTuple):
         """Join results with clusters last into arrays with every cluster's slot first."""
 
         def join(*parts: Array) -> Array:
-            moved = (jnp.moveaxis(a, -1, 1) for a in parts)
-            joined = jnp.concatenate(
-                [a.reshape(math.prod(a.shape[:2]), *a.shape[2:]) for a in moved]
-            )
+            moved = [jnp.moveaxis(a, -1, 1) for a in parts]
+            joined = jnp.concatenate([lax.collapse(a, 0, 2) for a in moved])
             return joined if self.slots is None else jnp.take(joined, self.slots, 0, mode="clip")
 
         return jax.tree.map(join, *self.map(function, *beside))

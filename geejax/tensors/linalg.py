@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 SINGULAR = 1e-12  # a pivot this small, beside the mean of its matrix's diagonal, is 0
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
@@ -84,6 +84,31 @@ def identity_like(a: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
 
 def diagonal(a: Float[Array, "n n *batch"]) -> Float[Array, " n *batch"]:
     return jnp.where(_index(a, 0) == _index(a, 1), a, 0).sum(1)
+
+
+def distances(values: Float[Array, " n *batch"]) -> Float[Array, "n n *batch"]:
+    return jnp.abs(values[:, None] - values[None])
+
+
+def both(flags: Bool[Array, " n *batch"]) -> Bool[Array, "n n *batch"]:
+    return flags[:, None] & flags[None]
+
+
+def times(matrices: Float[Array, "i j *batch"], vectors: Float[Array, "m j *batch"]) -> Array:
+    return (matrices[None] * vectors[:, None]).sum(2)
+
+
+def product(a: Float[Array, "i j #K"], b: Float[Array, "j k #K"]) -> Float[Array, "i k #K"]:
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def transposed(matrices: Float[Array, "i j *batch"]) -> Float[Array, "j i *batch"]:
+    return jnp.swapaxes(matrices, 0, 1)
+
+
+def log_det(inverse_root: Float[Array, "n n *batch"]) -> Float[Array, " *batch"]:
+    """log det(L Lᵀ), from L⁻¹."""
+    return -2 * jnp.log(diagonal(inverse_root)).sum(0)
 
 
 def apply(a: Float[Array, "m n K"], v: Float[Array, "n K"]) -> Float[Array, "m K"]:

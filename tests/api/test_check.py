@@ -67,7 +67,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
         (name, effort) for name in ("_solve", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
     }
     assert seen >= {("_solve", Effort.MODEST), ("_solve", "damped")}
-    assert seen >= {("draw", Effort.FULL), ("share_of_draws", Effort.FULL)}
+    assert seen >= {("draw", Effort.FULL), ("fit_and_report", Effort.FULL)}
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
         ("_solve", cases.rescue),
         ("_evaluate", cases.shared_design),
         ("_solve", cases.own_designs),
-        ("share_of_draws", cases.study),
+        ("fit_and_report", cases.study),
     ],
 )
 def test_an_error_of_a_millionth_is_a_mismatch(kernel, case, monkeypatch, capsys):

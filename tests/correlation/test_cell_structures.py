@@ -11,7 +11,7 @@ from helpers import close, quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geejax.correlation.pair_sums import Residuals
+from geejax.correlation.structure import Residuals
 from geejax.data.schedule import Schedule
 from geejax.tensors.blocks import Layout
 

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 from geejax.correlation.autoregressive import Autoregressive
 from geejax.correlation.exchangeable import Exchangeable
-from geejax.correlation.pair_sums import Residuals
-from geejax.correlation.structure import Structure
+from geejax.correlation.structure import Residuals, Structure
 from geejax.tensors.blocks import Layout
 
 

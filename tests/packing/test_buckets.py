@@ -4,14 +4,14 @@ import numpy as np
 from helpers import close, linear
 
 import geejax
-from geejax.packing import buckets
+from geejax.packing import padding
 
 
 def test_tiles_and_buckets_change_nothing(visits, monkeypatch):
     covs = ["robust", "md", "pan"]
     whole = linear(visits, corr="unstructured", cov=covs)
     for name, value in {"SMALL_ROWS": 1, "TILE_NUMBERS": 200, "BUCKET_COST": 30}.items():
-        monkeypatch.setattr(buckets, name, value)
+        monkeypatch.setattr(padding, name, value)
     split = linear(visits, corr="unstructured", cov=covs)
     shapes = [block.y.shape for block in split._solved.problem.data.blocks]
     assert len(shapes) > 1 and max(shape[1] for shape in shapes) > 1

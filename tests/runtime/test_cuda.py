@@ -48,7 +48,7 @@ def categories():
 def dropout_and_dispersion():
     fit_dropout().calibrate("period", reps=400, cov="md", df="k-p")
     fit(pd.read_csv(REFERENCE / "visits.csv"), "events ~ arm + x + t", family="negative-binomial")
-    return {"_solve", "_evaluate", "draw", "share_of_draws"}
+    return {"_solve", "_evaluate", "draw", "fit_and_report"}
 
 
 def trials():
@@ -62,7 +62,7 @@ def studies():
     for design, _ in STUDIES.values():
         drawn(design, 4, seed=3)
     geejax.Study(*STUDIES["gamma"], reps=2).run()
-    return {"prepare", "draw", "share_of_draws", "add"}
+    return {"prepare", "draw", "fit_and_report", "add"}
 
 
 def arrays_in(value):

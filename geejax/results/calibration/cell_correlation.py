@@ -6,8 +6,8 @@ from jaxtyping import Array
 
 from geejax.correlation.cells import PLACE
 from geejax.correlation.nested import Nested
-from geejax.correlation.pair_sums import before
 from geejax.correlation.periods import PERSON, Cohort, Periods
+from geejax.correlation.structure import sum_before
 from geejax.equations.model import Model
 from geejax.fitted.solved import Solved
 from geejax.inference.pieces import Pieces
@@ -41,7 +41,7 @@ def _tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:
             same = between + structure.within(theta["corr"], lags)
         else:
             between = same = structure.link.inverse(theta["corr"])[one.astype(int)]
-        person = cells.labels[PLACE] - cells.groups.spread(before(cells.sizes))
+        person = cells.labels[PLACE] - cells.groups.spread(sum_before(cells.sizes))
         person = cells.labels[PERSON] if isinstance(structure, Cohort) else person
         scale = theta["shrink"] * (cells.filled[:, None] & cells.filled[None])
         cell = jnp.where(cells.present > 0, cells.groups.index, -1)

@@ -17,8 +17,7 @@ from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Rec
 from geejax.simulation.draws.methods import THRESHOLDED, Method
 from geejax.simulation.draws.sampling import Sampler
 from geejax.simulation.draws.target import Target
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, Values, library
 
 CERTAIN = 1e3  # log odds
 
@@ -30,10 +29,10 @@ def _as_planned(solved: Solved) -> Solved:
     equations = tuple(equation for equation in solved.model.equations if not equation.gives_weights)
     model = replace(solved.model, equations=equations)
     problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
-    return Solved(problem, solved.solution, solved.times)
+    return Solved(problem, solved.solution)
 
 
-def side_by_side(tiles: np.ndarray) -> np.ndarray:
+def joined_tiles(tiles: np.ndarray) -> np.ndarray:
     """From (tiles, ..., K) to (..., tiles·K)."""
     return np.concatenate(list(tiles), -1)
 
@@ -93,17 +92,17 @@ def _samplers(
 ) -> tuple[list[Sampler], str]:
     """Means from the null fit; the scale and correlation, which it would inflate, from the full."""
     held = solved.solution.theta | {"mean": null.solution.theta["mean"]}
-    at_null = Solved(solved.problem, solved.solution._replace(theta=held), solved.times)
-    blocks = jax.tree.map(side_by_side, first(at_null.evaluate([diagnostics.fitted_rows])[0]))
+    at_null = Solved(solved.problem, solved.solution._replace(theta=held))
+    blocks = jax.tree.map(joined_tiles, first(at_null.evaluate([diagnostics.fitted_rows])[0]))
     matrices, about = _correlations(solved, method, in_cells)
     samplers, weakened = [], 0
     for block, rows, corr in zip(first(solved.problem.data).blocks, blocks, matrices, strict=True):
         inflation = 1.0
         if isinstance(corr, np.ndarray):
-            inflation = np.einsum("iik->ik", corr := side_by_side(corr))  # not 1 for totals
+            inflation = np.einsum("iik->ik", corr := joined_tiles(corr))  # not 1 for totals
             corr = corr / np.sqrt(np.einsum("ik,jk->ijk", inflation, inflation))
         target = Target(rows["mean"], inflation * rows["variance"] * rows["scale"], corr)
-        precision = jax.tree.map(side_by_side, block.precision)
+        precision = jax.tree.map(joined_tiles, block.precision)
         wanted = sampler = Sampler(method, method.nearest(target, precision))
         factor = np.ones(rows["mean"].shape[1])
         while not sampler.is_feasible:
@@ -141,7 +140,7 @@ def generator(
         shape, attrition = (n, tiles * block.y.shape[3]), Attrition(n, ForEachTile(tiles))
         recipes.append(Recipe(shape, shape, method, attrition if odds else None))
         roots = np.stack([root_key(seed, j), root_key(seed, len(samplers) + j)])
-        fixed, leaving = jax.tree.map(side_by_side, odds), {"level": -1.0, f"slope:{LAG}": -1.0}
+        fixed, leaving = jax.tree.map(joined_tiles, odds), {"level": -1.0, f"slope:{LAG}": -1.0}
         numbers.append(Numbers(roots, sampler.target, sampler.prepared, fixed, leaving=leaving))
     return DataGenerator(tuple(recipes), tuple(numbers)), f"{about}.{of_dropout}"
 

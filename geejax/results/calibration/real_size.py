@@ -11,8 +11,7 @@ import pandas as pd
 
 from geejax import limits
 from geejax.errors import GeeError, between, several, whole
-from geejax.fitted.null_fit import under_null
-from geejax.fitted.report import Report
+from geejax.fitted.report import Report, under_null
 from geejax.fitted.solved import Solved
 from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov
@@ -28,12 +27,13 @@ from geejax.runtime.runner import first
 from geejax.runtime.scheduling import in_order
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.draws.methods import METHODS, Method
-from geejax.simulation.experiment.chunks import Experiment
-from geejax.simulation.experiment.compiled_analysis import (
+from geejax.simulation.experiment.analyses import (
     Candidate,
     CompiledAnalysis,
     InferenceRequest,
 )
+from geejax.simulation.experiment.chunks import Experiment
+from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Block
 
 QUICK_NUMBERS = 2**23  # in all replicates, below which they run sooner than they compile
@@ -80,20 +80,13 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
 
     data, counts = solved.problem.data, [len(bucket.clusters) for bucket in sample.buckets]
     data = data._replace(blocks=tuple(map(trim, data.blocks, counts)))
-    return Solved(replace(solved.problem, data=data), solved.solution, solved.times)
+    return Solved(replace(solved.problem, data=data), solved.solution)
 
 
-def _compiled(solved: Solved, request: InferenceRequest) -> CompiledAnalysis:
+def _compiled(problem: Problem, request: InferenceRequest) -> CompiledAnalysis:
     """The fit's own model and data, to be refitted with drawn outcomes."""
-    data, assemble = solved.problem.data, fit_generator.WithOutcomes(solved.model.family)
-    candidate = Candidate(
-        pack=lambda draws, _: assemble(data, draws),
-        assemble=assemble,
-        packing=first(data),
-        times=solved.times,
-        request=request,
-        template=solved.problem,
-    )
+    data, assemble = problem.data, fit_generator.WithOutcomes(problem.model.family)
+    candidate = Candidate(lambda y, _: assemble(data, y), assemble, first(data), request, problem)
     return CompiledAnalysis([candidate], None)
 
 
@@ -146,9 +139,9 @@ def calibrate(
         covs = covariances.resolve_all([report.estimator(one) for one in several(cov)])
     if len(sample.slots) <= solved.p and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
-    analysis = _compiled(solved, InferenceRequest(covs, references, [hypothesis], alpha))
+    analysis = _compiled(solved.problem, InferenceRequest(covs, references, [hypothesis], alpha))
     experiment, data = Experiment([analysis]), solved.problem.data
-    plan = solved.problem.plan.one_off(analysis.numbers * reps, QUICK_NUMBERS)
+    plan = solved.problem.plan.one_off(analysis.footprint * reps, QUICK_NUMBERS)
     task = min(-(-reps // plan.workers()), TASK_REPS)
     y = np.zeros((1, sum(block.y.size for block in data.blocks) // sample.family.places))
     stand_in = Draws(y, {}, None if staying is None else y == 0)

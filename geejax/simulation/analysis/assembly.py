@@ -16,8 +16,7 @@ from geejax.runtime.runner import first, shared
 from geejax.simulation.analysis.regressors import ColumnArrays, ColumnSpec
 from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.generator import Draws
-from geejax.tensors.arrays import Values, library
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, Values, library
 
 
 class SharedColumns(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from geejax.correlation import lookup
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.data import formulas
 from geejax.data.clock import Clock
@@ -20,10 +19,10 @@ from geejax.data.formulas import syntax
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, several
-from geejax.families.lookup import resolve_family
 from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
+from geejax.options import lookup
 from geejax.packing import from_arrays, from_table, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
@@ -37,13 +36,13 @@ from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.generator import Draws
-from geejax.simulation.experiment.compiled_analysis import (
+from geejax.simulation.experiment.analyses import (
     Candidate,
     CompiledAnalysis,
     InferenceRequest,
 )
 from geejax.simulation.experiment.replicate import Comparison
-from geejax.solver.rescue import Problem
+from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Data
 
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
@@ -66,7 +65,7 @@ class Estimands(NamedTuple):
 
 def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
     """With the design's trials and exposure, if its model can take them and has none of its own."""
-    family = resolve_family(analysis.family or setting.family)
+    family = lookup.family(analysis.family or setting.family)
     link = analysis.link or (family.link if analysis.family else setting.link)
     has_offset = analysis.offset is not None or "offset(" in (analysis.formula or "")
     is_rate = getattr(link, "name", link) in ("log", "cloglog") and not has_offset
@@ -82,7 +81,7 @@ class BoundAnalysis:
 
     def __init__(self, analysis: Analysis, padded: PaddedSetting) -> None:
         self.analysis, self.padded = _with_roles(analysis, padded.setting), padded
-        self.working, setting = lookup.named(analysis.corr), padded.setting
+        self.working, setting = lookup.correlations(analysis.corr), padded.setting
         corrs = list(self.working.values())
         options = options_of(self.analysis, corrs[0], setting.family, setting.link)
         self.options = options.with_family(options.model.family.analysing(setting.family))
@@ -234,21 +233,16 @@ class BoundAnalysis:
 
         def pack(draws: Draws, plan: Plan) -> Data:
             drawn = self.read(draws)
-            return packer.pack(drawn, design or packer.own_designs(drawn, plan))
+            return packer.pack(drawn, design or packer.replicate_designs(drawn, plan))
 
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
         loses_rows = columns.present() is not None or bool(set(weights) & set(padded.drawn))
         regrouped = options.time is not None or options.groups is not None
         gaps = padded.has_gaps or loses_rows or (regrouped and bool(padded.setting.leaving))
-        return Candidate(
-            pack=pack,
-            assemble=Assemble(self.reader, packer.model, gaps),
-            packing=Packing(self.fixed, packer.padding, first(design), options.fixed_scale),
-            times=packer.schedule.pooled_times,
-            request=request,
-            template=Problem(packer.model, template, 1, options.tol, options.max_iter),
-            loses_clusters=gaps,
-        )
+        times, assemble = packer.schedule.pooled_times, Assemble(self.reader, packer.model, gaps)
+        problem = Problem(packer.model, template, times, 1, options.tol, options.max_iter)
+        packing = Packing(self.fixed, packer.padding, first(design), options.fixed_scale)
+        return Candidate(pack, assemble, packing, request, problem, loses_clusters=gaps)
 
     def _tests(self, names: Names, true: np.ndarray) -> Iterator[LabelledTest]:
         stated = self.analysis.hypotheses

@@ -22,7 +22,7 @@ from geejax.data.formulas.syntax import Atom, python_tree
 from geejax.data.formulas.vocabulary import ELEMENTWISE
 from geejax.errors import GeeError, choose
 from geejax.simulation.draws.covariates import factors
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 _OPERATORS: dict[type, Callable[..., Values]] = {
     ast.Add: operator.add,

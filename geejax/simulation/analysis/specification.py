@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from geejax.correlation import lookup
-from geejax.correlation.pair_sums import CorrVariance
+from geejax.correlation.structure import CorrVariance
 from geejax.data.formulas import syntax
 from geejax.equations.model import PARTS
 from geejax.equations.scale import ScaleVariance
 from geejax.errors import GeeError, between, choose, several
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
-from geejax.families.lookup import FAMILIES
 from geejax.inference import criteria, degrees
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement, span
+from geejax.options import lookup
 from geejax.options.record import Column, Corr, Options
 from geejax.simulation.draws.covariates import factors
 
@@ -93,10 +92,10 @@ class Analysis:
     def _check_options(self) -> None:
         """The design's family and trials are not known yet, so the options must suit some."""
         refusals, trials = [], "trials" if self.aggregated and self.trials is None else self.trials
-        for family in ("binomial", *FAMILIES):
+        for family in ("binomial", *lookup.FAMILIES):
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    for corr in lookup.named(self.corr).values():
+                    for corr in lookup.correlations(self.corr).values():
                         options_of(self, corr, family, None, trials=trials)
                 return
             except GeeError as refusal:

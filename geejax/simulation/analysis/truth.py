@@ -5,7 +5,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.families.links import IDENTITY, ModelLink
@@ -114,10 +114,6 @@ def of_mean(
     return truth
 
 
-def _linked(link: ModelLink, correlations: Array) -> Array:
-    return link.forward(correlations)
-
-
 def of_correlation(
     padded: PaddedSetting, options: Options, corr: WorkingCorrelation, packer: Packer
 ) -> Float[np.ndarray, " q"]:
@@ -135,7 +131,7 @@ def of_correlation(
     if setting.stated is None or not alike or (link != IDENTITY and corr.name == "pairs"):
         return np.full(len(packer.binding.names), np.nan)
     values = setting.stated.parameters_of(corr, packer.binding)
-    return values if link == IDENTITY else once(_linked, (packer.model.structure.link,), values)
+    return values if link == IDENTITY else once(ModelLink.forward, (link.frozen(),), values)
 
 
 def metric(hypothesis: Hypothesis, true: np.ndarray, absorbs: np.ndarray) -> str:

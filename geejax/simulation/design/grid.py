@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from geejax import limits
-from geejax.correlation import lookup
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.by_time import correlation_matrix
 from geejax.errors import GeeError, between, choose, several, warn, whole
 from geejax.families.family import Coefficients, Family, FamilyLike
 from geejax.families.links import LinkLike, ModelLink, resolve_link
-from geejax.families.lookup import resolve_family
 from geejax.families.standard import BINOMIAL
+from geejax.options import lookup
 from geejax.simulation.design import true_correlation
 from geejax.simulation.design.covariates import Covariates
 from geejax.simulation.design.identity import digest
@@ -164,7 +163,7 @@ def _correlation(
             )
         limits.check_dense(size)
         return None, matrix[:size, :size]
-    working = lookup.resolve(corr)
+    working = lookup.correlation(corr)
     if plain and corr in _BY_RHO and size <= limits.STUDY_SIZE:
         return None, _by_rho(str(corr), rho, size)
     if rho != 0 and (coef is not None or working.name not in _BY_RHO):
@@ -227,7 +226,7 @@ def _roster(cell: Mapping[str, Any]) -> tuple[Roster, bool]:
 
 
 def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Setting:
-    family, size, dropout = resolve_family(cell["family"]), cell["size"], cell["dropout"]
+    family, size, dropout = lookup.family(cell["family"]), cell["size"], cell["dropout"]
     link = resolve_link("link", cell["link"] or family.link, family.links)
     _check_roles(cell, family, link)
     roster, totals = _roster(cell)

@@ -46,7 +46,7 @@ def _read(fixed: Covariates, structures: Structures) -> Covariates:
 
 
 def _start(structure: Structure, _: Array) -> Array:
-    return structure.first(None)
+    return structure.initial_alpha(None)
 
 
 def _matrix(structure: Structure, n: int, alpha: Array, layout: Layout) -> Array:

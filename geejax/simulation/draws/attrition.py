@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 LAG = "lag(y)"
 State = tuple[Array, Array, Array]  # who stays, who has begun, and their last outcome

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array
 
 from geejax.errors import GeeError, choose
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 from geejax.user_functions import frozen, lapack
 
 Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size

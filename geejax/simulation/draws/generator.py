@@ -19,7 +19,7 @@ from geejax.simulation.draws.attrition import LAG, Attrition
 from geejax.simulation.draws.covariates import DrawnCovariate, Generated, term_values
 from geejax.simulation.draws.methods import Method
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 
 class Draws(NamedTuple):
@@ -203,7 +203,7 @@ class DataGenerator:
         return Kernel(draw, (self.recipes,))
 
     @property
-    def work(self) -> float:
+    def footprint(self) -> float:
         """About how many numbers one draw keeps in play."""
         total = 0.0
         for recipe, numbers in zip(self.recipes, self.numbers, strict=True):
@@ -217,5 +217,8 @@ class DataGenerator:
 
     def draws(self, count: int, plan: Plan = DEFAULT_PLAN) -> Draws:
         """The first replicates, on the host."""
-        arguments, work = (shared(self.numbers), np.arange(count, dtype=np.uint32)), 2 * self.work
+        arguments, work = (
+            (shared(self.numbers), np.arange(count, dtype=np.uint32)),
+            2 * self.footprint,
+        )
         return run(self.kernel, arguments, count, plan.sized(work * count), work)

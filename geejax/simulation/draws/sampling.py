@@ -13,7 +13,7 @@ from geejax import limits
 from geejax.correlation.by_time import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
 from geejax.families.family import Family, FamilyLike
-from geejax.families.lookup import resolve_family
+from geejax.options import lookup
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import once, placed
 from geejax.simulation.draws import by_cell, generator
@@ -21,7 +21,7 @@ from geejax.simulation.draws.distributions import LONGEST_WALK
 from geejax.simulation.draws.generator import DataGenerator, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import METHODS, SLACK, Method
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
 
@@ -167,7 +167,7 @@ def sample(
     `corr` is that of latent normal draws.
     """
     no_extra(unknown, sample)
-    family, corr, scale = resolve_family(family), correlation_matrix(corr), between("scale", scale)
+    family, corr, scale = lookup.family(family), correlation_matrix(corr), between("scale", scale)
     chosen = METHODS[family.drawn_by(method, scale)]
     traced = isinstance(placed(0, Plan().devices()[0]), jax.core.Tracer)  # constants are, too
     try:

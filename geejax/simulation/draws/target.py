@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.tensors.arrays import Values, library
+from geejax.tensors.blocks import Values, library
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CellCorrelation:
-    """A correlation matrix by its cells. With `totals`, each row adds up binary outcomes."""
+    """A correlation by cluster-periods; exchangeable has one cell. `totals`: rows are sums."""
 
     between: Float[Values, "T T #K"]  # of two people
     same: Float[Values, "T T #K"]  # of one, with a unit diagonal

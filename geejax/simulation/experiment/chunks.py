@@ -23,14 +23,14 @@ from geejax.runtime.runner import Kernel, first, launch, placed, shared
 from geejax.runtime.threads import cores
 from geejax.simulation.draws.generator import DataGenerator, Draws
 from geejax.simulation.experiment import replicate
-from geejax.simulation.experiment.compiled_analysis import CompiledAnalysis
+from geejax.simulation.experiment.analyses import CompiledAnalysis
 from geejax.simulation.experiment.observations import Observed
 from geejax.simulation.experiment.replicate import Contribution, ReplicateResults, StatusCounts
-from geejax.solver.rescue import QUORUM, RESCUE_WEIGHT
-from geejax.tensors.arrays import Values
+from geejax.solver.driver import QUORUM, RESCUE_WEIGHT
+from geejax.tensors.blocks import Values
 
 
-class Summary(NamedTuple):
+class AnalysisSums(NamedTuple):
     """One analysis's results, summed over replicates."""
 
     moments: list[Observed]  # each array ends in an axis of count, mean and squares
@@ -62,13 +62,13 @@ class _Accumulator:
         count = len(replicates)
         arguments = (self.sums, chunk._replace(winners=None), np.int32(count))
         self.sums = launch(Kernel(replicate.add, ()), arguments, (), self.device, Effort.QUICK)
-        left = np.asarray(chunk.left)[:count]
-        self.stragglers += replicates[left == replicate.STRAGGLER].tolist()
-        self.rescues += replicates[left == replicate.RESCUE].tolist()
+        pending = np.asarray(chunk.pending)[:count]
+        self.stragglers += replicates[pending == replicate.STRAGGLER].tolist()
+        self.rescues += replicates[pending == replicate.RESCUE].tolist()
         if chunk.winners is not None:
-            self.winners.append(np.asarray(chunk.winners)[:count][left == replicate.DONE])
+            self.winners.append(np.asarray(chunk.winners)[:count][pending == replicate.DONE])
 
-    def summary(self) -> Summary:
+    def summary(self) -> AnalysisSums:
         flat, counts = first(jax.tree.map(np.asarray, self.sums))
         shapes = [spec.inference.shapes for spec in self.analysis.specs if spec.inference]
         ends = np.cumsum([math.prod(shape) for of_fit in shapes for shape in of_fit])
@@ -79,7 +79,7 @@ class _Accumulator:
             kinds, wins = np.unique(bits[bits.any(1)], axis=0, return_counts=True)
             sets = (tuple(np.flatnonzero(np.unpackbits(kind)).tolist()) for kind in kinds)
             winners.append(dict(zip(sets, wins.tolist(), strict=True)))
-        return Summary(moments, counts, winners)
+        return AnalysisSums(moments, counts, winners)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,9 @@ class Experiment:
         return self._placed[id(arrays), device]
 
     def _chunk_size(self, plan: Plan, count: int) -> int:
-        size = plan.chunk(max(self.generator.work, *(a.numbers for a in self.analyses)), count)
+        size = plan.chunk(
+            max(self.generator.footprint, *(a.footprint for a in self.analyses)), count
+        )
         if plan.chunk_size or any(analysis.makes_refits for analysis in self.analyses):
             return min(size, 2 ** (count - 1).bit_length())  # here, repeats cost more than a kernel
         return size
@@ -125,8 +127,8 @@ class Experiment:
         fitted = analysis.solve(drawn, len(replicates), plan)
         kernel = Kernel(replicate.report, (analysis.specs, analysis.comparison))
         arguments = (shared(analysis.arrays), drawn, fitted)
-        plan = plan.sized(len(replicates) * analysis.numbers)
-        return runner.run(kernel, arguments, len(replicates), plan, analysis.numbers)
+        plan = plan.sized(len(replicates) * analysis.footprint)
+        return runner.run(kernel, arguments, len(replicates), plan, analysis.footprint)
 
     def results(self, replicates: range, usual: int, plan: Plan) -> list[ReplicateResults]:
         """Each analysis's results by replicate. Chunks are sized for the `usual` count."""
@@ -137,7 +139,7 @@ class Experiment:
         with _turns(plan.devices()[0]):
             return runner.within_memory(attempt, self._chunk_size(plan, usual))
 
-    def sums(self, replicates: range, usual: int, plan: Plan) -> list[Summary]:
+    def sums(self, replicates: range, usual: int, plan: Plan) -> list[AnalysisSums]:
         """Each analysis's totals. Chunks are sized for the `usual` number of replicates."""
         with _turns(plan.devices()[0]):
             attempt = partial(self._sums, replicates, plan)
@@ -157,7 +159,7 @@ class Experiment:
         common = (self._on(device, analysis.arrays), analysis.control(quorum))
         return launch(kernel, common, (drawn,), device, plan.effort)
 
-    def _sums(self, replicates: range, plan: Plan, size: int) -> list[Summary]:
+    def _sums(self, replicates: range, plan: Plan, size: int) -> list[AnalysisSums]:
         accumulators = [_Accumulator(analysis, plan.devices()[0]) for analysis in self.analyses]
         for chunk, drawn in self._drawn(replicates, size, plan):
             for sums in accumulators:

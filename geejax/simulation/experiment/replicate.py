@@ -19,8 +19,7 @@ from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment import observations
 from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec, Observed
 from geejax.solver.loop import Control, Solution, solve
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, Values
 
 DONE, STRAGGLER, RESCUE = range(3)  # what is left to do for a replicate
 
@@ -86,7 +85,7 @@ class Contribution(NamedTuple):
 
     values: Float[Array, " M"]  # the leaves of `observed`, one after another
     counts: StatusCounts
-    left: Int[Array, ""]
+    pending: Int[Array, ""]
     winners: UInt8[Array, "criteria bytes"] | None  # a bit for each candidate; none if one failed
 
 
@@ -134,7 +133,7 @@ def report(
     return results, Contribution(values, counts, jnp.int8(DONE), winners)
 
 
-def _left(solution: Solution) -> Int[Array, "..."]:
+def _pending(solution: Solution) -> Int[Array, "..."]:
     """Invalid data go to the host too, which knows why a replicate could not be drawn."""
     status = solution.status
     rescue = needs_rescue(status, solution.n_iter) | (status == Status.INVALID_DATA.value)
@@ -150,26 +149,28 @@ def fit_and_report(
     batched: bool,
 ) -> Contribution:
     """Pack, fit by plain scoring and report. The contribution says if the fits need more."""
-    data, fitted, left = [], [], jnp.int32(DONE)
+    data, fitted, pending = [], [], jnp.int32(DONE)
     for spec, numbers in zip(specs, arrays, strict=True):
         data.append(spec.assemble(numbers.packing, drawn))
         solution = solve(spec.model, data[-1], control, batched=batched)
-        left, by_scheme = jnp.maximum(left, _left(solution)), []
+        pending, by_scheme = jnp.maximum(pending, _pending(solution)), []
         for scheme, planned in zip(spec.schemes, numbers.resamples, strict=True):
             refits, solutions, suited = refit_in_kernel(
                 spec.model, data[-1], solution, control, scheme, planned, batched
             )
-            left = jnp.maximum(left, jnp.where(refits.failed, _left(solutions), DONE).max())
-            left = jnp.where(suited, left, RESCUE)
+            pending = jnp.maximum(
+                pending, jnp.where(refits.failed, _pending(solutions), DONE).max()
+            )
+            pending = jnp.where(suited, pending, RESCUE)
             by_scheme.append(refits)
         fitted.append(Fitted(solution, tuple(by_scheme)))
     _, contribution = report(specs, comparison, arrays, drawn, fitted, data)
-    return contribution._replace(left=left.astype(jnp.int8))
+    return contribution._replace(pending=pending.astype(jnp.int8))
 
 
 def add(sums: Sums, chunk: Contribution, count: Int[Array, ""]) -> Sums:
     """`sums`, a batch of one, with those of a chunk's first `count` replicates that are done."""
-    done = (chunk.left == DONE) & (jnp.arange(len(chunk.left)) < count)
+    done = (chunk.pending == DONE) & (jnp.arange(len(chunk.pending)) < count)
     finite = jnp.isfinite(chunk.values) & done[:, None]
     n = finite.sum(0).astype(float)
     mean = jnp.where(finite, chunk.values, 0).sum(0) / jnp.maximum(n, 1)

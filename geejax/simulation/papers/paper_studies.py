@@ -23,9 +23,8 @@ _DENTAL_CLASSES = ["tooth", "quadrant", "symmetrical", "opposing", "other"]
 def _dental_class(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Site 8·place + 4·jaw + 2·side + surface, so that 16 or 32 sites are the first of 64."""
     differ = left.astype(int) ^ right.astype(int)
-    return np.select(
-        [differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2], range(4), 4
-    )
+    classes = [differ == 1, differ & 6 == 0, differ // 2 == 1, differ // 2 == 2]
+    return np.select(classes, range(4), 4)
 
 
 def _dental_pairs(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
@@ -98,12 +97,8 @@ class _Permuted:
     intervals: tuple[tuple[tuple[int, int], ...], ...]
 
     def __call__(self, key: Array, clusters: int, size: int) -> dict[str, Array]:
-        points = [
-            np.concatenate(
-                [np.linspace(*ends, n) for ends, n in zip(own, (5, 10, 20, 10, 5), strict=True)]
-            )
-            for own in self.intervals
-        ]
+        counts, columns = (5, 10, 20, 10, 5), np.array(self.intervals)
+        points = [np.hstack([*map(np.linspace, *ends.T, counts)]) for ends in columns]
         return {"x2": jax.random.permutation(key, np.array(points).T, independent=True)}
 
 
@@ -159,14 +154,11 @@ def yan_fine() -> list[Study]:
 def hin() -> list[Study]:
     row, cluster = "uniform(0, 1)", "uniform(0, 1) per cluster"
     kinds = {"observation": (row, row), "mixed": (row, cluster), "cluster": (cluster, cluster)}
+    weak = ({"x1": 0.1}, {"x1": 0.05, "x2": 0.05}, {"x1": 0.2})
     models: list[tuple[str, Any, list[dict[str, float]]]] = [
         ("gaussian", [0.4, 0.8], [{"x1": b, "x2": b} for b in (0.3, 0.3, 0.5)]),
         ("binomial", 0.4, [{"x1": b, "x2": b} for b in (0.62, 0.6, 1.2)]),
-        (
-            "binomial",
-            0.8,
-            [{"Intercept": 0.1, **b} for b in ({"x1": 0.1}, {"x1": 0.05, "x2": 0.05}, {"x1": 0.2})],
-        ),
+        ("binomial", 0.8, [{"Intercept": 0.1, **slopes} for slopes in weak]),
     ]
     designs = [
         Design(

@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from geejax.correlation import lookup
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.errors import GeeError, several
 from geejax.families.family import Family
 from geejax.families.links import ModelLink
 from geejax.families.standard import NEGATIVE_BINOMIAL
 from geejax.inference import degrees, significance
+from geejax.options import lookup
 from geejax.runtime.runner import once
 from geejax.simulation.analysis.bound import BoundAnalysis, LabelledTest
 from geejax.simulation.design import true_correlation
-from geejax.simulation.design.outcome import reads
+from geejax.simulation.design.padded import reads
 from geejax.simulation.design.true_correlation import ReducedCluster
 from geejax.simulation.power import expected_sandwich
 from geejax.simulation.power.expected_sandwich import PlannedRows
@@ -103,7 +103,7 @@ def _covariance(bound: BoundAnalysis, corr: WorkingCorrelation, rows: PlannedRow
     setting, options = bound.padded.setting, bound.options
     roster, stated, fixed = setting.roster, setting.stated, bound.padded.fixed
     if roster.shape[0] == 1 and not setting.aggregated:
-        corr, stated = lookup.resolve("independence"), None
+        corr, stated = lookup.correlation("independence"), None
     if stated is None:
         reduced = ReducedCluster.of_rows(roster, fixed, [corr])
         true = np.asarray(setting.corr)[..., None]

@@ -10,10 +10,10 @@ from geejax.equations.status import LABELS
 from geejax.errors import several
 from geejax.inference import criteria, significance
 from geejax.simulation.analysis.bound import BoundAnalysis, Estimands
-from geejax.simulation.experiment.chunks import Summary
+from geejax.simulation.experiment.chunks import AnalysisSums
 from geejax.simulation.experiment.replicate import ReplicateResults
 from geejax.simulation.study.totals import Totals, key
-from geejax.tensors.arrays import Values
+from geejax.tensors.blocks import Values
 
 ITEMS = {"estimate": "estimate", "error": "std_error", "covered": "covered", "rejected": "p_value"}
 _COLUMNS = ("working", "cov", "df", "target", "metric", "value", "status")
@@ -45,7 +45,7 @@ def _records(bound: BoundAnalysis, working: Estimands) -> Iterator[Record]:
                 yield Record(cov.name, df, test.label, test.metric, "rejected", (c, d, j))
 
 
-def add(totals: Totals, analysis: str, bound: BoundAnalysis, summary: Summary) -> None:
+def add(totals: Totals, analysis: str, bound: BoundAnalysis, summary: AnalysisSums) -> None:
     """Enter one analysis's summary under its labels."""
     counts = summary.counts
     for w, (working, moments) in enumerate(zip(bound.estimands, summary.moments, strict=True)):

@@ -19,17 +19,14 @@ from geejax.runtime.runner import Kernel, run, select, shared
 from geejax.solver.loop import Control, Solution, Tree, solve, solve_damped
 from geejax.solver.minimise import minimise
 from geejax.solver.spare_columns import with_spare_columns, without_spare_columns
-from geejax.tensors.arrays import Values
-from geejax.tensors.blocks import Data, Params, reweighted
+from geejax.tensors.blocks import Data, Params, Values, reweighted
 
 EIGENVALUE_FLOOR = 0.05  # a rescue shrinks an indefinite working matrix until its least is this
 QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
-SolverMethod = Callable[
-    [Model, Data, Control, Params | None, bool], Solution
-]  # the last is `batched`
+SolverMethod = Callable[[Model, Data, Control, Params | None, bool], Solution]  # as `solve` is
 Resampled = Callable[[Data, Array], Data]  # one data set, as one resample has it
 
 
@@ -39,13 +36,14 @@ class Problem:
 
     model: Model
     data: Data
+    count_times: Callable[[str], int]  # for a named estimator that pools rows by time, or refuses
     count: int = 1
     tol: float = 1e-8
     max_iter: int = 100
     plan: Plan = DEFAULT_PLAN
 
     @property
-    def numbers(self) -> float:
+    def footprint(self) -> float:
         """About how many numbers one replicate keeps in play."""
         total = 0.0
         for block in self.data.blocks:
@@ -59,13 +57,13 @@ class Problem:
     @property
     def is_small(self) -> bool:
         """Whether this is one fit, whose kernels take far longer to compile than to run."""
-        return self.count == 1 and self.numbers < QUICK_NUMBERS
+        return self.count == 1 and self.footprint < QUICK_NUMBERS
 
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""
-        plan = self.plan.sized(self.count * self.numbers)
+        plan = self.plan.sized(self.count * self.footprint)
         plan = replace(plan, chunk_size=plan.chunk_size and min(plan.chunk_size, self.count))
-        return run(kernel, arguments, count, plan, self.numbers * weight)
+        return run(kernel, arguments, count, plan, self.footprint * weight)
 
 
 class Start(NamedTuple):
@@ -105,13 +103,10 @@ class Solver:
     ) -> Solution:
         """For the fits in `index`, or all, from `theta` if not from the usual start."""
         problem, start = self.problem, self.start._replace(theta=theta or self.start.theta)
-        settings: dict[str, Any] = {
-            "tol": problem.tol,
-            "max_iter": problem.max_iter,
-            "floor": EIGENVALUE_FLOOR,
-        }
+        usual = {"tol": problem.tol, "max_iter": problem.max_iter, "floor": EIGENVALUE_FLOOR}
+        settings: dict[str, Any] = usual | control
         chosen = (problem.data, start) if index is None else select((problem.data, start), index)
-        arguments = (*chosen, shared(Control.of(**settings | control)))
+        arguments = (*chosen, shared(Control.of(**settings)))
         kernel = Kernel(_solve, (problem.model, method, self.resampled), collective=True)
         if index is None or method is solve:
             return problem.run(kernel, arguments, problem.count if index is None else len(index))
@@ -125,16 +120,13 @@ class Solver:
         if not (problem.is_small and self.start.theta is None and p and widens):
             return self.attempt(solve, quorum=QUORUM)
         wider = Solver(replace(problem, data=with_spare_columns(problem.data)))
-        return without_spare_columns(
-            wider.attempt(solve, quorum=QUORUM), problem.model.lead.name, p
-        )
+        solution = wider.attempt(solve, quorum=QUORUM)
+        return without_spare_columns(solution, problem.model.lead.name, p)
 
     def _valid_points(self, solution: Solution, index: np.ndarray) -> Params:
         """For these fits, a few damped steps give a point near the end of the warm-up."""
-        theta, near = (
-            jax.tree.map(np.copy, solution.theta),
-            self.attempt(solve_damped, index, max_iter=12, tol=1e-2),
-        )
+        theta = jax.tree.map(np.copy, solution.theta)
+        near = self.attempt(solve_damped, index, max_iter=12, tol=1e-2)
         near.theta[self.problem.model.lead.name] -= near.step
         _put(theta, index, near.theta, slice(None))
         return theta
@@ -155,9 +147,8 @@ class Solver:
             new = self.attempt(solve_damped, index)
             _put(solution, index, new, converged(new.status) | needs_floor(status[index]))
         if len(index := unsolved()) and patient:
-            new = self.attempt(
-                minimise, index, self.start.theta or self._valid_points(solution, index)
-            )
+            start = self.start.theta or self._valid_points(solution, index)
+            new = self.attempt(minimise, index, start)
             _put(solution, index, new, converged(new.status))
         if len(index := np.flatnonzero(is_at_floor(status))):
             # The floor also catches valid matrices near a bound. Let those go free.

@@ -17,8 +17,8 @@ from geejax.runtime.plan import Plan
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec
 from geejax.simulation.experiment.replicate import Comparison, FitArrays, FitSpec, Fitted
+from geejax.solver.driver import Problem, Solver
 from geejax.solver.loop import Control
-from geejax.solver.rescue import Problem
 from geejax.tensors.blocks import Data, occupied
 
 PATIENCE = 30  # iterations for which a chunk waits; a fit that needs more is finished on the host
@@ -43,7 +43,6 @@ class Candidate:
     pack: Callable[[Draws, Plan], Data]  # on the host, for several replicates
     assemble: Callable[[Any, Draws], Data]  # in a kernel, for one; hashable
     packing: Any
-    times: Callable[[str], int]
     request: InferenceRequest | None  # None: the fit only sets the criteria's common scale
     template: Problem  # has the shapes and the planned clusters
     loses_clusters: bool = False
@@ -82,17 +81,16 @@ def _inference(
 
 def _prepared(fit: Candidate) -> tuple[FitSpec, FitArrays, float]:
     """The fit as the kernels take it, once the data are known to support it, and its memory."""
-    model, numbers = fit.template.model, fit.template.numbers
+    model, numbers = fit.template.model, fit.template.footprint
     if fit.request is None:
         return FitSpec(model, fit.assemble, 0, None), FitArrays(fit.packing, None, ()), numbers
-    unsolved, exists = Solved.blank(fit.template, fit.times), occupied(fit.template.data)
+    unsolved, exists = Solved.blank(fit.template), occupied(fit.template.data)
     inference, arrays = _inference(fit.request, unsolved, exists.shape[1] * fit.loses_clusters)
     joint = inference.joint or any(rows.shape[1] > unsolved.p for rows in arrays.rows)
     requests = [Request(estimator, joint) for estimator in inference.estimators]
     for request in requests:
         unsolved.check(request)
-    pooling = [estimator.name for estimator in inference.estimators if estimator.by_time]
-    spec = FitSpec(model, fit.assemble, fit.times(pooling[0]) if pooling else 0, inference)
+    spec = FitSpec(model, fit.assemble, unsolved.n_times(inference.estimators), inference)
     numbers *= unsolved.weight(requests)
     for count in (scheme.wanted(exists).shape[1] for scheme in spec.schemes):
         refits.check_refits(fit.template, count)
@@ -110,7 +108,7 @@ class CompiledAnalysis:
     def __init__(self, candidates: Sequence[Candidate], comparison: Comparison | None) -> None:
         self.candidates, self.comparison = candidates, comparison
         self.specs, self.arrays, numbers = zip(*map(_prepared, candidates), strict=True)
-        self.numbers = max(numbers)  # about how many one replicate keeps in play
+        self.footprint = max(numbers)  # about how many one replicate keeps in play
 
     @property
     def makes_refits(self) -> bool:
@@ -125,7 +123,7 @@ class CompiledAnalysis:
 
         def one(fit: Candidate, spec: FitSpec) -> Fitted:
             problem = replace(fit.template, data=fit.pack(drawn, plan), count=count, plan=plan)
-            solved = Solved.of(problem, fit.times)
+            solved = Solved(problem, Solver(problem).estimate())
             return Fitted(solved.solution, tuple(map(solved.refits, spec.schemes)))
 
         return tuple(map(one, self.candidates, self.specs))
