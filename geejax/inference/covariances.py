@@ -13,7 +13,8 @@ from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
 from geejax.inference.user_estimator import UserEstimator
-from geejax.resampling.schemes import Bootstrap, Deletion, OneStepDeletion, Resampling
+from geejax.resampling.schemes import Bootstrap, Deletion, Resampling
+from geejax.solver.loop import one_step
 from geejax.tensors import linalg
 
 
@@ -42,7 +43,7 @@ class Covariance:
 
 def _resampling(covariance: Covariance) -> Resampling | None:
     drawn = Bootstrap(covariance.reps, covariance.seed)
-    schemes = {"delete": Deletion(), "sweep": OneStepDeletion(), "bootstrap": drawn}
+    schemes = {"delete": Deletion(), "sweep": Deletion(method=one_step), "bootstrap": drawn}
     return None if covariance.refits is None else choose("refits", covariance.refits, schemes)
 
 
@@ -226,7 +227,7 @@ def _as_estimator(covariance: Covariance) -> Estimator:
 _MD, _KC = corrections.mancl_derouen, corrections.kauermann_carroll
 _POOLED: dict[str, Any] = {"joint": False, "by_time": True}
 _DELETE: dict[str, Any] = {"correction": _MD, "refits": Deletion()}
-_SWEEP: dict[str, Any] = {"correction": _MD, "refits": OneStepDeletion()}
+_SWEEP: dict[str, Any] = {"correction": _MD, "refits": Deletion(method=one_step)}
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in (

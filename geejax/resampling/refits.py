@@ -16,19 +16,19 @@ from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Lazy, select
 from geejax.solver.driver import Problem, Solver, Start
 from geejax.solver.loop import Control, Solution, solve
-from geejax.tensors.blocks import Data, Values, occupied
+from geejax.tensors.blocks import Data, Values, occupied, reweighted
 
 SLAB = 2**16  # refits whose solver output is held at once
 QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
 
 
 class Refits(NamedTuple):
-    """A resample that is not wanted, or that failed, holds the full fit's estimates."""
+    """The estimates from m resamples. One that failed, or is not wanted, holds the full fit's."""
 
     estimates: Float[Values, "*R m d"]
     ok: Bool[Values, "*R m"]
     failed: Bool[Values, "*R m"]  # false if the full fit itself did not converge
-    shrunk: Bool[Values, "*R m"]  # among those that are ok, the correlation was
+    shrunk: Bool[Values, "*R m"]  # ok, but with a shrunk correlation
 
 
 def check_refits(problem: Problem, count: int) -> None:
@@ -56,7 +56,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         resamples = Lazy(lambda rows: scheme.resamples(exists[owner[rows]], member[rows]))
-        solver = Solver(batch, Start(select(solution.theta, owner), resamples), scheme.resampled)
+        solver = Solver(batch, Start(select(solution.theta, owner), resamples))
         new = solver.estimate() if scheme.method is solve else solver.attempt(scheme.method)
         status[owner, member], good = new.status, converged(new.status)
         values = model.estimates(basis[owner] if len(basis) > 1 else basis, new.theta)
@@ -80,18 +80,18 @@ def refit_in_kernel(
 ) -> tuple[Refits, Solution, Bool[Array, ""]]:
     """One replicate's refits by plain scoring, one after another.
 
-    Also their solutions, and whether the `planned` resamples suited the replicate.
+    It returns their solutions too, and whether the `planned` resamples suited the replicate.
     """
     exists, theta, ran = data.exists, solution.theta, converged(solution.status)
     control = control._replace(max_iter=jnp.where(ran, control.max_iter, 0), quorum=jnp.zeros(()))
 
-    def one(member: Array) -> tuple[Array, Solution, Array | bool]:
+    def refit_one(member: Array) -> tuple[Array, Solution, Array | bool]:
         resample, suits = scheme.in_kernel(planned, exists, member)
-        new = scheme.method(model, scheme.resampled(data, resample), control, theta, batched)
+        new = scheme.method(model, reweighted(data, resample), control, theta, batched)
         return model.estimates(data.basis, new.theta), new, suits
 
     wanted = scheme.wanted(exists) & ran
-    estimates, solutions, suits = lax.map(one, jnp.arange(len(wanted)))
+    estimates, solutions, suits = lax.map(refit_one, jnp.arange(len(wanted)))
     ok = converged(solutions.status) & wanted
     estimates = jnp.where(ok[:, None], estimates, model.estimates(data.basis, theta)[None])
     return Refits(estimates, ok, wanted & ~ok, jnp.zeros_like(ok)), solutions, jnp.all(suits)

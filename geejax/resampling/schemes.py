@@ -1,11 +1,10 @@
-"""The one description of resampling: which resamples there are, and how each is refitted.
+"""Resampling schemes: which resamples there are, and how each is refitted.
 
-A resample is a row of numbers, such as the frequency of each cluster. A covariance estimator
-names its scheme, and combines the refits.
+A resample is the frequency of each cluster. An estimator names its scheme, and combines the refits.
 """
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax.errors import listing
 from geejax.solver.driver import SolverMethod
-from geejax.solver.loop import one_step, solve
-from geejax.tensors.blocks import Values, library, reweighted
+from geejax.solver.loop import solve
+from geejax.tensors.blocks import Values, library
 
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
 _DRAWING = threading.Lock()  # or else each thread would make the same table
@@ -24,13 +23,9 @@ _DRAWING = threading.Lock()  # or else each thread would make the same table
 
 @dataclass(frozen=True)
 class Resampling:
-    """`exists` says which slots hold a cluster, in each replicate."""
+    """A resampling scheme. `exists` says which slots hold a cluster, in each replicate."""
 
-    resampled = staticmethod(reweighted)  # from the data and one resample to the data of its refit
-
-    @property
-    def method(self) -> SolverMethod:
-        return solve
+    method: SolverMethod = field(default=solve, kw_only=True)  # how each resample is refitted
 
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
         """Which of the m resamples are made."""
@@ -43,7 +38,7 @@ class Resampling:
         raise NotImplementedError
 
     def planned(self, exists: Bool[np.ndarray, "1 K"]) -> Float[np.ndarray, "m K"] | None:
-        """For a study's kernel, what it cannot make itself."""
+        """The resamples that a study's kernel needs, if it cannot make them itself."""
         return None
 
     def in_kernel(
@@ -56,12 +51,13 @@ class Resampling:
         """The numbers and labels of a single fit's resamples, from those of its clusters."""
         raise NotImplementedError
 
-    def describe(self, some: pd.Index, count: int) -> str:
+    def describe(self, subset: pd.Index, count: int) -> str:
+        """Words for a subset of the resamples, in a warning."""
         raise NotImplementedError
 
 
 class Deletion(Resampling):
-    """The jackknife's: resample i lacks the cluster in slot i."""
+    """The delete-one jackknife: resample i lacks the cluster in slot i."""
 
     def wanted(self, exists: Values) -> Values:
         return exists
@@ -75,14 +71,8 @@ class Deletion(Resampling):
     def labels(self, slots: np.ndarray, clusters: pd.Index) -> tuple[np.ndarray, pd.Index]:
         return slots, clusters
 
-    def describe(self, some: pd.Index, count: int) -> str:
-        return f"{len(some)} of {count} deletions (cluster {listing(some, 20)})"
-
-
-class OneStepDeletion(Deletion):
-    @property
-    def method(self) -> SolverMethod:
-        return one_step
+    def describe(self, subset: pd.Index, count: int) -> str:
+        return f"{len(subset)} of {count} deletions (cluster {listing(subset, 20)})"
 
 
 @lru_cache(32)
@@ -90,7 +80,7 @@ def _draws(seed: int, clusters: int, first: int, count: int) -> Float[np.ndarray
     """How often each cluster is drawn. Draw b depends only on the seed, b and their number."""
     generators = (np.random.default_rng([seed, draw]) for draw in range(first, first + count))
     chosen = (generator.integers(clusters, size=clusters) for generator in generators)
-    return np.array([np.bincount(one, minlength=clusters) for one in chosen], float)
+    return np.array([np.bincount(draw, minlength=clusters) for draw in chosen], float)
 
 
 @dataclass(frozen=True)
@@ -125,5 +115,5 @@ class Bootstrap(Resampling):
     def labels(self, slots: np.ndarray, clusters: pd.Index) -> tuple[np.ndarray, pd.Index]:
         return np.arange(self.reps), pd.RangeIndex(self.reps, name="draw")
 
-    def describe(self, some: pd.Index, count: int) -> str:
-        return f"{len(some)} of {count} draws"
+    def describe(self, subset: pd.Index, count: int) -> str:
+        return f"{len(subset)} of {count} draws"

@@ -1,4 +1,4 @@
-"""Solve a batch on the host's schedule: everyone by plain scoring, then the rescues of the rest.
+"""Solve a batch from the host: plain scoring for all fits, then rescues for the unsolved.
 
 A single fit is a batch of one. A jackknife or bootstrap is a batch of resamples.
 """
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged, is_at_floor, needs_floor, needs_rescue
@@ -27,7 +26,6 @@ RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much 
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
 SolverMethod = Callable[[Model, Data, Control, Params | None, bool], Solution]  # as `solve` is
-Resampled = Callable[[Data, Array], Data]  # one data set, as one resample has it
 
 
 @dataclass(frozen=True)
@@ -70,19 +68,13 @@ class Start(NamedTuple):
     """What sets refits apart from first fits. Each array has a row for each refit."""
 
     theta: Params | None = None
-    resample: Values = None
+    resample: Values = None  # the frequency of each cluster
 
 
 def _solve(
-    model: Model,
-    method: SolverMethod,
-    resampled: Resampled,
-    data: Data,
-    start: Start,
-    control: Control,
-    batched: bool,
+    model: Model, method: SolverMethod, data: Data, start: Start, control: Control, batched: bool
 ) -> Solution:
-    data = data if start.resample is None else resampled(data, start.resample)
+    data = data if start.resample is None else reweighted(data, start.resample)
     return method(model, data, control, start.theta, batched)
 
 
@@ -92,7 +84,6 @@ class Solver:
 
     problem: Problem
     start: Start = Start()
-    resampled: Resampled = reweighted
 
     def attempt(
         self,
@@ -107,7 +98,7 @@ class Solver:
         settings: dict[str, Any] = usual | control
         chosen = (problem.data, start) if index is None else select((problem.data, start), index)
         arguments = (*chosen, shared(Control.of(**settings)))
-        kernel = Kernel(_solve, (problem.model, method, self.resampled), collective=True)
+        kernel = Kernel(_solve, (problem.model, method), collective=True)
         if index is None or method is solve:
             return problem.run(kernel, arguments, problem.count if index is None else len(index))
         plan = replace(problem.plan, chunk_size=None, effort=None, smaller=1)
