@@ -39,7 +39,7 @@ def pair_residuals(block: Block, rows: RowTerms, phi: Float[Array, "#n #K"]) -> 
     return Residuals(rows.pearson * unit, block.by_presence(block.weights), adjusted)
 
 
-def _moved(new: Array, old: Array) -> Float[Array, ""]:
+def _squared_gap(new: Array, old: Array) -> Float[Array, ""]:
     return ((new - old) ** 2).mean()
 
 
@@ -77,9 +77,6 @@ class PairCorrelation(Equation):
             return jnp.zeros(0)
         return self._terms(tile.model, tile.block, tile.rows, tile.theta, tile.held["corr"])[0]
 
-    def linearised(self, point: Point) -> PairTerms:
-        return self._total_at(point)(point.theta["corr"])
-
     def _total_at(self, point: Point) -> Callable[[Array], PairTerms]:
         """The score and its slope as a function of α, at the point's residuals."""
         data, rows = point.data, point.rows
@@ -114,7 +111,7 @@ class PairCorrelation(Equation):
         return point.keeping_rows(corr=point.theta["corr"] + self._change(point)[0])
 
     def _by_moments(self, point: Point, phi: Array | None = None, spent: Array | int = 0) -> Array:
-        """Each parameter's mean product, at the scale `phi` if not at each row's own."""
+        """Each parameter's mean product, at the scale `phi`, or else at each row's."""
 
         def moments(block: Block, rows: RowTerms) -> tuple[Array, Array]:
             scale = point.model.scale(block, point.theta["scale"]) if phi is None else phi
@@ -134,11 +131,10 @@ class PairCorrelation(Equation):
             residuals = pair_residuals(block, rows, model.scale(block, point.theta["scale"]))
             return structure.start_totals(residuals, block.layout)
 
-        alpha = jnp.where(
-            warming_up, structure.initial_alpha(point.total(totals)), point.theta["corr"]
-        )
+        initial = structure.initial_alpha(point.total(totals))
+        alpha = jnp.where(warming_up, initial, point.theta["corr"])
         if (new := structure.update(self._total_at(point), alpha)) is not None:
-            return new, _moved(structure.link.inverse(new), structure.link.inverse(alpha))
+            return new, _squared_gap(structure.link.inverse(new), structure.link.inverse(alpha))
         step, size = self._change(point.keeping_rows(corr=alpha), newton=structure.size == 1)
         if structure.linear and self.variance is None:
             return alpha + step, 0.0
@@ -153,7 +149,7 @@ class PairCorrelation(Equation):
 
         def moved() -> Array:
             new_rho, old_rho = map(structure.link.inverse, (alpha, old["corr"]))
-            return _moved(new_rho, old_rho) + _moved(shrink, old["shrink"])
+            return _squared_gap(new_rho, old_rho) + _squared_gap(shrink, old["shrink"])
 
         if (floor := sweep.floor) is not None:
 
@@ -173,7 +169,7 @@ class PairCorrelation(Equation):
     def curvature(self, point: Point) -> Array:
         if not point.model.structure.size:
             return jnp.zeros(0)
-        return jnp.maximum(jnp.diag(self.linearised(point)[1]), 1)
+        return jnp.maximum(jnp.diag(self._total_at(point)(point.theta["corr"])[1]), 1)
 
     def diagnose(self, point: Point, progress: Progress) -> Cases:
         indefinite = ~jnp.isfinite(progress.score).all() & ~progress.warming_up

@@ -21,7 +21,7 @@ class Dispersion(Equation):
 
     spends_coefficients: bool = False  # Σε² is set to N − p, as by Liang and Zeger
     name = "dispersion"
-    reported_as = "scale"
+    part = "scale"
     parameters = ("1/theta",)
     accepts_spare_columns = True
 

@@ -95,8 +95,8 @@ class Logistic(NamedTuple):
     """The fitted model for staying."""
 
     working: Float[Values, " d"]  # its coefficients in the basis of `_at_risk`
-    coef: Float[Values, " d"]  # and for the user's columns
-    last_step: Float[Values, " d"]  # for those too. It is not small if they run to infinity.
+    coef: Float[Values, " d"]  # its coefficients for the user's columns
+    last_step: Float[Values, " d"]  # in `coef`. It is not small if that runs to infinity.
     n_iter: Int[Values, ""]
 
 
@@ -168,7 +168,7 @@ class Dropout(Equation):
         return data._replace(blocks=blocks, invalid=data.invalid | invalid)
 
     def corrected(self, data: Data, scores: Array) -> Array:
-        """Less their regression on this equation's: Preisser, Lohman and Rathouz (2002)."""
+        """The scores less their regression on this equation's: Preisser, Lohman, Rathouz (2002)."""
         staying, weight = data.by_cluster(lambda block: block.staying[1:])
         unweighted = staying / jnp.where(weight > 0, weight, 1)[:, None]
         gram = unweighted.T @ staying + RIDGE * weight.sum() * jnp.eye(staying.shape[1])

@@ -35,7 +35,7 @@ class Update(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What one pass found of the lead equation. Its score is multiplied by `unit`."""
+    """How near the lead equation is to its root. Its score is multiplied by `unit`."""
 
     unit: Float[Array, ""]
     score: Float[Array, " p"]
@@ -50,12 +50,11 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True)
 class Equation:
-    """Its fields key the compiled kernels, so they are hashable and hold no arrays."""
+    """An estimating equation. Its fields key the kernels, so they are hashable, and not arrays."""
 
     name = ""  # of its parameters in θ
     parameters = tuple[str, ...]()  # their labels, unless the data decide those
     is_reported = True  # they are among the estimates, and in the joint covariance
-    reported_as = ""  # their `part`, if that is not the name
     solved_first = False  # it reads no other parameter, so `start` solves it, in refits too
     gives_weights = ""  # what they are called, if it weights the rows of the other equations
     without_errors = ""  # why it has no place in a joint covariance, if it has none
@@ -63,7 +62,8 @@ class Equation:
 
     @property
     def part(self) -> str:
-        return self.reported_as or self.name
+        """The part of the results in which its parameters are reported."""
+        return self.name
 
     def frozen(self) -> Self:
         """With a user's functions held at the values that they read now."""
@@ -108,7 +108,7 @@ class Equation:
         """Roughly the information on each parameter, so that a minimiser can ignore units."""
         return abs(jnp.diag(self.linearised(point)[1]))
 
-    # What few equations need
+    # Optional: weights, adjusted residuals and statuses
 
     def weigh(self, point: Point) -> Data:
         """The data with its weights in place."""
@@ -158,7 +158,7 @@ class LeadEquation(Equation):
         raise NotImplementedError
 
     def prepared(self, point: Point) -> tuple[Point, Float[Array, ""], Bool[Array, ""]]:
-        """The point with the work that the next three share, its unit, and whether it is valid.
+        """The point with the work that its score and slopes share, its unit, and its validity.
 
         The unit multiplies the score and the information, to free them of a common scale.
         """
@@ -168,7 +168,7 @@ class LeadEquation(Equation):
         raise NotImplementedError
 
     def information(self, point: Point) -> Float[Array, "p p"]:
-        """Positive definite. It measures the score, and gives the step unless the next does."""
+        """Positive definite. It measures the score, and gives the step without `inverse_slope`."""
         raise NotImplementedError
 
     def inverse_slope(self, point: Point) -> Float[Array, "p p"] | None:

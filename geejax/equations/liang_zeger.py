@@ -19,7 +19,7 @@ class MomentScale(Scale):
 
 
 class MomentCorrelation(PairCorrelation):
-    """Its residuals are divided by their own mean square, even if the scale is fixed."""
+    """α by moments. Residuals are divided by their mean square, even if the scale is fixed."""
 
     without_errors = (
         'moments="liang-zeger" has no joint covariance of the scale and correlation. '

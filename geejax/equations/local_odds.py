@@ -150,7 +150,7 @@ def _maximised(structure: LocalOdds, tables: Tables) -> Params:
 
 
 class LocalOddsTables(PairCorrelation):
-    """The sweeps only switch R on, and shrink it."""
+    """Local odds ratios, solved before the sweeps, which only switch R on and shrink it."""
 
     solved_first = True
     without_errors = (
@@ -169,7 +169,7 @@ class LocalOddsTables(PairCorrelation):
         return point.theta["corr"], 0.0
 
     def step(self, point: Point) -> Point:
-        """Newton's, through which the estimate's derivatives flow."""
+        """Newton's step, through which the estimate's derivatives flow."""
         (structure, tables), alpha = _tables(point), point.theta["corr"]
         step = _at(structure, tables, structure.by_group(alpha)).step
         return point.keeping_rows(corr=alpha + step.T.ravel())

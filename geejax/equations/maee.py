@@ -18,7 +18,7 @@ FULL_LEVERAGE = 1e-9  # a pivot of F − F_i this small, beside the mean of F's 
 
 
 class MatrixAdjustment(Equation):
-    """It has no parameters. It comes before the scale and the correlation, which read its work."""
+    """Adjusts the residuals that the scale and the correlation then read. It has no parameters."""
 
     name = "adjustment"
     is_reported = False

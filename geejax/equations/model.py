@@ -48,7 +48,7 @@ class Model(WorkingModel):
 
     @property
     def reported(self) -> list[Equation]:
-        """Those whose parameters make up the vector of estimates, in its order."""
+        """The equations whose parameters make up the vector of estimates, in its order."""
         return [self.lead, *(equation for equation in self.followers if equation.is_reported)]
 
     @property

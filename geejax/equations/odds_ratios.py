@@ -13,7 +13,7 @@ LARGEST = 20.0  # a log odds ratio beyond this is on its way to infinity
 
 
 class PairOddsRatio(PairCorrelation):
-    """The structure `OddsRatios` has the equation's sums: Carey, Zeger and Diggle (1993)."""
+    """The equation of Carey, Zeger and Diggle (1993). The structure `OddsRatios` has its sums."""
 
     def verdict(self, point: Point) -> Cases:
         structure, alpha = point.model.structure, point.theta["corr"]

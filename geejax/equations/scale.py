@@ -38,7 +38,7 @@ SCALE_VARIANCES = {"2phi": twice_scale, "2phi^2": twice_scale_squared}
 
 
 def mean_square(point: Point, spent: Array | int = 0) -> Float[Array, ""]:
-    """Of the Pearson residuals, with `spent` degrees of freedom taken from their number."""
+    """The mean squared Pearson residual, with `spent` degrees of freedom off its divisor."""
     count = point.data.total(lambda b: b.weighted(b.by_presence(b.live.astype(float))).sum())
     return jnp.maximum(point.squares / (count - spent), TINY_SCALE)
 

@@ -17,7 +17,7 @@ from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
 from geejax.solver.loop import Control, Solution, Tree, solve, solve_damped
 from geejax.solver.minimise import minimise
-from geejax.solver.spare_columns import with_spare_columns, without_spare_columns
+from geejax.solver.spare_columns import with_spare_columns
 from geejax.tensors.blocks import Data, Params, Values, reweighted
 
 EIGENVALUE_FLOOR = 0.05  # a rescue shrinks an indefinite working matrix until its least is this
@@ -111,15 +111,16 @@ class Solver:
         if not (problem.is_small and self.start.theta is None and p and widens):
             return self.attempt(solve, quorum=QUORUM)
         wider = Solver(replace(problem, data=with_spare_columns(problem.data)))
-        solution = wider.attempt(solve, quorum=QUORUM)
-        return without_spare_columns(solution, problem.model.lead.name, p)
+        solution, lead = wider.attempt(solve, quorum=QUORUM), problem.model.lead.name
+        solution.theta[lead] = solution.theta[lead][:, :p]
+        return solution._replace(step=solution.step[:, :p])
 
     def _valid_points(self, solution: Solution, index: np.ndarray) -> Params:
         """For these fits, a few damped steps give a point near the end of the warm-up."""
         theta = jax.tree.map(np.copy, solution.theta)
         near = self.attempt(solve_damped, index, max_iter=12, tol=1e-2)
         near.theta[self.problem.model.lead.name] -= near.step
-        _put(theta, index, near.theta, slice(None))
+        _put(theta, index, near.theta)
         return theta
 
     def estimate(self) -> Solution:
@@ -133,7 +134,7 @@ class Solver:
             return np.flatnonzero(needs_rescue(status, solution.n_iter) & ~stopped)
 
         if len(index := np.flatnonzero(status == Status.RUNNING)):
-            _put(solution, index, self.attempt(solve, index), slice(None))
+            _put(solution, index, self.attempt(solve, index))
         if len(index := unsolved()):
             new = self.attempt(solve_damped, index)
             _put(solution, index, new, converged(new.status) | needs_floor(status[index]))
@@ -148,7 +149,7 @@ class Solver:
         return solution
 
 
-def _put(whole: Tree, index: np.ndarray, part: Tree, chosen: np.ndarray | slice) -> None:
+def _put(whole: Tree, index: np.ndarray, part: Tree, chosen: np.ndarray | slice = np.s_[:]) -> None:
     """Overwrite, among the fits in `index`, the `chosen` ones."""
     for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
         old[index[chosen]] = new[chosen]

@@ -63,7 +63,7 @@ class _State(NamedTuple):
     relax: Float[Array, ""]  # the share of a full step that the damped loop takes
     warming_up: Bool[Array, ""]
     stale: Bool[Array, ""]  # the information must be formed again
-    invalid: Int[Array, ""]  # how many proposals have been
+    invalid: Int[Array, ""]  # the number of invalid proposals so far
 
 
 def pick(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -117,7 +117,7 @@ class _Loop:
     def _propose(
         self, state: _State, point: Point, unit: Array, refresh: Array
     ) -> tuple[_State, Array, Progress]:
-        """The state with what the lead's next step is made of, that step, and what it shows."""
+        """The state with its new score and matrices, the lead's next step, and its progress."""
         score = unit * self.lead.total_score(point)
         bread, trace = self._bread(state, point, unit, refresh)
         norm, inverse, relax = _dot(score, _dot(bread, score)), bread, state.relax
@@ -132,9 +132,8 @@ class _Loop:
         step = _dot(secant, score)
         length = _dot(step, step) / relax**2  # in the working basis, a predictor's mean square
         weight, settled = norm / (length * self.rows), norm / (unit * self.clusters) < SETTLED
-        progress = Progress(
-            unit, score, norm, trace, length, weight, self.rows, state.warming_up, settled
-        )
+        rows, warming_up = self.rows, state.warming_up
+        progress = Progress(unit, score, norm, trace, length, weight, rows, warming_up, settled)
         return state._replace(score=score, bread=bread, secant=secant, relax=relax), step, progress
 
     def _judge(self, others: Update, progress: Progress) -> tuple[Array, Array, Array]:

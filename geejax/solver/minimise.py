@@ -26,7 +26,7 @@ class _Iterate(NamedTuple):
     position: Float[Array, " d"]
     value: Float[Array, ""]
     direction: Float[Array, " d"]
-    memory: Any
+    memory: Any  # optax's state
     solution: Solution
 
 
@@ -61,9 +61,8 @@ def minimise(
         direction = direction / jnp.maximum(jnp.sqrt(direction @ direction) / 3, 1)
 
         theta, step = theta | {lead.name: at}, theta[lead.name] - at
-        change = jnp.append(
-            jnp.abs(lead.total_score(first.moved(**theta)) @ step) / clusters, changes
-        )
+        lead_change = jnp.abs(lead.total_score(first.moved(**theta)) @ step) / clusters
+        change = jnp.append(lead_change, changes)
         done = (change < control.tol**2).all() & (moved[:p] @ moved[:p] < 1e-6)
         solved = jnp.maximum(caveat, np.int32(Status.RESCUED_LBFGS))
         solution = Solution(theta, jnp.where(done, solved, first_status([])), count, change, step)

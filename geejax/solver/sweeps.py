@@ -13,15 +13,15 @@ from geejax.equations.working import Point
 from geejax.tensors.blocks import Data, Params
 
 
-def started(model: Model, data: Data, given: Params | None) -> tuple[Point, Float[Array, " p"]]:
-    """The first point, from any `given` values, and the lead's step from its refuge."""
-    point, lead = Point(model, data, given or {}), model.lead
+def started(model: Model, data: Data, start: Params | None) -> tuple[Point, Float[Array, " p"]]:
+    """The first point, at `start` if there is one, and the lead's step from its refuge."""
+    point, lead = Point(model, data, start or {}), model.lead
     step = jnp.zeros(len(data.constant))
     for equation in model.equations:
-        if equation is lead and given is None:
+        if equation is lead and start is None:
             value, refuge = lead.start_and_refuge(point)
             point, step = point.moved(**{lead.name: value}), value - refuge
-        elif equation.solved_first or given is None:
+        elif equation.solved_first or start is None:
             point = point.moved(**jax.tree.map(jnp.asarray, equation.start(point)))
             point = replace(point, data=equation.weigh(point))
     return point, step
@@ -31,9 +31,9 @@ def swept(model: Model, point: Point, sweep: Sweep) -> Update:
     """Update each follower, at the earlier ones' new values. The change has an entry for each."""
     changes, caveat = [], jnp.int32(Status.CONVERGED)
     for equation in model.followers:
-        point, change, own_caveat = equation.update(point, sweep)
+        point, change, new_caveat = equation.update(point, sweep)
         changes.append(change)
-        caveat = jnp.maximum(caveat, own_caveat)
+        caveat = jnp.maximum(caveat, new_caveat)
     return Update(point, jnp.array(changes, float), caveat)
 
 
