@@ -10,7 +10,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Self
 
 import jax
@@ -34,10 +34,8 @@ FLOOR = 1e-15  # added to each probability, since a tail can round to zero
 
 def tail_sums(values: Float[Array, " J *rows"]) -> Float[Array, " J *rows"]:
     """The sum from each level to the last."""
-    sums = [values[-1]]
-    for level in range(len(values) - 2, -1, -1):
-        sums.append(sums[-1] + values[level])
-    return jnp.stack(sums[::-1])
+    sums = accumulate(values[level] for level in reversed(range(len(values))))
+    return jnp.stack(list(sums)[::-1])
 
 
 def contrasts(
@@ -69,13 +67,13 @@ def _plain(levels: Sequence[Hashable] | np.ndarray) -> list[Hashable]:
 
 @dataclass(frozen=True, kw_only=True)
 class Categorical(Family):
-    """Until `levels` are declared or read from the outcomes, there are none."""
+    """An outcome in one of several levels, which are declared or else read from the data."""
 
     ordered: bool = True
     n_levels: int = 0
     levels: tuple[Hashable, ...] = field(default=(), compare=False)  # kernels need only the count
 
-    has_scale = False
+    has_scale = has_events = False
     refuses = (*WITHOUT_SCALE, *WITHOUT_CORRELATION, "exposure")
 
     def linked(self, link: ModelLink, shares: Float[Array, " J"]) -> Float[Array, " m"]:
@@ -86,19 +84,14 @@ class Categorical(Family):
     def predictor_labels(self) -> Sequence[Hashable]:
         raise NotImplementedError
 
-    @property
-    def has_events(self) -> bool:
-        return False
-
     # The levels
 
     def having(self, levels: Sequence[Hashable]) -> Self:
         if not 2 <= len(levels) <= limits.LEVELS:
+            cure = " Merge levels, or use a family for numbers." if len(levels) > 2 else ""
             raise GeeError(
                 f"The {self.name} family needs 2 to {limits.LEVELS} levels, but there are "
-                f"{len(levels):,}: {listing(levels)}."
-                + " Merge levels, or use a family for numbers."
-                * (len(levels) > 2)
+                f"{len(levels):,}: {listing(levels)}.{cure}"
             )
         if len(set(map(str, levels))) < len(levels):
             raise GeeError(f"The levels must be distinct, but they are {listing(levels)}.")
@@ -157,8 +150,8 @@ class Categorical(Family):
         return family, Outcome(str(column.name), codes.astype(float))
 
     def level_keys(self, outcomes: pd.DataFrame) -> list[Hashable] | None:
-        every = (plain(column, "").dropna().drop_duplicates() for _, column in outcomes.items())
-        return [(getattr(seen.dtype, "ordered", None), *seen.sort_values()) for seen in every]
+        values = (plain(column, "").dropna().drop_duplicates() for _, column in outcomes.items())
+        return [(getattr(seen.dtype, "ordered", None), *seen.sort_values()) for seen in values]
 
     def seen_in(self, y: Values, present: Values | None) -> Self:
         if self.levels:
@@ -331,7 +324,7 @@ class Categorical(Family):
         return {"mean": self.means(link, block, beta)}
 
     def residuals(self, kind: str, rows: Mapping[str, np.ndarray], theta: Params) -> np.ndarray:
-        """Of each level's indicator."""
+        """The residuals of each level's indicator."""
         if kind in ("working", "deviance"):
             raise GeeError(
                 f"A {self.name} outcome has no single predictor or sign, so it has no {kind} "

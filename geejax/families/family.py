@@ -25,8 +25,9 @@ from geejax.user_functions.frozen import elementwise
 
 EDGE = 1e-8  # how near a mean may come to a limit that its link can reach
 
+# The options that a family `refuses` if it has no scale, or its pairs have no correlation.
 WITHOUT_SCALE = ("fixed_scale", "scale", "scale_variance", "maee", "trials", "dropout")
-WITHOUT_CORRELATION = ("liang-zeger", "corr_link", "corr_variance")  # these two are for `refuses`
+WITHOUT_CORRELATION = ("liang-zeger", "corr_link", "corr_variance")
 
 Slices = Mapping[str, Sequence[int]]  # the positions of each term's columns or coefficients
 Coefficients = dict[str, Float[np.ndarray, " m"]]  # each term's, in each of a row's predictors
@@ -55,6 +56,7 @@ class Family:
     levels = tuple[Hashable, ...]()  # of an outcome that is one of several categories
     ordered = False  # whether those have an order. Cuts then stand for the intercept.
     local_odds = tuple[str, ...]()  # the usual kinds, if pairs have no single correlation
+    links = MEAN_LINKS  # those that it takes by name
     has_scale = True  # false if φ is 1 whatever the options
     refuses = tuple[str, ...]()  # the options that it cannot take
 
@@ -74,10 +76,6 @@ class Family:
     @property
     def title(self) -> str:
         return f"The {self.name} family"
-
-    @property
-    def links(self) -> Mapping[str, ModelLink]:
-        return MEAN_LINKS
 
     # The range of the mean
 
@@ -161,7 +159,7 @@ class Family:
 
     def coding(self, p: int) -> Float[np.ndarray, "m P p"]:
         """For each predictor, the map from a row of the design to its row for all coefficients."""
-        return np.eye(p)[None]
+        return np.eye(self.places * p).reshape(self.places, p, self.places * p).swapaxes(1, 2)
 
     def coefficient_names(
         self, columns: Sequence[str], terms: Slices
@@ -317,11 +315,11 @@ class Family:
         """Refuse `what` if a row has several residuals."""
 
     def check_residual_estimator(self, name: str) -> None:
-        """The same for a covariance estimator that works on single residuals."""
+        """Refuse a covariance estimator that works on single residuals, if a row has several."""
 
     def on_coefficients(self, constraints: Float[np.ndarray, "c p"]) -> Float[np.ndarray, "C P"]:
         """From constraints on the design's columns to those on the coefficients."""
-        return constraints
+        return np.kron(np.eye(self.places), constraints)
 
     def remark(self, outcome: str) -> str | None:
         """What a summary must say for the coefficients to be understood."""

@@ -19,22 +19,13 @@ from geejax.tensors.blocks import Data
 
 class Nominal(Categorical):
     local_odds = ("time",)
-
-    @property
-    def links(self) -> Mapping[str, ModelLink]:
-        return {"logit": MEAN_LINKS["logit"]}
+    links = {"logit": MEAN_LINKS["logit"]}
 
     def expected(self, link: ModelLink, eta: Array) -> Array:
         return jax.nn.softmax(jnp.concatenate([jnp.zeros_like(eta[:1]), eta]), 0) + FLOOR
 
     def linked(self, link: ModelLink, shares: Array) -> Array:
         return jnp.log(shares[1:] / shares[:1])
-
-    def coding(self, p: int) -> np.ndarray:
-        return np.eye(self.places * p).reshape(self.places, p, self.places * p).swapaxes(1, 2)
-
-    def on_coefficients(self, constraints: np.ndarray) -> np.ndarray:
-        return np.kron(np.eye(self.places), constraints)
 
     def expanded(self, data: Data) -> Data:
         if data.blocks[0].offset is not None:
@@ -50,16 +41,15 @@ class Nominal(Categorical):
     def coefficient_names(
         self, columns: Sequence[str], terms: Slices
     ) -> tuple[Sequence[str], Slices]:
-        every = {**{name: [j] for j, name in enumerate(columns)}, **terms}
+        spans = {**{name: [j] for j, name in enumerate(columns)}, **terms}
         starts = range(0, self.places * len(columns), len(columns))
         names = [f"{name}[{level}]" for level in self.levels[1:] for name in columns]
-        return names, {
-            term: [a + j for a in starts for j in index] for term, index in every.items()
-        }
+        positions = {term: [a + j for a in starts for j in span] for term, span in spans.items()}
+        return names, positions
 
     def remark(self, outcome: str) -> str:
-        every = ", ".join(map(str, self.levels))
-        return f"Levels of {outcome}: {every}. Each is compared with the first, {self.levels[0]}."
+        names = ", ".join(map(str, self.levels))
+        return f"Levels of {outcome}: {names}. Each is compared with the first, {self.levels[0]}."
 
     def stated(
         self, link: str, coef: Mapping[str, float], cuts: Sequence[float] | None
@@ -67,9 +57,8 @@ class Nominal(Categorical):
         super().stated(link, {}, cuts)  # refuses cuts
         family, parsed = self, {name: re.fullmatch(r"(.+)\[([^\[\]]+)\]", name) for name in coef}
         if not self.levels:
-            numbered = [
-                int(m[2]) for m in parsed.values() if m and re.fullmatch("[0-9]{1,3}", m[2])
-            ]
+            labels = (match[2] for match in parsed.values() if match)
+            numbered = [int(label) for label in labels if re.fullmatch("[0-9]{1,3}", label)]
             family = self.having(range(max([1, *numbered]) + 1))
         others, by_term = list(map(str, family.levels[1:])), Coefficients()
         for name, match in parsed.items():

@@ -15,6 +15,7 @@ from geejax.families.family import Coefficients, Family, Slices
 from geejax.families.links import MEAN_LINKS, ModelLink
 from geejax.families.standard import BINOMIAL
 
+CUMULATIVE = [MEAN_LINKS[name] for name in ("logit", "probit", "cloglog")]
 ADJACENT = replace(MEAN_LINKS["logit"], name="adjacent")  # the logit of a level against the next
 
 
@@ -22,11 +23,7 @@ class Ordinal(Categorical):
     """Predictor a is cut a less xβ. The design's first column is a constant, for the cuts."""
 
     local_odds = ("uniform", "category")
-
-    @property
-    def links(self) -> Mapping[str, ModelLink]:
-        cumulative = {name: MEAN_LINKS[name] for name in ("logit", "probit", "cloglog")}
-        return cumulative | {"adjacent": ADJACENT}
+    links = {link.name: link for link in (*CUMULATIVE, ADJACENT)}
 
     def expected(self, link: ModelLink, eta: Array) -> Array:
         """NaN where the cuts of a cumulative link are out of order."""

@@ -107,12 +107,9 @@ class Binomial(Family):
 class Binary(Binomial):
     """Outcomes that must be 0 or 1, since their association is by odds ratios."""
 
+    title = 'association="odds-ratio"'
     has_scale = False
     refuses = (*WITHOUT_SCALE, *WITHOUT_CORRELATION, "weights")
-
-    @property
-    def title(self) -> str:
-        return 'association="odds-ratio"'
 
     def admits(self, y: Values) -> Values:
         return (y == 0) | (y == 1)
@@ -163,9 +160,8 @@ def negative_binomial(theta: float | None = None) -> Family:
     if theta is None:
         return NEGATIVE_BINOMIAL
     theta = between("theta", theta)
-    return CountFamily(
-        Overdispersed(theta), link="log", lower=0.0, name=f"negative-binomial({theta:g})"
-    )
+    name = f"negative-binomial({theta:g})"
+    return CountFamily(Overdispersed(theta), link="log", lower=0.0, name=name)
 
 
 def tweedie(power: float) -> Family:
