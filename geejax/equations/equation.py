@@ -20,6 +20,8 @@ from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Params
 
+Flag = Bool[Array, ""] | bool
+
 
 class Sweep(NamedTuple):
     """How one pass through the equations is made."""
@@ -174,9 +176,7 @@ class LeadEquation(Equation):
     def inverse_slope(self, point: Point) -> Float[Array, "p p"] | None:
         return None
 
-    def conditions(
-        self, point: Point, progress: Progress, tol: Array
-    ) -> tuple[Array | bool, Array | bool]:
+    def conditions(self, point: Point, progress: Progress, tol: Array) -> tuple[Flag, Flag]:
         """What else must hold for a small score to count as settled, and as solved."""
         return True, True
 

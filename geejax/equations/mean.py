@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from geejax.equations.equation import LeadEquation, Progress
+from geejax.equations.equation import Flag, LeadEquation, Progress
 from geejax.equations.status import Cases, Status
 from geejax.equations.working import Point, Tile, WorkingModel
 from geejax.families.rows import RowTerms
@@ -82,9 +82,7 @@ class Mean(LeadEquation):
         ends = zip((model.family.lower, model.family.upper), model.link.range, strict=True)
         return model.family.closed and any(a == b and math.isfinite(a) for a, b in ends)
 
-    def conditions(
-        self, point: Point, progress: Progress, tol: Array
-    ) -> tuple[Array | bool, Array | bool]:
+    def conditions(self, point: Point, progress: Progress, tol: Array) -> tuple[Flag, Flag]:
         model, score = point.model, progress.score
         least = 0.7 if model.link.name in ("logit", "log") else 0.1  # of a step under separation
         bounded = not self._can_separate(model) or progress.length * point.data.reach**2 < least**2

@@ -49,11 +49,9 @@ class FixedScale(Equation):
 
     is_given: bool  # by the user, and not by the family
     name = "scale"
+    parameters = ("scale",)
     is_reported = False
     solved_first = accepts_spare_columns = True
-
-    def zeros(self, model: WorkingModel, data: Data) -> Params:
-        return {"scale": np.zeros(1)}
 
     def start(self, point: Point) -> Params:
         return {"scale": point.data.fixed_scale[None] if self.is_given else jnp.ones(1)}  # type: ignore[index]
