@@ -1,7 +1,7 @@
 """The options of a model: one record, checked once, that every public function fills in."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -43,8 +43,9 @@ def _option(default: object, about: str, kind: str = "text") -> Any:
     return field(default=default, metadata={"about": about, "kind": kind})
 
 
-def _function(option: str, given: Any, known: Mapping[str, Any]) -> Any:
-    return given if callable(given) else choose(option, given, known)
+def _function(option: str, value: Any, known: Mapping[str, Any]) -> Any:
+    """The user's function, or the library's of that name."""
+    return value if callable(value) else choose(option, value, known)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -126,8 +127,7 @@ class Options:
             choose("penalty", self.penalty, {"firth": True})
         self._check_family(self.model.family)
         self._check_association(self.model)
-        self._check_together(self.model)
-        self._check_dropout()
+        self._check_combinations(self.model)
         for estimator in self.estimators:
             estimator.check(self.model)
         degrees.check(self.model, self.reference)
@@ -145,10 +145,10 @@ class Options:
             "corr_variance": self.corr_variance != "identity",
             'moments="liang-zeger"': self.moments == "liang-zeger",
         }
-        if given := [name for name, is_given in others.items() if is_given]:
+        if refused := [text for text, is_used in others.items() if is_used]:
             raise GeeError(
                 "With aggregated=True the correlations set each row's variance, and have their "
-                f"own equation. So it cannot take {given[0]}."
+                f"own equation. So it cannot take {refused[0]}."
             )
 
     def _check_family(self, family: Family) -> None:
@@ -176,12 +176,12 @@ class Options:
                 'association="odds-ratio" is for binary outcomes: family="binomial". For more '
                 "levels, use corr=geejax.local_odds(...)."
             )
+        if isinstance(corr, LocalOddsRatios) and not family.local_odds:
+            raise GeeError(
+                'geejax.local_odds is for family="ordinal" or "nominal". For a binary outcome, '
+                'use association="odds-ratio".'
+            )
         if not family.local_odds:
-            if isinstance(corr, LocalOddsRatios):
-                raise GeeError(
-                    'geejax.local_odds is for family="ordinal" or "nominal". For a binary outcome, '
-                    'use association="odds-ratio".'
-                )
             return
         if not (isinstance(corr, LocalOddsRatios) or corr.name == "independence"):
             kind = family.local_odds[0]
@@ -197,16 +197,7 @@ class Options:
         if model.link not in family.links.values():
             raise unknown(f"{family.name} link", model.link.name, family.links)
 
-    def _check_dropout(self) -> None:
-        if self.dropout is None and self.dropout_weights != "observation":
-            raise GeeError('dropout_weights needs a dropout model, such as dropout="~ lag(y)".')
-        if self.dropout is not None and (self.moments != "yan-fine" or self.penalty):
-            raise GeeError(
-                'Dropout weights need moments="yan-fine" and no penalty: the other corrections '
-                "assume unweighted residuals."
-            )
-
-    def _check_together(self, model: Model) -> None:
+    def _check_combinations(self, model: Model) -> None:
         if self.pair_variance is prentice and model.family != BINOMIAL:
             raise GeeError('corr_variance="prentice" is for binary outcomes: family="binomial".')
         usual_variances = self.pair_variance is None and self.scale_variance == "2phi"
@@ -222,29 +213,34 @@ class Options:
                 'link it does not multiply the mean. Use link="log", or model the rate (the '
                 "outcome over the exposure) with the exposure as weights=."
             )
+        if self.dropout is None and self.dropout_weights != "observation":
+            raise GeeError('dropout_weights needs a dropout model, such as dropout="~ lag(y)".')
+        if self.dropout is not None and (self.moments != "yan-fine" or self.penalty):
+            raise GeeError(
+                'Dropout weights need moments="yan-fine" and no penalty: the other corrections '
+                "assume unweighted residuals."
+            )
 
     @staticmethod
     def of(**keywords: Any) -> "Options":
         """The record, for a function that passes on the keywords that it was given."""
-        known = [option.name for option in fields(Options)]
         for name in keywords:
-            if name not in known:
-                raise unknown("option", name, known)
+            choose("option", name, Options.__dataclass_fields__)
         return Options(**keywords)
 
     @staticmethod
     def among(arguments: Mapping[str, Any]) -> "Options":
         """The record, from those of a function's arguments that are options."""
-        names = [option.name for option in fields(Options)]
-        return Options(**{name: arguments[name] for name in names if name in arguments})
+        names = arguments.keys() & Options.__dataclass_fields__
+        return Options(**{name: arguments[name] for name in names})
 
     def with_family(self, family: Family) -> "Options":
-        """With the model's family as it is after seeing the outcomes."""
+        """These options with the family that the outcomes settled, as by their levels."""
         return self if family is self.model.family else replace(self, family=family)
 
     @cached_property
     def model(self) -> Model:
-        """Its structure is independence until the packer has seen the times."""
+        """The model, whose structure is independence until the packer has seen the times."""
         link = resolve_link("corr_link", self.corr_link, CORR_LINKS)
         return self.model_with(Independence(link=link))
 
@@ -262,18 +258,16 @@ class Options:
     def equations(self, family: Family, structure: Structure) -> Iterator[Equation]:
         """The one place that turns options into equations, in the order of their solution."""
         by_moments, is_fixed = self.moments == "liang-zeger", self.fixed_scale is not None
+        scale_is_known = is_fixed or not family.has_scale
         if self.dropout is not None:
             yield Dropout(self.dropout_weights)
-        if self.penalty is None:
-            yield Mean()
-        else:
-            yield FirthMean(is_fixed or not family.has_scale)
+        yield Mean() if self.penalty is None else FirthMean(scale_is_known)
         if family == NEGATIVE_BINOMIAL:
             yield Dispersion(spends_coefficients=by_moments)
         if self.moments == "maee":
             yield MatrixAdjustment()
         variance = _function("scale_variance", self.scale_variance, SCALE_VARIANCES)
-        if is_fixed or not family.has_scale:
+        if scale_is_known:
             yield FixedScale(is_given=is_fixed and family != NEGATIVE_BINOMIAL)
         else:
             yield (MomentScale if by_moments else Scale)(variance)
@@ -316,5 +310,5 @@ class Options:
 
     @property
     def roles(self) -> dict[str, Column]:
-        """Those of `ROLES` that were given."""
-        return {name: given for name in ROLES if (given := getattr(self, name)) is not None}
+        """The offset, exposure, trials and weights, where the user gave them."""
+        return {name: column for name in ROLES if (column := getattr(self, name)) is not None}

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
 
 from geejax.correlation.block_exchangeable import block_exchangeable
 from geejax.correlation.by_time import fixed, m_dependent
@@ -18,35 +17,23 @@ from geejax.families.standard import negative_binomial, tweedie
 from geejax.inference import covariances
 
 
-class Maker(NamedTuple):
-    function: Callable[..., object]
-    takes_one: bool = False  # a list, or a text with commas, is its one argument
+def _by_name(*functions: Callable[..., object]) -> dict[str, Callable[..., object]]:
+    return {function.__name__: function for function in functions}
 
 
-MAKERS: dict[str, dict[str, Maker]] = {  # for each option, the calls that give its objects
-    "family": {
-        "negative_binomial": Maker(negative_binomial),
-        "ordinal": Maker(ordinal),
-        "nominal": Maker(nominal),
-        "tweedie": Maker(tweedie),
-    },
-    "corr": {
-        "pairs": Maker(pairs, takes_one=True),
-        "fixed": Maker(fixed, takes_one=True),
-        "local_odds": Maker(local_odds),
-        "m_dependent": Maker(m_dependent),
-        "nested": Maker(nested),
-        "decay": Maker(decay),
-        "block_exchangeable": Maker(block_exchangeable),
-        "proportional_decay": Maker(proportional_decay),
-    },
-    "cov": {"bootstrap": Maker(covariances.bootstrap)},
+MAKERS = {  # for each option, the functions that a text or a table may call
+    "family": _by_name(negative_binomial, ordinal, nominal, tweedie),
+    "corr": _by_name(
+        pairs, fixed, local_odds, m_dependent, nested, decay, block_exchangeable, proportional_decay
+    ),
+    "cov": _by_name(covariances.bootstrap),
 }
+ONE_ARGUMENT = (pairs, fixed)  # they take a list, or a text with commas, whole
 
 
-def _made(option: str, name: str, *arguments: object, **keywords: object) -> object:
+def _call(option: str, name: str, *arguments: object, **keywords: object) -> object:
     try:
-        return choose(option, name, MAKERS[option]).function(*arguments, **keywords)
+        return choose(option, name, MAKERS[option])(*arguments, **keywords)
     except TypeError as error:
         raise GeeError(f"Cannot make the {option} {name}: {error}.") from error
 
@@ -69,29 +56,27 @@ def from_text(option: str, text: str) -> object:
     name = call[1].replace("-", "_") if call else ""
     if not call or name not in MAKERS.get(option, ()):
         return text
-    if MAKERS[option][name].takes_one:
-        return _made(option, name, _literal(call[2]) if call[2].startswith("[") else call[2])
+    if MAKERS[option][name] in ONE_ARGUMENT:
+        return _call(option, name, _literal(call[2]) if call[2].startswith("[") else call[2])
     parts = [part.rpartition("=") for part in call[2].split(",") if part.strip()]
     arguments = [_literal(value) for key, _, value in parts if not key]
     keywords = {key.strip(): _literal(value) for key, _, value in parts if key}
-    return _made(option, name, *arguments, **keywords)
+    return _call(option, name, *arguments, **keywords)
 
 
-def from_table(option: str, value: Any) -> object:
+def from_table(option: str, value: object) -> object:
     """The value of a study file's key. The table {m_dependent = 2} stands for m_dependent(2)."""
-    if option not in MAKERS:
+    if option not in MAKERS or not isinstance(value, list | Mapping):
         return value
     if isinstance(value, list):
         return [from_table(option, item) for item in value]
-    if not isinstance(value, Mapping):
-        return value
     if option == "corr" and not (len(value) == 1 and set(value) <= set(MAKERS[option])):
         return {name: from_table(option, item) for name, item in value.items()}  # named ones
     if len(value) != 1:
         return value
-    ((name, given),) = value.items()
-    if choose(option, name, MAKERS[option]).takes_one:
-        return _made(option, name, given)
-    if isinstance(given, Mapping):
-        return _made(option, name, **given)
-    return _made(option, name, *(given if isinstance(given, list) else [given]))
+    ((name, arguments),) = value.items()
+    if choose(option, name, MAKERS[option]) in ONE_ARGUMENT:
+        return _call(option, name, arguments)
+    if isinstance(arguments, Mapping):
+        return _call(option, name, **arguments)
+    return _call(option, name, *(arguments if isinstance(arguments, list) else [arguments]))
