@@ -8,12 +8,13 @@ import dataclasses
 import hashlib
 import json
 import os
+import pkgutil
 import platform
 import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -54,27 +55,25 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     return path
 
 
-def folder() -> Path | None:
+def _folder() -> Path | None:
     """The cache, if it has been turned on by a call or by the environment."""
-    given = os.environ.get("GEEJAX_CACHE", "")
-    if not _folders and given.lower() not in ("", "0", "false", "no", "off"):
-        enable_compilation_cache(None if given.lower() in ("1", "true", "yes", "on") else given)
+    setting = os.environ.get("GEEJAX_CACHE", "")
+    if not _folders and setting.lower() not in ("", "0", "false", "no", "off"):
+        enable_compilation_cache(None if setting.lower() in ("1", "true", "yes", "on") else setting)
     return _folders[-1] if _folders else None
 
 
 class _NotOurs(Exception):
-    """A value holds something that its description could miss."""
+    """A value holds something other than geejax's code, whose changes a key could miss."""
 
 
 def _name(value: FunctionType | type) -> str:
     """The name of a function, method or class that one of geejax's modules holds."""
-    module, name = value.__module__, value.__qualname__
-    held = reduce(
-        lambda at, part: getattr(at, part, None), name.split("."), sys.modules.get(module)
-    )
-    if not module.startswith("geejax.") or held is not value:
-        raise _NotOurs
-    return f"{module}:{name}"
+    name = f"{value.__module__}:{value.__qualname__}"
+    with suppress(AttributeError, ImportError, ValueError):  # as for a lambda or a local function
+        if name.startswith("geejax.") and pkgutil.resolve_name(name) is value:
+            return name
+    raise _NotOurs
 
 
 def _described(value: object) -> object:
@@ -84,8 +83,8 @@ def _described(value: object) -> object:
     if isinstance(value, FunctionType):
         return {"function": _name(value)}
     if dataclasses.is_dataclass(value):
-        held = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return {"class": _name(type(value)), "items": list(map(_described, held))}
+        values = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return {"class": _name(type(value)), "items": list(map(_described, values))}
     if type(value) is dict and all(isinstance(name, str) for name in value):
         return {"names": {name: _described(item) for name, item in value.items()}}
     if not isinstance(value, tuple | list):
@@ -123,7 +122,7 @@ def _read(path: Path) -> tuple[object, jax.export.Exported] | None:
 
 
 def _write(path: Path, tree: object, exported: jax.export.Exported) -> None:
-    """In one step, as other processes may be reading. A full disk only costs the next one time."""
+    """Write in one step, as other processes may be reading. A full disk only costs them time."""
     content = json.dumps(tree).encode() + b"\n" + exported.serialize()
     with suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
@@ -131,16 +130,17 @@ def _write(path: Path, tree: object, exported: jax.export.Exported) -> None:
         os.replace(draft.name, path)
 
 
-def through_disk(
-    function: Callable[..., Any], identity: object, platform: str, folder: Path
-) -> Callable[..., Any]:
-    """`function`, traced only if `folder` lacks its trace. `identity` is all that it depends on."""
+def through_disk(function: Callable, identity: object, device: jax.Device) -> Callable:
+    """`function`, traced only if the cache lacks its trace. It depends on `identity` alone."""
+    if (folder := _folder()) is None:
+        return function
+    platform = "cuda" if device.platform == "gpu" else device.platform
     try:
         described = _described(identity)
     except _NotOurs:
         return function
 
-    def kept(*arguments: Any) -> Any:
+    def from_disk(*arguments: Any) -> Any:
         leaves, layout = jax.tree.flatten(arguments)
         shapes = [jax.typeof(leaf) for leaf in leaves]
         settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
@@ -155,8 +155,8 @@ def through_disk(
                 return results
 
             exported = jax.export.export(jax.jit(flat), platforms=[platform])(*shapes)
-            _write(path, trees[0], exported)
             stored = trees[0], exported
+            _write(path, *stored)
         return _rebuilt(stored[0], stored[1].call(*leaves))
 
-    return kept
+    return from_disk

@@ -1,4 +1,4 @@
-"""Imports and traces make many objects and little garbage, so collections would only cost time."""
+"""Pausing the garbage collector, since imports and traces make many objects and little garbage."""
 
 import gc
 from collections.abc import Iterator

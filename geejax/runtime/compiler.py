@@ -46,7 +46,7 @@ TURN_SECONDS = 2.0  # the longest wait for a turn, since a user's traced functio
 _FRAMES = "jax_traceback_in_locations_limit"
 
 _turn = threading.RLock()
-_next: ContextVar[threading.Thread | None] = ContextVar("next", default=None)
+_rehearsal: ContextVar[threading.Thread | None] = ContextVar("rehearsal", default=None)
 
 
 @cache
@@ -67,7 +67,7 @@ def options(effort: Effort, batched: bool = False) -> dict[str, object]:
 
 @contextmanager
 def _tracing(effort: Effort) -> Iterator[None]:
-    """In this thread's turn. The result names no source lines, which would slow XLA."""
+    """Trace in this thread's turn. The trace names no source lines, which would slow XLA."""
     with ExitStack() as undo:
         if _turn.acquire(timeout=TURN_SECONDS):
             undo.callback(_turn.release)
@@ -92,44 +92,36 @@ def meanwhile(rehearsal: Callable[[], object]) -> Iterator[None]:
             rehearsal()
 
     thread = threading.Thread(target=on_this_device(attempt))
-    token = _next.set(thread)
+    token = _rehearsal.set(thread)
     try:
         yield
     finally:
-        _next.reset(token)
+        _rehearsal.reset(token)
         if thread.is_alive():
             thread.join()
 
 
-def _sharding(device: jax.Device) -> jax.sharding.Sharding:
-    """The oldest supported JAX has only the class, and the newest deprecates it."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
-
-
-def compiled(
-    function: Callable[..., Any], device: jax.Device, effort: Effort, batched: bool
-) -> Callable[..., Any]:
+def compiled(function: Callable, device: jax.Device, effort: Effort, batched: bool) -> Callable:
     """`function` for one set of shapes, compiled by the first thread that calls it."""
-    jitted = jax.jit(
-        function,
-        out_shardings=_sharding(device),
-        compiler_options=options(effort, batched) if device.platform == "cpu" else None,
-    )
-    first, ready = threading.Lock(), threading.Event()
+    # The oldest supported JAX has only the class, and the newest deprecates it.
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    sharding = (make or jax.sharding.SingleDeviceSharding)(device)
+    xla_options = options(effort, batched) if device.platform == "cpu" else None
+    jitted = jax.jit(function, out_shardings=sharding, compiler_options=xla_options)
+    lock, ready = threading.Lock(), threading.Event()
 
     def prepare(*arrays: object) -> None:
-        """JAX keeps what this makes for the call itself."""
+        """Trace and compile. JAX keeps both results for the call itself."""
         with _tracing(effort):
             lowered = jitted.lower(*arrays)
-        if (rehearsal := _next.get()) and rehearsal.ident is None:
+        if (rehearsal := _rehearsal.get()) and rehearsal.ident is None:
             rehearsal.start()
         lowered.compile()
         ready.set()
 
     def call(*arrays: object) -> Any:
         if not ready.is_set() and not jax.config.values["jax_disable_jit"]:
-            with activity("compiling for this model and shape of data"), first:
+            with activity("compiling for this model and shape of data"), lock:
                 if not ready.is_set():
                     prepare(*arrays)
         return jitted(*arrays)

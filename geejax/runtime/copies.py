@@ -10,18 +10,18 @@ SLAB = 2**16  # numbers that one core copies at a time
 
 
 def _copied(values: np.ndarray, rows: np.ndarray, dtype: type) -> np.ndarray | None:
-    """None if this type cannot hold the values."""
+    """These rows as `dtype`, copied on all cores. None if that type cannot hold the values."""
     copy: np.ndarray = np.empty((len(values), *rows.shape, *values.shape[2:]), dtype)
     step = max(SLAB // rows.size, 1)
 
     def fill(starts: np.ndarray) -> bool:
         for start in starts:
-            given = values[start : start + step]
+            slab = values[start : start + step]
             with np.errstate(invalid="ignore"):
-                held: np.ndarray = given.astype(dtype, copy=False)
-            if dtype is not float and not np.array_equal(held, given):
+                cast: np.ndarray = slab.astype(dtype, copy=False)
+            if dtype is not float and not np.array_equal(cast, slab):
                 return False
-            held.take(rows, 1, copy[start : start + step], mode="clip")
+            cast.take(rows, 1, copy[start : start + step], mode="clip")
         return True
 
     with worker_pool(cores()) as pool:

@@ -26,7 +26,7 @@ class Effort(Enum):
 
 @dataclass(frozen=True)
 class Plan:
-    """Each default is chosen for the machine."""
+    """How a batch is cut into chunks, run and compiled. Each default suits the machine."""
 
     chunk_size: int | None = None
     threads: int | None = None
@@ -49,7 +49,7 @@ class Plan:
     def one_off(
         self, numbers: float, quick_below: float, full_from: float = ONE_OFF_NUMBERS
     ) -> "Plan":
-        """The same for a job that is seldom repeated, so that its own run must repay compiling."""
+        """The plan for a job that is seldom repeated, so that one run must repay compiling."""
         slower = Effort.QUICK if numbers < quick_below else Effort.MODEST
         effort = slower if numbers < full_from else Effort.FULL
         return self if self.effort else replace(self, effort=effort)

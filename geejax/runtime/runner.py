@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from geejax.errors import GeeError
-from geejax.runtime import cache as disk
+from geejax.runtime.cache import through_disk
 from geejax.runtime.compiler import compiled
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Effort, Plan
@@ -26,6 +26,7 @@ from geejax.runtime.waiting import activity
 BATCH = "replicate"  # the name of the vmapped axis
 
 Tree = TypeVar("Tree")
+Leaves = list[Any]  # a kernel's shared arrays or its batched ones, with None for the others
 
 # A kernel holds up to some hundred memory maps, and Linux aborts a process at 65,530.
 KEPT_KERNELS = 96
@@ -34,7 +35,7 @@ _LOOKUP = threading.Lock()
 
 @dataclass(frozen=True)
 class Lazy:
-    """An array too large to hold, which makes the rows that are asked of it."""
+    """An array too large to hold, whose rows are computed when they are indexed."""
 
     rows: Callable[[np.ndarray], np.ndarray]
     shape: tuple[int, ...] = ()
@@ -86,11 +87,11 @@ class Kernel:
     collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
 
 
-def _over_chunk(kernel: Kernel, layout: Any, common: list[Any], each: list[Any]) -> Any:
+def _over_chunk(kernel: Kernel, layout: Any, common: Leaves, each: Leaves) -> Any:
     batched = any(leaf is not None for leaf in each)
     extra = {"batched": batched} if kernel.collective else {}
 
-    def one(each: list[Any]) -> Any:
+    def one(each: Leaves) -> Any:
         leaves = [a if b is None else widened(b) for a, b in zip(common, each, strict=True)]
         return kernel.function(*kernel.static, *jax.tree.unflatten(layout, leaves), **extra)
 
@@ -105,24 +106,16 @@ def _jitted(
     kernel: Kernel, layout: Any, device: jax.Device, effort: Effort, batched: bool, shapes: Hashable
 ) -> Callable[..., Any]:
     """One function for each set of shapes, so that dropping it frees its machine code."""
-    function: Any = partial(_over_chunk, kernel, layout)
-    if folder := disk.folder():
-        platform = "cuda" if device.platform == "gpu" else device.platform
-        identity = (kernel, str(layout), effort.name)
-        function = disk.through_disk(function, identity, platform, folder)
+    identity = (kernel, str(layout), effort.name)
+    function = through_disk(partial(_over_chunk, kernel, layout), identity, device)
     function.__name__ = kernel.function.__name__  # for profiles
     return compiled(function, device, effort, batched)
 
 
 def call(
-    kernel: Kernel,
-    layout: Any,
-    device: jax.Device,
-    effort: Effort,
-    common: list[Any],
-    each: list[Any],
+    kernel: Kernel, layout: Any, device: jax.Device, effort: Effort, common: Leaves, each: Leaves
 ) -> Any:
-    """One chunk, from the leaves that its replicates share and from their own."""
+    """One chunk, from the arrays that its replicates share and those that differ between them."""
     shapes = tuple(getattr(a, "shape", None) for a in (*common, *each))
     batched = any(a is not None and len(a) > 1 for a in each)
     with _LOOKUP:
@@ -137,14 +130,11 @@ def placed(tree: Tree, device: jax.Device) -> Tree:
 
 
 def launch(
-    kernel: Kernel,
-    common: tuple[Any, ...],
-    each: tuple[Any, ...],
-    device: jax.Device,
-    effort: Effort | None,
+    kernel: Kernel, common: tuple, each: tuple, device: jax.Device, effort: Effort | None
 ) -> Any:
     """One chunk of `function(*static, *common, *each)`, whose results stay on the device."""
-    (leaves, layout), count = jax.tree.flatten((*common, *each)), len(jax.tree.leaves(common))
+    leaves, layout = jax.tree.flatten((*common, *each))
+    count = len(jax.tree.leaves(common))
     padded = (leaves[:count] + [None] * (len(leaves) - count), [None] * count + leaves[count:])
     return call(kernel, layout, device, effort or Effort.FULL, *padded)
 
@@ -165,26 +155,28 @@ def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:
 def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numbers: float) -> Any:
     """The kernel's results for `count` replicates, each with about `numbers` working numbers."""
     leaves, layout = jax.tree.flatten(arguments)
-    common, single = [a[0] if is_shared(a) else None for a in leaves], all(map(is_shared, leaves))
+    common = [a[0] if is_shared(a) else None for a in leaves]
+    single = all(map(is_shared, leaves))
+    effort = plan.effort or Effort.FULL
 
     def in_chunks(size: int) -> list[Any]:
         starts = range(0, count, size)
         devices = plan.devices()[: len(starts)]
-        held = [common] if single else [placed(common, device) for device in devices]
+        on_device = [common] if single else [placed(common, device) for device in devices]
 
         def work(start: int) -> Any:
-            index, turn = np.minimum(np.arange(start, start + size), count - 1), start // size
+            index = np.minimum(np.arange(start, start + size), count - 1)  # repeats fill the last
             view = slice(start, start + size) if start + size <= count else index
             each = [
                 None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves
             ]
-            device, on_it = devices[turn % len(devices)], held[turn % len(devices)]
-            result = call(kernel, layout, device, plan.effort or Effort.FULL, on_it, each)
+            turn = start // size % len(devices)
+            result = call(kernel, layout, devices[turn], effort, on_device[turn], each)
             return jax.tree.map(np.asarray, result)
 
         workers = min(plan.workers(), len(starts))
         if workers == 1:
-            with nullcontext() if plan.effort is Effort.QUICK else one_blas_thread():
+            with nullcontext() if effort is Effort.QUICK else one_blas_thread():
                 return [work(start) for start in starts]
         with worker_pool(workers) as pool:
             return list(pool.map(work, starts))
@@ -197,8 +189,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
 def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
     """A kernel on one set of host arrays."""
     plan = Plan().sized(sum(np.size(a) for a in jax.tree.leaves(arguments)) * 8.0)
-    result = run(Kernel(function, static), shared(arguments), 1, plan, 1)
-    return first(result)
+    return first(run(Kernel(function, static), shared(arguments), 1, plan, 1))
 
 
 @lru_cache(KEPT_KERNELS)

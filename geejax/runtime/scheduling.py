@@ -19,7 +19,7 @@ Work = TypeVar("Work")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Client = Any  # of `distributed`, which is optional
-Future = Any  # of that, or of `concurrent.futures`
+Future = Any  # of `distributed`, or of `concurrent.futures`
 
 PATIENCE = 15  # seconds to wait for the scheduler's answer
 
@@ -85,14 +85,14 @@ def accelerators(client: Client | None = None) -> int:
     return client.submit(accelerators, pure=False).result() * len(client.nthreads())
 
 
-def _held(work: Work) -> Work:
+def _identity(work: Work) -> Work:
     return work
 
 
 def _checked(
     expected: dict[str, object], function: Callable[[Work, Task], Result], work: Work, task: Task
 ) -> Result:
-    """Each task checks, since a worker may join at any time."""
+    """One task, after a check of the worker's environment: a worker may join at any time."""
     if problem := disagreement(environment(), expected):
         raise GeeError(problem)
     return function(work, task)
@@ -109,8 +109,8 @@ def _on_cluster(
     """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # Dask advises scattering
-        held = client.submit(_held, work, pure=False)
-    return partial(client.submit, _checked, environment(), function, held, pure=False)
+        remote_work = client.submit(_identity, work, pure=False)
+    return partial(client.submit, _checked, environment(), function, remote_work, pure=False)
 
 
 def in_order(
@@ -134,8 +134,8 @@ def in_order(
                 threads = max(sum(client.nthreads().values()), 4) if client else plan.workers()
             pending.append((task, submit(task)))
             while pending and (len(pending) >= 16 * threads or pending[0][1].done()):
-                first, future = pending.popleft()
-                yield first, future.result()
+                oldest, future = pending.popleft()
+                yield oldest, future.result()
         while pending:
-            first, future = pending.popleft()
-            yield first, future.result()
+            oldest, future = pending.popleft()
+            yield oldest, future.result()

@@ -1,6 +1,6 @@
 """Worker threads, with BLAS kept to one thread while they run.
 
-Its own threads spin while they wait, which on small matrices halves the speed of the rest.
+BLAS's threads spin while they wait, which on small matrices halves the speed of the rest.
 """
 
 import operator
@@ -54,7 +54,7 @@ def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
 
 
 def on_this_device(function: Callable[..., Result]) -> Callable[..., Result]:
-    """For another thread, since `jax.default_device` holds only in the thread that set it."""
+    """`function` under this thread's `jax.default_device`, which other threads do not inherit."""
     device = jax.default_device.value
 
     def carried(*arguments: object) -> Result:
