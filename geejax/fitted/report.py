@@ -36,17 +36,17 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
         x = np.asarray(block.x)
         tiles, rows_shape, flat = x.shape[1], x.shape[3:], x.reshape(*x.shape[:3], -1)
         offset: Any = block.offset
-        if hypothesis.values.any():  # without one, this is the kernel of a model with fewer terms
-            held = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
-            offset = held if offset is None else held + np.asarray(offset)
+        if (
+            hypothesis.values.any()
+        ):  # with no offset, this is the kernel of a model with fewer terms
+            shift = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
+            offset = shift if offset is None else shift + np.asarray(offset)
         reduced = (free[:, None] @ flat).reshape(len(x), tiles, p - m, *rows_shape)
         blocks.append(block._replace(x=reduced, offset=offset))
     identity: Any = np.eye(p - m)[None]
     constant = (free @ np.asarray(data.constant)[..., None])[..., 0]
-    smaller = data._replace(
-        blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant
-    )
-    null = Solver(replace(solved.problem, data=smaller)).estimate()
+    data = data._replace(blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant)
+    null = Solver(replace(solved.problem, data=data)).estimate()
     mean = fixed + (np.asarray(null.theta["mean"])[:, None] @ free)[:, 0]
     return Solved(solved.problem, null._replace(theta=null.theta | {"mean": mean}))
 
@@ -68,9 +68,9 @@ class Report:
     df: Df
 
     def estimator(self, cov: Cov | None) -> Estimator:
-        by_name = {estimator.name: estimator for estimator in self.covs}
         if cov is None:
             return self.covs[0]
+        by_name = {estimator.name: estimator for estimator in self.covs}
         return by_name[cov] if isinstance(cov, str) and cov in by_name else covariances.resolve(cov)
 
     def scheme(self, cov: Cov | None) -> Resampling:
@@ -79,7 +79,7 @@ class Report:
         return estimator.refits
 
     def refitted(self, cov: Cov | None, part: str) -> Float[np.ndarray, "R m d"]:
-        """NaN where a refit failed."""
+        """The estimates of each refit, or NaN where it failed."""
         refits = self.solved.refits(self.scheme(cov))
         return np.where(refits.ok[..., None], refits.estimates[..., self.solved.part(part)], np.nan)
 
@@ -133,7 +133,7 @@ class Report:
         return hypotheses.independent(hypothesis)
 
     def _test(self, distance: np.ndarray, rows: np.ndarray, cov: Cov | None, df: Df | None) -> Test:
-        """A joint test takes the smallest of its rows' degrees of freedom."""
+        """The test that `distance` is 0, with the smallest of the rows' degrees of freedom."""
         contrasts, matrix = self.covering(rows, cov)
         if len(rows) > 1 and self._in_working_basis is not None:
             distance, contrasts = wald.orthonormal(distance, contrasts)

@@ -34,6 +34,8 @@ INFLATED = 1e6  # a variance inflation above this costs a covariance too many di
 
 @dataclass(frozen=True)
 class _Degrees:
+    """Estimated degrees of freedom as a function of the pieces, which can key a kernel."""
+
     method: str
     correction: corrections.Correction
 
@@ -104,7 +106,7 @@ class Solved:
 
     @cached_property
     def estimates(self) -> np.ndarray:
-        """Of all parts, for each replicate."""
+        """Each replicate's estimates of all parts."""
         return self.model.estimates(np.asarray(self.problem.data.basis), self.solution.theta)
 
     @property
@@ -161,8 +163,8 @@ class Solved:
                 f"{estimator.name} needs more clusters than parameters, but there are {clusters} "
                 f"clusters and {spent} parameters. Use a smaller model, or another cov."
             )
-        shapes = [block.y.shape[1:] for block in self.problem.data.blocks]
         if estimator.correction is corrections.bell_mccaffrey:
+            shapes = [block.y.shape[1:] for block in self.problem.data.blocks]
             numbers = max(8.0 * n * n * k for _, n, k in shapes)
             limits.check_numbers(numbers, "cr2", "Use kc, which forms no n×n matrix.")
         if (times := self.n_times([estimator])) > limits.POOLED_TIMES:
@@ -220,9 +222,8 @@ class Solved:
 
     def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
         span = self.part(part)
-        if part == "mean" and Request(estimator, True) in self._cache:
-            return self._cache[Request(estimator, True)][:, span, span]
-        return self.covariances([Request(estimator, part != "mean")])[0][:, span, span]
+        joint = part != "mean" or Request(estimator, True) in self._cache
+        return self.covariances([Request(estimator, joint)])[0][:, span, span]
 
     def refits(self, scheme: Resampling) -> Refits:
         if scheme not in self._cache:
@@ -230,14 +231,13 @@ class Solved:
         return self._cache[scheme]
 
     def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
-        p = self.p
         degrees.check(self.model, df)
-        if df == "k-p" and self.n_clusters.max() <= p:
+        if df == "k-p" and (clusters := self.n_clusters.max()) <= self.p:
             raise GeeError(
-                f'df="k-p" needs more clusters than coefficients, but there are '
-                f"{self.n_clusters.max()} clusters and {p} coefficients."
+                f'df="k-p" needs more clusters than coefficients, but there are {clusters} '
+                f"clusters and {self.p} coefficients."
             )
-        if df in degrees.ESTIMATED and contrasts[:, p:].any():
+        if df in degrees.ESTIMATED and contrasts[:, self.p :].any():
             raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
 
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ class Block(NamedTuple):
         return lax.select(jnp.broadcast_to(live, shape), values, filler)
 
     def spread(self, values: Float[Array, "*m #K"]) -> Float[Array, "*m K"]:
-        """With a copy for each cluster of what they share."""
+        """`values` with a copy for each cluster of what the clusters share."""
         return jnp.broadcast_to(values, (*values.shape[:-1], self.y.shape[-1]))
 
     def weighted(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n K"]:
@@ -132,7 +132,7 @@ class Block(NamedTuple):
         return values * jnp.broadcast_to(self.weight, values.shape)
 
     def by_presence(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
-        """Times Ω, the weights that dropout gives the residuals."""
+        """`values` times Ω, the weights that dropout gives the residuals."""
         if self.presence is None:
             return values
         return values * self.presence.reshape(*[1] * (values.ndim - 2), *self.y.shape)
@@ -164,7 +164,7 @@ class Block(NamedTuple):
         return jax.vmap(one, out_axes=-1)(jnp.arange(self.y.shape[-1]))
 
 
-def _only(tiles: Sequence[Any]) -> Sequence[Any]:
+def _sole_tile(tiles: Sequence[Any]) -> Sequence[Any]:
     return jax.tree.map(lambda a: lax.squeeze(a, [0]), tiles)
 
 
@@ -195,7 +195,7 @@ class Data(NamedTuple):
         return len(self.constant) if self.spare is None else (1 - self.spare).sum()
 
     def filled(self, slope: Float[Array, "p p"]) -> Float[Array, "p p"]:
-        """With a usual diagonal in the spare columns. They have no score, so they stay at 0."""
+        """`slope` with a usual diagonal in the spare columns, which have no score and stay at 0."""
         if self.spare is None:
             return slope
         usual = jnp.trace(slope) / self.n_coefficients
@@ -209,14 +209,14 @@ class Data(NamedTuple):
                 return jax.vmap(function)(*tiles)
             if len(tiles[0].y) > 1:
                 return lax.map(lambda tile: function(*tile), tiles)
-            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), function(*_only(tiles)))
+            return jax.tree.map(lambda a: lax.expand_dims(a, [0]), function(*_sole_tile(tiles)))
 
         return tuple(over_tiles(*tiles) for tiles in zip(self.blocks, *beside, strict=True))
 
     def total(self, function: Callable[..., Any], *beside: tuple[Any, ...]) -> Any:
         """The sum of a function over the tiles."""
         if self.is_one_tile:
-            return function(*_only([parts[0] for parts in (self.blocks, *beside)]))
+            return function(*_sole_tile([parts[0] for parts in (self.blocks, *beside)]))
         parts = self.map(function, *beside)
         return jax.tree.map(lambda *a: reduce(jnp.add, (part.sum(0) for part in a)), *parts)
 

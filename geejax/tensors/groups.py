@@ -35,8 +35,8 @@ class Groups:
             places = table.at[..., self.index[:, 0], :]
         else:
             places = table.at[..., self.index, jnp.arange(clusters, dtype=jnp.int32)[None]]
-        every = jnp.broadcast_to(values, (*values.shape[:-1], clusters))
-        return getattr(places, method)(every, mode="promise_in_bounds")
+        by_cluster = jnp.broadcast_to(values, (*values.shape[:-1], clusters))
+        return getattr(places, method)(by_cluster, mode="promise_in_bounds")
 
     def sum(self, values: Float[Array, "*m n #K"]) -> Float[Array, "*m count #K"]:
         if self.count == 1:

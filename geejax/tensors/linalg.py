@@ -6,7 +6,7 @@ A singular matrix gives NaN, never a pseudo-inverse.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ INLINE_WORK = 2**10  # Σn³ in one call on a CPU: far below what jaxlib shares 
 OPTIMISED = ContextVar("optimised", default=True)  # whether the kernel in hand will be, fully
 
 
-def _in_groups(function: Callable[..., Any], most: int, *flat: Array) -> Any:
+def _in_groups(function: Callable[..., Any], most: int, flat: tuple[Array, ...]) -> Any:
     """A loop over groups of matrices. Copies fill the last, as a remainder would compile again."""
     count = len(flat[0])
     if min(most, count) <= 1:
@@ -47,20 +47,13 @@ def _few_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
 
     @custom_vmap
     def mapped(*flat: Array) -> Any:
-        return lax.platform_dependent(
-            *flat,
-            cpu=partial(_in_groups, function, INLINE_WORK // max(len(stacks[0]), 4) ** 3),
-            default=lambda *all_: lax.map(
-                lambda one: function(*one), all_, batch_size=MOST_AT_ONCE
-            ),
-        )
+        cpu = partial(_in_groups, function, INLINE_WORK // max(len(stacks[0]), 4) ** 3)
+        elsewhere = partial(lax.map, lambda one: function(*one), batch_size=MOST_AT_ONCE)
+        return lax.platform_dependent(flat, cpu=cpu, default=elsewhere)
 
     @mapped.def_vmap
     def _(size: int, batched: list[bool], *flat: Array) -> Any:
-        full = [
-            a if b else jnp.broadcast_to(a, (size, *a.shape))
-            for a, b in zip(flat, batched, strict=True)
-        ]
+        full = [a if b else lax.broadcast(a, [size]) for a, b in zip(flat, batched, strict=True)]
         out = mapped(*(a.reshape(-1, *a.shape[2:]) for a in full))
         out = jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), out)
         return out, jax.tree.map(lambda _: True, out)
@@ -120,9 +113,8 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
     """The matrix times each row's vector."""
     if len(values) > TINY or not len(values):
         return jnp.tensordot(matrix, values, 1)
-    return sum(
-        (matrix[:, j, None, None] * values[j : j + 1] for j in range(len(values))), jnp.zeros(())
-    )
+    terms = (matrix[:, j, None, None] * values[j : j + 1] for j in range(len(values)))
+    return sum(terms, jnp.zeros(()))
 
 
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
@@ -137,7 +129,7 @@ def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i 
 
 @cache
 def _elimination(floor: float) -> Callable[[Array, Array], Array]:
-    """A step of it in place: column j is spent just as column j of L⁻¹ is begun.
+    """One step of `inverse_root`, in place: column j is spent as that of L⁻¹ is begun.
 
     JAX traces a loop's body once for each function and shape, so the function is kept.
     """
@@ -235,10 +227,8 @@ def solve(
 
 
 @solve.defjvp
-def _(
-    floor: float, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """In products alone, which unlike the elimination's loop can be run in reverse."""
+def _(floor: float, primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    """The derivative in products alone, which unlike the elimination's loop run in reverse."""
     a, b = primals
     solved, inverse = solve(a, b, floor), solve(a, identity_like(a), floor)
     change = tangents[1] - jnp.einsum("ij...,jk...->ik...", tangents[0], solved)
@@ -251,7 +241,7 @@ class Spectrum(NamedTuple):
 
 
 def eigen(a: Float[Array, "n n *batch"]) -> Spectrum:
-    """Of symmetric matrices. No derivative flows through it."""
+    """The spectra of symmetric matrices. No derivative flows through them."""
     return Spectrum(*_few_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a)))
 
 
@@ -259,7 +249,7 @@ def matrix_function(
     function: Callable[[Array], Array], a: Spectrum, v: Float[Array, "n K"]
 ) -> Float[Array, "n K"]:
     """function(a) v, where `function` acts on the eigenvalues."""
-    return apply(a.vectors, function(a.values) * apply(jnp.swapaxes(a.vectors, 0, 1), v))
+    return apply(a.vectors, function(a.values) * apply(transposed(a.vectors), v))
 
 
 def regular_inverse_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -125,7 +125,7 @@ class _Elementwise:
 
 
 def elementwise(function: Any, arguments: int) -> Any:
-    """The library's own functions read nothing that can change."""
+    """A user's function of scalars, frozen. geejax's functions read nothing that can change."""
     if function is None or str(getattr(function, "__module__", "")).startswith("geejax."):
         return function
     return _Elementwise(Frozen(function, [((),) * arguments]))

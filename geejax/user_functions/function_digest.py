@@ -64,7 +64,7 @@ def _enclosed(function: FunctionType) -> list[Any]:
 
 
 def _changed_fields(record: Any) -> dict[str, Any]:
-    """Those at their default are left out, so that adding a field changes no digest."""
+    """The fields that are not at their default, so that adding a field changes no digest."""
     values = ((f.name, getattr(record, f.name), f.default) for f in dataclasses.fields(record))
     return {
         name: value
@@ -74,12 +74,12 @@ def _changed_fields(record: Any) -> dict[str, Any]:
 
 
 def _class_parts(kind: type) -> list[Any]:
-    held = {
+    members = {
         name: value
         for name, value in vars(kind).items()
         if not name.startswith(("__", "_abc_")) or isinstance(value, FunctionType)
     }
-    return [kind.__name__, kind.__bases__, held]
+    return [kind.__name__, kind.__bases__, members]
 
 
 def _object_parts(value: Any) -> list[Any]:
@@ -94,6 +94,8 @@ def _object_parts(value: Any) -> list[Any]:
 
 
 class _Walk:
+    """A depth-first walk over all that a value holds, which hashes each part as it is met."""
+
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.seen: dict[int, tuple[int, object]] = {}  # holding a value keeps its id its own
@@ -189,7 +191,7 @@ class _Walk:
 
 
 def state_digest(value: object) -> str:
-    """It changes when the value does, or anything that a function in it reads."""
+    """A digest that changes when the value does, or anything that a function in it reads."""
     walk = _Walk()
     walk.add(value)
     walk.add_modules()

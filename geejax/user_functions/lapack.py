@@ -20,7 +20,7 @@ from jaxtyping import Array
 Result = TypeVar("Result")
 Flat = Callable[..., Sequence[Array]]
 
-_OWN_AXES = {  # of each routine's first operand; those before them are a stack's
+_CORE_AXES = {  # of each routine's first operand; those before them are a stack's
     **dict.fromkeys(("cholesky", "lu", "triangular_solve", "eig", "eigh", "svd", "schur"), 2),
     **dict.fromkeys(("qr", "geqrf", "geqp3", "householder_product", "ormqr"), 2),
     **dict.fromkeys(("hessenberg", "tridiagonal"), 2),
@@ -38,15 +38,15 @@ def inner_jaxprs(value: object) -> Iterator[Any]:
 
 
 def _reaches_lapack(equation: JaxprEqn) -> bool:
-    """Other than through `geejax.linalg`, whose `custom_vmap` already loops."""
+    """Whether it calls LAPACK other than through `geejax.linalg`, whose `custom_vmap` loops."""
     name = equation.primitive.name
     bodies = () if name == "custom_vmap_call" else inner_jaxprs(list(equation.params.values()))
-    return name in _OWN_AXES or any(any(map(_reaches_lapack, body.eqns)) for body in bodies)
+    return name in _CORE_AXES or any(any(map(_reaches_lapack, body.eqns)) for body in bodies)
 
 
 def _as_loop(equation: JaxprEqn) -> JaxprEqn:
     shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
-    stack = shapes[0].shape[: -_OWN_AXES[equation.primitive.name]]
+    stack = shapes[0].shape[: -_CORE_AXES[equation.primitive.name]]
     if math.prod(stack) <= 1:
         return equation
 
@@ -63,14 +63,14 @@ def _looped(jaxpr: Any) -> Any:
     """The same computation, with no routine called on a stack."""
 
     def rewritten(equation: JaxprEqn) -> JaxprEqn:
-        if equation.primitive.name in _OWN_AXES:
+        if equation.primitive.name in _CORE_AXES:
             return _as_loop(equation)
         if not _reaches_lapack(equation):
             return equation
         bodies = {
             name: jax.tree.map(lambda leaf: _looped(leaf) if is_jaxpr(leaf) else leaf, value)
             for name, value in equation.params.items()
-            if any(map(is_jaxpr, jax.tree.leaves(value)))
+            if list(inner_jaxprs(value))
         }
         return equation.replace(params={**equation.params, **bodies})
 
@@ -103,13 +103,10 @@ def _on_cpu(*operands: Array, function: Flat, results: object) -> Sequence[Array
     return jaxpr_as_fun(_looped(jax.make_jaxpr(function)(*operands)))(*operands)
 
 
-def _elsewhere(*operands: Array, function: Flat, results: object) -> Sequence[Array]:
-    return function(*operands)
-
-
-def _of_some(function: Flat, operands: Sequence[Any], places: list[int], *values: Array) -> Any:
-    given = dict(zip(places, values, strict=True))
-    return function(*(given.get(j, operand) for j, operand in enumerate(operands)))
+def _varying(function: Flat, operands: Sequence[Any], places: list[int], *values: Array) -> Any:
+    """`function` of the operands in `places` alone, with the others held."""
+    replaced = dict(zip(places, values, strict=True))
+    return function(*(replaced.get(j, operand) for j, operand in enumerate(operands)))
 
 
 def _batch(operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, results: Any) -> Any:
@@ -121,7 +118,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, function: Flat, r
     moving = [j for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def slopes(at: Sequence[Array], along: list[Array]) -> Any:
-        return jax.jvp(partial(_of_some, function, at, moving), [at[j] for j in moving], along)[1]
+        return jax.jvp(partial(_varying, function, at, moving), [at[j] for j in moving], along)[1]
 
     values = _CALL.bind(*primals, function=function, results=results)
     return values, singly(slopes, primals, [tangents[j] for j in moving])
@@ -134,7 +131,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: Flat, result
     ]
 
     def pulled(at: Sequence[Array], back: list[Array]) -> Any:
-        return jax.vjp(partial(_of_some, function, at, linear), *(at[j] for j in linear))[1](back)
+        return jax.vjp(partial(_varying, function, at, linear), *(at[j] for j in linear))[1](back)
 
     pulled_back = singly(pulled, origin, [ad.instantiate_zeros(value) for value in cotangents])
     return [pulled_back[linear.index(j)] if j in linear else None for j in range(len(operands))]
@@ -145,5 +142,5 @@ _CALL.def_abstract_eval(lambda *operands, function, results: results)
 batching.primitive_batchers[_CALL] = _batch
 ad.primitive_jvps[_CALL] = _jvp
 ad.primitive_transposes[_CALL] = _transpose
-mlir.register_lowering(_CALL, mlir.lower_fun(_elsewhere))
+mlir.register_lowering(_CALL, mlir.lower_fun(lambda *a, function, results: function(*a)))
 mlir.register_lowering(_CALL, mlir.lower_fun(_on_cpu), platform="cpu")
