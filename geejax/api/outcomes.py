@@ -13,13 +13,8 @@ from geejax.data.frames import Table
 from geejax.errors import GeeError, choose, warn
 from geejax.options.record import Options
 
-
-def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
-    return np.minimum.accumulate((p * len(p) / np.arange(1, len(p) + 1))[::-1])[::-1]
-
-
 ADJUSTMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of ascending p-values
-    "fdr": _benjamini_hochberg,
+    "fdr": lambda p: np.minimum.accumulate((p * len(p) / np.arange(1, len(p) + 1))[::-1])[::-1],
     "holm": lambda p: np.maximum.accumulate(p * np.arange(len(p), 0, -1)),
     "bonferroni": lambda p: p * len(p),
 }

@@ -36,9 +36,7 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
         x = np.asarray(block.x)
         tiles, rows_shape, flat = x.shape[1], x.shape[3:], x.reshape(*x.shape[:3], -1)
         offset: Any = block.offset
-        if (
-            hypothesis.values.any()
-        ):  # with no offset, this is the kernel of a model with fewer terms
+        if hypothesis.values.any():  # else this shares the kernel of a model with fewer terms
             shift = (fixed[:, None, None] @ flat).reshape(-1, tiles, *rows_shape)
             offset = shift if offset is None else shift + np.asarray(offset)
         reduced = (free[:, None] @ flat).reshape(len(x), tiles, p - m, *rows_shape)

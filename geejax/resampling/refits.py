@@ -16,7 +16,7 @@ from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Lazy, select
 from geejax.solver.driver import Problem, Solver, Start
 from geejax.solver.loop import Control, Solution, solve
-from geejax.tensors.blocks import Data, Values, occupied, reweighted
+from geejax.tensors.blocks import Data, Values, occupied
 
 SLAB = 2**16  # refits whose solver output is held at once
 QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
@@ -56,7 +56,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)
         resamples = Lazy(lambda rows: scheme.resamples(exists[owner[rows]], member[rows]))
-        solver = Solver(batch, Start(select(solution.theta, owner), resamples))
+        solver = Solver(batch, Start(select(solution.theta, owner), resamples), scheme.resampled)
         new = solver.estimate() if scheme.method is solve else solver.attempt(scheme.method)
         status[owner, member], good = new.status, converged(new.status)
         values = model.estimates(basis[owner] if len(basis) > 1 else basis, new.theta)
@@ -87,7 +87,7 @@ def refit_in_kernel(
 
     def refit_one(member: Array) -> tuple[Array, Solution, Array | bool]:
         resample, suits = scheme.in_kernel(planned, exists, member)
-        new = scheme.method(model, reweighted(data, resample), control, theta, batched)
+        new = scheme.method(model, scheme.resampled(data, resample), control, theta, batched)
         return model.estimates(data.basis, new.theta), new, suits
 
     wanted = scheme.wanted(exists) & ran

@@ -1,6 +1,7 @@
 """Resampling schemes: which resamples there are, and how each is refitted.
 
-A resample is the frequency of each cluster. An estimator names its scheme, and combines the refits.
+A resample is a number for each cluster, such as its frequency or its arm. An estimator names its
+scheme, and combines the refits.
 """
 
 import threading
@@ -15,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from geejax.errors import listing
 from geejax.solver.driver import SolverMethod
 from geejax.solver.loop import solve
-from geejax.tensors.blocks import Values, library
+from geejax.tensors.blocks import Values, library, reweighted
 
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
 _DRAWING = threading.Lock()  # or else each thread would make the same table
@@ -26,6 +27,7 @@ class Resampling:
     """A resampling scheme. `exists` says which slots hold a cluster, in each replicate."""
 
     method: SolverMethod = field(default=solve, kw_only=True)  # how each resample is refitted
+    resampled = staticmethod(reweighted)  # from the data and one resample to the data of its refit
 
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
         """Which of the m resamples are made."""

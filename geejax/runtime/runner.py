@@ -167,9 +167,8 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
         def work(start: int) -> Any:
             index = np.minimum(np.arange(start, start + size), count - 1)  # repeats fill the last
             view = slice(start, start + size) if start + size <= count else index
-            each = [
-                None if is_shared(a) else a[index if isinstance(a, Lazy) else view] for a in leaves
-            ]
+            rows = [index if isinstance(a, Lazy) else view for a in leaves]
+            each = [None if is_shared(a) else a[at] for a, at in zip(leaves, rows, strict=True)]
             turn = start // size % len(devices)
             result = call(kernel, layout, devices[turn], effort, on_device[turn], each)
             return jax.tree.map(np.asarray, result)

@@ -17,8 +17,7 @@ from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
 from geejax.solver.loop import Control, Solution, Tree, solve, solve_damped
 from geejax.solver.minimise import minimise
-from geejax.solver.spare_columns import with_spare_columns
-from geejax.tensors.blocks import Data, Params, Values, reweighted
+from geejax.tensors.blocks import Data, Params, Values, reweighted, with_spare_columns
 
 EIGENVALUE_FLOOR = 0.05  # a rescue shrinks an indefinite working matrix until its least is this
 QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
@@ -26,6 +25,8 @@ RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much 
 FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
 SolverMethod = Callable[[Model, Data, Control, Params | None, bool], Solution]  # as `solve` is
+Resampled = Callable[[Data, Values], Data]  # one data set, as one resample has it
+Spec = tuple[Model, SolverMethod, Resampled]
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,12 @@ class Start(NamedTuple):
     """What sets refits apart from first fits. Each array has a row for each refit."""
 
     theta: Params | None = None
-    resample: Values = None  # the frequency of each cluster
+    resample: Values = None
 
 
-def _solve(
-    model: Model, method: SolverMethod, data: Data, start: Start, control: Control, batched: bool
-) -> Solution:
-    data = data if start.resample is None else reweighted(data, start.resample)
+def _solve(solver: Spec, data: Data, start: Start, control: Control, batched: bool) -> Solution:
+    model, method, resampled = solver
+    data = data if start.resample is None else resampled(data, start.resample)
     return method(model, data, control, start.theta, batched)
 
 
@@ -84,6 +84,7 @@ class Solver:
 
     problem: Problem
     start: Start = Start()
+    resampled: Resampled = reweighted
 
     def attempt(
         self,
@@ -98,7 +99,7 @@ class Solver:
         settings: dict[str, Any] = usual | control
         chosen = (problem.data, start) if index is None else select((problem.data, start), index)
         arguments = (*chosen, shared(Control.of(**settings)))
-        kernel = Kernel(_solve, (problem.model, method), collective=True)
+        kernel = Kernel(_solve, ((problem.model, method, self.resampled),), collective=True)
         if index is None or method is solve:
             return problem.run(kernel, arguments, problem.count if index is None else len(index))
         plan = replace(problem.plan, chunk_size=None, effort=None, smaller=1)

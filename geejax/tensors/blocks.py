@@ -258,6 +258,25 @@ def reweighted(data: Data, frequency: Float[Array, " slots"]) -> Data:
     return data._replace(blocks=tuple(blocks))
 
 
+def with_spare_columns(data: Data) -> Data:
+    """Pad the design to a multiple of 4 columns, so that models share a solver. It has no basis."""
+    p = data.basis.shape[-1]
+    width = p + -p % 4
+
+    def widened(values: Values, axis: int) -> Values:
+        zeros = np.zeros((*values.shape[:axis], width - p, *values.shape[axis + 1 :]))
+        return np.concatenate([values, zeros], axis)
+
+    identity: Values = np.eye(width)[None]
+    return data._replace(
+        blocks=tuple(block._replace(x=widened(block.x, 2)) for block in data.blocks),
+        basis=identity,
+        cobasis=identity,
+        constant=widened(data.constant, 1),
+        spare=1 - widened(np.ones((1, p)), 1),
+    )
+
+
 def live_rows(block: Block) -> Bool[np.ndarray, "#R tiles n K"]:
     """`Block.live`, on the host."""
     live = np.ones((1, *block.y.shape[1:]), bool)

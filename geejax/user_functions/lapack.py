@@ -38,7 +38,7 @@ def inner_jaxprs(value: object) -> Iterator[Any]:
 
 
 def _reaches_lapack(equation: JaxprEqn) -> bool:
-    """Whether it calls LAPACK other than through `geejax.linalg`, whose `custom_vmap` loops."""
+    """Whether it calls LAPACK other than through `tensors.linalg`, whose `custom_vmap` loops."""
     name = equation.primitive.name
     bodies = () if name == "custom_vmap_call" else inner_jaxprs(list(equation.params.values()))
     return name in _CORE_AXES or any(any(map(_reaches_lapack, body.eqns)) for body in bodies)

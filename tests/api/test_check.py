@@ -52,7 +52,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     seen, call = set(), runner.call
 
     def watched(kernel, layout, device, effort, *arrays):
-        damped = solve_damped in kernel.static
+        damped = solve_damped in jax.tree.leaves(kernel.static)
         seen.add((kernel.function.__name__, "damped" if damped else effort))
         return call(kernel, layout, device, effort, *arrays)
 

@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.discrete.discrete_model import Logit
 
 import geejax
-from geejax.results.calibration import cell_correlation, fit_generator, real_size
+from geejax.results.calibration import fit_generator, real_size
 
 
 @pytest.mark.parametrize("corr", ["exchangeable", "independence"])
@@ -54,7 +54,7 @@ def test_calibrate_draws_totals():
 @pytest.mark.parametrize("name", ["nested", "block_exchangeable"])
 def test_cells_hold_the_fitted_correlation(name):
     found, own = fit_trial(name), GAPPY.query("cluster == 2")
-    (cells,), size = cell_correlation.correlations(found._solved, thinned=False), len(own)
+    (cells,), size = fit_generator._cell_correlations(found._solved, thinned=False), len(own)
     close(cells.dense()[:size, :size, 1], matrix(name, found.corr_coef.to_numpy(), own))
 
 

@@ -149,5 +149,5 @@ def test_the_memory_of_a_joint_covariance_is_estimated(corr, size, p, cov, monke
     with pytest.raises(Measured) as caught:
         batch.vcov(cov, "all")
     solved, request = batch._solved, Request(batch._report.estimator(cov), True)
-    allowed = 2 * BYTES_A_NUMBER * solved.problem.numbers * solved.weight([request])
+    allowed = 2 * BYTES_A_NUMBER * solved.problem.footprint * solved.weight([request])
     assert allowed / 64 < caught.value.args[0] < allowed / 2

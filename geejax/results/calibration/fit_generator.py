@@ -4,22 +4,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from geejax.correlation.cells import PLACE
+from geejax.correlation.nested import Nested
+from geejax.correlation.periods import PERSON, Cohort, Periods
+from geejax.correlation.structure import sum_before
+from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.families.family import Family
 from geejax.fitted.solved import Solved
 from geejax.inference import diagnostics
-from geejax.results.calibration import cell_correlation, latent_correlation
+from geejax.inference.pieces import Pieces
+from geejax.results.calibration import latent_correlation
 from geejax.runtime.runner import first
 from geejax.simulation.draws.attrition import LAG, Attrition, ForEachTile
 from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Recipe, root_key
-from geejax.simulation.draws.methods import THRESHOLDED, Method
+from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
 from geejax.simulation.draws.sampling import Sampler
-from geejax.simulation.draws.target import Target
-from geejax.tensors.blocks import Data, Values, library
+from geejax.simulation.draws.target import CellCorrelation, Target
+from geejax.tensors.blocks import Block, Data, Values, library
 
 CERTAIN = 1e3  # log odds
+MOST_CELLS = 256  # of a cluster
 
 
 def _as_planned(solved: Solved) -> Solved:
@@ -71,10 +80,52 @@ def _residual_correlation(solved: Solved, masks: list[np.ndarray]) -> float:
     return float(np.clip(products / max(pairs, 1) / (squares / count), 0, 0.99))
 
 
+def can_draw_by_cell(model: Model, method: Method) -> bool:
+    """Whether a matrix can be spared: only normal and binary outcomes allow any means by cell."""
+    structure = model.structure
+    if not isinstance(structure, Periods | Nested) or structure.n_cells > MOST_CELLS:
+        return False
+    one_level = isinstance(structure, Periods) or structure.size == 2
+    return one_level and method in (METHODS["normal"], THRESHOLDED)
+
+
+def _cell_tables(pieces: Pieces) -> tuple[tuple[Array, ...], ...]:
+    structure, theta = pieces.whitened.model.structure, pieces.whitened.theta
+    assert isinstance(structure, Periods | Nested)
+
+    def of_block(block: Block) -> tuple[Array, ...]:
+        cells = structure.cells(block.layout, len(block.y))
+        one = jnp.eye(cells.groups.count, dtype=bool)[:, :, None]
+        if isinstance(structure, Periods):
+            lags = structure.cell_lags(cells)
+            between = structure.between(theta["corr"], lags)
+            same = between + structure.within(theta["corr"], lags)
+        else:
+            between = same = structure.link.inverse(theta["corr"])[one.astype(int)]
+        person = cells.labels[PLACE] - cells.groups.spread(sum_before(cells.sizes))
+        person = cells.labels[PERSON] if isinstance(structure, Cohort) else person
+        scale = theta["shrink"] * (cells.filled[:, None] & cells.filled[None])
+        cell = jnp.where(cells.present > 0, cells.groups.index, -1)
+        rows = (a.astype(jnp.int32) for a in (cell, person * cells.present))
+        return between * scale, jnp.where(one, 1, same * scale), *rows
+
+    return pieces.whitened.data.map(of_block)
+
+
+def _cell_correlations(solved: Solved, thinned: bool) -> list[CellCorrelation]:
+    """Each block's correlation, with its tiles side by side."""
+    by_block = []
+    for tiles in first(solved.evaluate([_cell_tables])[0]):
+        between, same, cell, person = map(joined_tiles, tiles)
+        people = int(person.max()) + 1
+        by_block.append(CellCorrelation(between, same, cell, person, people, thinned))
+    return by_block
+
+
 def _correlations(solved: Solved, method: Method, in_cells: bool) -> tuple[Sequence[Values], str]:
     """Each block's correlation, and its description. A working independence says nothing of it."""
     if in_cells:
-        return cell_correlation.correlations(solved, method == THRESHOLDED), "the fitted one"
+        return _cell_correlations(solved, method == THRESHOLDED), "the fitted one"
     if solved.model.structure.size or solved.model.structure.dense:
         return first(solved.evaluate([diagnostics.correlation_matrices])[0]), "the fitted one"
     masks = [np.asarray(block.layout.mask)[0] for block in solved.problem.data.blocks]

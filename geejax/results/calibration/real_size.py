@@ -19,7 +19,7 @@ from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Hypothesis, Statement
 from geejax.packing.sample import Sample
 from geejax.results import tables
-from geejax.results.calibration import cell_correlation, fit_generator
+from geejax.results.calibration import fit_generator
 from geejax.results.plots import figures
 from geejax.runtime.compiler import meanwhile
 from geejax.runtime.plan import Plan
@@ -128,7 +128,7 @@ def calibrate(
     hypothesis, references = report.hypothesis(term), [degrees.resolve(one) for one in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)
     method, solved = _method(sample), _trimmed(report.solved, sample)
-    by_cells = pairs > PAIRS and cell_correlation.can_draw(solved.model, method)
+    by_cells = pairs > PAIRS and fit_generator.can_draw_by_cell(solved.model, method)
     if not by_cells:
         limits.check_numbers(pairs, "Drawing these clusters", 'Use cov="md", df="k-p".', PAIRS)
     if not solved.converged[0]:

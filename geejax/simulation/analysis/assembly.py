@@ -77,7 +77,6 @@ class Assemble:
     gaps: bool
 
     def __call__(self, packing: Packing, draws: Draws) -> Data:
-        columns = first(self.reader(packing.fixed, shared(draws)))
-        return pack_traced(
-            self.model, packing.padding, columns, packing.design, packing.fixed_scale, self.gaps
-        )
+        fixed, padding, design, fixed_scale = packing
+        columns = first(self.reader(fixed, shared(draws)))
+        return pack_traced(self.model, padding, columns, design, fixed_scale, self.gaps)

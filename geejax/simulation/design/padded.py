@@ -5,12 +5,9 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from jaxtyping import Array
 
 from geejax import limits
 from geejax.errors import GeeError, choose, warn
-from geejax.families.family import Family
-from geejax.families.links import ModelLink
 from geejax.families.standard import POISSON
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import Kernel, once, run
@@ -80,16 +77,12 @@ def correlation_of(
     return corr.dense()
 
 
-def _true_means(family: Family, link: ModelLink, eta: Array) -> Array:
-    return family.true_means(link, eta)
-
-
 def sampler_of(
     setting: Setting, method: Method, model: TrueModel, covariates: Mapping[str, np.ndarray]
 ) -> Sampler:
     """The sampler of a setting's outcomes, at covariates that all its draws share."""
     eta = model.predictors(setting.coef, covariates, setting.shape)
-    mean = once(_true_means, (model.family, model.link), eta)
+    mean = once(type(model.family).true_means, (model.family, model.link), eta)
     corr = correlation_of(setting, method, covariates)
     target = make_target(model.family, method, mean, corr, setting.scale)
     target = model.with_trials(target, covariates)

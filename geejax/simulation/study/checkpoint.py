@@ -14,6 +14,7 @@ from geejax.simulation.study.totals import Totals
 from geejax.user_functions.function_digest import state_digest
 
 FORMAT, VERSION = "geejax-checkpoint", 2
+PYTHON = sys.implementation.cache_tag  # the digest of the functions' state holds bytecode
 SECONDS_BETWEEN_SAVES = 1.0
 _ROUND = [lead * 10**power for power in range(8) for lead in (1, 2, 3, 4, 5, 6, 8, 15, 25)]
 
@@ -35,11 +36,7 @@ class Checkpoint:
         self, path: str | os.PathLike[str], study: Identity, reps: int, settings: int
     ) -> None:
         self.path, self.study, self.reps, self.due = Path(path), study, reps, 0.0
-        self.head = {
-            "study": study.digest(),
-            "state": state_digest([study.designs, study.analyses]),
-            "python": sys.implementation.cache_tag,  # the state holds bytecode
-        }
+        self.digest, self.state = study.digest(), state_digest([study.designs, study.analyses])
         self.totals, self.version = [Totals() for _ in range(settings)], VERSION
         if self.path.exists():
             self._read()
@@ -49,9 +46,8 @@ class Checkpoint:
             raise self._refusal(f"already holds {done:,} replicates, more than reps={reps:,}")
 
     def _refusal(self, cause: str) -> GeeError:
-        return GeeError(
-            f"The checkpoint {self.path} {cause}. It is untouched: choose another path."
-        )
+        cure = "It is untouched: choose another path."
+        return GeeError(f"The checkpoint {self.path} {cause}. {cure}")
 
     def _read(self) -> None:
         try:
@@ -65,16 +61,13 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a geejax checkpoint") from error
         if not known:
             raise self._refusal(f"has format {kind} {self.version}, which needs a newer geejax")
-        if self.version == 1:  # it does not say for how many replicates it was meant
-            counts = dict.fromkeys([self.reps, *(cell.done for cell in self.totals), *_ROUND])
-            if not any(study == self.study.digest(reps) for reps in counts):
-                raise self._refusal("belongs to a different study")
-        elif study != self.head["study"]:
+        # Version 1 does not say for how many replicates it was meant.
+        counts = dict.fromkeys([self.reps, *(cell.done for cell in self.totals), *_ROUND])
+        if study not in (map(self.study.digest, counts) if self.version == 1 else [self.digest]):
             raise self._refusal("belongs to a different study")
-        elif stored.get("python") == self.head["python"] and stored["state"] != self.head["state"]:
-            raise self._refusal(
-                "belongs to a different study: a value that a function reads changed"
-            )
+        if stored.get("python") == PYTHON and stored["state"] != self.state:
+            cause = "a value that a function reads changed"
+            raise self._refusal(f"belongs to a different study: {cause}")
 
     def save_if_due(self) -> None:
         if time.monotonic() >= self.due:
@@ -82,7 +75,8 @@ class Checkpoint:
 
     def save(self) -> None:
         begun, draft = time.monotonic(), self.path.with_name(f".{self.path.name}.part")
-        head = {"format": FORMAT, "version": VERSION, **self.head}
+        head = {"format": FORMAT, "version": VERSION, "study": self.digest}
+        head |= {"state": self.state, "python": PYTHON}
         try:
             with draft.open("w", encoding="utf-8") as file:
                 file.write(json.dumps({**head, "settings": [vars(cell) for cell in self.totals]}))
