@@ -90,3 +90,10 @@ def test_score_tests_match_dense_ones():
     test = fit.proportional_odds_test()
     close(test.statistic, multinomial.score_statistic(*pieces_of(fit, free), steps), 1e-6)
     assert test.df_num == 6
+
+
+def test_a_joint_test_takes_the_smallest_df_of_its_rows(visits):
+    fitted = fit(visits, cov="md", df="satterthwaite")
+    each = fitted.tidy().set_index("term")["df"][["arm", "x"]]
+    assert each.max() > each.min() + 1
+    close(fitted.wald("arm = 0, x = 0").df_den, each.min())

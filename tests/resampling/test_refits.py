@@ -57,6 +57,9 @@ def test_failed_refits_are_counted_and_named(trial):
     with pytest.warns(geejax.GeeWarning, match=rf"failed in 1 of 18 deletions \(cluster {lone}\)"):
         found = fit(trial, "y ~ arm + x", cov="jackknife")
     assert list(found.refits().dropna().index.symmetric_difference(trial["id"].unique())) == [lone]
+    shifts = found.refits().dropna() - found.coef
+    with pytest.warns(geejax.GeeWarning, match="uses the others"):
+        close(found.vcov("paik"), 15 / 18 * 18 / 17 * shifts.T @ shifts)
 
 
 def test_a_bootstrap_draw_equals_a_fit_to_the_resampled_clusters(trial):

@@ -74,3 +74,15 @@ def test_a_rare_sparse_replicate_is_passed_over():
     y, x = stack(200)
     y[0, 3:] = 0
     assert doubt(y, x) is None
+
+
+@pytest.mark.filterwarnings("ignore:There are 3 clusters")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_test_with_a_singular_covariance_is_undefined(seed):
+    """Three clusters' scores add to zero, so their sandwich has rank 2."""
+    rng = np.random.default_rng(seed)
+    data = {"id": np.arange(30) // 10, **dict(zip("yab", rng.normal(size=(3, 30)), strict=True))}
+    fitted = geejax.gee("y ~ a + b", data, groups="id")
+    with pytest.warns(GeeWarning, match="test is undefined"):
+        assert np.isnan(fitted.wald(np.eye(3)).p_value)
+    assert np.isfinite(fitted.wald("a = 0, b = 0").p_value)

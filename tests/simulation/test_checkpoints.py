@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+import types
 from dataclasses import replace
 
 import jax
@@ -76,3 +77,17 @@ def test_a_changed_function_is_a_different_study(tmp_path):
     study(1.0).run(checkpoint=tmp_path / "run.json")
     with pytest.raises(GeeError, match="different study"):
         study(2.0).run(checkpoint=tmp_path / "run.json")
+
+
+def test_so_is_a_change_in_a_module_that_the_function_reads(tmp_path):
+    constants = types.ModuleType("constants")
+    constants.SPREAD = 1.0
+
+    def generate(key, clusters, size):
+        return {"y": constants.SPREAD * jax.random.normal(key, (clusters, size))}
+
+    design = Design(clusters=10, size=3, coef={"Intercept": 0, "arm": 0}, generate=generate)
+    Study(design, reps=2).run(checkpoint=tmp_path / "run.json")
+    constants.SPREAD = 2.0
+    with pytest.raises(GeeError, match="a value that a function reads changed"):
+        Study(design, reps=2).run(checkpoint=tmp_path / "run.json")

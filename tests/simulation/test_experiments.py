@@ -5,9 +5,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from helpers import close
+from helpers import close, drawn
+from scipy import stats
 
-from geejax import Analysis, Design, Study
+from geejax import Analysis, Design, Study, bootstrap
 from geejax.runtime import runner
 
 DESIGN = Design(
@@ -72,3 +73,27 @@ def test_refits_on_the_device_equal_those_on_the_host(cov):
     found = study.run().query("metric == 'mean_se'").set_index("target")["value"]
     each = study.replicates().query("metric == 'std_error'").groupby("target")["value"]
     close(found, each.mean()[found.index])
+
+
+def test_a_replicate_that_loses_clusters_has_its_own_df_and_bootstrap():
+    def generate(key, clusters, size):
+        kept = jax.random.uniform(key, (clusters, 1)) < 0.6
+        return {"mask": kept | (np.arange(clusters) < 4)[:, None]}
+
+    design = Design(clusters=10, size=3, rho=0.3, coef={"Intercept": 0}, generate=generate)
+    cov, reps = bootstrap(reps=20), 24
+    analysis = Analysis(cov=cov, df="k-p", hypotheses="Intercept = 0")
+    study, draws = Study(design, analysis, reps=reps), drawn(design, reps)
+    y, mask = draws.y.reshape(reps, 10, 3), draws.mask.reshape(reps, 10, 3)
+    clusters = mask.any(2).sum(1)
+    errors = []
+    for kept in (values[rows.any(1)].mean(1) for values, rows in zip(y, mask, strict=True)):
+        picks = [
+            np.random.default_rng([0, b]).integers(len(kept), size=len(kept)) for b in range(20)
+        ]
+        errors.append(kept[np.array(picks)].mean(1).std(ddof=1))
+    statistic = (y * mask).sum((1, 2)) / (3 * clusters) / errors
+    assert clusters.min() < 7
+    close(study.run().query("metric == 'mean_se'")["value"], [np.mean(errors)])
+    p_values = study.replicates().query("metric == 'p_value'")["value"]
+    close(p_values, 2 * stats.t.sf(abs(statistic), clusters - 1))

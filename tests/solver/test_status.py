@@ -70,3 +70,11 @@ def test_an_indefinite_estimate_is_shrunk_as_the_dense_one_is():
     assert nested.status == "correlation-shrunk"
     close(np.linalg.eigvalsh(nested.working_correlation(99))[0], 0.05, 1e-5)
     close(parameters(nested)[:2], parameters(pairs)[:2], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The (non-)?events are sparse")
+def test_under_complete_separation_firths_penalty_takes_a_scale_of_a_tenth(visits):
+    """Each arm then solves n(y − μ) + (½ − μ)/10 = 0."""
+    cured = fit(visits.assign(y=visits["arm"]), "y ~ arm", penalty="firth", corr="independence")
+    sizes = visits.groupby("arm").size().to_numpy()
+    close(cured.coef.cumsum(), np.log(20 * sizes + 1) * [-1, 1])
