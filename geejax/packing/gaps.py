@@ -113,7 +113,7 @@ def harmless(
 ) -> Bool[np.ndarray, " outcomes"]:
     """Whether masking the rows that an outcome lacks gives the fit that leaving them out does."""
     whole, schedule, p = np.asarray(seen.all(1)), packer.schedule, columns.x.shape[2]
-    draws_slots = any(e.refits == "bootstrap" for e in packer.options.estimators)
+    draws_slots = any(e.refits and e.refits.draws_slots for e in packer.options.estimators)
     if whole.all() or (draws_slots and len(packer.buckets) > 1):
         return whole
     if not _formulas_act_by_row(packer, sample, scope):

@@ -28,6 +28,7 @@ class Resampling:
 
     method: SolverMethod = field(default=solve, kw_only=True)  # how each resample is refitted
     resampled = staticmethod(reweighted)  # from the data and one resample to the data of its refit
+    draws_slots = False  # whether its seeded results depend on the order of the clusters' slots
 
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
         """Which of the m resamples are made."""
@@ -91,6 +92,7 @@ class Bootstrap(Resampling):
 
     reps: int
     seed: int
+    draws_slots = True
 
     def wanted(self, exists: Values) -> Values:
         return library(exists).ones((*exists.shape[:-1], self.reps), bool)

@@ -14,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 
 import geejax
 from geejax.api import outcome_fits
+from geejax.packing import padding
 
 rng, row = np.random.default_rng(0), np.arange(120)
 DATA = pd.DataFrame({"id": row // 4, "t": row % 4, "arm": row // 4 % 2, "x": rng.normal(size=120)})
@@ -142,3 +143,12 @@ def test_each_of_many_outcomes_has_its_own_levels():
     table = geejax.gee_outcomes(["grade", "tens", "words"], "~ arm + x + t", data, **options)
     close(table["estimate"], np.tile(fit.coef, 3), 1e-6)
     assert list(table["term"][::6]) == ["cut[1|2]", "cut[0|10]", "cut[none|mild]"]
+
+
+def test_gaps_that_move_a_cluster_to_another_bucket_leave_the_bootstrap_as_it_is_alone(monkeypatch):
+    monkeypatch.setattr(padding, "bucket_widths", lambda *_: [2, 4])
+    data = DATA[(DATA["t"] < 2) | (DATA["id"] % 2 == 0)]
+    data = data.assign(gappy=data["y"].mask((data["id"] == 10) & (data["t"] > 1)))
+    options = {"groups": "id", "cov": geejax.bootstrap(reps=20)}
+    table = geejax.gee_outcomes(["y", "gappy"], "~ x", data, **options)
+    close(table["std_error"][2:], geejax.gee("gappy ~ x", data, **options).se())
