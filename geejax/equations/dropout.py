@@ -60,20 +60,21 @@ def _risk(block: Block) -> _Risk:
     return _Risk(seen, block.weighted(at_risk.astype(float)), design, invalid)
 
 
-def _at_risk(data: Data) -> tuple[tuple[_Risk, ...], Float[Array, "d d"], Float[Array, ""]]:
-    """The rows at risk, the basis of their design, and their number.
+def _basis(data: Data, risks: tuple[_Risk, ...]) -> tuple[Float[Array, "d d"], Float[Array, ""]]:
+    """The basis of the design at risk, and its number of rows.
 
     In that basis the columns have mean square 1 and are orthogonal, or nearly 0 if collinear.
     """
-    risks = data.map(_risk)
     count = lax.stop_gradient(jnp.maximum(sum(risk.weight.sum() for risk in risks), 1e-300))
     gram = data.total(lambda _, r: linalg.gram(r.design * r.weight[None], r.design), risks) / count
     gram = lax.stop_gradient(gram)
     unit = lax.rsqrt(jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), 1))
     root = linalg.inverse_root(gram * jnp.outer(unit, unit) + 1e-13 * jnp.eye(len(unit)), 0.0)
-    root = root * unit[None]
-    risks = data.map(lambda _, risk: risk._replace(design=linalg.mix(root, risk.design)), risks)
-    return risks, root.T, count
+    return (root * unit[None]).T, count
+
+
+def _in_basis(data: Data, risks: tuple[_Risk, ...], basis: Array) -> tuple[_Risk, ...]:
+    return data.map(lambda _, risk: risk._replace(design=linalg.mix(basis.T, risk.design)), risks)
 
 
 def _newton(data: Data, risks: tuple[_Risk, ...], count: Array, coef: Array) -> tuple[Array, Array]:
@@ -94,9 +95,9 @@ def _newton(data: Data, risks: tuple[_Risk, ...], count: Array, coef: Array) -> 
 class Logistic(NamedTuple):
     """The fitted model for staying."""
 
-    working: Float[Values, " d"]  # its coefficients in the basis of `_at_risk`
-    coef: Float[Values, " d"]  # its coefficients for the user's columns
-    last_step: Float[Values, " d"]  # in `coef`. It is not small if that runs to infinity.
+    basis: Float[Values, "d d"]  # kept, since another kernel would round it differently
+    coef: Float[Values, " d"]  # in that basis
+    last_step: Float[Values, " d"]  # not small if the coefficients run to infinity
     n_iter: Int[Values, ""]
 
 
@@ -133,11 +134,12 @@ class Dropout(Equation):
     def zeros(self, model: WorkingModel, data: Data) -> Params:
         assert (design := data.blocks[0].dropout) is not None
         zero = np.zeros(design.constant.shape[-3])
-        return {"dropout": Logistic(zero, zero, zero, np.int32(0))}
+        return {"dropout": Logistic(np.diag(zero), zero, zero, np.int32(0))}
 
     def start(self, point: Point) -> Params:
         """Newton's method. Its last step lies outside the loop, and carries the derivatives."""
-        risks, basis, count = _at_risk(point.data)
+        basis, count = _basis(point.data, risks := point.data.map(_risk))
+        risks = _in_basis(point.data, risks, basis)
         held = lax.stop_gradient((point.data, risks, count))
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -148,8 +150,7 @@ class Dropout(Equation):
         start = (jnp.zeros(len(basis)), jnp.ones(()), jnp.int32(0))
         near = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)
         step = _newton(point.data, risks, count, near[0])[0]
-        coef = near[0] + step
-        return {"dropout": Logistic(coef, basis @ coef, basis @ step, near[2])}
+        return {"dropout": Logistic(basis, near[0] + step, step, near[2])}
 
     def step(self, point: Point) -> Point:
         """To the root, and with the weights in place, unless they already are."""
@@ -162,7 +163,8 @@ class Dropout(Equation):
         data = point.data
         if data.blocks[0].dropout is None:
             return data
-        risks, coef = _at_risk(data)[0], point.theta["dropout"].working
+        basis, coef, *_ = point.theta["dropout"]
+        risks = _in_basis(data, data.map(_risk), basis)
         invalid = jnp.concatenate([risk.invalid for risk in risks]).any()
         blocks = data.map(partial(_weigh, self.by == "cluster", coef), risks)
         return data._replace(blocks=blocks, invalid=data.invalid | invalid)

@@ -24,10 +24,8 @@ def plain(clusters: WhitenedClusters, r: Array) -> Array:
 
 def mancl_derouen(clusters: WhitenedClusters, r: Array) -> Array:
     """(I − H_i)⁻¹: Mancl and DeRouen (6)."""
-    root = clusters.complement_root
-    return clusters.through(
-        lambda v: linalg.apply(linalg.transposed(root), linalg.apply(root, v)), r
-    )
+    root, back = clusters.complement_root, linalg.transposed(clusters.complement_root)
+    return clusters.through(lambda v: linalg.apply(back, linalg.apply(root, v)), r)
 
 
 def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:

@@ -48,7 +48,7 @@ class Names:
         """Every name that a hypothesis may use. A bare name in `part` wins a clash."""
         places = {name: tuple(index) for name, index in self.terms.items()}
         places |= {name: (j,) for j, name in enumerate(self.of("all"))}
-        for owner in (*list(self.parts)[1:], "mean", part):
+        for owner in (*list(self.parts)[1:], "mean", "mean" if part == "all" else part):
             places |= {name: (j,) for j, name in enumerate(self.of(owner), self.span(owner).start)}
         products = {name: name.split(":") for name in (*self.terms, *self.mean)}
         reordered = {

@@ -223,9 +223,8 @@ class WhitenedFit:
                 x, terms = jax.tree.map(block.spread, (block.x, rows))
                 return WhitenedClusters(self, block._replace(x=x), terms)
 
-            return function(
-                self.cached(("tile", spread), tile) if self.data.is_one_tile else tile()
-            )
+            is_lone = self.data.is_one_tile
+            return function(self.cached(("tile", spread), tile) if is_lone else tile())
 
         return on_tile
 

@@ -88,9 +88,8 @@ def _pair_counts(packer: Packer, seen: Seen, sizes: np.ndarray) -> np.ndarray:
         return np.zeros(len(seen))
     left, right = schedule.pairs()
     visit = schedule.visit.astype(np.int64)
-    kinds = (
-        visit[left] * schedule.n_visits + visit[right] if lag is None else lag[right] - lag[left]
-    )
+    times = visit[left] * schedule.n_visits + visit[right]
+    kinds = times if lag is None else lag[right] - lag[left]
     parts = np.array_split(seen, min(len(seen) * len(left) // NUMBERS + 1, len(seen)))
     return np.concatenate([_counts(part[:, left] & part[:, right], kinds).min(1) for part in parts])
 

@@ -15,7 +15,7 @@ from geejax.inference.pieces import Pieces
 from geejax.packing.sample import Sample
 from geejax.results.summary import Summary
 from geejax.runtime.runner import first
-from geejax.solver.driver import Problem
+from geejax.solver.driver import Problem, Solver
 from geejax.solver.loop import Solution
 
 EXTREME = {"observation": 20.0, "cluster": 100.0}  # a cluster's is high whenever it leaves early
@@ -30,13 +30,13 @@ _NOBODY_LEFT = (
 
 def as_solved(solved: Solved, logistic: Problem) -> Solved:
     """The dropout equation's estimates, as the solution of a logistic fit to the visits at risk."""
-    staying, cobasis = solved.solution.theta[Dropout.name], logistic.data.cobasis[0]
-    coef, step = staying.coef @ cobasis.T, staying.last_step @ cobasis.T
-    status = Status.SEPARATED if np.linalg.norm(step) > RUNAWAY else Status.CONVERGED
-    blank = Solved.blank(logistic).solution
+    basis, coef, step, n_iter = first(solved.solution.theta[Dropout.name])
+    coef, step = (logistic.data.cobasis[:1] @ basis @ values for values in (coef, step))
+    if np.linalg.norm(step) > RUNAWAY:  # so far out, the finite ones would have no standard errors
+        return Solved(logistic, Solver(logistic).estimate())
+    blank, status = Solved.blank(logistic).solution, np.full(1, Status.CONVERGED, np.int32)
     theta = blank.theta | {"mean": coef, "scale": np.ones((1, 1))}
-    solution = Solution(theta, np.full(1, status, np.int32), staying.n_iter + 1, blank.change, step)
-    return Solved(logistic, solution)
+    return Solved(logistic, Solution(theta, status, n_iter[None] + 1, blank.change, step))
 
 
 def weighted_by(solved: Solved) -> str:

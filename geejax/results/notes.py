@@ -65,7 +65,7 @@ def _status_doubts(solved: Solved, names: Sequence[str]) -> Iterator[str]:
         )
     elif status == Status.MAX_ITER:
         words = {"scale": "the scale", "corr": "the correlation"}
-        parts = [words.get(equation.name, equation.name) for equation in solved.model.followers]
+        parts = [words.get(equation.part, equation.name) for equation in solved.model.followers]
         parts.insert(0, f"the coefficients ({_moving_terms(solved, names)})")
         moving = parts[int(np.argmax(np.nan_to_num(solved.solution.change[0], nan=np.inf)))]
         yield (

@@ -121,7 +121,7 @@ def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i 
     """a bᵀ summed over all rows. For few columns, an optimised loop beats a library call."""
     if len(a) * len(b) > TINY**2 or not OPTIMISED.get():
         rows = jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
-        flat = (jnp.broadcast_to(m, (len(m), *rows)).reshape(len(m), -1) for m in (a, b))
+        flat = (lax.collapse(jnp.broadcast_to(m, (len(m), *rows)), 1, 3) for m in (a, b))
         left, right = flat  # over two axes, XLA would transpose a copy of each
         return (left @ right[0])[:, None] if len(b) == 1 else jnp.einsum("ir,jr->ij", left, right)
     return (a[:, None] * b[None]).sum(2).sum(2)

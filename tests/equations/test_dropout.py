@@ -83,3 +83,22 @@ def test_extreme_weights_and_no_dropout_warn():
     with pytest.warns(geejax.GeeWarning, match="No outcome is missing"):
         found = fit_dropout(DROPOUT.assign(score=score))
     close(found.se(), fit_dropout(DROPOUT.assign(score=score), dropout=None).se())
+
+
+def test_a_separated_dropout_model_keeps_the_errors_of_its_finite_coefficients():
+    leavers = DROPOUT.loc[MISSED & (DROPOUT["arm"] == 1), "cluster"]
+    data = DROPOUT[~DROPOUT["cluster"].isin(leavers)]
+    staying = fit_dropout(data).dropout_fit
+    controls = fit_dropout(data.query("arm == 0"), "score ~ x", dropout="~ lag(score)").dropout_fit
+    assert staying.status == "separated"
+    close(staying.se()[:2], controls.se(), 1e-5)
+
+
+def test_nearly_collinear_dropout_terms_cost_the_weights_no_digits():
+    data = DROPOUT.assign(year=2000.0 + DROPOUT["period"])
+    by_year, by_visit = (
+        fit_dropout(data, dropout=f"~ lag(score) + {terms}")
+        for terms in ("year + I(year**2)", "C(period)")
+    )
+    close(by_year.dropout_weights, by_visit.dropout_weights)
+    close(by_year.se("md"), by_visit.se("md"), 1e-6)

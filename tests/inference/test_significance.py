@@ -97,3 +97,16 @@ def test_a_joint_test_takes_the_smallest_df_of_its_rows(visits):
     each = fitted.tidy().set_index("term")["df"][["arm", "x"]]
     assert each.max() > each.min() + 1
     close(fitted.wald("arm = 0, x = 0").df_den, each.min())
+
+
+def test_a_name_of_the_mean_wins_a_clash_with_one_of_the_scale(visits):
+    fitted = fit(visits.assign(scale=visits["arm"]), "y ~ scale * x", scale="~ x")
+    close(fitted.wald("scale:x = 0", part="all").statistic, fitted.tidy()["statistic"].iloc[3] ** 2)
+
+
+def test_a_score_test_may_fix_every_coefficient(visits):
+    scores = (np.c_[np.ones(len(visits)), visits["x"]] * (visits[["y"]].to_numpy() - 0.5)).T
+    scores = np.array([np.bincount(visits["id"], column) for column in scores])
+    total, fitted = scores.sum(1), fit(visits, "y ~ x", corr="independence")
+    wanted = total @ np.linalg.solve(scores @ scores.T, total)
+    close(fitted.score_test("Intercept = 0, x = 0").statistic, wanted)

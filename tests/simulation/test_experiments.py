@@ -97,3 +97,15 @@ def test_a_replicate_that_loses_clusters_has_its_own_df_and_bootstrap():
     close(study.run().query("metric == 'mean_se'")["value"], [np.mean(errors)])
     p_values = study.replicates().query("metric == 'p_value'")["value"]
     close(p_values, 2 * stats.t.sf(abs(statistic), clusters - 1))
+
+
+def test_a_constant_chance_of_dropout_does_not_read_a_masked_outcome():
+    def masks(fill):
+        def generate(key, clusters, size):
+            return {"y": np.where(np.arange(size) == 1, fill, 1.0), "mask": np.arange(size) != 1}
+
+        design = Design(clusters=200, size=4, coef={"Intercept": 0}, dropout=0.3, generate=generate)
+        return drawn(design, 20).mask.reshape(-1, 4).mean(0)
+
+    close(masks(np.nan), masks(0.0))
+    close(masks(np.nan), [1, 0, 0.7**2, 0.7**3], atol=0.03)

@@ -19,11 +19,9 @@ ByLevel = Float[np.ndarray, "n J K"]
 
 
 def _of_tiles(pieces: Pieces) -> tuple[tuple[Array, Array], ...]:
-    model, beta = pieces.whitened.model, pieces.whitened.theta["mean"]
+    model, data, beta = pieces.whitened.model, pieces.whitened.data, pieces.whitened.theta["mean"]
     assert isinstance(family := model.family, Categorical)
-    return pieces.whitened.data.map(
-        lambda b: (family.means(model.link, b, beta), family.indicators(b))
-    )
+    return data.map(lambda block: (family.means(model.link, block, beta), family.indicators(block)))
 
 
 def _blocks(solved: Solved) -> list[list[ByLevel]]:

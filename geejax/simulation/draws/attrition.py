@@ -60,7 +60,8 @@ class Attrition:
 
         def advance(state: State, visit: list[Array]) -> tuple[State, Array]:
             (staying, begun, previous), (outcome, due, constant, slope, uniform) = state, visit
-            odds, at_risk = constant + slope * previous, due & begun
+            odds = constant + jnp.where(slope == 0, 0, slope * previous)  # a masked y may be NaN
+            at_risk = due & begun
             if self.together:
                 total = jnp.where(at_risk, odds, 0).sum(0, keepdims=True)
                 odds, at_risk = total / jnp.maximum(at_risk.sum(0), 1)[None], at_risk.any(0)[None]
