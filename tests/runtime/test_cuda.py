@@ -88,7 +88,9 @@ def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, job):
 
     monkeypatch.setattr(runner, "call", exporting)
     wanted = job()
-    parts = [part for kernel in lowered for part in (kernel.function, *kernel.static)]
+    parts = [
+        part for kernel in lowered for part in jax.tree.leaves((kernel.function, kernel.static))
+    ]
     assert wanted <= {getattr(part, "__name__", None) for part in parts}
     assert not arrays_in(tuple(lowered))
     targets = set(re.findall(r"custom_call @(\w+)", "".join(lowered.values())))
