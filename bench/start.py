@@ -45,8 +45,12 @@ def _in_turns(commands, rounds):
         )
         return output, time.perf_counter() - begun
 
-    every = [[process(*command) for command in commands] for _ in range(rounds + 1)][1:]
-    seconds = np.median([[taken for _, taken in turn] for turn in every], 0)
+    def turn(step):
+        """Every other round goes backward, so that the machine's drift favours no command."""
+        return [process(*command) for command in commands[::step]][::step]
+
+    every = [turn((-1) ** number) for number in range(rounds + 1)][1:]
+    seconds = np.median([[taken for _, taken in runs] for runs in every], 0)
     return [[output for output, _ in runs] for runs in zip(*every, strict=True)], seconds
 
 
@@ -102,12 +106,12 @@ def release():
     with _source_of(LAST_RELEASE) as old:
         for name, program in TIMED.items():
             code = f"from workloads import *\n{program}\nprint(*run[1:], *run[0])"
-            new, was = _last_numbers(_in_turns([(ROOT, "-c", code), (old, "-c", code)], 5)[0])
+            new, was = _last_numbers(_in_turns([(ROOT, "-c", code), (old, "-c", code)], 4)[0])
             assert_allclose(new[:, 2:], was[:, 2:], rtol=1e-8)
             yield row(name, np.median(new[:, 1]), np.median(was[:, 1]))
             yield row(f"{name}, compiling", np.median(new[:, 0]), np.median(was[:, 0]))
         for trial in ("respiratory", "seizure"):
-            outputs, seconds = _in_turns([(at, "analysis.py", trial) for at in (ROOT, old)], 5)
+            outputs, seconds = _in_turns([(at, "analysis.py", trial) for at in (ROOT, old)], 8)
             assert_allclose(*_last_numbers(outputs), rtol=1e-8)
             yield row(f"analysis of {trial}", *seconds)
 

@@ -1,7 +1,7 @@
 """The one sandwich. It knows only each cluster's stacked scores U_i and slopes H_i."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import jax
@@ -25,6 +25,7 @@ class Sandwich:
     basis: Float[Array, "d d"]
     cobasis: Float[Array, "d d"]  # its inverse
     terms: Callable[[WhitenedFit], tuple[Float[Array, "K d"], Float[Array, "K d d"]]]
+    _covariances: dict[Correction, Array] = field(default_factory=dict)  # many estimators share one
 
     @cached_property
     def scores_and_slopes(self) -> tuple[Array, Array]:
@@ -63,8 +64,10 @@ class Sandwich:
 
     def covariance(self, correction: Correction) -> Float[Array, "d d"]:
         """Σsᵢsᵢᵀ for the clusters' shifts sᵢ, in the user's coordinates."""
-        shifts = self.shifts(correction) @ self.basis.T
-        return shifts.T @ shifts
+        if correction not in self._covariances:
+            shifts = self.shifts(correction) @ self.basis.T
+            self._covariances[correction] = shifts.T @ shifts
+        return self._covariances[correction]
 
 
 class WhitenedSandwich(Sandwich):
