@@ -78,13 +78,13 @@ class OutcomeFits:
             self._values = np.where(self.outcomes.isna(), np.nan, 0.0).T
             self._values[self._is_number] = numeric
         self._seen = ~np.isnan(self._values)
-        self._lessons = self.options.model.family.level_keys(self.outcomes)
+        self._level_keys = self.options.model.family.level_keys(self.outcomes)
         self.status = np.full(len(self._values), Status.INVALID_DATA.value)
 
     def fit(self) -> None:
         """Fit every outcome. A refusal is recorded, and raised only if none can be fitted."""
         left, refusal = np.arange(len(self._values)), None
-        if self.options.dropout is None and not self._lessons:
+        if self.options.dropout is None and not self._level_keys:
             try:
                 with _warnings_into(self.warnings):
                     left = self._fit_together()
@@ -106,7 +106,7 @@ class OutcomeFits:
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
             key = self._seen[j].tobytes() if self.options.dropout is None else j
-            groups.setdefault((key, self._lessons and self._lessons[j]), []).append(j)
+            groups.setdefault((key, self._level_keys and self._level_keys[j]), []).append(j)
         return [np.array(group) for group in groups.values()]
 
     def _read(self, members: np.ndarray) -> Reading:
@@ -117,7 +117,7 @@ class OutcomeFits:
         valid = 0.0 if family.admits(np.zeros(())) else family.interior
         outcome = pd.Series(np.where(self._seen[members].any(0), valid, np.nan), name=name)
         options = self.options
-        if isinstance(options.dropout, str) or self._lessons:
+        if isinstance(options.dropout, str) or self._level_keys:
             outcome = plain(self.outcomes.iloc[:, members[0]], name)
         if isinstance(options.dropout, str):
             options = replace(options, dropout=_LAG.sub(f"lag({name})", options.dropout))
@@ -142,7 +142,7 @@ class OutcomeFits:
         """The outcomes in the rows used. One that `gee` refuses is made infinite: invalid."""
         rows = sample.frame.index
         y = self._values[members][:, rows]
-        unusual = ~self._is_number[members] | bool(self._lessons)
+        unusual = ~self._is_number[members] | bool(self._level_keys)
         trials = None if columns.trials is None else pd.Series(columns.trials[0], rows)
         if trials is not None:
             unusual |= (y % 1 > 0).any(1)
@@ -151,7 +151,8 @@ class OutcomeFits:
             column = plain(self.outcomes.iloc[:, j], str(self.outcomes.columns[j]))[rows[seen]]
             try:
                 n = None if trials is None else trials[seen]
-                y[place, seen] = roles.read_outcome(sample.family, settled(column), n)[1].values
+                column = column if self._level_keys else settled(column)  # `_read` checked levels
+                y[place, seen] = roles.read_outcome(sample.family, column, n)[1].values
             except GeeError as error:
                 y[place, seen], self.refusals[j] = np.inf, error
         return y

@@ -87,7 +87,7 @@ def _at(structure: LocalOdds, tables: Tables, parameters: Float[Array, "d G"]) -
 
 
 def _symmetric(tables: Float[Array, "J J G"]) -> Float[Array, "J J G"]:
-    return (tables + jnp.swapaxes(tables, 0, 1)) / 2
+    return (tables + linalg.transposed(tables)) / 2
 
 
 def _start(structure: LocalOdds, tables: Tables) -> Float[Array, "d G"]:

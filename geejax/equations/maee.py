@@ -41,7 +41,7 @@ class MatrixAdjustment(Equation):
             root = linalg.inverse_root(rest / size, FULL_LEVERAGE)
             root = jnp.where(jnp.isfinite(root).all((0, 1), keepdims=True), root, 0)
             score = (weighted * block.keep(residual)).sum(1) / size
-            shift = linalg.apply(jnp.swapaxes(root, 0, 1), linalg.apply(root, score))
+            shift = linalg.apply(linalg.transposed(root), linalg.apply(root, score))
             adjusted = block.keep(rows.pearson + rows.slope * (block.x * shift[:, None]).sum(0))
             squares = inflation * adjusted * rows.pearson
             return rows._replace(adjusted=adjusted, adjusted_squares=squares)

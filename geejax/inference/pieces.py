@@ -89,12 +89,12 @@ class Pieces:
     @property
     def influence(self) -> Float[Array, "K d"]:
         """bread · U_i."""
-        return self.sandwich.shifts(corrections.plain) @ self.sandwich.basis.T
+        return self.sandwich.moves(corrections.plain)
 
     @property
     def deletion(self) -> Float[Array, "K d"]:
         """(F − F_i)⁻¹U_i: to first order, how far the estimate falls without the cluster."""
-        return self.sandwich.shifts(corrections.mancl_derouen) @ self.sandwich.basis.T
+        return self.sandwich.moves(corrections.mancl_derouen)
 
     def _by_row(self, function: Callable[[Block, RowTerms], Array]) -> Array:
         widest = max(block.y.shape[1] for block in self.whitened.data.blocks)

@@ -1,7 +1,7 @@
 """The one sandwich. It knows only each cluster's stacked scores U_i and slopes H_i."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import jax
@@ -25,7 +25,6 @@ class Sandwich:
     basis: Float[Array, "d d"]
     cobasis: Float[Array, "d d"]  # its inverse
     terms: Callable[[WhitenedFit], tuple[Float[Array, "K d"], Float[Array, "K d d"]]]
-    _covariances: dict[Correction, Array] = field(default_factory=dict)  # many estimators share one
 
     @cached_property
     def scores_and_slopes(self) -> tuple[Array, Array]:
@@ -62,12 +61,13 @@ class Sandwich:
         inflated = whitened.bounded_inflation(leverage) * (scores @ self.cobasis)
         return inflated @ self.basis @ inverse.T
 
+    def moves(self, correction: Correction) -> Float[Array, "K d"]:
+        """The shifts, in the user's coordinates."""
+        return self.shifts(correction) @ self.basis.T
+
     def covariance(self, correction: Correction) -> Float[Array, "d d"]:
-        """Σsᵢsᵢᵀ for the clusters' shifts sᵢ, in the user's coordinates."""
-        if correction not in self._covariances:
-            shifts = self.shifts(correction) @ self.basis.T
-            self._covariances[correction] = shifts.T @ shifts
-        return self._covariances[correction]
+        moves = self.moves(correction)
+        return moves.T @ moves
 
 
 class WhitenedSandwich(Sandwich):

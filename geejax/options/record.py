@@ -26,7 +26,7 @@ from geejax.equations.scale import SCALE_VARIANCES, FixedScale, Scale, ScaleVari
 from geejax.errors import GeeError, between, choose, unknown, warn, whole
 from geejax.families.family import Family, FamilyLike
 from geejax.families.links import CORR_LINKS, IDENTITY, SCALE_LINKS, LinkLike, resolve_link
-from geejax.families.standard import BINARY, BINOMIAL, NEGATIVE_BINOMIAL
+from geejax.families.standard import BINARY, BINOMIAL, NegativeBinomial
 from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
@@ -262,13 +262,13 @@ class Options:
         if self.dropout is not None:
             yield Dropout(self.dropout_weights)
         yield Mean() if self.penalty is None else FirthMean(scale_is_known)
-        if family == NEGATIVE_BINOMIAL:
+        if isinstance(family, NegativeBinomial):
             yield Dispersion(spends_coefficients=by_moments)
         if self.moments == "maee":
             yield MatrixAdjustment()
         variance = _function("scale_variance", self.scale_variance, SCALE_VARIANCES)
         if scale_is_known:
-            yield FixedScale(is_given=is_fixed and family != NEGATIVE_BINOMIAL)
+            yield FixedScale(is_given=is_fixed and not isinstance(family, NegativeBinomial))
         else:
             yield (MomentScale if by_moments else Scale)(variance)
         if isinstance(structure, LocalOdds):

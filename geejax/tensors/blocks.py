@@ -289,3 +289,8 @@ def occupied(data: Data) -> np.ndarray:
     parts = (np.asarray(live_rows(block).any(2)) for block in data.blocks)
     filled = np.hstack([part.reshape(len(part), -1) for part in parts])
     return filled if data.slots is None else filled[:, np.asarray(data.slots)[0]]
+
+
+def joined_tiles(tiles: np.ndarray) -> np.ndarray:
+    """From (tiles, ..., K) to (..., tiles·K)."""
+    return np.concatenate(list(tiles), -1)

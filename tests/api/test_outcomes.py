@@ -152,3 +152,10 @@ def test_gaps_that_move_a_cluster_to_another_bucket_leave_the_bootstrap_as_it_is
     options = {"groups": "id", "cov": geejax.bootstrap(reps=20)}
     table = geejax.gee_outcomes(["y", "gappy"], "~ x", data, **options)
     close(table["std_error"][2:], geejax.gee("gappy ~ x", data, **options).se())
+
+
+def test_levels_that_are_spelled_alike_are_warned_of_once():
+    data = GRADES.assign(words=np.array(["low", "Low", "mid", "high"])[Y])
+    with pytest.warns(geejax.GeeWarning, match="Low") as caught:
+        geejax.gee_outcomes(["words"], "~ arm", data, groups="id", family="nominal")
+    assert sum("Low" in str(warning.message) for warning in caught) == 1

@@ -1,5 +1,7 @@
 """The negative binomial with θ estimated."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import close, fit
@@ -49,3 +51,8 @@ def test_counts_with_no_overdispersion_give_the_poisson_fit(visits):
 def test_it_has_no_scale(counts):
     with pytest.raises(geejax.GeeError, match="estimated theta.*a scale model"):
         fit(counts, scale="~ arm", **ESTIMATED)
+
+
+def test_a_renamed_copy_of_the_family_still_estimates_theta(counts):
+    renamed = replace(geejax.negative_binomial(), name="overdispersed")
+    close(fit(counts, family=renamed).theta, fit(counts, **ESTIMATED).theta)

@@ -25,7 +25,7 @@ from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Rec
 from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
 from geejax.simulation.draws.sampling import Sampler
 from geejax.simulation.draws.target import CellCorrelation, Target
-from geejax.tensors.blocks import Block, Data, Values, library
+from geejax.tensors.blocks import Block, Data, Values, joined_tiles, library
 
 CERTAIN = 1e3  # log odds
 MOST_CELLS = 256  # of a cluster
@@ -39,11 +39,6 @@ def _as_planned(solved: Solved) -> Solved:
     model = replace(solved.model, equations=equations)
     problem = replace(solved.problem, model=model, data=data._replace(blocks=blocks))
     return Solved(problem, solved.solution)
-
-
-def joined_tiles(tiles: np.ndarray) -> np.ndarray:
-    """From (tiles, ..., K) to (..., tiles·K)."""
-    return np.concatenate(list(tiles), -1)
 
 
 def _staying(data: Data, coef: np.ndarray | None) -> tuple[list[dict[str, Values]], str]:

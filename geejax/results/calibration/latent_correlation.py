@@ -11,6 +11,7 @@ from geejax.simulation.draws.generator import root_key
 from geejax.simulation.draws.methods import Method
 from geejax.simulation.draws.sampling import Sampler
 from geejax.simulation.draws.target import Target
+from geejax.tensors.blocks import joined_tiles
 
 MATCHED_ROWS = 40_000  # drawn for each trial value of the correlation
 HALVINGS = 8
@@ -27,7 +28,7 @@ def _of_tiles(pieces: Pieces) -> tuple[tuple[Array, Array], ...]:
 def _blocks(solved: Solved) -> list[list[ByLevel]]:
     """Each block's probabilities and indicators, with its tiles side by side."""
     blocks = first(solved.evaluate([_of_tiles])[0])
-    return [[np.concatenate(list(a), -1).swapaxes(0, 1) for a in block] for block in blocks]
+    return [[joined_tiles(a).swapaxes(0, 1) for a in block] for block in blocks]
 
 
 def _agreement(ordered: bool, shares: ByLevel, seen: Float[np.ndarray, "R n J K"]) -> float:

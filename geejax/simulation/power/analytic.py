@@ -10,7 +10,7 @@ from geejax.correlation.binding import WorkingCorrelation
 from geejax.errors import GeeError, several
 from geejax.families.family import Family
 from geejax.families.links import ModelLink
-from geejax.families.standard import NEGATIVE_BINOMIAL
+from geejax.families.standard import NegativeBinomial
 from geejax.inference import degrees, significance
 from geejax.options import lookup
 from geejax.runtime.runner import once
@@ -38,7 +38,7 @@ def _check(bound: BoundAnalysis) -> None:
         "for an analysis with its own groups": options.groups is not None,
         "for ordinal or nominal outcomes": bool(options.model.family.levels),
         "with odds ratios": options.association != "correlation",
-        "with an estimated theta": options.model.family == NEGATIVE_BINOMIAL,
+        "with an estimated theta": isinstance(options.model.family, NegativeBinomial),
         "with a scale model": options.has_scale_model,
         "with sampling weights": options.sampling_weights is not None,
         "with dropout weights": options.dropout is not None,
