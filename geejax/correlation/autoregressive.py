@@ -18,6 +18,7 @@ from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
 
 SHORT = 6  # rows up to which a matrix beats the chain
+TABLED = 32  # the same for a table of all clusters' products, in the correlation's equation
 SMALLEST_POSITIVE = 1e-8  # where α is held when fractional lags forbid a negative one
 
 
@@ -34,9 +35,9 @@ def _shifted(v: Float[Array, "*m n #K"], rows: int) -> Float[Array, "*m n #K"]:
     return lax.pad(v, 0.0, [(0, 0, 0)] * (v.ndim - 2) + [(rows, -rows, 0), (0, 0, 0)])
 
 
-def _is_short(layout: Layout) -> bool:
+def _is_short(layout: Layout, most: int = SHORT) -> bool:
     """Whether the clusters have the same few times. A chain can then step over absent rows."""
-    return layout.time is not None and layout.time.shape[-1] == 1 and layout.time.shape[-2] <= SHORT
+    return layout.time is not None and layout.time.shape[-1] == 1 and layout.time.shape[-2] <= most
 
 
 def _links(layout: Layout, n: int) -> Float[Array, "n n #K"]:
@@ -111,6 +112,7 @@ class Autoregressive(Structure):
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
         steps = jnp.where(shrink > 0, self._steps(alpha, layout, n), 0)
+        steps = linalg.stored(steps)
         variance = positive(1 - steps * steps)  # of each row's innovation
         if _is_short(layout):
             root = jnp.eye(n)[..., None] - steps[:, None] * _links(layout, n)
@@ -121,7 +123,7 @@ class Autoregressive(Structure):
             return v - steps[None] * _shifted(v, 1)
 
         def solve(v: Array) -> Array:
-            u = innovations(v) * (1 / variance)[None]
+            u = linalg.stored(innovations(v) * (1 / variance)[None])
             return u - _shifted(steps[None] * u, -1)
 
         return Factor(
@@ -153,7 +155,7 @@ class Autoregressive(Structure):
     def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """D₃ᵀz is the derivative of Σρz, and D₃ᵀρ that of Σρρ′ in the first factor."""
         n, one = len(residuals.e), jnp.ones(1)
-        if _is_short(layout):  # a table of products over all clusters is quicker than the chain
+        if _is_short(layout, TABLED if residuals.e.shape[-1] > 1 else SHORT):
             return super().equation(at, alpha, residuals, layout)
 
         def slope(values: Residuals, other: Array | None) -> Array:

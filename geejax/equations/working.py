@@ -69,7 +69,13 @@ class WorkingModel:
         return self.structure.matrix(*self._of_structure(block, theta))
 
     def factor(self, block: Block, theta: Params) -> Factor:
-        return self.structure.factor(*self._of_structure(block, theta))
+        factor = self.structure.factor(*self._of_structure(block, theta))
+        if not self.structure.correlated:
+            return factor._replace(whiten=linalg.stored)
+        return factor._replace(
+            whiten=lambda v: linalg.stored(factor.whiten(linalg.stored(v))),
+            solve=lambda v: linalg.stored(factor.solve(linalg.stored(v))),
+        )
 
     def factored(self, data: Data, theta: Params) -> Data:
         """The data with a dense R factored at θ, so that all that follows shares that work."""
@@ -142,4 +148,5 @@ class Tile:
 
     @cached_property
     def rows(self) -> RowTerms:
-        return self.held_rows._replace(pearson=self.moving_rows.pearson)
+        moving = self.moving_rows
+        return self.held_rows._replace(pearson=moving.pearson, within=moving.within)

@@ -10,7 +10,10 @@ from geejax.tensors.blocks import Values
 
 
 class RowTerms(NamedTuple):
-    """With w a row's precision and v its variance. `pearson` and `slope` are 0 in absent rows."""
+    """With w a row's precision and v its variance. `pearson` and `slope` are 0 in absent rows.
+
+    A cell of equal rows is one row, with their mean as its outcome and the sum of their precisions.
+    """
 
     mean: Float[Array, " n #K"]
     pearson: Float[Array, "n K"]  # ε = (y − μ)√(w/v); NaN if μ is out of range
@@ -19,11 +22,19 @@ class RowTerms(NamedTuple):
     coupling: Float[Array, "m n #K"] | None = None  # multiplies `slope`, if rows have m predictors
     adjusted: Float[Array, "n K"] | None = None  # ε̃, under matrix-adjusted equations
     adjusted_squares: Float[Array, "n K"] | None = None
+    within: Float[Array, "n K"] | None = None  # in a cell, Σε² less the square of its `pearson`
 
     @property
     def squares(self) -> Float[Array, "n K"]:
         """The squared residuals, of which the scale is the mean."""
-        return self.pearson**2 if self.adjusted_squares is None else self.adjusted_squares
+        return (
+            self.products(self.pearson) if self.adjusted_squares is None else self.adjusted_squares
+        )
+
+    def products(self, shifted: Float[Array, "n K"]) -> Float[Array, "n K"]:
+        """The residuals times a shifted copy of them, summed over any cell's rows."""
+        products = self.pearson * shifted
+        return products if self.within is None else products + self.within
 
     def coupled(self, values: Float[Array, "p n #K"], back: bool = False) -> Float[Array, "p n #K"]:
         """Each row's matrix of slopes, or with `back` its transpose, times the row's places."""

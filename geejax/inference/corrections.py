@@ -5,6 +5,7 @@ coordinates, in which Q is its design and QQᵀ its hat matrix H_i.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
@@ -30,7 +31,7 @@ def mancl_derouen(clusters: WhitenedClusters, r: Array) -> Array:
 
 def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:
     """The principal root of (I − H_i)⁻¹."""
-    return clusters.spectral(lax.rsqrt, r)
+    return clusters.through(partial(linalg.apply, clusters.complement_half), r)
 
 
 def fay_graubard(clusters: WhitenedClusters, r: Array) -> Array:

@@ -135,6 +135,11 @@ class WhitenedClusters:
         return linalg.inverse_root(linalg.identity_like(self.hat) - self.hat, FULL_LEVERAGE)
 
     @cached_property
+    def complement_half(self) -> Float[Array, "m m K"]:
+        """(I − hat)^(−½)."""
+        return linalg.inverse_square_root(linalg.identity_like(self.hat) - self.hat, FULL_LEVERAGE)
+
+    @cached_property
     def fay_graubard_scale(self) -> Float[Array, "p K"]:
         """The diagonal of Fay and Graubard's C_i."""
         left, right = (jnp.tensordot(m, self.design, 1) for m in (self.fit.coroot.T, self.fit.root))

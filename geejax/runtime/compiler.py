@@ -23,7 +23,8 @@ from geejax.tensors import linalg
 _ALWAYS = {
     # YNNPACK is slow on short axes. Its dots-only mode gave wrong numbers in jaxlib 0.10.2.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it unfuses sums of over 32 terms
+    # The first unfuses sums of over 32 terms. The second drops `linalg.stored` before fusing.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
 }
 OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
     Effort.QUICK: {
@@ -37,11 +38,15 @@ OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_prefer_vector_width": 512,
     },
     Effort.FULL: {**_ALWAYS, "xla_cpu_prefer_vector_width": 512},
 }
 # Chunks have a thread each, so splitting their loops over the cores only adds overhead.
-CHUNK_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+CHUNK_OPTIONS = {
+    "xla_disable_hlo_passes": f"{_ALWAYS['xla_disable_hlo_passes']},cpu-parallel-task-assigner"
+}
 TURN_SECONDS = 2.0  # the longest wait for a turn, since a user's traced function may start a fit
 _FRAMES = "jax_traceback_in_locations_limit"
 
@@ -53,7 +58,10 @@ _rehearsal: ContextVar[threading.Thread | None] = ContextVar("rehearsal", defaul
 def _known(*options: tuple[str, object]) -> set[str]:
     """The names of those of these compiler options that this release of XLA has."""
     try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+        barrier = jax.jit(
+            lambda a: -jax.lax.optimization_barrier(-a), compiler_options=dict(options)
+        )
+        barrier.lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return {option[0] for option in options if len(options) > 1 and _known(option)}
     return {name for name, _ in options}
@@ -66,7 +74,7 @@ def options(effort: Effort, batched: bool = False) -> dict[str, object]:
 
 
 @contextmanager
-def _tracing(effort: Effort) -> Iterator[None]:
+def _tracing(effort: Effort, on_cpu: bool) -> Iterator[None]:
     """Trace in this thread's turn. The trace names no source lines, which would slow XLA."""
     with ExitStack() as undo:
         if _turn.acquire(timeout=TURN_SECONDS):
@@ -74,7 +82,9 @@ def _tracing(effort: Effort) -> Iterator[None]:
             if frames := jax.config.values.get(_FRAMES):
                 undo.callback(jax.config.update, _FRAMES, frames)
                 jax.config.update(_FRAMES, 0)
-        undo.callback(linalg.OPTIMISED.reset, linalg.OPTIMISED.set(effort is Effort.FULL))
+        is_quick = effort is Effort.QUICK
+        code = linalg.Code(not is_quick, effort is Effort.FULL, on_cpu and not is_quick)
+        undo.callback(linalg.CODE.reset, linalg.CODE.set(code))
         with collector.paused():
             yield
 
@@ -112,7 +122,7 @@ def compiled(function: Callable, device: jax.Device, effort: Effort, batched: bo
 
     def prepare(*arrays: object) -> None:
         """Trace and compile. JAX keeps both results for the call itself."""
-        with _tracing(effort):
+        with _tracing(effort, device.platform == "cpu"):
             lowered = jitted.lower(*arrays)
         if (rehearsal := _rehearsal.get()) and rehearsal.ident is None:
             rehearsal.start()

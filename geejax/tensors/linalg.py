@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,25 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
+Tree = TypeVar("Tree")
+
 SINGULAR = 1e-12  # a pivot this small, beside the mean of its matrix's diagonal, is 0
 SMALL = 12  # the largest order at which array operations beat a LAPACK call
 UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
 INLINE_WORK = 2**10  # Σn³ in one call on a CPU: far below what jaxlib shares among its threads
-OPTIMISED = ContextVar("optimised", default=True)  # whether the kernel in hand will be, fully
+
+
+class Code(NamedTuple):
+    """The machine code that the kernel in hand will get, which decides how it is best written."""
+
+    vector_loops: bool = True
+    vector_sums: bool = True
+    heeds_stores: bool = False  # see `stored`
+
+
+CODE = ContextVar("code", default=Code())  # noqa: B039  it cannot be changed
 
 
 def _in_groups(function: Callable[..., Any], most: int, flat: tuple[Array, ...]) -> Any:
@@ -61,6 +73,15 @@ def _few_at_a_time(function: Callable[..., Any], *stacks: Array) -> Any:
     batch = stacks[0].shape[2:]
     out = mapped(*(jnp.moveaxis(a.reshape(*a.shape[:2], math.prod(batch)), -1, 0) for a in stacks))
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1).reshape(*a.shape[1:], *batch), out)
+
+
+def stored(values: Tree) -> Tree:
+    """Values that are written out once, by a loop of their own.
+
+    XLA would compute them again in each reader. Fused into a sum or across a reshape, they would
+    also keep its loop from being vectorised.
+    """
+    return jax.tree.map(lax.optimization_barrier, values) if CODE.get().heeds_stores else values
 
 
 def _index(like: Array, axis: int) -> Array:
@@ -119,9 +140,9 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
 
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
     """a bᵀ summed over all rows. For few columns, an optimised loop beats a library call."""
-    if len(a) * len(b) > TINY**2 or not OPTIMISED.get():
+    if len(a) * len(b) > TINY**2 or not CODE.get().vector_sums:
         rows = jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
-        flat = (lax.collapse(jnp.broadcast_to(m, (len(m), *rows)), 1, 3) for m in (a, b))
+        flat = (lax.collapse(stored(jnp.broadcast_to(m, (len(m), *rows))), 1, 3) for m in (a, b))
         left, right = flat  # over two axes, XLA would transpose a copy of each
         return (left @ right[0])[:, None] if len(b) == 1 else jnp.einsum("ir,jr->ij", left, right)
     return (a[:, None] * b[None]).sum(2).sum(2)
@@ -250,6 +271,33 @@ def matrix_function(
 ) -> Float[Array, "n K"]:
     """function(a) v, where `function` acts on the eigenvalues."""
     return apply(a.vectors, function(a.values) * apply(transposed(a.vectors), v))
+
+
+def inverse_square_root(a: Float[Array, "n n K"], floor: float) -> Float[Array, "n n K"]:
+    """The symmetric a^(−½), for eigenvalues up to 1. It is NaN unless all are above `floor`.
+
+    Newton and Schulz's iteration needs only products, which for small matrices beat LAPACK.
+    No derivative flows through it.
+    """
+    if len(a) > SMALL or not CODE.get().vector_loops:
+        values, vectors = eigen(a)
+        scaled = vectors * lax.rsqrt(jnp.where(values > floor, values, jnp.nan))[None]
+        return jnp.einsum("ijk,ljk->ilk", scaled, vectors)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, miss, count = state  # miss = I − root·a·root
+        square, change = stored((product(miss, miss), product(root, miss)))
+        return root + change / 2, 0.75 * square + 0.25 * stored(product(square, miss)), count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        """A small eigenvalue grows 2.25-fold in a step, and a few more steps finish it."""
+        return (diagonal(state[1]) > 1e-7).any() & (state[2] < 6 - math.log(floor, 2.25))
+
+    miss = identity_like(a) - lax.stop_gradient(a)
+    start = (identity_like(a) + 0 * miss, miss, jnp.zeros(()))
+    root, miss, _ = lax.while_loop(unfinished, advance, start)
+    regular = (root * root).sum((0, 1), keepdims=True) < 1 / floor
+    return jnp.where(regular, root + stored(product(root, miss)) / 2, jnp.nan)
 
 
 def regular_inverse_root(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
