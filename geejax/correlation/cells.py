@@ -10,6 +10,7 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -23,7 +24,7 @@ from geejax.correlation.structure import (
     positive,
     sum_before,
 )
-from geejax.tensors.blocks import Layout
+from geejax.tensors.blocks import Layout, Runs, Values
 from geejax.tensors.groups import Groups
 
 PLACE, CELL, OTHERS = 0, 1, 2  # the rows of `Layout.labels`; a place is a rank by cell, then row
@@ -62,11 +63,13 @@ class Cells:
 
     @cached_property
     def groups(self) -> Groups:
+        if self.layout.runs is not None:
+            return Groups.runs(self.layout.runs.count, self.n)
         return Groups.of(self.labels[CELL], min(self.width, self.n))
 
     @cached_property
     def sizes(self) -> Float[Array, " cells #K"]:
-        sizes = self.groups.sum(self.present)
+        sizes = self.groups.sum(self.layout.sizes(self.n))
         shape = jnp.broadcast_shapes(sizes.shape, self.groups.index[:1].shape)
         return jnp.broadcast_to(sizes, shape)
 
@@ -75,17 +78,22 @@ class Cells:
         return self.sizes > 0
 
     def mean(self, values: Float[Array, " n #K"]) -> Float[Array, " cells #K"]:
-        return self.groups.sum(jnp.where(self.present > 0, values, 0)) / jnp.maximum(self.sizes, 1)
+        total = self.groups.sum(jnp.where(self.present > 0, values * self.layout.sizes(self.n), 0))
+        return total / jnp.maximum(self.sizes, 1)
 
     def inner_products(self, residuals: Residuals) -> Float[Array, " cells #K"]:
         """Each cell's unweighted Σz."""
         e, earlier = residuals.e, residuals.adjusted
         sums = self.groups.sum(e)
+        inner = 0 if residuals.inner is None else self.groups.sum(residuals.inner)
         if earlier is None:
-            return (sums * sums - self.groups.sum(e * e)) / 2
-        places = Groups.of(self.labels[PLACE], self.n)
-        running = places.spread(sum_before(places.sum(earlier)))
-        return self.groups.sum(running * e) - sum_before(self.groups.sum(earlier)) * sums
+            return (sums * sums - self.groups.sum(e * e)) / 2 + inner
+        if self.layout.counts is None and self.layout.runs is None:
+            places = Groups.of(self.labels[PLACE], self.n)
+            running = places.spread(sum_before(places.sum(earlier)))
+        else:  # the rows are in the order of their places
+            running = sum_before(earlier)
+        return self.groups.sum(running * e) - sum_before(self.groups.sum(earlier)) * sums + inner
 
     def pair_sums(self, correlations: Callable[[Array], Array], residuals: Residuals) -> PairSums:
         """The pairs within each cell, and between it and each later one."""
@@ -107,6 +115,7 @@ class Cells:
         factor of M, which is G plus those on its diagonal.
         """
         groups, present, filled = self.groups, self.present, self.filled
+        unit = self.layout.unit(self.n)[None]
         sizes = jnp.maximum(self.sizes, 1)
         deviations = (sizes - 1).sum(0)
 
@@ -116,9 +125,9 @@ class Cells:
             means = of_means(variances)
 
             def applied(v: Array, on_rest: Array, on_means: LinearMap, divisor: Array) -> Array:
-                mean = groups.sum(v) / sizes[None]
+                mean = groups.sum(v if self.layout.counts is None else v * unit) / sizes[None]
                 shift = on_means(mean) / divisor[None] - mean * on_rest[None, None]
-                return v * on_rest[None, None] + groups.spread(shift) * present[None]
+                return v * on_rest[None, None] + groups.spread(shift) * unit
 
             def inverse_diagonal() -> Array:
                 by_cell = (1 - 1 / sizes) / across[None] + means.inverse_diagonal() / sizes**2
@@ -152,6 +161,18 @@ class CellStructure(Structure):
     def pair_sums(self, cells: Cells, residuals: Residuals) -> list[PairSums]:
         """Sets that add up to all the pairs."""
         raise NotImplementedError
+
+    def distinctions(self, layout: Layout) -> list[Values] | None:
+        assert layout.labels is not None
+        return [layout.labels[..., CELL, :, :]]
+
+    def runs(self, layout: Layout, present: np.ndarray) -> Runs | None:
+        assert layout.labels is not None
+        return Runs.of(np.asarray(layout.labels[..., CELL, :, :]), present)
+
+    def ranks(self, layout: Layout) -> Values:
+        assert layout.labels is not None
+        return layout.labels[..., PLACE, :, :]
 
     def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
         return by_row or (weighted and not self.level_means)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.structure import SINGULAR, Classes, Factor, Residuals, Structure, sum_before
 from geejax.data.schedule import Schedule
-from geejax.tensors.blocks import Layout
+from geejax.tensors.blocks import Layout, Values
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,9 @@ class Independence(Structure):
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         return jnp.zeros((n, n, 1))
+
+    def distinctions(self, layout: Layout) -> list[Values]:
+        return []
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
         return Factor(lambda v: v, lambda v: v, jnp.zeros(1), lambda: jnp.ones((1, 1)))
@@ -37,8 +40,11 @@ class Exchangeable(Classes):
         return jnp.zeros((n, n, 1), jnp.int32)
 
     def _eigenvalues(self, rho: Array, layout: Layout, n: int) -> tuple[Array, Array, Array]:
-        rows = jnp.maximum(layout.present(n).sum(0), 1)
+        rows = jnp.maximum(layout.sizes(n).sum(0), 1)
         return rows, 1 + (rows - 1) * rho, jnp.where(rows > 1, 1 - rho, 1)
+
+    def distinctions(self, layout: Layout) -> list[Values]:
+        return []
 
     def factor(self, alpha: Array, shrink: Array, layout: Layout, n: int) -> Factor:
         rho = shrink * self.link.inverse(alpha[0])
@@ -46,8 +52,9 @@ class Exchangeable(Classes):
         across = jnp.where(jnp.minimum(along, across) > SINGULAR, across, jnp.nan)
 
         def scaled(v: Array, on_mean: Array, on_rest: Array) -> Array:
-            shift = v.sum(1, keepdims=True) * ((on_mean - on_rest) / rows)[None, None]
-            return v * on_rest[None, None] + shift * layout.present(n)[None]
+            unit = layout.unit(n)[None]
+            total = (v if layout.counts is None else v * unit).sum(1, keepdims=True)
+            return v * on_rest[None, None] + total * ((on_mean - on_rest) / rows)[None, None] * unit
 
         return Factor(
             lambda v: scaled(v, lax.rsqrt(along), lax.rsqrt(across)),
@@ -62,10 +69,10 @@ class Exchangeable(Classes):
 
     def moments(self, residuals: Residuals, layout: Layout) -> tuple[Array, Array]:
         def pairs(values: Residuals) -> Array:
+            e, inner = values.e, 0 if values.inner is None else (values.inner * values.weight).sum()
             if values.by_row or values.adjusted is not None:
-                return (sum_before(values.earlier) * values.later).sum()[None]
-            e = values.e
-            return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2
+                return (sum_before(values.earlier) * values.later).sum()[None] + inner
+            return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2 + inner
 
         return pairs(residuals), pairs(residuals.counting(layout.present(len(residuals.e))))
 

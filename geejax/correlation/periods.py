@@ -8,12 +8,21 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from geejax.correlation.cells import OTHERS, Cells, CellStructure, Factoring, times_shrink, upper
+from geejax.correlation.cells import (
+    CELL,
+    OTHERS,
+    Cells,
+    CellStructure,
+    Factoring,
+    times_shrink,
+    upper,
+)
 from geejax.correlation.structure import SINGULAR, Factor, PairSums, Residuals
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Layout
+from geejax.tensors.blocks import Layout, Runs
 from geejax.tensors.groups import Groups
 from geejax.tensors.linalg import both, distances, log_det, product, times, transposed
 
@@ -80,6 +89,8 @@ class _CohortTable:
     @cached_property
     def _places(self) -> Groups:
         labels = self.cells.labels
+        if self.cells.layout.runs is not None:
+            return Groups.runs(self.cells.n, self.cells.n)
         return Groups.of(labels[VISIT] * self.persons + labels[PERSON], self.visits * self.persons)
 
     def of(self, rows: Float[Array, "*m n #K"]) -> Float[Array, "*m V P #K"]:
@@ -115,7 +126,21 @@ class Cohort(Periods):
     n_persons: int = 1
     n_visits: int = 1
 
+    def distinctions(self, layout: Layout) -> None:
+        """It tells every person apart."""
+
+    def runs(self, layout: Layout, present: np.ndarray) -> Runs | None:
+        """Each period must also list the same people, in one order."""
+        if (runs := super().runs(layout, present)) is None or layout.labels is None:
+            return None
+        labels, n = np.moveaxis(np.asarray(layout.labels), -3, 0), present.shape[-2]
+        place = labels[VISIT] * (n // runs.count) + labels[PERSON]
+        in_place = (place == np.arange(n)[:, None]) & (labels[VISIT] == labels[CELL])
+        return runs if (in_place | ~present).all() else None
+
     def _table(self, cells: Cells) -> _CohortTable:
+        if (runs := cells.layout.runs) is not None:
+            return _CohortTable(cells, runs.count, cells.n // runs.count)
         return _CohortTable(cells, min(self.n_visits, cells.n), min(self.n_persons, cells.n))
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:

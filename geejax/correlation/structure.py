@@ -11,12 +11,13 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.families.links import IDENTITY, ModelLink
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Layout
+from geejax.tensors.blocks import Layout, Runs, Values
 
 SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefinite
 FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
@@ -39,6 +40,8 @@ class Residuals(NamedTuple):
     adjusted: Float[Array, "n K"] | None = None  # stands in for e_j
     variance: CorrVariance | None = None  # V₃; None: the identity
     mean: Float[Array, " n #K"] | None = None  # which V₃ reads
+    inner: Float[Array, " n #K"] | None = None  # Σz within each row, if it sums `counts` rows
+    counts: Float[Array, " n #K"] | None = None
 
     @property
     def earlier(self) -> Float[Array, " n #K"]:
@@ -55,11 +58,17 @@ class Residuals(NamedTuple):
 
     def counting(self, present: Float[Array, " n #K"]) -> "Residuals":
         """Ones in place of the residuals, whose products count the pairs."""
-        return Residuals(present, self.weight)
+        if self.counts is None:
+            return Residuals(present, self.weight)
+        return Residuals(self.counts, self.weight, inner=self.counts * (self.counts - 1) / 2)
 
     def products(self, pairs: Bool[Array, "n n #K"], pooled: bool) -> Float[Array, "n n #K"]:
         """The weighted z of these pairs, summed over the clusters if `pooled`."""
         later = self.later
+        if self.inner is not None:
+            own = jnp.eye(len(later))[:, :, None] * (self.inner * self.weight)[None]
+            others = self._replace(inner=None).products(pairs, pooled)
+            return others + (own.sum(-1, keepdims=True) if pooled else own)
         if not pooled:
             return jnp.where(pairs, self.earlier[:, None] * later[None], 0)
         earlier = jnp.broadcast_to(self.earlier, later.shape)
@@ -145,6 +154,18 @@ class Structure:
     def needs_rows_first(self, layout: Layout) -> bool:
         """Whether each cluster's rows must come first, with no absent row between them."""
         return False
+
+    def distinctions(self, layout: Layout) -> list[Values] | None:
+        """The arrays by which it tells rows apart, if it can take equal rows as one cell."""
+        return None
+
+    def runs(self, layout: Layout, present: np.ndarray) -> Runs | None:
+        """On the host: whether the `present` rows are laid out regularly in its cells."""
+        return None
+
+    def ranks(self, layout: Layout) -> Values | None:
+        """Each row's place in the order of its pairs, if that is not its position."""
+        return None
 
     def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
         """Whether a fit forms n×n arrays, if it has a V₃ or weights that differ by row."""

@@ -34,9 +34,18 @@ CORR_VARIANCES = {"identity": None, "prentice": prentice}
 
 
 def pair_residuals(block: Block, rows: RowTerms, phi: Float[Array, "#n #K"]) -> Residuals:
-    unit = lax.rsqrt(phi)
-    adjusted = None if rows.adjusted is None else rows.adjusted * unit
-    return Residuals(rows.pearson * unit, block.by_presence(block.weights), adjusted)
+    """Standardised residuals. A cell gives their sums, and the sum of its own pairs' products."""
+    count, weight = block.layout.counts, block.by_presence(block.weights)
+    unit = lax.rsqrt(phi) * (1 if count is None else jnp.sqrt(count))
+    e, adjusted = rows.pearson * unit, None if rows.adjusted is None else rows.adjusted * unit
+    if count is None or block.within is None:
+        return Residuals(e, weight, adjusted)
+    inner = (e * e - rows.products(rows.pearson) / phi) / 2
+    if adjusted is not None:  # each row meets the adjustment of every earlier one
+        assert block.within.trend is not None
+        ranked = e * (count - 1) / 2 + block.keep(block.within.trend * rows.root * unit)
+        inner += (adjusted - e) / jnp.maximum(count, 1) * ranked
+    return Residuals(e, weight, adjusted, inner=inner, counts=count)
 
 
 def _squared_gap(new: Array, old: Array) -> Float[Array, ""]:
@@ -50,7 +59,7 @@ class PairCorrelation(Equation):
     variance: CorrVariance | None = None  # V₃; None: the identity
     method: str = ""  # for a summary
     name = "corr"
-    accepts_spare_columns = True
+    accepts_spare_columns = accepts_cells = True
 
     def frozen(self) -> Self:
         return replace(self, variance=elementwise(self.variance, 3))

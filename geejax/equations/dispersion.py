@@ -23,13 +23,14 @@ class Dispersion(Equation):
     name = "dispersion"
     part = "scale"
     parameters = ("1/theta",)
-    accepts_spare_columns = True
+    accepts_spare_columns = accepts_cells = True
 
     def start(self, point: Point) -> Params:
         return {"dispersion": jnp.ones(1)}
 
     def scores(self, tile: Tile) -> Array:
-        return tile.block.weighted(tile.block.keep(tile.rows.squares - 1)).sum()[None]
+        block = tile.block
+        return block.weighted(tile.rows.squares - block.counted(1.0 * block.live)).sum()[None]
 
     def step(self, point: Point) -> Point:
         """To the root. 1/Σε² is concave and nearly linear in κ, so Newton's steps are sure."""
@@ -39,7 +40,7 @@ class Dispersion(Equation):
         def newton(dispersion: Float[Array, ""]) -> Float[Array, ""]:
             def sums(block: Block, rows: RowTerms) -> tuple[Array, Array]:
                 inflation = 1 + dispersion * rows.mean
-                squares = block.weighted(rows.pearson**2 / inflation)
+                squares = block.weighted(rows.squares / inflation)
                 return squares.sum(), (squares * rows.mean / inflation).sum()
 
             squares, fall = data.total(sums, poisson)

@@ -61,6 +61,8 @@ class Equation:
     gives_weights = ""  # what they are called, if it weights the rows of the other equations
     without_errors = ""  # why it has no place in a joint covariance, if it has none
     accepts_spare_columns = False  # columns of zeros may pad the design, and its basis be absent
+    accepts_cells = False  # a row may stand for several equal ones: see `Block.counted`
+    reads_order = False  # the order of a cluster's rows matters to it, even under exchangeability
 
     @property
     def part(self) -> str:

@@ -22,14 +22,14 @@ class MatrixAdjustment(Equation):
 
     name = "adjustment"
     is_reported = False
-    accepts_spare_columns = True
+    accepts_spare_columns = accepts_cells = reads_order = True
 
     def adjustment(self, point: Point) -> Callable[[Block, RowTerms], RowTerms]:
         """A cluster with leverage 1 keeps its plain residuals."""
         model, data, theta = point.model, point.data, point.theta
         information = data.filled(point.information())
         size = jnp.trace(information) / len(information)
-        count = data.total(lambda block: block.live.sum()).astype(float)
+        count = data.total(lambda block: block.counted(1.0 * block.live).sum())
         inflation = count / (count - data.n_coefficients)
 
         def adjust(block: Block, rows: RowTerms) -> RowTerms:
@@ -43,7 +43,7 @@ class MatrixAdjustment(Equation):
             score = (weighted * block.keep(residual)).sum(1) / size
             shift = linalg.apply(linalg.transposed(root), linalg.apply(root, score))
             adjusted = block.keep(rows.pearson + rows.slope * (block.x * shift[:, None]).sum(0))
-            squares = inflation * adjusted * rows.pearson
+            squares = inflation * rows.products(adjusted)
             return rows._replace(adjusted=adjusted, adjusted_squares=squares)
 
         return adjust

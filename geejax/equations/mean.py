@@ -34,7 +34,7 @@ class Mean(LeadEquation):
     """Yan and Fine's U₁, whose scoring step is their (7)."""
 
     name = "mean"
-    accepts_spare_columns = True
+    accepts_spare_columns = accepts_cells = True
 
     def zeros(self, model: WorkingModel, data: Data) -> Params:
         return {"mean": np.zeros(data.basis.shape[-1])}

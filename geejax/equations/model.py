@@ -1,7 +1,7 @@
 """A model is a tuple of equations, on the means and covariances of a working model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -34,6 +34,11 @@ class Model(WorkingModel):
         equations = tuple(equation.frozen() for equation in self.equations)
         structure = self.structure.frozen(widths, columns)
         return Model(self.family.frozen(), *links, structure, equations, self.visits_pairs)
+
+    @property
+    def generic(self) -> "Model":
+        """Without its family's numbers, so that the settings of a study share their kernels."""
+        return replace(self, family=self.family.split()[0])
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return next((equation for equation in self.equations if isinstance(equation, kind)), None)

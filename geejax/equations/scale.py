@@ -39,7 +39,7 @@ SCALE_VARIANCES = {"2phi": twice_scale, "2phi^2": twice_scale_squared}
 
 def mean_square(point: Point, spent: Array | int = 0) -> Float[Array, ""]:
     """The mean squared Pearson residual, with `spent` degrees of freedom off its divisor."""
-    count = point.data.total(lambda b: b.weighted(b.by_presence(b.live.astype(float))).sum())
+    count = point.data.total(lambda b: b.weighted(b.by_presence(b.counted(1.0 * b.live))).sum())
     return jnp.maximum(point.squares / (count - spent), TINY_SCALE)
 
 
@@ -51,7 +51,7 @@ class FixedScale(Equation):
     name = "scale"
     parameters = ("scale",)
     is_reported = False
-    solved_first = accepts_spare_columns = True
+    solved_first = accepts_spare_columns = accepts_cells = True
 
     def start(self, point: Point) -> Params:
         return {"scale": point.data.fixed_scale[None] if self.is_given else jnp.ones(1)}  # type: ignore[index]
@@ -69,7 +69,7 @@ class Scale(Equation):
 
     variance: ScaleVariance = twice_scale
     name = "scale"
-    accepts_spare_columns = True
+    accepts_spare_columns = accepts_cells = True
 
     def frozen(self) -> Self:
         return replace(self, variance=elementwise(self.variance, 2))
@@ -92,8 +92,8 @@ class Scale(Equation):
         phi, slope_of = jax.linearize(scale, held)
         slope = block.keep(jax.vmap(slope_of)(jnp.eye(len(held))))
         weighted = block.weighted(block.by_presence(slope)) / self.variance(phi, rows.mean)[None]
-        score = jnp.tensordot(weighted, rows.squares - scale(gamma), 2)
-        return score, jnp.einsum("ank,bnk->ab", weighted, slope)
+        score = jnp.tensordot(weighted, rows.squares - block.counted(scale(gamma)), 2)
+        return score, jnp.einsum("ank,bnk->ab", weighted, block.counted(slope))
 
     def scores(self, tile: Tile) -> Array:
         gamma, held = tile.theta["scale"], tile.held["scale"]

@@ -73,6 +73,14 @@ class Family:
             link=self.link.name if isinstance(self.link, Link) else self.link,
         )
 
+    def split(self) -> tuple[Self, tuple[float, ...]]:
+        """A family that stands for all that differ from it only in numbers, and its own numbers."""
+        return self, ()
+
+    def joined(self, numbers: Sequence[Values]) -> Self:
+        """The inverse of `split`, in a kernel."""
+        return self
+
     @property
     def title(self) -> str:
         return f"The {self.name} family"
@@ -200,8 +208,11 @@ class Family:
         precision = 1.0 if block.precision is None else flat(block.precision)
         root = jnp.sqrt(precision / variance)  # several times quicker than XLA's rsqrt
         mean, slope, root = (values.reshape(shape) for values in (mean, slope * root, root))
+        if block.layout.counts is not None:
+            slope, root = (a * jnp.sqrt(jnp.maximum(block.layout.counts, 1)) for a in (slope, root))
         pearson = block.keep((block.keep(block.y, self.interior) - mean) * root)
-        return RowTerms(mean=mean, pearson=pearson, slope=block.keep(slope), root=root)
+        within = block.within and block.keep(block.within.variance * root**2)
+        return RowTerms(mean, pearson, block.keep(slope), root, within=within)
 
     def means(self, link: ModelLink, block: Block, beta: Array) -> Float[Array, "*levels rows #K"]:
         return self.rows(link, block, beta).mean
@@ -217,7 +228,7 @@ class Family:
     ) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """Least squares on linked outcomes pulled toward their mean, and the constant fit."""
         count, safe = data.n_rows, self.interior
-        centre = data.total(lambda b: b.weighted(b.keep(b.y)).sum()) / count
+        centre = data.total(lambda b: b.weighted(b.counted(b.keep(b.y))).sum()) / count
         centre = jnp.where(jnp.isfinite(link.forward(centre)), centre, (9 * centre + safe) / 10)
         level = link.forward(centre)
         pull = 0.0 if link == IDENTITY and self.lower == -math.inf else 0.25
@@ -229,7 +240,9 @@ class Family:
         def sums(block: Block) -> tuple[Array, Array]:
             eta = self._linked_outcomes(link, block, linked)
             offset = jnp.zeros_like(eta) if block.offset is None else block.spread(block.offset)
-            eta, offset = (block.weighted(block.keep(values)) for values in (eta - offset, offset))
+            eta, offset = (
+                block.weighted(block.counted(block.keep(a))) for a in (eta - offset, offset)
+            )
             return block.project(eta), offset.sum()
 
         moment, offset = data.total(sums)

@@ -4,8 +4,9 @@ Checkpoints' digests hold the names of the variance and deviance functions, so t
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -119,6 +120,14 @@ class Binary(Binomial):
 
 
 class CountFamily(Family):
+    def split(self) -> tuple[Self, tuple[float, ...]]:
+        if not isinstance(self.variance, Overdispersed):
+            return self, ()
+        return replace(self, variance=Overdispersed(1.0), name=""), (self.variance.theta,)
+
+    def joined(self, numbers: Sequence[Values]) -> Self:
+        return replace(self, variance=Overdispersed(*numbers)) if numbers else self
+
     def _draw_method(self, scale: float) -> str:
         if scale < 1:
             raise GeeError(f"Counts are drawn with a scale of at least 1, not {scale}.")

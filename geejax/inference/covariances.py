@@ -72,6 +72,11 @@ class Estimator:
             model.family.check_residual_estimator(self.name)
 
     @property
+    def reads_rows(self) -> bool:
+        """Whether it may need each row, and not only the cells of equal rows."""
+        return self.by_time or self.correction is corrections.bell_mccaffrey or not self.built_in
+
+    @property
     def equivariant(self) -> bool:
         """Whether it is known to give the same tests in any basis of the design."""
         return self.built_in and self.correction is not corrections.fay_graubard

@@ -62,7 +62,9 @@ class Pieces:
     @property
     def n_obs(self) -> Float[Array, ""]:
         fit = self.whitened
-        return fit.data.total(lambda block: block.seen.sum()) / fit.model.family.places
+        return (
+            fit.data.total(lambda block: block.counted(block.seen).sum()) / fit.model.family.places
+        )
 
     @property
     def estimate(self) -> Float[Array, " d"]:

@@ -9,6 +9,7 @@ length 1, and so has that of all that follows from it, such as the means and the
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
@@ -29,6 +30,21 @@ def library(tree: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Runs:
+    """Says that every cluster's rows are so many runs of one length, which a reshape can sum."""
+
+    count: int
+
+    @staticmethod
+    def of(group: np.ndarray, present: np.ndarray) -> "Runs | None":
+        """If the `present` rows' groups, shaped (..., n, #K), are such runs."""
+        n, count = group.shape[-2], int((group * present).max()) + 1
+        in_runs = (group == np.arange(n)[:, None] * count // n) | ~present
+        return Runs(count) if n % count == 0 and in_runs.all() else None
+
+
 class Layout(NamedTuple):
     """Where the rows of a block of clusters lie."""
 
@@ -42,6 +58,8 @@ class Layout(NamedTuple):
     root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
     people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
     means: Float[Array, "*levels rows #K"] | None = None  # at the current β, if R depends on them
+    counts: Float[Array, " n #K"] | None = None  # of the equal rows that each stands for; None: one
+    runs: Runs | None = None  # of the structure's cells, if those are regular
 
     @property
     def differs_by_mask(self) -> bool:
@@ -52,6 +70,14 @@ class Layout(NamedTuple):
 
     def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)
+
+    def sizes(self, n: int) -> Float[Array, " n #K"]:
+        """How many of the data's rows each place holds."""
+        return self.present(n) if self.counts is None else self.counts
+
+    def unit(self, n: int) -> Float[Array, " n #K"]:
+        """A vector of ones in the data's rows. A cell's coordinate is its sum over √count."""
+        return self.present(n) if self.counts is None else jnp.sqrt(self.counts)
 
     def visits(self, n: int) -> Int[Array, " n #K"]:
         return jnp.arange(n, dtype=jnp.int32)[:, None] if self.visit is None else self.visit
@@ -73,6 +99,13 @@ class Staying(NamedTuple):
     sampling: Float[Array, " K"]  # the cluster's weight apart from dropout
 
 
+class Within(NamedTuple):
+    """What the equations need of a cell's outcomes, beside their count and their mean."""
+
+    variance: Float[Array, "n K"]  # with the count as its divisor
+    trend: Float[Array, "n K"] | None = None  # their covariance with their rank, for MAEE
+
+
 class Block(NamedTuple):
     """K clusters of up to n rows. An axis #K has length K, or 1 if they share the values."""
 
@@ -86,6 +119,7 @@ class Block(NamedTuple):
     dropout: DropoutDesign | None = None  # y is NaN at missed visits until the weights are in
     staying: Staying | None = None  # once they are, this stands in its place
     presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
+    within: Within | None = None  # if rows are cells; y is then their mean
 
     @property
     def weights(self) -> Float[Array, "#n K"]:
@@ -130,6 +164,15 @@ class Block(NamedTuple):
         if self.weight is None:
             return values
         return values * jnp.broadcast_to(self.weight, values.shape)
+
+    def counted(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
+        """`values` times the number of the data's rows that each row stands for."""
+        count = self.layout.counts
+        return (
+            values
+            if count is None
+            else values * count.reshape(*[1] * (values.ndim - 2), *count.shape)
+        )
 
     def by_presence(self, values: Float[Array, "*m #n #K"]) -> Float[Array, "*m #n #K"]:
         """`values` times Ω, the weights that dropout gives the residuals."""
@@ -233,7 +276,9 @@ class Data(NamedTuple):
     @property
     def n_rows(self) -> Float[Array, ""]:
         """The weighted number of rows."""
-        return self.total(lambda block: block.weighted(block.live.astype(float)).sum())
+        return self.total(
+            lambda block: block.weighted(block.counted(block.live.astype(float))).sum()
+        )
 
     @property
     def exists(self) -> Bool[Array, " slots"]:
