@@ -67,8 +67,9 @@ class Solved:
     @staticmethod
     def of(problem: Problem, compute: Callable[["Solved"], object]) -> "Solved":
         """Solve, and then `compute`. A small fit also computes on a blank, to compile it early."""
+        reduced = problem.by_cell
         with meanwhile(lambda: problem.is_small and compute(Solved.blank(problem))):
-            solved = Solved(problem, Solver(problem).estimate())
+            solved = Solved(problem, Solver(reduced).estimate())
         compute(solved)
         return solved
 
@@ -136,9 +137,10 @@ class Solved:
         visits: int = 0,
         refitted: Sequence[Refits | None] | None = None,
         weight: float = 1.0,
+        reads_rows: bool = True,
     ) -> list[Any]:
         """Functions of the pieces, in one kernel. `weight` is their cost beside an iteration's."""
-        problem = self.problem
+        problem = self.problem if reads_rows else self.problem.by_cell
         kernel = Kernel(_evaluate, (self.model, visits, tuple(functions)))
         resampled = tuple(refitted or [None] * len(functions))
         arguments = (problem.data, self.solution.theta, resampled, extra)
@@ -217,7 +219,10 @@ class Solved:
         estimators = [request.estimator for request in requests]
         refitted = [self.refits(e.refits) if e.refits else None for e in estimators]
         visits, weight = self.n_times(estimators), self.weight(requests)
-        matrices = self.evaluate(requests, visits=visits, refitted=refitted, weight=weight)
+        rows = any(estimator.reads_rows for estimator in estimators)
+        matrices = self.evaluate(
+            requests, visits=visits, refitted=refitted, weight=weight, reads_rows=rows
+        )
         self._cache.update(zip(requests, matrices, strict=True))
 
     def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
@@ -227,7 +232,7 @@ class Solved:
 
     def refits(self, scheme: Resampling) -> Refits:
         if scheme not in self._cache:
-            self._cache[scheme] = refit(self.problem, self.solution, scheme)
+            self._cache[scheme] = refit(self.problem.by_cell, self.solution, scheme)
         return self._cache[scheme]
 
     def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
@@ -251,7 +256,8 @@ class Solved:
         method = _Degrees(df, correction)
         key = (method, contrasts[:, :p].tobytes())
         if key not in self._cache:
-            self._cache[key] = self.evaluate([method], shared(contrasts[:, :p]), weight=4)[0]
+            rows, unit = correction is corrections.bell_mccaffrey, shared(contrasts[:, :p])
+            self._cache[key] = self.evaluate([method], unit, weight=4, reads_rows=rows)[0]
         return self._cache[key]
 
     @property

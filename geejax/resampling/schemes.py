@@ -14,8 +14,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.errors import listing
-from geejax.solver.driver import SolverMethod
 from geejax.solver.loop import solve
+from geejax.solver.rescues import SolverMethod
 from geejax.tensors.blocks import Values, library, reweighted
 
 TABLE_DRAWS, TABLE_NUMBERS = 512, 2**19  # the most in one table of bootstrap draws
@@ -33,6 +33,10 @@ class Resampling:
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
         """Which of the m resamples are made."""
         raise NotImplementedError
+
+    def count(self, clusters: int) -> int:
+        """How many resamples there are of so many clusters."""
+        return int(self.wanted(np.ones(clusters, bool)).sum())
 
     def resamples(
         self, exists: Bool[np.ndarray, "c K"], members: Int[np.ndarray, " c"]

@@ -16,7 +16,7 @@ from geejax.packing.sample import Sample
 from geejax.resampling.schemes import Resampling
 from geejax.results import dropout_report, intraclass, leverage, sparsity
 from geejax.runtime.runner import first
-from geejax.solver.driver import EIGENVALUE_FLOOR
+from geejax.solver.rescues import EIGENVALUE_FLOOR
 from geejax.tensors.blocks import Values
 
 FEW_CLUSTERS = 40

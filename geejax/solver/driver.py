@@ -6,25 +6,24 @@ A single fit is a batch of one. A jackknife or bootstrap is a batch of resamples
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from geejax.equations.model import Model
-from geejax.equations.status import Status, converged, is_at_floor, needs_floor, needs_rescue
+from geejax.equations.status import Status
 from geejax.runtime.plan import DEFAULT_PLAN, QUICK_NUMBERS, Plan
 from geejax.runtime.runner import Kernel, run, select, shared
-from geejax.solver.loop import Control, Solution, Tree, solve, solve_damped
-from geejax.solver.minimise import minimise
+from geejax.solver import cells
+from geejax.solver.loop import Control, Solution, Tree, solve
+from geejax.solver.rescues import EIGENVALUE_FLOOR, RESCUES, SolverMethod
 from geejax.tensors.blocks import Data, Params, Values, reweighted, with_spare_columns
 
-EIGENVALUE_FLOOR = 0.05  # a rescue shrinks an indefinite working matrix until its least is this
 QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
-FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a stall
 
-SolverMethod = Callable[[Model, Data, Control, Params | None, bool], Solution]  # as `solve` is
 Resampled = Callable[[Data, Values], Data]  # one data set, as one resample has it
 Spec = tuple[Model, SolverMethod, Resampled]
 
@@ -58,6 +57,13 @@ class Problem:
         """Whether this is one fit, whose kernels take far longer to compile than to run."""
         return self.count == 1 and self.footprint < QUICK_NUMBERS
 
+    @cached_property
+    def by_cell(self) -> "Problem":
+        """The same problem with equal rows reduced to cells, where that saves much."""
+        if (found := cells.find(self.model, self.data)) is None:
+            return self
+        return replace(self, data=cells.reduced(self.model, self.data, found))
+
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""
         plan = self.plan.sized(self.count * self.footprint)
@@ -87,18 +93,12 @@ class Solver:
     resampled: Resampled = reweighted
 
     def attempt(
-        self,
-        method: SolverMethod,
-        index: np.ndarray | None = None,
-        theta: Params | None = None,
-        **control: Any,
+        self, method: SolverMethod, index: np.ndarray | None = None, quorum: float = 0.0
     ) -> Solution:
-        """For the fits in `index`, or all, from `theta` if not from the usual start."""
-        problem, start = self.problem, self.start._replace(theta=theta or self.start.theta)
-        usual = {"tol": problem.tol, "max_iter": problem.max_iter, "floor": EIGENVALUE_FLOOR}
-        settings: dict[str, Any] = usual | control
-        chosen = (problem.data, start) if index is None else select((problem.data, start), index)
-        arguments = (*chosen, shared(Control.of(**settings)))
+        """For the fits in `index`, or all."""
+        problem, chosen = self.problem, (self.problem.data, self.start)
+        control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
+        arguments = (*(chosen if index is None else select(chosen, index)), shared(control))
         kernel = Kernel(_solve, ((problem.model, method, self.resampled),), collective=True)
         if index is None or method is solve:
             return problem.run(kernel, arguments, problem.count if index is None else len(index))
@@ -116,37 +116,17 @@ class Solver:
         solution.theta[lead] = solution.theta[lead][:, :p]
         return solution._replace(step=solution.step[:, :p])
 
-    def _valid_points(self, solution: Solution, index: np.ndarray) -> Params:
-        """For these fits, a few damped steps give a point near the end of the warm-up."""
-        theta = jax.tree.map(np.copy, solution.theta)
-        near = self.attempt(solve_damped, index, max_iter=12, tol=1e-2)
-        near.theta[self.problem.model.lead.name] -= near.step
-        _put(theta, index, near.theta)
-        return theta
-
     def estimate(self) -> Solution:
         """Solve every fit, and rescue those that scoring leaves unsolved."""
-        solution, patient = self._first_attempt(), self.problem.max_iter >= FEW_ITERATIONS
+        solution = self._first_attempt()
         if ((status := solution.status) == Status.CONVERGED.value).all():
             return solution
-
-        def unsolved() -> np.ndarray:
-            stopped = np.isin(status, (Status.MAX_ITER, Status.BOUNDARY)) & (not patient)
-            return np.flatnonzero(needs_rescue(status, solution.n_iter) & ~stopped)
-
         if len(index := np.flatnonzero(status == Status.RUNNING)):
             _put(solution, index, self.attempt(solve, index))
-        if len(index := unsolved()):
-            new = self.attempt(solve_damped, index)
-            _put(solution, index, new, converged(new.status) | needs_floor(status[index]))
-        if len(index := unsolved()) and patient:
-            start = self.start.theta or self._valid_points(solution, index)
-            new = self.attempt(minimise, index, start)
-            _put(solution, index, new, converged(new.status))
-        if len(index := np.flatnonzero(is_at_floor(status))):
-            # The floor also catches valid matrices near a bound. Let those go free.
-            new = self.attempt(solve_damped, index, solution.theta, floor=0.0)
-            _put(solution, index, new, new.status == Status.RESCUED_DAMPING)
+        for rescue in RESCUES:
+            if len(index := np.flatnonzero(rescue.is_needed(solution, self.problem.max_iter))):
+                new = self.attempt(rescue.method, index)
+                _put(solution, index, new, rescue.replaces(status[index], new.status))
         return solution
 
 

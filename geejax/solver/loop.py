@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from geejax.equations.equation import Progress, Sweep, Update
 from geejax.equations.model import Model
-from geejax.equations.status import FINAL, Status, first_status
+from geejax.equations.status import FINAL, Status, first_status, is_at_floor
 from geejax.equations.working import Point
 from geejax.runtime.runner import BATCH
 from geejax.solver.sweeps import started, swept
@@ -39,11 +39,16 @@ class Control(NamedTuple):
     max_iter: Int[Array, ""]
     quorum: Float[Array, ""]  # a chunk stops once no more than this share of it is running
     floor: Float[Array, ""]  # on a working matrix's eigenvalues, in the damped loop
+    patience: Int[Array, ""]  # the iterations after which a fit is left running
 
     @staticmethod
     def of(tol: float, max_iter: int, quorum: float = 0.0, floor: float = 0.0) -> "Control":
-        numbers = (np.float64(tol), np.int32(max_iter), np.float64(quorum), np.float64(floor))
-        return Control._make(numbers)
+        most = np.int32(max_iter)
+        return Control._make((np.float64(tol), most, np.float64(quorum), np.float64(floor), most))
+
+    def only_if(self, wanted: Bool[Array, ""]) -> "Control":
+        """A fit that is not wanted takes no step, and so holds no chunk up."""
+        return self._replace(patience=jnp.where(wanted, self.patience, 0))
 
 
 class Solution(NamedTuple):
@@ -193,6 +198,26 @@ class _Loop:
         kept = jnp.isin(status, np.array(FINAL)) | (verdict == Status.RUNNING.value)
         return jnp.where(kept, status, verdict)
 
+    def run(self, state: _State, batched: bool) -> Solution:
+        control, most = self.control, jnp.minimum(self.control.max_iter, self.control.patience)
+
+        def running(state: _State) -> Bool[Array, ""]:
+            return (state.solution.status == Status.RUNNING.value) & (state.solution.n_iter < most)
+
+        def share(flag: Array) -> Float[Array, ""]:
+            return lax.pmean(flag.astype(float), BATCH) if batched else flag.astype(float)
+
+        def advance(state: _State) -> _State:
+            active = running(state)
+            refresh = jnp.ones((), bool) if self.damped else share(active & state.stale) > 0
+            new = self.advance(state, refresh)
+            return pick(active, new, state) if batched else new
+
+        if batched:  # vmap traces a loop again for each part of its state that proves to be batched
+            state = pick(lax.axis_index(BATCH) >= 0, state, state)
+        state = lax.while_loop(lambda state: share(running(state)) > control.quorum, advance, state)
+        return state.solution._replace(status=self.final_status(state))
+
 
 def _init(model: Model, data: Data, start: Params | None) -> tuple[Data, _State]:
     point, step = started(model, data, start)
@@ -225,30 +250,29 @@ def solve(
     the others, but it may be left `RUNNING` when the chunk stops at its quorum.
     """
     data, state = _init(model, data, start)
-    loop = _Loop(model, data, control, damped)
-
-    def running(state: _State) -> Bool[Array, ""]:
-        solution = state.solution
-        return (solution.status == Status.RUNNING.value) & (solution.n_iter < control.max_iter)
-
-    def share(flag: Array) -> Float[Array, ""]:
-        return lax.pmean(flag.astype(float), BATCH) if batched else flag.astype(float)
-
-    def advance(state: _State) -> _State:
-        active = running(state)
-        new = loop.advance(state, jnp.ones((), bool) if damped else share(active & state.stale) > 0)
-        return pick(active, new, state) if batched else new
-
-    if batched:  # vmap traces a loop again for each part of its state that turns out to be batched
-        state = pick(lax.axis_index(BATCH) >= 0, state, state)
-    state = lax.while_loop(lambda state: share(running(state)) > control.quorum, advance, state)
-    return state.solution._replace(status=loop.final_status(state))
+    return _Loop(model, data, control, damped).run(state, batched)
 
 
-def solve_damped(
+def solve_shrunk(
     model: Model, data: Data, control: Control, start: Params | None, batched: bool
 ) -> Solution:
-    return solve(model, data, control, start, batched, damped=True)
+    """The ordinary rescue: damped scoring above the floor, and from there without the floor.
+
+    The floor also catches valid matrices near a bound, and the second try lets those go free.
+    """
+    data, first = _init(model, data, start)
+
+    def attempt(earlier: Solution, is_second: Array) -> tuple[Solution, None]:
+        wanted = ~is_second | is_at_floor(earlier.status)
+        restart = first.solution._replace(theta=earlier.theta, step=0 * earlier.step)
+        second = first._replace(solution=restart, warming_up=jnp.zeros((), bool))
+        freed = control.only_if(wanted)._replace(floor=jnp.where(is_second, 0.0, control.floor))
+        new = _Loop(model, data, freed, True).run(pick(is_second, second, first), batched)
+        better = ~is_second | (wanted & (new.status == Status.RESCUED_DAMPING.value))
+        return pick(better, new, earlier), None
+
+    blank = pick(lax.axis_index(BATCH) >= 0, *[first.solution] * 2) if batched else first.solution
+    return lax.scan(attempt, blank, jnp.array([False, True]))[0]
 
 
 def one_step(

@@ -73,7 +73,11 @@ def minimise(
     def unfinished(carry: tuple[_Iterate, Array, Array]) -> Array:
         best, length, count = carry
         running = best.solution.status == Status.RUNNING.value
-        return running & (length > 1e-7) & (count < 2 * control.max_iter)
+        return (
+            running
+            & (length > 1e-7)
+            & (count < 2 * jnp.minimum(control.max_iter, control.patience))
+        )
 
     zero, count = jnp.zeros_like(origin), jnp.int32(0)
     change = jnp.full(len(model.equations), jnp.inf, float)

@@ -12,7 +12,7 @@ from geejax.api.checking import cases, dense
 from geejax.api.command import main
 from geejax.runtime import runner
 from geejax.runtime.plan import Effort
-from geejax.solver.loop import solve_damped
+from geejax.solver.loop import solve_shrunk
 
 
 def spoil(monkeypatch, name, change):
@@ -52,7 +52,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     seen, call = set(), runner.call
 
     def watched(kernel, layout, device, effort, *arrays):
-        damped = solve_damped in jax.tree.leaves(kernel.static)
+        damped = solve_shrunk in jax.tree.leaves(kernel.static)
         seen.add((kernel.function.__name__, "damped" if damped else effort))
         return call(kernel, layout, device, effort, *arrays)
 

@@ -9,7 +9,7 @@ from samples.dropout import fit_dropout
 
 import geejax
 from geejax.equations.status import Status
-from geejax.solver.driver import Solver
+from geejax.solver.driver import Solver, Start
 from geejax.solver.minimise import minimise
 
 MODELS = {
@@ -25,7 +25,7 @@ def test_it_returns_to_the_root(name, visits):
     solved = MODELS[name](visits)._solved
     theta = solved.solution.theta
     away = theta | {"mean": theta["mean"] + 0.1}
-    again = Solver(solved.problem).attempt(minimise, np.zeros(1, int), away)
+    again = Solver(solved.problem, Start(away)).attempt(minimise, np.zeros(1, int))
     assert again.status == Status.RESCUED_LBFGS and again.n_iter > 1
     close(solved.model.flatten(again.theta), solved.model.flatten(theta), 1e-6, 1e-7)
 
