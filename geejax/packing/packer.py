@@ -27,7 +27,15 @@ from geejax.inference.hypotheses import Names
 from geejax.options.record import Options
 from geejax.packing import bound_model, working_design
 from geejax.packing.columns import Columns
-from geejax.packing.padding import Bucket, Padding, by_design, in_buckets, in_grid, make_buckets
+from geejax.packing.padding import (
+    Bucket,
+    Padding,
+    by_design,
+    in_buckets,
+    in_grid,
+    in_place,
+    make_buckets,
+)
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime import copies
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
@@ -111,7 +119,7 @@ class Packer:
         (block,) = in_grid(binding, schedule, places).blocks
         rows = np.flatnonzero(used).astype(np.int32)[block.rows]
         block = block._replace(rows=rows, design_rows=rows)
-        padding = Padding((block,), None if used.all() else used)
+        padding = in_place(Padding((block,), None if used.all() else used), len(used))
         return Packer(options, model, binding, schedule, padding)
 
     def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:
@@ -200,14 +208,14 @@ def pack(
     for places, x in zip(padding.blocks, design.x, strict=True):
         layout = jax.tree.map(lambda a: a[None], places.layout)
         if present is not None:
-            mask = xp.take(present, places.rows, 1)
+            mask = xp.take(present, places.rows, 1) if xp is np else places.of(present)
             mask = mask if layout.mask is None else mask & layout.mask
             layout = layout._replace(mask=mask, pattern=None, distinct=None)
         if isinstance(model.structure, Aggregated):
             people = _placed(precision, places.design_rows, xp)
             layout = layout._replace(people=people, pattern=None, distinct=None)
         block = Block(
-            y=_placed(y, places.rows, xp, narrow=True),
+            y=_placed(y, places.rows, xp, narrow=True) if xp is np else places.of(y).astype(float),
             x=x,
             layout=layout,
             offset=_placed(offset, places.design_rows, xp),
@@ -257,7 +265,7 @@ def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = 
         return None
     if xp is np:
         return copies.gathered(values, rows, narrow)
-    return working_design.taken(values, rows, 1).astype(float)
+    return linalg.stored(xp.take(values, rows, 1, mode="clip")).astype(float)
 
 
 def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from geejax.correlation.binding import Binding
 from geejax.data.schedule import Schedule
-from geejax.tensors.blocks import Layout, Values
+from geejax.tensors import linalg
+from geejax.tensors.blocks import Layout, Runs, Values
 
 PATTERN_WORK = 2**22  # K·n³ from which R is factored by pattern, not by cluster
 ALIKE = 3  # clusters for each design, from which they share its work
@@ -87,6 +89,14 @@ class PaddedBlock(NamedTuple):
     design_rows: Int[Values, "tiles n #K"]  # of one cluster, if a tile's share their design
     layout: Layout
     weight: Float[Values, "tiles 1 K"] | None = None  # 0 in slots that the mask leaves open
+    runs: Runs | None = None  # of the columns, if each is one cluster's rows in their places
+
+    def of(self, values: Array) -> Array:
+        """In a kernel: columns whose rows are on the last axis, in these places."""
+        if self.runs is None:
+            return linalg.stored(jnp.take(values, self.rows, -1, mode="clip"))
+        by_cluster = values.reshape(*values.shape[:-1], 1, self.runs.count, -1)
+        return linalg.stored(by_cluster.swapaxes(-1, -2))
 
 
 class Padding(NamedTuple):
@@ -124,7 +134,7 @@ def _by_slot(values: Values, clusters: int) -> np.ndarray:
     return moved.reshape(-1, *moved.shape[2:])
 
 
-def _kinds(arrays: list[np.ndarray]) -> tuple[Values, Values]:
+def kinds(arrays: list[np.ndarray]) -> tuple[Values, Values]:
     """The first slot of each kind, and each slot's kind, by their values in all these arrays."""
     keys = np.hstack([a.reshape(len(a), -1).astype(float) for a in arrays])
     packed = np.ascontiguousarray(keys).view(np.dtype((np.void, 8 * keys.shape[1])))[:, 0]
@@ -139,7 +149,7 @@ def _with_patterns(layout: Layout, by_visit: bool, exact: bool) -> Layout:
         return layout
     relevant = layout if by_visit else layout._replace(visit=None)
     flat = jax.tree.map(lambda a: _by_slot(a, per_tile), relevant)
-    first, pattern = _kinds(jax.tree.leaves(flat))
+    first, pattern = kinds(jax.tree.leaves(flat))
     count = len(first) if exact else int(round_up(len(first), 1))
     if 2 * count > per_tile:
         return layout
@@ -178,7 +188,7 @@ def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]
     rows = np.maximum(places, 0).T[None]
     layout = _layout(binding, schedule, rows, mask)
     visit = _held_once(layout.visit, mask)
-    in_place = np.array_equal(np.ravel(visit), np.arange(places.shape[1]))
+    in_place = ((visit == np.arange(places.shape[1])[:, None]) | ~mask).all()
     layout = Layout(
         mask=None if mask.all() else mask,
         time=_held_once(layout.time, mask),
@@ -186,10 +196,34 @@ def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]
         labels=_held_once(layout.labels, mask),
         pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
     )
+    layout = layout._replace(runs=binding.structure.runs(layout, mask))
     if layout.mask is not None and binding.structure.dense:
         layout = _with_patterns(layout, binding.by_visit, exact=True)
     rows = schedule.original(rows).astype(np.int32)
     return Padding((PaddedBlock(rows, rows, layout),))
+
+
+def in_place(padding: Padding, rows: int) -> Padding:
+    """A grid, marked if columns of this length only need to be reshaped to fill it."""
+    (block,) = padding.blocks
+    _, n, clusters = block.rows.shape
+    own = np.arange(n * clusters).reshape(clusters, n).T
+    present = True if block.layout.mask is None else np.asarray(block.layout.mask)
+    if rows != own.size or ((block.rows != own) & present).any():
+        return padding
+    return padding._replace(blocks=(block._replace(runs=Runs(clusters)),))
+
+
+def masked(padding: Padding, has_periods: bool) -> Padding:
+    """A full grid in the form of one that is not full, so that the two share their kernels."""
+    (block,) = padding.blocks
+    layout, (_, n, clusters) = block.layout, block.rows.shape
+    if layout.mask is None:
+        layout = layout._replace(mask=np.ones(block.rows.shape, bool))  # type: ignore[arg-type]
+    if layout.visit is None and has_periods:  # padding within those would shift the visits
+        layout = layout._replace(visit=np.arange(n, dtype=np.int32)[None, :, None])  # type: ignore[arg-type]
+    used = np.ones(n * clusters, bool) if padding.used is None else padding.used
+    return Padding((block._replace(layout=layout),), used)
 
 
 def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
@@ -204,7 +238,7 @@ def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Pad
     filled = np.flatnonzero(mask.any(1))
     keys = [np.where(mask[..., None], a.reshape(len(a), -1)[rows], 0) + 0.0 for a in design]
     keys += [_by_slot(a, clusters) for a in jax.tree.leaves(layout)]
-    first, kind = _kinds([key[filled] for key in keys])
+    first, kind = kinds([key[filled] for key in keys])
     counts = np.bincount(kind)
     width = counts.max() + int(len(filled) < clusters and counts.min() == counts.max())
     if ALIKE * len(counts) > len(filled) or width * len(counts) > SPARE * clusters:

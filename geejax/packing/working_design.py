@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from geejax.data.basis import checked_basis
 from geejax.errors import GeeError
@@ -64,18 +64,13 @@ def blank(padding: Padding, p: int) -> WorkingDesign:
     return shared(WorkingDesign(tuple(x), np.eye(p), np.eye(p), np.zeros(p), 0.0))
 
 
-def taken(values: Array, rows: Int[Array, "*places"], axis: int) -> Array:
-    """A gather, written out once. If XLA fused it into its readers, all would read in strides."""
-    return jax.lax.optimization_barrier(jnp.take(values, rows, axis, mode="clip"))
-
-
 def of_replicate(
     padding: Padding, x: Float[Array, "N p"], live: Bool[Array, " N"] | None
 ) -> WorkingDesign:
     """One replicate's working design, in a kernel."""
     (block,) = padding.blocks
-    design = taken(x.astype(float).T, block.rows[0], 1)
-    present = jnp.ones((1, 1), bool) if live is None else jnp.take(live, block.rows[0], mode="clip")
+    design = block.of(x.astype(float).T)[:, 0]
+    present = jnp.ones((1, 1), bool) if live is None else block.of(live)[0]
     present = present if block.layout.mask is None else present & block.layout.mask[0]
     design = jnp.where(present[None], design, 0)
     count = jnp.broadcast_to(present, design.shape[1:]).sum().astype(float)
