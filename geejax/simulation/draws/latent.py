@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from geejax.tensors import linalg
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
@@ -16,7 +18,7 @@ def invert(function: Callable[[Array], tuple[Array, Array]], goal: Array, start:
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, _, count = state
-        value, slope = function(x)
+        value, slope = linalg.stored(function(x))
         low, high = jnp.where(value < goal, x, low), jnp.where(value > goal, x, high)
         newton = x - (value - goal) / slope
         moved = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
@@ -33,18 +35,23 @@ def tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
     By Plackett's identity the covariance is an integral over the correlation ρ. With
     ρ = 2t/(1 + t²) the integrand is smooth up to ρ = ±1.
     """
-    squares, product = (left * left + right * right) / 2, left * right
+    squares, product = linalg.stored(((left * left + right * right) / 2, left * right))
 
     def slope(t: Array) -> Array:
-        wide = 1 + t * t
-        exponent = (2 * t * product - squares * wide) * wide / (1 - t * t) ** 2
-        return jnp.exp(exponent) / (math.pi * wide)
+        wide, narrow = 1 + t * t, (1 - t * t) ** 2
+        share = 1 / (wide * narrow)  # one division serves twice
+        exponent = (2 * t * product - squares * wide) * wide * wide * share
+        return jnp.exp(exponent) * narrow * share / math.pi
 
     def integral(t: Array) -> tuple[Array, Array]:
         nodes = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
         return t * sum(weight * slope(t * node) for node, weight in nodes), slope(t)
 
-    t = invert(integral, covariance, covariance / slope(jnp.zeros_like(covariance)))
+    # The start inverts the integral's Taylor series, t + ab·t² + (2a²b² − 2a² − 2b² − 1)t³/3.
+    first = covariance / slope(jnp.zeros_like(covariance))
+    cubic = 2 * product**2 - (2 * product**2 - 4 * squares - 1) / 3
+    start = first * jnp.clip(1 - product * first + cubic * first**2, 0.5, 2)
+    t = invert(integral, covariance, start)
     return 2 * t / (1 + t * t)
 
 
