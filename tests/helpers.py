@@ -87,7 +87,7 @@ def quick_jit(function):
 def drawn(design, reps, seed=0, effort=Effort.QUICK):
     """The first replicates of a design of one setting, with one cluster's rows after another's."""
     (setting,) = settings(design)
-    return PaddedSetting(setting, seed, setting.shape).generator().draws(reps, Plan(effort=effort))
+    return PaddedSetting(setting, seed).generator().draws(range(reps), Plan(effort=effort))
 
 
 def python(code, timeout=200, **environment):

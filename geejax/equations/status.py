@@ -41,13 +41,6 @@ def converged(status: Values) -> Values:
     return status <= Status.CORRELATION_SHRUNK.value
 
 
-def needs_rescue(status: Values, n_iter: Values) -> Values:
-    """Whether plain scoring stalled or broke down where a slower method may succeed."""
-    stalled = (status == Status.MAX_ITER.value) | (status == Status.BOUNDARY.value)
-    broken = (status == Status.SINGULAR.value) & (n_iter > 1)
-    return stalled | broken | needs_floor(status)
-
-
 # Conditions, each with the status that it gives. The first that holds decides.
 Cases = list[tuple[Bool[Array, ""], Status]]
 

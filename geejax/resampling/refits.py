@@ -1,22 +1,19 @@
-"""Refits under a resampling scheme: as one more batch on the host, or inside a study's kernel."""
+"""Refits under a resampling scheme: as one more batch on the host."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from geejax import limits
-from geejax.equations.model import Model
 from geejax.equations.status import Status, converged, is_at_floor
 from geejax.errors import GeeError
 from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Lazy, select
 from geejax.solver.driver import Problem, Solver, Start
-from geejax.solver.loop import Control, Solution, solve
-from geejax.tensors.blocks import Data, Values, occupied
+from geejax.solver.loop import Solution, solve
+from geejax.tensors.blocks import Values, occupied
 
 SLAB = 2**16  # refits whose solver output is held at once
 QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
@@ -67,31 +64,3 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
         refit_slab(owners[first : first + SLAB], members[first : first + SLAB])
     ok = converged(status)
     return Refits(estimates, ok, wanted & ~ok, is_at_floor(status))
-
-
-def refit_in_kernel(
-    model: Model,
-    data: Data,
-    solution: Solution,
-    control: Control,
-    scheme: Resampling,
-    planned: Array,
-    batched: bool,
-) -> tuple[Refits, Solution, Bool[Array, ""]]:
-    """One replicate's refits by plain scoring, one after another.
-
-    It returns their solutions too, and whether the `planned` resamples suited the replicate.
-    """
-    exists, theta, ran = data.exists, solution.theta, converged(solution.status)
-    control = control._replace(max_iter=jnp.where(ran, control.max_iter, 0), quorum=jnp.zeros(()))
-
-    def refit_one(member: Array) -> tuple[Array, Solution, Array | bool]:
-        resample, suits = scheme.in_kernel(planned, exists, member)
-        new = scheme.method(model, scheme.resampled(data, resample), control, theta, batched)
-        return model.estimates(data.basis, new.theta), new, suits
-
-    wanted = scheme.wanted(exists) & ran
-    estimates, solutions, suits = lax.map(refit_one, jnp.arange(len(wanted)))
-    ok = converged(solutions.status) & wanted
-    estimates = jnp.where(ok[:, None], estimates, model.estimates(data.basis, theta)[None])
-    return Refits(estimates, ok, wanted & ~ok, jnp.zeros_like(ok)), solutions, jnp.all(suits)

@@ -14,6 +14,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -80,6 +81,8 @@ def _described(value: object) -> object:
     """A kernel, or a tree of results, as JSON."""
     if type(value) in _ATOMS:
         return value
+    if isinstance(value, Enum):
+        return {"class": _name(type(value)), "items": [value.name]}
     if isinstance(value, FunctionType):
         return {"function": _name(value)}
     if dataclasses.is_dataclass(value):

@@ -81,5 +81,10 @@ class Plan:
         unit = 2 ** max(even.bit_length() - 4, 0)  # similar counts share a kernel, and pad little
         return min(math.ceil(even / unit) * unit, fitting)
 
+    def slab(self, numbers: float, chunk: int) -> int:
+        """The replicates that a kernel works on at once. They divide the chunk, and fit a cache."""
+        on_cpu = self.devices()[0].platform == "cpu" and self.chunk_size is None
+        return math.gcd(chunk, self.chunk(numbers, chunk)) if on_cpu else chunk
+
 
 DEFAULT_PLAN = Plan()

@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from geejax.errors import GeeError
 from geejax.runtime.cache import through_disk
@@ -85,6 +87,7 @@ class Kernel:
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
     collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
+    of_chunk: bool = False  # takes a whole chunk, and maps over it by `in_slabs`
 
 
 def _over_chunk(kernel: Kernel, layout: Any, common: Leaves, each: Leaves) -> Any:
@@ -95,10 +98,38 @@ def _over_chunk(kernel: Kernel, layout: Any, common: Leaves, each: Leaves) -> An
         leaves = [a if b is None else widened(b) for a, b in zip(common, each, strict=True)]
         return kernel.function(*kernel.static, *jax.tree.unflatten(layout, leaves), **extra)
 
+    if kernel.of_chunk:
+        return one(each)
     if not batched:
         return jax.tree.map(lambda a: a[None], one(each))
     traced_once = jax.jit(one, inline=True)  # batching a finished trace is quicker
     return jax.vmap(traced_once, axis_name=BATCH)(each)
+
+
+def in_slabs(function: Callable[[Array], Any], members: Array, count: Array, slab: int) -> Any:
+    """In a kernel: the function of the first `count` members, vmapped over a slab at a time.
+
+    So a launch is large, its working arrays fit the cache, and unused slabs cost nothing. Their
+    results are zeros. `slab` divides the number of members. If it is 1, there is no axis `BATCH`.
+    """
+
+    @partial(jax.jit, inline=True)
+    def of_slab(members: Array) -> Any:
+        if slab == 1:
+            return jax.tree.map(lambda a: a[None], function(members[0]))
+        return jax.vmap(jax.jit(function, inline=True), axis_name=BATCH)(members)
+
+    if slab == len(members):
+        return of_slab(members)
+
+    def advance(j: Array, results: Any) -> Any:
+        part = of_slab(lax.dynamic_slice_in_dim(members, j * slab, slab))
+        place = partial(lax.dynamic_update_slice_in_dim, start_index=j * slab, axis=0)
+        return jax.tree.map(place, results, part)
+
+    shapes = of_slab.eval_shape(members[:slab])
+    blank = jax.tree.map(lambda a: lax.full((len(members), *a.shape[1:]), 0, a.dtype), shapes)
+    return lax.fori_loop(np.int32(0), (count.astype(np.int32) + slab - 1) // slab, advance, blank)
 
 
 @lru_cache(KEPT_KERNELS)
@@ -117,7 +148,7 @@ def call(
 ) -> Any:
     """One chunk, from the arrays that its replicates share and those that differ between them."""
     shapes = tuple(getattr(a, "shape", None) for a in (*common, *each))
-    batched = any(a is not None and len(a) > 1 for a in each)
+    batched = kernel.of_chunk or any(a is not None and len(a) > 1 for a in each)
     with _LOOKUP:
         function = _jitted(kernel, layout, device, effort, batched, shapes)
     with jax.enable_x64():
@@ -129,14 +160,10 @@ def placed(tree: Tree, device: jax.Device) -> Tree:
         return jax.device_put(tree, device)
 
 
-def launch(
-    kernel: Kernel, common: tuple, each: tuple, device: jax.Device, effort: Effort | None
-) -> Any:
-    """One chunk of `function(*static, *common, *each)`, whose results stay on the device."""
-    leaves, layout = jax.tree.flatten((*common, *each))
-    count = len(jax.tree.leaves(common))
-    padded = (leaves[:count] + [None] * (len(leaves) - count), [None] * count + leaves[count:])
-    return call(kernel, layout, device, effort or Effort.FULL, *padded)
+def launch(kernel: Kernel, arguments: tuple, device: jax.Device, effort: Effort | None) -> Any:
+    """A kernel `of_chunk`, whose results stay on the device."""
+    leaves, layout = jax.tree.flatten(arguments)
+    return call(kernel, layout, device, effort or Effort.FULL, leaves, [None] * len(leaves))
 
 
 def within_memory(attempt: Callable[[int], Tree], size: int) -> Tree:

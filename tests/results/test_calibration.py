@@ -76,7 +76,7 @@ def test_calibrate_draws_the_dropout_too(monkeypatch):
     assert abs(table["size"].iloc[0] - 0.05) < 0.035 and not table["failed"].any()
     assert "as the fitted dropout model says" in table.assumptions
 
-    draws = generators[0][0].draws(200)
+    draws = generators[0][0].draws(range(200))
     y, seen = (values.reshape(200, 150, 4) for values in (draws.y, draws.mask))
     assert seen[..., 0].all() and (seen[..., 1:] <= seen[..., :-1]).all()
     at_risk, arm = (

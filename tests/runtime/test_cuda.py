@@ -36,7 +36,7 @@ def usual_models():
     with pytest.warns(geejax.GeeWarning):
         fit(indefinite, "cost ~ arm + x + t", family="gamma", link="log", corr="unstructured")
         fit(as_frame(np.maximum(y[0], x[0, ..., 1]), x[0]), "y ~ arm + x", link="log")
-    return {"_solve", "minimise", "solve_damped", "one_step", "_evaluate"}
+    return {"_solve", "solve_minimised", "solve_shrunk", "one_step", "_evaluate"}
 
 
 def categories():
@@ -62,7 +62,7 @@ def studies():
     for design, _ in STUDIES.values():
         drawn(design, 4, seed=3)
     geejax.Study(*STUDIES["gamma"], reps=2).run()
-    return {"prepare", "draw", "fit_and_report", "add"}
+    return {"prepare", "draw", "fit_and_report"}
 
 
 def arrays_in(value):

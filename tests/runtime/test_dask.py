@@ -99,7 +99,7 @@ def test_a_large_design_travels_once_and_the_client_uses_no_device(client, monke
     monkeypatch.setattr(
         tasks, "itemise", lambda *a: pd.DataFrame({"analysis": 1, "x": [corner(*a)]})
     )
-    table = Study(design, reps=12).replicates(client=client)
+    table = Study(design, reps=48).replicates(client=client)
     assert list(table["x"]) == [x[-1, -1]] * 6
     assert x.nbytes < sum(sizes) < 1.01 * x.nbytes and sorted(sizes)[-2] < 3000
 

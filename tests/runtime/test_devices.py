@@ -15,7 +15,7 @@ def report():
 
 @pytest.mark.parametrize(
     "job, kernels",
-    [("batch", ["_solve", "_evaluate"]), ("study", ["draw", "fit_and_report", "add"])],
+    [("batch", ["_solve", "_evaluate"]), ("study", ["draw", "fit_and_report"])],
 )
 def test_several_devices_share_the_work_and_give_what_one_gives(report, job, kernels):
     one, three = report[f"{job} on one"], report[f"{job} on all"]

@@ -87,7 +87,7 @@ def test_an_accelerator_holds_two_chunks_of_a_batch_however_many_threads_are_ask
 def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, monkeypatch):
     crowd, threads = Crowd(), 8 * cores()
     monkeypatch.setattr(chunks.Experiment, "_sums", crowd.visit)
-    monkeypatch.setattr(chunks.Experiment, "_on_host", crowd.visit)
+    monkeypatch.setattr(chunks.Experiment, "_results", crowd.visit)
     task = getattr(STUDY._start(Plan(), None).prepared(0)[1], method)
     plan = on([Accelerator(0)] if accelerated else jax.devices("cpu"))
     with ThreadPoolExecutor(threads) as pool:
@@ -102,7 +102,8 @@ def test_a_chunk_that_exhausts_memory_is_halved(kind, monkeypatch):
         return batch.se(), STUDY.run(chunk_size=4)["value"], STUDY.replicates()["value"]
 
     def small_device(kernel, layout, device, effort, common, own):
-        if any(len(a) > 4 for a in own if a is not None):
+        chunk = common[-2:-1] if kernel.function.__name__ == "draw" and kernel.of_chunk else own
+        if any(len(a) > 4 for a in chunk if a is not None):
             refused.add(kernel.function.__name__)
             raise kind("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB")
         return call(kernel, layout, device, effort, common, own)

@@ -55,7 +55,7 @@ def test_each_call_of_an_analysis_compiles_few_kernels():
     assert second == 1  # one more term needs no new solver
     assert table == 3  # two kinds of refit, and all the covariances
     assert comparison == 3  # one new solver, and each model's criteria
-    assert calibration == 6  # nor does the fit under the hypothesis
+    assert calibration == 5  # nor does the fit under the hypothesis
 
 
 def test_a_rehearsal_runs_only_during_compilation_and_its_error_is_dropped():

@@ -45,9 +45,7 @@ def test_a_formula_of_drawn_covariates_has_the_columns_and_names_of_gee():
 def truths(design, **analysis):
     """Each coefficient's true value, and what each test's rejection rate is called."""
     (setting,) = settings(design)
-    (working,) = BoundAnalysis(
-        Analysis(**analysis), PaddedSetting(setting, 0, setting.shape)
-    ).estimands
+    (working,) = BoundAnalysis(Analysis(**analysis), PaddedSetting(setting, 0)).estimands
     coef = dict(zip(working.parameters, working.truth, strict=True))
     return coef, {test.label: test.metric for test in working.tests}
 

@@ -137,8 +137,8 @@ def _trial() -> Design:
 def _drawn() -> np.ndarray:
     """The outcomes of the trial's replicates."""
     (setting,) = settings(_trial())
-    generator = PaddedSetting(setting, 0, setting.shape).generator()
-    return generator.draws(REPS, Plan(effort=Effort.FULL)).y.reshape(REPS, CLUSTERS, SIZE)
+    generator = PaddedSetting(setting, 0).generator()
+    return generator.draws(range(REPS), Plan(effort=Effort.FULL)).y.reshape(REPS, CLUSTERS, SIZE)
 
 
 def draws() -> Answers:

@@ -23,6 +23,7 @@ from geejax.runtime.runner import first
 from geejax.simulation.draws.attrition import LAG, Attrition, ForEachTile
 from geejax.simulation.draws.generator import DataGenerator, Draws, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
+from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.sampling import Sampler
 from geejax.simulation.draws.target import CellCorrelation, Target
 from geejax.tensors.blocks import Block, Data, Values, joined_tiles, library
@@ -113,7 +114,7 @@ def _cell_correlations(solved: Solved, thinned: bool) -> list[CellCorrelation]:
     for tiles in first(solved.evaluate([_cell_tables])[0]):
         between, same, cell, person = map(joined_tiles, tiles)
         people = int(person.max()) + 1
-        by_block.append(CellCorrelation(between, same, cell, person, people, thinned))
+        by_block.append(CellCorrelation(between, same, cell, person, people, people, thinned))
     return by_block
 
 
@@ -184,10 +185,11 @@ def generator(
     for j, (block, sampler, odds) in enumerate(zip(data.blocks, samplers, log_odds, strict=True)):
         tiles, n = block.y.shape[1], len(sampler.target.mean)
         shape, attrition = (n, tiles * block.y.shape[3]), Attrition(n, ForEachTile(tiles))
-        recipes.append(Recipe(shape, shape, method, attrition if odds else None))
+        recipes.append(Recipe(method, attrition if odds else None))
         roots = np.stack([root_key(seed, j), root_key(seed, len(samplers) + j)])
         fixed, leaving = jax.tree.map(joined_tiles, odds), {"level": -1.0, f"slope:{LAG}": -1.0}
-        numbers.append(Numbers(roots, sampler.target, sampler.prepared, fixed, leaving=leaving))
+        arrays = (roots, Places.of(*shape), sampler.target, sampler.prepared, fixed)
+        numbers.append(Numbers(*arrays, leaving=leaving))
     return DataGenerator(tuple(recipes), tuple(numbers)), f"{about}.{of_dropout}"
 
 

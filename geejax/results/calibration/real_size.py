@@ -33,6 +33,7 @@ from geejax.simulation.experiment.analyses import (
     InferenceRequest,
 )
 from geejax.simulation.experiment.chunks import Experiment
+from geejax.solver import cells
 from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Block
 
@@ -87,7 +88,7 @@ def _compiled(problem: Problem, request: InferenceRequest) -> CompiledAnalysis:
     """The fit's own model and data, to be refitted with drawn outcomes."""
     data, assemble = problem.data, fit_generator.WithOutcomes(problem.model.family)
     candidate = Candidate(lambda y, _: assemble(data, y), assemble, first(data), request, problem)
-    return CompiledAnalysis([candidate], None)
+    return CompiledAnalysis([replace(candidate, cells=cells.find(problem.model, data))], None)
 
 
 def _rejections(experiment: Experiment, reps: int, size: int, plan: Plan) -> np.ndarray:

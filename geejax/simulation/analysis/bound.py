@@ -23,9 +23,10 @@ from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.options import lookup
-from geejax.packing import from_arrays, from_table, working_design
+from geejax.packing import from_arrays, from_table, padding, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
+from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first
 from geejax.simulation.analysis import regressors, truth
@@ -42,6 +43,8 @@ from geejax.simulation.experiment.analyses import (
     InferenceRequest,
 )
 from geejax.simulation.experiment.replicate import Comparison
+from geejax.solver import cells
+from geejax.solver.cells import Cells
 from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Data
 
@@ -100,7 +103,7 @@ class BoundAnalysis:
                 candidates += (self._candidate(self._packer("independence"), None),)
             names = (*criteria, *["c1", "c2"] * ("rj" in criteria))
             comparison = Comparison(names, base=plain[0] if plain else len(corrs))
-        self.compiled = CompiledAnalysis(candidates, comparison)
+        self.compiled = CompiledAnalysis(candidates, comparison, padded.room.slots)
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -176,7 +179,9 @@ class BoundAnalysis:
             parts["dropout"] = self._dropout(self.analysis.dropout)
         specs = tuple((name, part.spec) for name, part in parts.items())
         arrays = {name: part.arrays for name, part in parts.items()}
-        reader = ColumnReader(specs, tuple(roles.items()), family.frozen(), family.levels)
+        reader = ColumnReader(
+            specs, tuple(roles.items()), family.frozen().split()[0], family.levels
+        )
         return reader, SharedColumns(arrays, covariates, padded.used)
 
     def _grid(self, option: str, values: ArrayLike) -> np.ndarray:
@@ -197,9 +202,8 @@ class BoundAnalysis:
 
     @cached_property
     def _schedule(self) -> Schedule:
-        options, (size, _) = self.options, self.padded.shape
-        cluster, position = np.divmod(np.flatnonzero(self.padded.used), size)
-        clock, groups = Clock(position + 1.0), [pd.Series(cluster)]
+        options, cluster = self.options, np.flatnonzero(self.padded.used) // self.padded.shape[0]
+        clock, groups = Clock(self.padded.position + 1.0), [pd.Series(cluster)]
         if options.time is not None:
             clock = Clock.read(self._fixed_column("time", options.time))
         if options.groups is not None:
@@ -217,19 +221,60 @@ class BoundAnalysis:
         frame = frame if "t" in frame or "time" not in frame else frame.assign(t=frame["time"])
         shape = (len(schedule.labels), int(schedule.sizes.max()))
         places = np.full(self.padded.shape[::-1] if options.groups is None else shape, -1)
-        places[schedule.cluster, schedule.position] = np.arange(len(schedule.cluster))
+        people = self.padded.setting.roster.people if options.groups is None else shape[1]
+        period, place = np.divmod(schedule.position, people)
+        places[schedule.cluster, period * self.padded.room.people + place] = np.arange(len(place))
         used, columns = self.padded.used, self.planned_columns
         return Packer.of_places(options, schedule, frame, places, used, columns)
 
-    def _candidate(self, packer: Packer, request: InferenceRequest | None) -> Candidate:
-        padded, options, columns = self.padded, self.options, self.planned_columns
-        packer, design = packer if padded.is_padded else packer.sharing(columns), None
-        planned = columns._replace(mask=padded.used[None])
-        from_arrays.check_sampling(packer, planned, (1, *padded.shape[::-1]))
+    def _template(self, packer: Packer) -> tuple[WorkingDesign | None, Data]:
+        """The design, if all replicates share it, and data that have their shapes."""
+        columns, design = self.planned_columns, None
         if not self.mean.spec.drawn:
             design = packer.design(Columns(y=columns.y, x=columns.x), self.mean.names)
         blank = design or working_design.blank(packer.padding, len(self.mean.names))
-        template = jax.tree.map(lambda a: a[:1], packer.pack(columns, blank))
+        return design, jax.tree.map(lambda a: a[:1], packer.pack(columns, blank))
+
+    def _cells(self, packer: Packer, template: Data) -> tuple[Cells | None, ...] | None:
+        """The cells of every replicate. A covariate that is drawn must be one of the cluster."""
+        padded, (block,), setting = self.padded, template.blocks, self.padded.setting
+        offset, drawn = self.regressors.get("offset"), set(padded.drawn)
+        if drawn & {name for _, name in self.reader.roles} or (offset and offset.spec.drawn):
+            return None
+        if self.mean.spec.drawn:
+            read = drawn & {name for names in self.mean.reads for name in names}
+            level = all(
+                name in setting.random and setting.random[name].per_cluster for name in read
+            )
+            # A cell's design is that of its first row, so only the last rows may be missing.
+            gaps = padded.is_generated or (padded.has_gaps and setting.roster.has_periods)
+            if (
+                not level
+                or gaps
+                or self.options.time is not None
+                or self.options.groups is not None
+            ):
+                return None
+            fixed = self.mean.arrays.fixed[packer.padding.blocks[0].rows]
+            template = template._replace(
+                blocks=(block._replace(x=np.moveaxis(fixed, -1, 1)[None]),)
+            )
+        return cells.find(packer.model, template)
+
+    def _candidate(self, packer: Packer, request: InferenceRequest | None) -> Candidate:
+        padded, options, columns = self.padded, self.options, self.planned_columns
+        planned = columns._replace(mask=padded.used[None])
+        from_arrays.check_sampling(packer, planned, (1, *padded.shape[::-1]))
+        if padded.room.pads:
+            has_periods = padded.setting.roster.periods > 1
+            packer = replace(packer, padding=padding.masked(packer.padding, has_periods))
+        design, template = self._template(packer)
+        found = self._cells(packer, template)
+        if (
+            not (found or padded.room.pads)
+            and (sharing := packer.sharing(columns)).padding.slots is not None
+        ):
+            design, template = self._template(packer := sharing)
 
         def pack(draws: Draws, plan: Plan) -> Data:
             drawn = self.read(draws)
@@ -238,11 +283,14 @@ class BoundAnalysis:
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
         loses_rows = columns.present() is not None or bool(set(weights) & set(padded.drawn))
         regrouped = options.time is not None or options.groups is not None
-        gaps = padded.has_gaps or loses_rows or (regrouped and bool(padded.setting.leaving))
-        times, assemble = packer.schedule.pooled_times, Assemble(self.reader, packer.model, gaps)
+        gaps = padded.has_gaps or loses_rows or (regrouped and padded.room.has_dropout)
+        times, assemble = (
+            packer.schedule.pooled_times,
+            Assemble(self.reader, packer.model.generic, gaps),
+        )
         problem = Problem(packer.model, template, times, 1, options.tol, options.max_iter)
         packing = Packing(self.fixed, packer.padding, first(design), options.fixed_scale)
-        return Candidate(pack, assemble, packing, request, problem, loses_clusters=gaps)
+        return Candidate(pack, assemble, packing, request, problem, gaps, found)
 
     def _tests(self, names: Names, true: np.ndarray) -> Iterator[LabelledTest]:
         stated = self.analysis.hypotheses

@@ -119,12 +119,11 @@ def of_correlation(
 ) -> Float[np.ndarray, " q"]:
     """Known if the analysis has the design's structure, for the same rows and variances."""
     setting, link = padded.setting, options.model.structure.link
-    position = np.flatnonzero(padded.used) % padded.shape[0]  # the design's rows are one step apart
     alike = (
         (options.model.family, options.aggregated) == (setting.family, setting.aggregated)
         and not options.model.family.local_odds
         and options.groups is None
-        and (corr.name in BY_CELL or np.ptp(packer.schedule.time - position) == 0)
+        and (corr.name in BY_CELL or np.ptp(packer.schedule.time - padded.position) == 0)
         and options.fixed_scale in (None, setting.scale)
         and padded.method is not None
     )

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias, TypeVar
 
@@ -89,7 +89,6 @@ class Setting:
     columns: dict[str, Any]  # what the table says of it
     key: int  # seeds its draws
     roster: Roster
-    room: tuple[int, int]  # the most rows and clusters in its grid
     family: Family
     link: ModelLink
     scale: float
@@ -267,7 +266,6 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
         columns={**_table("labels", design.labels), **columns},
         key=int(digest(seeding)[:16], 16),
         roster=roster,
-        room=roster.shape,
         family=family,
         link=link,
         scale=between("scale", cell["scale"]),
@@ -333,10 +331,8 @@ def settings(design: Design) -> list[Setting]:
     _check_count(math.prod(map(len, [*axes, coefs])))
     if design.generate is not None and not callable(design.generate):
         raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
-    grid = [
+    return [
         _setting(design, dict(zip(_GRID, choice, strict=True)), coef)
         for choice in itertools.product(*axes)
         for coef in coefs
     ]
-    rows, clusters = (max(axis) for axis in zip(*(s.shape for s in grid), strict=True))
-    return [replace(setting, room=(rows, clusters)) for setting in grid]

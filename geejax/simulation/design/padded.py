@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
+import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from geejax import limits
 from geejax.errors import GeeError, choose, warn
 from geejax.families.standard import POISSON
 from geejax.runtime.plan import Effort, Plan
-from geejax.runtime.runner import Kernel, once, run
+from geejax.runtime.runner import Kernel, run, shared
 from geejax.simulation.design.grid import Setting
+from geejax.simulation.design.room import NEVER, Room
 from geejax.simulation.draws import attrition
 from geejax.simulation.draws.attrition import Attrition
 from geejax.simulation.draws.covariates import Generated, factors
@@ -21,13 +24,16 @@ from geejax.simulation.draws.generator import (
     Numbers,
     Recipe,
     TrueModel,
+    drawn_covariates,
     root_key,
 )
 from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
+from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.sampling import Sampler, make_target
-from geejax.simulation.draws.target import CellCorrelation
+from geejax.simulation.draws.target import CellCorrelation, Target
 
 PILOTS = 16  # replicates whose covariates show the levels of those that are drawn
+MEANS_AT_ONCE = 2**13
 # Matching pair by pair reaches stronger correlations than thinning does.
 FEW_ROWS = 32  # up to here it is used for rows that have their own means,
 FEW_PAIRS = 2**21  # and up to here whenever the way by cells is not feasible
@@ -44,9 +50,20 @@ def method_of(setting: Setting) -> Method:
 
 
 def model_of(setting: Setting) -> TrueModel:
-    terms, family = tuple(term for term, b in setting.coef.items() if b.any()), setting.family
-    trials, exposure = map(setting.roles.get, ("trials", "exposure"))
-    return TrueModel(family.frozen(), setting.link.frozen(), family.levels, terms, trials, exposure)
+    family, (trials, exposure) = setting.family, map(setting.roles.get, ("trials", "exposure"))
+    return TrueModel(family.frozen(), setting.link.frozen(), family.levels, trials, exposure)
+
+
+def _true_mean(model: TrueModel, eta: Float[Array, " m"]) -> Array:
+    return model.family.true_means(model.link, eta[:, None, None])[0, ..., 0]
+
+
+def _true_means(model: TrueModel, eta: Float[np.ndarray, "m n K"]) -> Float[np.ndarray, "n ... K"]:
+    """Row by row, in chunks of one size, so that all shapes share the kernel."""
+    rows = np.resize(eta.reshape(len(eta), -1).T, (max(eta[0].size, 2), len(eta)))
+    plan = Plan(chunk_size=MEANS_AT_ONCE, threads=1, effort=Effort.QUICK)
+    means = run(Kernel(_true_mean, (model.generic,)), (rows,), len(rows), plan, 1)[: eta[0].size]
+    return np.moveaxis(means.reshape(*eta.shape[1:], *means.shape[1:]), 1, -1)
 
 
 def reads(setting: Setting) -> set[str]:
@@ -77,12 +94,12 @@ def correlation_of(
     return corr.dense()
 
 
-def sampler_of(
+def target_of(
     setting: Setting, method: Method, model: TrueModel, covariates: Mapping[str, np.ndarray]
-) -> Sampler:
-    """The sampler of a setting's outcomes, at covariates that all its draws share."""
-    eta = model.predictors(setting.coef, covariates, setting.shape)
-    mean = once(type(model.family).true_means, (model.family, model.link), eta)
+) -> Target:
+    """The moments of a setting's outcomes, at covariates that all its draws share."""
+    coef = {term: b for term, b in setting.coef.items() if b.any()}
+    mean = _true_means(model, model.predictors(coef, covariates, setting.shape))
     corr = correlation_of(setting, method, covariates)
     target = make_target(model.family, method, mean, corr, setting.scale)
     target = model.with_trials(target, covariates)
@@ -92,19 +109,23 @@ def sampler_of(
             f"The trials must be positive whole numbers, and above a scale that exceeds 1. "
             f"The least is {covariates[str(model.trials)].min():g}."
         )
-    sampler, few = Sampler(method, target), setting.shape[0] * target.mean.size <= FEW_PAIRS
-    if isinstance(corr, CellCorrelation) and not corr.totals and few and not sampler.is_feasible:
-        by_pair = Sampler(method, target._replace(corr=corr.dense()))
-        return by_pair if by_pair.is_feasible else sampler
-    return sampler
+    return target
 
 
 class PaddedSetting:
-    """A setting's rows in a `shape` that may exceed its own, so that settings share kernels."""
+    """A setting's rows in a room, in which each period has places for the room's people."""
 
-    def __init__(self, setting: Setting, seed: int, shape: tuple[int, int]) -> None:
-        self.setting, self.root, self.shape = setting, root_key(seed, setting.key), shape
-        generate, roster = Generated.of(setting.generate, setting.shape), setting.roster
+    def __init__(self, setting: Setting, seed: int, room: Room | None = None) -> None:
+        self.setting, self.root, roster = setting, root_key(seed, setting.key), setting.roster
+        self.room = room = room or Room([setting])
+        self.shape = room.shape
+        period, place = np.divmod(np.arange(self.shape[0]), room.people)
+        cluster, self._own_rows = np.arange(self.shape[1]), place < roster.people
+        self._own = self._own_rows[:, None] & (cluster < setting.shape[1])
+        rows = (period * roster.people + place) * self._own_rows
+        numbers = (rows, cluster * (cluster < setting.shape[1]), *setting.shape)
+        self.places = Places._make(np.asarray(values, np.uint32) for values in numbers)
+        generate = Generated.of(setting.generate, setting.shape)
         generated = generate.follows_key()
         varies = dict.fromkeys(setting.random, True) | generated
         self.drawn = [name for name in varies if varies[name] and name not in ("y", "mask")]
@@ -113,17 +134,15 @@ class PaddedSetting:
             warn(
                 f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
             )
-        self.is_padded = shape != setting.shape
         self.is_generated = "y" in varies or "mask" in varies
-        has_model = bool(setting.leaving) and not setting.geometric
-        self.has_gaps = "mask" in varies or has_model or bool(roster.size_cv)
+        has_model = room.has_dropout and not setting.geometric
+        self.has_gaps = "mask" in varies or has_model or room.draws_sizes
         self.method = None if "y" in generated else method_of(setting)
         self.model = model_of(setting)
         uniforms = attrition.for_each_visit if has_model else attrition.for_each_cluster
-        leaving = Attrition(roster.visits, uniforms, not roster.cohort) if setting.leaving else None
-        covariates = (tuple(setting.random.items()), generate, tuple(self.drawn))
-        self.recipe = Recipe(setting.shape, shape, self.method, leaving, self.model, *covariates)
-        self.flat = self.recipe.flat
+        visits = roster.periods if roster.has_periods else room.people
+        leaving = Attrition(visits, uniforms, not roster.cohort) if room.has_dropout else None
+        self.recipe = Recipe(self.method, leaving, self.model.generic, generate, tuple(self.drawn))
         self.used = self.flat(roster.used, False)
         self.known = {name: self.flat(values, 1.0) for name, values in self.fixed.items()}
         for name in (n for n in generated if not generated[n] and n not in ("y", "mask")):
@@ -132,31 +151,78 @@ class PaddedSetting:
         for name in setting.roles.values():
             choose("covariate", name, dict.fromkeys(self.names))
 
+    def _grid(self, values: np.ndarray, fill: float) -> np.ndarray:
+        values = self.places.padded(values)
+        return np.where(self._own, values, np.array(fill, values.dtype))
+
+    def flat(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """From (#size, #clusters) to the padded rows, one cluster's after another's."""
+        return self._grid(values, fill).T.ravel()
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        """Of each row in use, within its cluster."""
+        return self.flat(np.arange(self.setting.shape[0])[:, None])[self.used]
+
+    def _padded(self, target: Target, by_cluster: bool) -> Target:
+        corr, people = target.corr, self.room.people / self.setting.roster.people
+        room = round(corr.people * people) if isinstance(corr, CellCorrelation) else 0
+        target = target.padded(self.places, self._own_rows, room)
+        if not by_cluster:
+            return target
+        shape = (*target.mean.shape[:-1], self.shape[1])
+        mean, variance = (np.broadcast_to(values, shape) for values in target[:2])
+        return target._replace(mean=mean, variance=variance)
+
+    def _sampler(self, method: Method, covariates: Mapping[str, np.ndarray]) -> Sampler:
+        """By cell, or else by pair. If neither is feasible, the error speaks of unpadded rows."""
+        target = target_of(self.setting, method, self.model, covariates)
+        corr, few = target.corr, self.setting.shape[0] * target.mean.size <= FEW_PAIRS
+        padded = partial(self._padded, by_cluster=self.room.means_differ)
+        if (sampler := Sampler(method, padded(target))).is_feasible:
+            return sampler
+        if isinstance(corr, CellCorrelation) and not corr.totals and few:
+            sampler = Sampler(method, padded(target._replace(corr=corr.dense())))
+        if not sampler.is_feasible:
+            raise GeeError(Sampler(method, target).why_infeasible())
+        return sampler
+
+    @property
+    def _numbers(self) -> Numbers:
+        return Numbers(self.root, self.places, random=tuple(self.setting.random.values()))
+
     def generator(self) -> DataGenerator:
         """A correlation that cannot be drawn is refused here, if replicates share their means."""
-        setting, roster, method = self.setting, self.setting.roster, self.method
-        numbers, check = Numbers(self.root, fixed=self.fixed, leaving=setting.leaving), None
-        if setting.leaving and not setting.geometric:
-            numbers = numbers._replace(used=roster.used)
-        if roster.size_cv:
-            numbers = numbers._replace(filled=roster.filled(roster.sizes)[roster.place])
+        setting, roster, method, room = self.setting, self.setting.roster, self.method, self.room
+        fixed, explain = jax.tree.map(self.places.padded, self.fixed), None
+        numbers = self._numbers._replace(fixed=fixed, family=setting.family.split()[1])
+        if room.has_dropout:
+            used = None if setting.geometric else self._grid(roster.used, False)
+            numbers = numbers._replace(leaving=setting.leaving or NEVER, used=used)
+        if room.draws_sizes:
+            filled = roster.filled(roster.sizes)[roster.place]
+            numbers = numbers._replace(filled=self._grid(filled, 0))
         if method and reads(setting) <= set(self.fixed):
-            sampler = sampler_of(setting, method, self.model, self.fixed).checked()
+            sampler = self._sampler(method, self.fixed)
             numbers = numbers._replace(target=sampler.target, prepared=sampler.prepared)
         elif method:
             mean = np.full(setting.shape, setting.family.interior)  # until each replicate's own
             corr = correlation_of(setting, method, self.fixed)
             target = make_target(self.model.family, method, mean, corr, setting.scale)
-            coef = {term: setting.coef[term] for term in self.model.terms}
-            numbers = numbers._replace(target=target, coef=coef, scale=setting.scale)
-            check = None if method.is_latent else partial(self._check, method)
-        return DataGenerator((self.recipe,), (numbers,), check)
+            coef = {
+                t: b for t, b in setting.coef.items() if b.any() or {*factors(t)} <= {*self.names}
+            }
+            numbers = numbers._replace(
+                target=self._padded(target, False), coef=coef, scale=setting.scale
+            )
+            explain = None if method.is_latent else partial(self._explain, method)
+        return DataGenerator((self.recipe,), (numbers,), explain)
 
     @cached_property
     def _pilots(self) -> dict[str, np.ndarray]:
-        arguments = (self.root[None], np.arange(PILOTS, dtype=np.uint32))
+        arguments = (shared(self._numbers), np.arange(PILOTS, dtype=np.uint32))
         plan = Plan(chunk_size=PILOTS, effort=Effort.QUICK)
-        return run(Kernel(Recipe.covariates, (self.recipe,)), arguments, PILOTS, plan, 1)
+        return run(Kernel(drawn_covariates, (self.recipe,)), arguments, PILOTS, plan, 1)
 
     @property
     def pilot(self) -> Draws:
@@ -170,15 +236,17 @@ class PaddedSetting:
         one = np.ones((2, len(self.used)))
         return Draws(y=one, covariates=dict.fromkeys(self.drawn, one))
 
-    def _check(self, method: Method, draws: Draws, replicates: np.ndarray) -> None:
+    def _explain(self, method: Method, draws: Draws, replicate: int) -> None:
         """Refuse a replicate whose own means do not allow the correlation."""
-        if not (failed := np.isnan(draws.y).any(1)).any():
-            return
-        which, (size, clusters) = int(failed.argmax()), self.setting.shape
-        rows = self.known | {name: values[which] for name, values in draws.covariates.items()}
-        covariates = {n: v.reshape(self.shape[::-1]).T[:size, :clusters] for n, v in rows.items()}
+        rows, own, shape = (
+            self.known | draws.covariates,
+            self._own.T.ravel(),
+            self.setting.shape[::-1],
+        )
+        covariates = {name: values[own].reshape(shape).T for name, values in rows.items()}
         try:
-            cause = sampler_of(self.setting, method, self.model, covariates).why_infeasible()
+            target = target_of(self.setting, method, self.model, covariates)
+            cause = Sampler(method, target).why_infeasible()
         except GeeError as error:
             cause = str(error)
-        raise GeeError(f"Replicate {replicates[which]} cannot be drawn. {cause}")
+        raise GeeError(f"Replicate {replicate} cannot be drawn. {cause}")

@@ -206,7 +206,8 @@ def of(
         same=matrix[:count, :count],
         cell=cell.astype(np.int32)[:, None],
         person=person.astype(np.int32)[:, None],
-        people=int(person.max()) + 1,
+        people=(people := int(person.max()) + 1),
+        room=people,
         totals=totals,
     )
     within = corr.same - corr.between

@@ -12,23 +12,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from geejax.simulation.draws.noise import Places
 from geejax.tensors.blocks import Values
 
 LAG = "lag(y)"
 State = tuple[Array, Array, Array]  # who stays, who has begun, and their last outcome
 
-# From a key, a shape (visits, people, clusters) and the log odds at an outcome of 0.
-Uniforms = Callable[[Array, tuple[int, int, int], Array], Float[Array, "V P K"]]
+# From a key, the places of the people who can leave at each visit, and the log odds at y = 0.
+Uniforms = Callable[[Array, Places, Float[Array, "V P K"]], Float[Array, "n K"]]
 
 
-def for_each_visit(key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
-    return jax.random.uniform(jax.random.fold_in(key, 2), shape)
+def for_each_visit(key: Array, places: Places, log_odds: Array) -> Array:
+    return places.uniform(jax.random.fold_in(key, 2))
 
 
-def for_each_cluster(key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
+def for_each_cluster(key: Array, places: Places, log_odds: Array) -> Array:
     """If the chance is constant, one number serves: given a stay, it is uniform once rescaled."""
-    stayed = lax.logistic(-log_odds[0, 0, 0]) ** (jnp.arange(shape[0]) - 1.0)
-    return 1 - jax.random.uniform(key, shape[1:])[None] / stayed[:, None, None]
+    stayed = lax.logistic(-log_odds[0, 0, 0]) ** (jnp.arange(len(log_odds)) - 1.0)
+    return 1 - places.with_rows(1).uniform(key) / stayed[:, None]
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,9 @@ class ForEachTile:
 
     tiles: int
 
-    def __call__(self, key: Array, shape: tuple[int, int, int], log_odds: Array) -> Array:
-        uniform = jax.random.uniform(key, (self.tiles, shape[0], shape[2] // self.tiles))
-        return 1 - uniform.swapaxes(0, 1).reshape(shape)
+    def __call__(self, key: Array, places: Places, log_odds: Array) -> Array:
+        uniform = places.uniform(key).reshape(self.tiles, len(log_odds), -1)
+        return 1 - uniform.swapaxes(0, 1).reshape(len(log_odds), -1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Attrition:
     together: bool = True  # a cluster's people leave at once, at the mean of their log odds
 
     def seen(
-        self, key: Array, y: Float[Array, "n K"], planned: Values, constant: Values, slope: Values
+        self, key: Array, places: Places, y: Array, planned: Values, constant: Values, slope: Values
     ) -> Bool[Array, "n K"]:
         """The `planned` rows that are left, if the log odds are `constant` + `slope` × lag(y)."""
         arrays = (y, planned, constant, slope)
@@ -70,5 +71,7 @@ class Attrition:
 
         nobody = jnp.zeros(rows[0].shape[1:], bool)
         start = (jnp.ones(shape[1:], bool), nobody, jnp.zeros(nobody.shape))
-        _, seen = lax.scan(advance, start, [*rows, self.uniforms(key, shape, rows[2])])
+        places = places.with_rows(self.visits) if self.together else places
+        uniforms = self.uniforms(key, places, rows[2]).reshape(shape)
+        _, seen = lax.scan(advance, start, [*rows, uniforms])
         return seen.reshape(y.shape)

@@ -8,13 +8,17 @@ That needs a cell's rows to share their mean. Binary and Poisson outcomes that d
 thinned from stand-ins that do, whose correlations are stronger by what the thinning costs.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
+import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from geejax.simulation.draws.distributions import binomial
 from geejax.simulation.draws.methods import THRESHOLDED, Method, cholesky
+from geejax.simulation.draws.noise import Places, threshold
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors import linalg
 from geejax.tensors.groups import Groups
@@ -48,6 +52,24 @@ def extremes(target: Target, corr: CellCorrelation) -> Target:
     mean, variance = (jnp.concatenate(_ends(corr, values)) for values in target[:2])
     trials = None if corr.totals else of_two(target.trials)
     return Target(mean, variance, corr.of_two, trials, of_two(target.quantiles))
+
+
+def condensed(target: Target, corr: CellCorrelation) -> Target:
+    """On the host: each cell's rows of lowest and highest mean, which are all that `prepare` reads.
+
+    So cells of any size share its kernel.
+    """
+    count, (mean, cell) = len(corr.same), np.broadcast_arrays(target.mean, corr.cell)
+    inside = cell == np.arange(count)[:, None, None]
+    rows = np.vstack([np.where(inside, sign * mean, np.inf).argmin(1) for sign in (1, -1)])
+
+    def of_rows(values: np.ndarray) -> np.ndarray:
+        index = rows.reshape(*[1] * (values.ndim - 2), *rows.shape)
+        return values if values.shape[-2] == 1 else np.take_along_axis(values, index, -2)
+
+    cells = np.where(np.tile(inside.any(1), (2, 1)), np.arange(2 * count)[:, None] % count, -1)
+    corr = replace(corr, cell=cells, person=0 * cells, room=1)
+    return jax.tree.map(of_rows, target._replace(corr=None))._replace(corr=corr)
 
 
 def _factored(method: Method, two: Target, corr: CellCorrelation) -> Prepared:
@@ -85,41 +107,47 @@ def _mixed(matrix: Float[Array, "T T #K"], z: Float[Array, "T P K"]) -> Float[Ar
     return (matrix[:, :, None] * z[None]).sum(1)
 
 
-def _normal(key: Array, corr: CellCorrelation, prepared: Prepared, clusters: int) -> Array:
-    count, people = len(corr.same), corr.people
-    z = jax.random.normal(key, (count * people * clusters,)).reshape(count, people, clusters)
-    shift = _mixed(prepared.of_means - prepared.weights, z.mean(1, keepdims=True))
-    table = (_mixed(prepared.weights, z) + shift).reshape(count * people, clusters)
-    rows = Groups.of(corr.cell * people + corr.person, count * people).spread(table)
-    return jnp.broadcast_to(rows, (len(corr.cell), clusters))
+def _normal(key: Array, corr: CellCorrelation, prepared: Prepared, places: Places) -> Array:
+    count, person, people = len(corr.same), jnp.arange(corr.room, dtype=np.uint32), corr.people
+    table = places._replace(row=person, rows=jnp.asarray(people, np.uint32)).stacked(count)
+    z = table.normal(key).reshape(count, corr.room, -1)
+    mean = (
+        jnp.where((person < table.rows // count)[None, :, None], z, 0).sum(1, keepdims=True)
+        / people
+    )
+    z = _mixed(prepared.weights, z) + _mixed(prepared.of_means - prepared.weights, mean)
+    place = Groups.of(corr.cell * corr.room + corr.person, count * corr.room)
+    rows = place.spread(z.reshape(count * corr.room, -1))
+    return jnp.broadcast_to(rows, (len(corr.cell), len(places.cluster)))
 
 
 def _totals(
-    key: Array, target: Target, corr: CellCorrelation, prepared: Prepared, clusters: int
+    key: Array, target: Target, corr: CellCorrelation, prepared: Prepared, places: Places
 ) -> Array:
     """Binary totals, as proportions. Given the cells' effects, people are independent."""
     groups, (of_cells, of_people), trials = _groups(corr), jax.random.split(key), target.trials
     assert trials is not None
     ends = _ends(corr, target.mean) if prepared.ends is None else prepared.ends
-    effect = _mixed(prepared.of_means, jax.random.normal(of_cells, (groups.count, 1, clusters)))
-    threshold = ndtri(THRESHOLDED.stand_in(*ends)[0])
-    share = ndtr((threshold - effect[:, 0]) / linalg.diagonal(prepared.weights))
+    effect = _mixed(prepared.of_means, places.with_rows(groups.count).normal(of_cells)[:, None])
+    cut = threshold(THRESHOLDED.stand_in(*ends)[0])
+    share = ndtr((cut - effect[:, 0]) / linalg.diagonal(prepared.weights))
     chance = THRESHOLDED.chance(target.mean, *map(groups.spread, (*ends, share)))
-    return binomial(of_people, trials, jnp.clip(jnp.nan_to_num(chance), 0, 1)) / trials
+    chance = jnp.clip(jnp.nan_to_num(chance), 0, 1)
+    return binomial(places.normal(of_people), trials, chance) / trials
 
 
 def draw(
-    method: Method, key: Array, target: Target, prepared: Prepared, clusters: int
+    method: Method, key: Array, target: Target, prepared: Prepared, places: Places
 ) -> Float[Array, "n K"]:
     corr = target.corr
     assert isinstance(corr, CellCorrelation)
     if corr.totals:
-        return _totals(key, target, corr, prepared, clusters)
+        return _totals(key, target, corr, prepared, places)
     of_normals, of_thinning = jax.random.split(key)
-    z = _normal(of_normals, corr, prepared, clusters)
+    z = _normal(of_normals, corr, prepared, places)
     if prepared.ends is None:
         return method.outcomes(target, z)
-    low, high = map(_groups(corr).spread, prepared.ends)
-    stand_in = method.outcomes(Target(*method.stand_in(low, high)[:2], corr), z)
-    mean = jnp.where(corr.cell >= 0, target.mean, low)
-    return method.thinned(of_thinning, mean, low, high, stand_in)
+    ends = list(map(_groups(corr).spread, prepared.ends))
+    stand_in = method.outcomes(Target(*method.stand_in(*ends)[:2], corr), z)
+    mean = jnp.where(corr.cell >= 0, target.mean, ends[0])
+    return method.thinned(of_thinning, places, mean, ends, stand_in)

@@ -4,35 +4,38 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from geejax.errors import GeeError, choose
+from geejax.simulation.draws.noise import Places
 from geejax.tensors.blocks import Values
 from geejax.user_functions import frozen, lapack
 
 Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
 
 
-class DrawnCovariate(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DrawnCovariate:
     """A covariate that is drawn anew in each replicate."""
 
-    distribution: str
-    parameters: tuple[float, ...]  # static: as arrays they would change the seeded outcomes
-    per_cluster: bool
+    distribution: str = field(metadata={"static": True})
+    parameters: tuple[Values, ...]
+    per_cluster: bool = field(metadata={"static": True})
 
-    def draw(self, key: Array, shape: tuple[int, int]) -> Array:
-        shape = (1, shape[1]) if self.per_cluster else shape
+    def draw(self, key: Array, places: Places) -> Float[Array, "#n K"]:
+        places = places.with_rows(1) if self.per_cluster else places
         a, b = self.parameters[0], self.parameters[-1]
         if self.distribution == "normal":
-            return a + b * jax.random.normal(key, shape)
-        if self.distribution == "size":  # gamma, by its mean and coefficient of variation
-            return jnp.maximum(jnp.round(a * b**2 * jax.random.gamma(key, b**-2, shape)), 1)
-        u = jax.random.uniform(key, shape)
+            return a + b * places.normal(key)
+        if self.distribution == "size":  # of a cluster: gamma, by its mean and its variation
+            sizes = a * b**2 * jax.random.gamma(key, b**-2, (1, len(places.cluster)))
+            return jnp.maximum(jnp.round(sizes), 1)
+        u = places.uniform(key)
         return (u < a).astype(float) if self.distribution == "bernoulli" else a + (b - a) * u
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -154,10 +153,10 @@ class Gamma(NamedTuple):
         return jnp.broadcast_to(series, (TERMS, len(self.mean), series.shape[2]))
 
 
-def binomial(key: Array, trials: Array, chance: Array) -> Array:
-    """Binomial draws. The rarer result is counted, which takes the fewest steps."""
+def binomial(z: Array, trials: Array, chance: Array) -> Array:
+    """Binomial draws from normal ones. The rarer result is counted: that takes the fewest steps."""
     rarer, count = jnp.clip(jnp.minimum(chance, 1 - chance), 1e-12, 0.5), jnp.maximum(trials, 1)
     law = Counts(count * rarer, count * rarer * (1 - rarer), count)
-    drawn = jnp.round(law.quantile(jax.random.normal(key, law.mean.shape)) * count)
+    drawn = jnp.round(law.quantile(z) * count)
     drawn = jnp.minimum(drawn, trials)
     return jnp.where(chance > 0.5, trials - drawn, drawn)

@@ -1,7 +1,7 @@
 """The one generator of data sets. A design, a calibrated fit and `sample` each give one."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -13,17 +13,18 @@ from geejax.errors import whole
 from geejax.families.family import Coefficients, Family
 from geejax.families.links import ModelLink
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
-from geejax.runtime.runner import Kernel, run, shared
+from geejax.runtime.runner import Kernel, Tree, first, run, shared
 from geejax.simulation.draws import by_cell
 from geejax.simulation.draws.attrition import LAG, Attrition
 from geejax.simulation.draws.covariates import DrawnCovariate, Generated, term_values
 from geejax.simulation.draws.methods import Method
+from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors.blocks import Values, library
 
 
 class Draws(NamedTuple):
-    """One cluster's rows after another's, padded to the recipe's shape."""
+    """One cluster's rows after another's, with any padding."""
 
     y: Float[Values, "*R N"]
     covariates: dict[str, Float[Values, "*R N"]]  # those that differ by replicate
@@ -38,18 +39,22 @@ class TrueModel:
     family: Family
     link: ModelLink
     levels: tuple[Hashable, ...]  # the family's, which its equality ignores
-    terms: tuple[str, ...]  # whose coefficients are not 0
     trials: str | None  # this and the next name a covariate
     exposure: str | None
+
+    @property
+    def generic(self) -> "TrueModel":
+        """Without its family's numbers."""
+        return replace(self, family=self.family.split()[0])
 
     def predictors(
         self, coef: Coefficients, covariates: Mapping[str, Values], shape: tuple[int, ...]
     ) -> Float[Values, " m *shape"]:
         xp = library((coef, covariates))
         eta, zero = xp.zeros((self.family.places, *shape)), xp.zeros(shape)
-        for term in self.terms:
-            values = term_values(term, covariates) + zero
-            eta = eta + coef[term].reshape(-1, *[1] * len(shape)) * values[None]
+        for term, b in coef.items():
+            b = b.reshape(-1, *[1] * len(shape))
+            eta = eta + xp.where(b == 0, 0, b * (term_values(term, covariates) + zero)[None])
         with np.errstate(all="ignore"):
             return eta if self.exposure is None else eta + xp.log(covariates[self.exposure])[None]
 
@@ -66,38 +71,32 @@ class TrueModel:
 class Recipe:
     """What keys the kernel for one block of clusters. Settings that differ in numbers share it."""
 
-    shape: tuple[int, int]  # size and clusters
-    padded: tuple[int, int]
     method: Method | None  # None: `generate` gives the outcome
     attrition: Attrition | None = None
     model: TrueModel | None = None  # None: the target says all
-    random: tuple[tuple[str, DrawnCovariate], ...] = ()
     generate: Generated | None = None
     drawn: tuple[str, ...] = ()  # the covariates that differ by replicate
 
-    def flat(self, values: Values, fill: float = 0) -> Values:
-        """From (size, clusters) to padded rows."""
-        spare = [(0, room - size) for room, size in zip(self.padded, self.shape, strict=True)]
-        xp = library(values)
-        return xp.pad(xp.broadcast_to(values, self.shape), spare, constant_values=fill).T.ravel()
-
-    def covariates(self, root: Array, replicate: Array) -> dict[str, Array]:
-        """A kernel: one replicate's drawn covariates alone."""
-        return jax.tree.map(self.flat, _covariates(self, root, replicate)[2])
-
 
 class Numbers(NamedTuple):
-    """The arrays that a recipe's kernel reads."""
+    """The arrays that a recipe's kernel reads. All are padded to the shape of `places`."""
 
     root: UInt32[np.ndarray, "*uses 2"]  # one to split, or the outcome's and then the dropout's
+    places: Places
     target: Target | None = None
     prepared: Prepared | None = None  # None: each replicate has its own means
     fixed: Mapping[str, np.ndarray] = {}  # covariates
+    random: Sequence[DrawnCovariate] = ()  # the first of those that are `drawn`
     coef: Coefficients = {}
     scale: float = 1.0
+    family: tuple[float, ...] = ()  # the numbers that the recipe's family lacks
     leaving: Mapping[str, float] = {}  # the terms of the log odds of dropout
     used: Bool[np.ndarray, "n K"] | None = None  # the rows that count as visits; None: all
     filled: Float[np.ndarray, "n K"] | None = None  # each row's chance, if sizes vary
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.places.row), len(self.places.cluster)
 
 
 def root_key(seed: object, *labels: int) -> np.ndarray:
@@ -112,18 +111,18 @@ def prepare(method: Method, target: Target) -> Prepared:
 
 
 def outcomes(
-    method: Method, key: Array, target: Target, prepared: Prepared, clusters: int
+    method: Method, key: Array, target: Target, prepared: Prepared, places: Places
 ) -> Float[Array, "n K"]:
     """One data set. A cluster that is not feasible holds NaN."""
     if isinstance(target.corr, CellCorrelation):
-        y = by_cell.draw(method, key, target, prepared, clusters)
+        y = by_cell.draw(method, key, target, prepared, places)
     else:
-        y = method.draw(key, target, prepared, clusters)
+        y = method.draw(key, target, prepared, places)
     return jnp.where(prepared.feasible[None], y, jnp.nan)
 
 
 def _covariates(
-    recipe: Recipe, root: Values, replicate: Array
+    recipe: Recipe, numbers: Numbers, replicate: Array
 ) -> tuple[Array, Array, dict[str, Array]]:
     """The keys of the outcome and of the dropout, and the covariates that are drawn."""
 
@@ -131,10 +130,20 @@ def _covariates(
         return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), replicate)
 
     if recipe.generate is None:
-        return key(root[0]), key(root[-1]), {}
-    keys = jax.random.split(key(root), 3 + len(recipe.random))
-    drawn = {n: law.draw(keys[j], recipe.shape) for j, (n, law) in enumerate(recipe.random, 3)}
-    return keys[0], keys[2], drawn | recipe.generate(keys[1])
+        return key(numbers.root[0]), key(numbers.root[-1]), {}
+    keys, places = jax.random.split(key(numbers.root), 3 + len(numbers.random)), numbers.places
+    drawn = {recipe.drawn[j]: law.draw(keys[3 + j], places) for j, law in enumerate(numbers.random)}
+    return keys[0], keys[2], drawn | jax.tree.map(places.padded, recipe.generate(keys[1]))
+
+
+def _flat(numbers: Numbers, tree: Tree) -> Tree:
+    """From (size, clusters) to one cluster's rows after another's."""
+    return jax.tree.map(lambda values: jnp.broadcast_to(values, numbers.shape).T.ravel(), tree)
+
+
+def drawn_covariates(recipe: Recipe, numbers: Numbers, replicate: Array) -> dict[str, Array]:
+    """A kernel: one replicate's drawn covariates alone."""
+    return _flat(numbers, _covariates(recipe, numbers, replicate)[2])
 
 
 def _outcome(
@@ -145,16 +154,17 @@ def _outcome(
         return covariates["y"]
     if model is None:
         assert prepared is not None
-        return outcomes(method, key, target, prepared, recipe.shape[1])
+        return outcomes(method, key, target, prepared, numbers.places)
     if prepared is None:
-        eta = model.predictors(numbers.coef, covariates, recipe.shape)
+        eta = model.predictors(numbers.coef, covariates, numbers.shape)
         mean = model.family.true_means(model.link, eta)
-        target = target._replace(mean=mean, variance=numbers.scale * model.family.variance(mean))
+        variance = numbers.scale * model.family.joined(numbers.family).variance(mean)
+        target = target._replace(mean=mean, variance=variance)
         prepared = prepare(method, target := model.with_trials(target, covariates))
         valid = method.is_latent or model.family.contains(mean).all(0)
         prepared = prepared._replace(feasible=prepared.feasible & valid)
     target = model.with_trials(target, covariates)
-    y = outcomes(method, key, target, prepared, recipe.shape[1])
+    y = outcomes(method, key, target, prepared, numbers.places)
     return model.family.decode(y) if target.trials is None else jnp.round(y * target.trials)
 
 
@@ -163,12 +173,12 @@ def _both(mask: Array | None, other: Values) -> Array:
 
 
 def _block(recipe: Recipe, numbers: Numbers, replicate: Array) -> Draws:
-    of_outcome, of_dropout, drawn = _covariates(recipe, numbers.root, replicate)
+    of_outcome, of_dropout, drawn = _covariates(recipe, numbers, replicate)
     covariates, planned = {**numbers.fixed, **drawn}, None
     y = _outcome(recipe, numbers, covariates, of_outcome)
     mask = drawn["mask"] != 0 if "mask" in drawn else None
     if numbers.filled is not None:
-        rank = jax.random.uniform(jax.random.fold_in(of_dropout, 1), (1, recipe.shape[1]))
+        rank = numbers.places.with_rows(1).uniform(jax.random.fold_in(of_dropout, 1))
         mask = _both(mask, planned := rank < numbers.filled)
     if recipe.attrition is not None:
         terms = numbers.leaving.items()
@@ -177,8 +187,9 @@ def _block(recipe: Recipe, numbers: Numbers, replicate: Array) -> Draws:
             for lag in (0.0, 1.0)
         )
         due = True if numbers.used is None else _both(mask, numbers.used)
-        mask = _both(mask, recipe.attrition.seen(of_dropout, y, due, at_0, at_1 - at_0))
-    return jax.tree.map(recipe.flat, Draws(y, {n: drawn[n] for n in recipe.drawn}, mask, planned))
+        seen = recipe.attrition.seen(of_dropout, numbers.places, y, due, at_0, at_1 - at_0)
+        mask = _both(mask, seen)
+    return _flat(numbers, Draws(y, {name: drawn[name] for name in recipe.drawn}, mask, planned))
 
 
 def draw(recipes: tuple[Recipe, ...], numbers: tuple[Numbers, ...], replicate: Array) -> Draws:
@@ -191,23 +202,19 @@ def draw(recipes: tuple[Recipe, ...], numbers: tuple[Numbers, ...], replicate: A
 class DataGenerator:
     """Replicate r depends only on r, and on a recipe and numbers for each block of clusters.
 
-    `check` gets the draws that come to the host, with their replicates, and may refuse them.
+    `explain` may refuse a replicate whose draws hold NaN, given its number.
     """
 
     recipes: tuple[Recipe, ...] = ()
     numbers: tuple[Numbers, ...] = ()
-    check: Callable[[Draws, np.ndarray], None] | None = None
-
-    @property
-    def kernel(self) -> Kernel:
-        return Kernel(draw, (self.recipes,))
+    explain: Callable[[Draws, int], None] | None = None
 
     @property
     def footprint(self) -> float:
         """About how many numbers one draw keeps in play."""
         total = 0.0
         for recipe, numbers in zip(self.recipes, self.numbers, strict=True):
-            (size, clusters), target = recipe.shape, numbers.target
+            (size, clusters), target = numbers.shape, numbers.target
             if target is None or numbers.prepared is not None or recipe.method.is_latent:  # type: ignore[union-attr]
                 total += 2.0 * size * clusters
             else:  # each cluster matches its own pairs
@@ -215,10 +222,13 @@ class DataGenerator:
                 total += 4.0 * max(size, side**2) * clusters
         return total
 
-    def draws(self, count: int, plan: Plan = DEFAULT_PLAN) -> Draws:
-        """The first replicates, on the host."""
-        arguments, work = (
-            (shared(self.numbers), np.arange(count, dtype=np.uint32)),
-            2 * self.footprint,
-        )
-        return run(self.kernel, arguments, count, plan.sized(work * count), work)
+    def draws(self, replicates: Sequence[int], plan: Plan = DEFAULT_PLAN) -> Draws:
+        """These replicates, on the host."""
+        arguments = (shared(self.numbers), np.array(replicates, np.uint32))
+        count, work = len(replicates), 2 * self.footprint
+        return run(Kernel(draw, (self.recipes,)), arguments, count, plan.sized(work * count), work)
+
+    def check(self, replicate: int, plan: Plan) -> None:
+        """Refuse a replicate that could not be drawn."""
+        if self.explain is not None and np.isnan((rows := self.draws([replicate], plan)).y).any():
+            self.explain(first(rows), replicate)

@@ -4,6 +4,7 @@
 names its method, and `METHODS` holds them by those names.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,16 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import log_ndtr, ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr
 from jaxtyping import Array, Float
 
 from geejax.families.categorical import tail_sums
 from geejax.simulation.draws import distributions
 from geejax.simulation.draws.latent import invert, mehler, tetrachoric
+from geejax.simulation.draws.noise import Places, threshold
 from geejax.simulation.draws.target import Prepared, Target
 from geejax.tensors import linalg
 
 SLACK = 1e-9  # by which rounding may carry a probability or a correlation past its bound
+
+Ends = Sequence[Array]  # the lowest and highest mean that a stand-in serves
 
 
 @dataclass(frozen=True)
@@ -75,10 +79,9 @@ class Method:
         return Prepared(low, jnp.isfinite(low).all((0, 1)))
 
     def draw(
-        self, key: Array, target: Target, prepared: Prepared, clusters: int
+        self, key: Array, target: Target, prepared: Prepared, places: Places
     ) -> Float[Array, "n K"]:
-        n, weights = len(target.mean), prepared.weights
-        z = jax.random.normal(key, (n * clusters,)).reshape(n, clusters)
+        z, weights = places.normal(key), prepared.weights
         z = weights[..., 0] @ z if weights.shape[-1] == 1 else jnp.einsum("ijk,jk->ik", weights, z)
         return self.outcomes(target, z)
 
@@ -86,12 +89,17 @@ class Method:
         """A stand-in's mean, variance, and correlation with outcomes thinned to this range."""
         raise NotImplementedError
 
-    def thinned(self, key: Array, mean: Array, low: Array, high: Array, stand_in: Array) -> Array:
+    def thinned(
+        self, key: Array, places: Places, mean: Array, ends: Ends, stand_in: Array
+    ) -> Array:
         raise NotImplementedError
 
 
 def cholesky(matrix: Float[Array, "n n #K"]) -> Float[Array, "n n #K"]:
-    return jnp.einsum("ijk,ljk->ilk", matrix, linalg.inverse_root(matrix, 1e-10))
+    root = linalg.inverse_root(matrix, 1e-10)
+    if len(matrix) <= linalg.SMALL:
+        return linalg.stored(linalg.product(*linalg.stored((matrix, linalg.transposed(root)))))
+    return jnp.einsum("ijk,ljk->ilk", matrix, root)
 
 
 class Normal(Method):
@@ -130,12 +138,14 @@ class CountsCopula(Method):
         mean = jnp.sqrt(low * high)
         return mean, mean, (low / high) ** 0.25
 
-    def thinned(self, key: Array, mean: Array, low: Array, high: Array, stand_in: Array) -> Array:
+    def thinned(
+        self, key: Array, places: Places, mean: Array, ends: Ends, stand_in: Array
+    ) -> Array:
         """Some of the stand-in's events are kept, and independent ones are added."""
-        kept, (thinning, adding) = jnp.sqrt(mean / high), jax.random.split(key)
-        rest = jnp.maximum(mean - kept * self.stand_in(low, high)[0], 1e-12)
-        added = distributions.Counts(rest, rest).quantile(jax.random.normal(adding, stand_in.shape))
-        return distributions.binomial(thinning, stand_in, kept) + added
+        kept, (thinning, adding) = jnp.sqrt(mean / ends[1]), jax.random.split(key)
+        rest = jnp.maximum(mean - kept * self.stand_in(*ends)[0], 1e-12)
+        added = distributions.Counts(rest, rest).quantile(places.normal(adding))
+        return distributions.binomial(places.normal(thinning), stand_in, kept) + added
 
 
 class Successes(CountsCopula):
@@ -152,7 +162,7 @@ class Thresholded(Method):
     has_scale = False
 
     def outcomes(self, target: Target, z: Array) -> Array:
-        return (z < ndtri(target.mean)).astype(float)
+        return (z < threshold(target.mean)).astype(float)
 
     def pair_bounds(self, target: Target) -> tuple[Array, Array]:
         j, k = np.triu_indices(len(target.mean), 1)
@@ -162,9 +172,9 @@ class Thresholded(Method):
 
     def _matched(self, target: Target, goal: Array) -> Array:
         j, k = np.triu_indices(len(target.mean), 1)
-        z, spread = ndtri(target.mean), jnp.sqrt(target.mean * (1 - target.mean))
-        flat = (a.ravel() for a in jnp.broadcast_arrays(z[j], z[k], goal * spread[j] * spread[k]))
-        return tetrachoric(*flat).reshape(goal.shape)
+        z, spread = threshold(target.mean), jnp.sqrt(target.mean * (1 - target.mean))
+        pairs = linalg.stored(jnp.broadcast_arrays(z[j], z[k], goal * spread[j] * spread[k]))
+        return tetrachoric(*map(jnp.ravel, pairs)).reshape(goal.shape)
 
     def stand_in(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         below, above = jnp.sqrt(low / (1 - low)), jnp.sqrt((1 - high) / high)
@@ -177,9 +187,10 @@ class Thresholded(Method):
         below, above = jnp.sqrt(low / (1 - low)), jnp.sqrt((1 - high) / high)
         return mean + jnp.sqrt(mean * (1 - mean)) * (stand_in * (below + above) - below)
 
-    def thinned(self, key: Array, mean: Array, low: Array, high: Array, stand_in: Array) -> Array:
-        chance = self.chance(mean, low, high, stand_in)
-        return (jax.random.uniform(key, stand_in.shape) < chance).astype(float)
+    def thinned(
+        self, key: Array, places: Places, mean: Array, ends: Ends, stand_in: Array
+    ) -> Array:
+        return (places.uniform(key) < self.chance(mean, ends[0], ends[1], stand_in)).astype(float)
 
 
 class ConditionalLinear(Thresholded):
@@ -197,14 +208,14 @@ class ConditionalLinear(Thresholded):
         highest = mean + spread * jnp.maximum(*ends).sum(1)
         return Prepared(weights, ((lowest > -SLACK) & (highest < 1 + SLACK)).all(0))
 
-    def draw(self, key: Array, target: Target, prepared: Prepared, clusters: int) -> Array:
+    def draw(self, key: Array, target: Target, prepared: Prepared, places: Places) -> Array:
         def advance(expected: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
             j, u, mean, spread, column = row
             y = (u < mean + spread * expected[j]).astype(float)
             return expected + column * ((y - mean) / spread)[None], y
 
         n, spread = len(target.mean), jnp.sqrt(target.mean * (1 - target.mean))
-        u = jax.random.uniform(key, (n * clusters,)).reshape(n, clusters)
+        u = places.uniform(key)
         rows = (jnp.arange(n), u, target.mean, spread, jnp.swapaxes(prepared.weights, 0, 1))
         return lax.scan(advance, jnp.zeros_like(u), rows)[1]
 
@@ -221,10 +232,10 @@ class Levels(Method):
     has_scale = by_cell = False
     is_latent = True
 
-    def draw(self, key: Array, target: Target, prepared: Prepared, clusters: int) -> Array:
+    def draw(self, key: Array, target: Target, prepared: Prepared, places: Places) -> Array:
         shares, weights = jnp.swapaxes(target.mean, 0, 1), prepared.weights
         count, n = 1 if self.ordered else len(shares), shares.shape[1]
-        z = jax.random.normal(key, (count * n * clusters,)).reshape(count, n, clusters)
+        z = places.stacked(count).normal(key).reshape(count, n, -1)
         if weights.shape[-1] == 1:
             z = jnp.einsum("ij,ajk->aik", weights[..., 0], z)
         else:

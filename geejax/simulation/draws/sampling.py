@@ -1,5 +1,6 @@
 """Data sets that share their means, and the reasons why a correlation cannot be drawn."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,26 +15,25 @@ from geejax.correlation.by_time import correlation_matrix
 from geejax.errors import GeeError, between, no_extra, whole
 from geejax.families.family import Family, FamilyLike
 from geejax.options import lookup
+from geejax.packing import padding
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import once, placed
 from geejax.simulation.draws import by_cell, generator
 from geejax.simulation.draws.distributions import LONGEST_WALK
 from geejax.simulation.draws.generator import DataGenerator, Numbers, Recipe, root_key
 from geejax.simulation.draws.methods import METHODS, SLACK, Method
-from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
+from geejax.simulation.draws.noise import Places
+from geejax.simulation.draws.target import CellCorrelation, Prepared, Target, by_cluster
 from geejax.tensors.blocks import Values
 
 SLAB_PAIRS = 2**20  # prepared at once, where clusters have their own means
-
-
-def _variance(family: Family, mean: Array) -> Array:
-    return family.variance(mean)
+FEW_KINDS = 16
 
 
 def make_target(
     family: Family,
     method: Method,
-    mean: np.ndarray,
+    mean: Values,
     corr: np.ndarray | CellCorrelation,
     scale: float,
 ) -> Target:
@@ -47,7 +47,8 @@ def make_target(
             )
         rows = 2.0 * len(corr.same) if isinstance(corr, CellCorrelation) else len(mean)
         limits.check_numbers(rows**2 * mean.shape[1], "The correlations", "Draw fewer clusters.")
-    variance = scale * once(_variance, (family.frozen(),), mean)
+    with jax.enable_x64():  # the families that can be drawn compute theirs in NumPy
+        variance = scale * np.asarray(family.variance(mean))
     corr = np.atleast_3d(corr) if isinstance(corr, np.ndarray) else corr
     return Target(mean, variance, corr, quantiles=method.quantiles(1 / scale))
 
@@ -56,6 +57,20 @@ def _pair_bounds(method: Method, target: Target) -> tuple[Target, tuple[Array, A
     if isinstance(target.corr, CellCorrelation):
         target = by_cell.extremes(target, target.corr)
     return target, method.pair_bounds(target)
+
+
+def _kinds(target: Target) -> tuple[Target, np.ndarray]:
+    """The target of distinct clusters, with few rounded up, and each cluster's place in it."""
+
+    def differs(values: Values) -> bool:
+        return np.ndim(values) > 0 and values.shape[-1] > 1
+
+    if not (arrays := [values.T for values in jax.tree.leaves(target) if differs(values)]):
+        return target, np.zeros(1, int)
+    first, kind = padding.kinds(arrays)
+    count = max(4 ** math.ceil(math.log(len(first), 4)), 4)
+    first = np.resize(first, count if count <= FEW_KINDS else len(first))
+    return jax.tree.map(lambda a: a[..., first] if differs(a) else a, target), kind
 
 
 def _weakened(matrix: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
@@ -72,8 +87,16 @@ class Sampler:
 
     @cached_property
     def prepared(self) -> Prepared:
-        """A stand-in that has its outcomes' mean is the outcome, and needs no thinning."""
-        prepared = once(generator.prepare, (self.method,), self.target)
+        """Prepared once for each kind of cluster, and in few shapes.
+
+        A stand-in that has its outcomes' mean is the outcome, and needs no thinning.
+        """
+        target = self.target
+        if isinstance(target.corr, CellCorrelation):
+            target = by_cell.condensed(target, target.corr)
+        by_kind, kind = _kinds(target)
+        prepared = once(generator.prepare, (self.method,), by_kind)
+        prepared = jax.tree.map(lambda values: by_cluster(values, kind), prepared)
         idle = prepared.ends is not None and np.array_equal(*prepared.ends)
         return prepared._replace(ends=None) if idle else prepared
 
@@ -131,19 +154,19 @@ class Sampler:
 
     def draws(self, clusters: int, root: np.ndarray, count: int) -> Float[np.ndarray, "count K n"]:
         """Each depends only on `root` and its number."""
-        shape = (len(self.target.mean), clusters)
-        numbers = Numbers(root[None], self.target, self.prepared)
-        drawn = DataGenerator((Recipe(shape, shape, self.method),), (numbers,)).draws(count)
-        return drawn.y.reshape(count, *shape[::-1])
+        places = Places.of(len(self.target.mean), clusters)
+        numbers = Numbers(root[None], places, self.target, self.prepared)
+        drawn = DataGenerator((Recipe(self.method),), (numbers,)).draws(range(count))
+        return drawn.y.reshape(count, clusters, -1)
 
 
 def _in_kernel(method: Method, target: Target, key: object, size: int) -> Float[Array, "size K n"]:
     """Inside a design's `generate`. A cluster whose means do not allow the correlation is NaN."""
     if not isinstance(key, jax.Array):
         raise GeeError("Inside generate, pass seed=key, or all replicates would be alike.")
-    prepared, clusters = method.prepare(target), target.mean.shape[-1]
+    prepared, places = method.prepare(target), Places.of(len(target.mean), target.mean.shape[-1])
     keys = jax.random.split(key, size)
-    return jax.vmap(lambda one: generator.outcomes(method, one, target, prepared, clusters).T)(keys)
+    return jax.vmap(lambda one: generator.outcomes(method, one, target, prepared, places).T)(keys)
 
 
 def sample(

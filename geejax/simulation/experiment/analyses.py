@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from geejax.equations.status import Status
 from geejax.fitted.solved import Solved
 from geejax.inference import degrees
 from geejax.inference.covariances import Estimator, Request
@@ -14,14 +16,31 @@ from geejax.inference.hypotheses import Hypothesis
 from geejax.inference.significance import chi_square_critical
 from geejax.resampling import refits
 from geejax.runtime.plan import Plan
-from geejax.simulation.draws.generator import Draws
-from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec
-from geejax.simulation.experiment.replicate import Comparison, FitArrays, FitSpec, Fitted
+from geejax.runtime.runner import first
+from geejax.simulation.experiment.observations import (
+    InferenceArrays,
+    InferenceSpec,
+    Observed,
+    WaldTests,
+)
+from geejax.simulation.experiment.reduction import Reducer, ReducerArrays, WithLayouts, with_slots
+from geejax.simulation.experiment.replicate import (
+    Comparison,
+    Drawn,
+    FitArrays,
+    FitSpec,
+    ReplicateResults,
+    StatusCounts,
+)
+from geejax.simulation.experiment.stages import Fitted, Refitted, Stage
+from geejax.solver import cells
+from geejax.solver.cells import Cells
 from geejax.solver.driver import Problem, Solver
 from geejax.solver.loop import Control
-from geejax.tensors.blocks import Data, occupied
+from geejax.solver.rescues import EIGENVALUE_FLOOR
+from geejax.tensors.blocks import Data, Values, occupied
 
-PATIENCE = 30  # iterations for which a chunk waits; a fit that needs more is finished on the host
+PATIENCE = 30  # iterations for which a slab waits; a fit that needs more goes through again
 
 
 class InferenceRequest(NamedTuple):
@@ -40,12 +59,18 @@ class InferenceRequest(NamedTuple):
 class Candidate:
     """One model of an experiment, with both ways from draws to its data."""
 
-    pack: Callable[[Draws, Plan], Data]  # on the host, for several replicates
-    assemble: Callable[[Any, Draws], Data]  # in a kernel, for one; hashable
+    pack: Callable[[Drawn, Plan], Data]  # on the host, for several replicates
+    assemble: Callable[[Any, Drawn], Data]  # in a kernel, for one; hashable
     packing: Any
     request: InferenceRequest | None  # None: the fit only sets the criteria's common scale
     template: Problem  # has the shapes and the planned clusters
     loses_clusters: bool = False
+    cells: tuple[Cells | None, ...] | None = None  # to which its rows can be reduced
+
+    @property
+    def reads_rows(self) -> bool:
+        estimators = self.request.estimators if self.request else ()
+        return not (self.cells and all(self.cells)) or any(e.reads_rows for e in estimators)
 
 
 def _inference(
@@ -79,14 +104,26 @@ def _inference(
     return spec, InferenceArrays._make(arrays)
 
 
+def _on_cells(j: int, fit: Candidate, slots: int) -> Candidate:
+    """The j-th candidate, for replicates that a `Reducer` has been through."""
+    data = with_slots(cells.reduced(fit.template.model, fit.template.data, fit.cells), slots)
+    layouts = [block.layout._replace(counts=None, mask=None) for block in data.blocks]
+    assemble, template = WithLayouts(j), replace(fit.template, data=data)
+    arguments = (assemble, first(layouts), fit.request, template)
+    return Candidate(lambda drawn, _: assemble(layouts, drawn), *arguments, loses_clusters=True)
+
+
 def _prepared(fit: Candidate) -> tuple[FitSpec, FitArrays, float]:
     """The fit as the kernels take it, once the data are known to support it, and its memory."""
-    model, numbers = fit.template.model, fit.template.footprint
-    if fit.request is None:
-        return FitSpec(model, fit.assemble, 0, None), FitArrays(fit.packing, None, ()), numbers
+    model, numbers = fit.template.model.generic, fit.template.footprint
+    common = (fit.packing, fit.cells, fit.template.model.family.split()[1])
     unsolved, exists = Solved.blank(fit.template), occupied(fit.template.data)
-    inference, arrays = _inference(fit.request, unsolved, exists.shape[1] * fit.loses_clusters)
-    joint = inference.joint or any(rows.shape[1] > unsolved.p for rows in arrays.rows)
+    blank = Fitted(first(unsolved.solution.theta), np.int32(0), np.int32(0), ())
+    if fit.request is None:
+        arrays = FitArrays(*common, None, (), blank)
+        return FitSpec(model, fit.assemble, 0, None), arrays, numbers
+    inference, tested = _inference(fit.request, unsolved, exists.shape[1] * fit.loses_clusters)
+    joint = inference.joint or any(rows.shape[1] > unsolved.p for rows in tested.rows)
     requests = [Request(estimator, joint) for estimator in inference.estimators]
     for request in requests:
         unsolved.check(request)
@@ -94,18 +131,32 @@ def _prepared(fit: Candidate) -> tuple[FitSpec, FitArrays, float]:
     numbers *= unsolved.weight(requests)
     for count in (scheme.wanted(exists).shape[1] for scheme in spec.schemes):
         refits.check_refits(fit.template, count)
-        numbers += count * unsolved.part("all").stop
+        unfitted = Refitted(
+            np.zeros((count, unsolved.part("all").stop)), *np.zeros((2, count), np.int32)
+        )
+        blank = blank._replace(refits=(*blank.refits, unfitted))
+        numbers += unfitted.estimates.size
     planned = tuple(scheme.planned(exists) for scheme in spec.schemes)
-    return spec, FitArrays(fit.packing, arrays, planned), numbers
+    return spec, FitArrays(*common, tested, planned, blank), numbers
 
 
 class CompiledAnalysis:
     """The models that one kernel fits to each replicate, all by the first one's stopping rule.
 
-    A candidate without a request must come after those that have one.
+    A candidate without a request must come after those that have one. If none reads rows, the
+    draws are reduced to cells at once, and padded to `slots` clusters.
     """
 
-    def __init__(self, candidates: Sequence[Candidate], comparison: Comparison | None) -> None:
+    def __init__(
+        self, candidates: Sequence[Candidate], comparison: Comparison | None, slots: int = 0
+    ) -> None:
+        self.reducer, self.reducer_arrays = None, None
+        if comparison is None and not any(fit.reads_rows for fit in candidates):
+            self.reducer = Reducer(
+                tuple((c.template.model.generic, c.assemble) for c in candidates), slots
+            )
+            self.reducer_arrays = [ReducerArrays(c.packing, c.cells or ()) for c in candidates]
+            candidates = [_on_cells(j, fit, slots) for j, fit in enumerate(candidates)]
         self.candidates, self.comparison = candidates, comparison
         self.specs, self.arrays, numbers = zip(*map(_prepared, candidates), strict=True)
         self.footprint = max(numbers)  # about how many one replicate keeps in play
@@ -114,16 +165,31 @@ class CompiledAnalysis:
     def makes_refits(self) -> bool:
         return any(spec.schemes for spec in self.specs)
 
-    def control(self, quorum: float) -> Control:
-        problem = self.candidates[0].template
-        return Control.of(problem.tol, min(problem.max_iter, PATIENCE), quorum)
+    @cached_property
+    def blank_results(self) -> ReplicateResults:
+        """Zeros, shaped and typed as one replicate's results."""
+        reported = [(spec.inference, spec.schemes) for spec in self.specs if spec.inference]
+        observed = tuple(Observed._make(map(np.zeros, spec.shapes)) for spec, _ in reported)
+        tests = tuple(WaldTests(fit.rejected[:, 0], fit.rejected) for fit in observed)
+        failed = tuple(np.zeros(len(schemes), bool) for _, schemes in reported)
+        statuses: Values = np.zeros((len(self.specs), len(Status)), bool)
+        table: Values = self.comparison and np.zeros((len(self.comparison.names), len(reported)))
+        return ReplicateResults(observed, tests, StatusCounts(statuses, statuses[0], failed), table)  # type: ignore[arg-type]
 
-    def solve(self, drawn: Draws, count: int, plan: Plan) -> tuple[Fitted, ...]:
+    def control(self, quorum: float) -> Control:
+        """With a quorum, a slab does not wait for its slowest fits."""
+        problem = self.candidates[0].template
+        control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
+        return control._replace(patience=np.int32(PATIENCE)) if quorum else control  # type: ignore[arg-type]
+
+    def solve(self, drawn: Drawn, count: int, plan: Plan) -> list[Fitted]:
         """Fit these replicates on the host's schedule, with every rescue."""
 
         def one(fit: Candidate, spec: FitSpec) -> Fitted:
             problem = replace(fit.template, data=fit.pack(drawn, plan), count=count, plan=plan)
             solved = Solved(problem, Solver(problem).estimate())
-            return Fitted(solved.solution, tuple(map(solved.refits, spec.schemes)))
+            theta, status, *_ = solved.solution
+            refitted = tuple(Refitted.of(solved.refits(scheme)) for scheme in spec.schemes)
+            return Fitted(theta, status, np.full(count, Stage.DONE), refitted)
 
-        return tuple(map(one, self.candidates, self.specs))
+        return list(map(one, self.candidates, self.specs))

@@ -1,27 +1,39 @@
-"""The kernels of a simulation: from one replicate's draws to its contribution to the totals."""
+"""The kernels of a simulation: from a chunk of replicates' numbers to their totals.
+
+Each takes a whole chunk, whose first `count` members are in use, and works through it in slabs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import repeat
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt8
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
 from geejax.equations.model import Model
-from geejax.equations.status import Status, converged, needs_rescue
+from geejax.equations.status import Status, converged
 from geejax.inference import criteria
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedFit
-from geejax.resampling.refits import Refits, refit_in_kernel
 from geejax.resampling.schemes import Resampling
-from geejax.simulation.draws.generator import Draws
+from geejax.runtime.runner import Tree, in_slabs
+from geejax.simulation.draws import generator
+from geejax.simulation.draws.generator import Draws, Numbers, Recipe
 from geejax.simulation.experiment import observations
 from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec, Observed
-from geejax.solver.loop import Control, Solution, solve
+from geejax.simulation.experiment.stages import Advance, Fitted, Stage, as_vector, from_vector
+from geejax.solver import cells
+from geejax.solver.cells import Cells
+from geejax.solver.loop import Control
 from geejax.tensors.blocks import Data, Values
 
-DONE, STRAGGLER, RESCUE = range(3)  # what is left to do for a replicate
+Drawn = Any  # what an analysis reads of a replicate: its `Draws`, or the cells of each of its fits
+Moments = Float[Array, "3 M"]  # of the finite values: their count, mean and squared deviations
 
 
 @dataclass(frozen=True)
@@ -29,9 +41,12 @@ class FitSpec:
     """One model that is fitted to each replicate. Settings that differ in numbers share it."""
 
     model: Model
-    assemble: Callable[[Any, Draws], Data]  # from `FitArrays.packing` and a replicate's draws
+    assemble: Callable[[Any, Drawn], Data]  # from `FitArrays.packing` and a replicate
     visits: int
     inference: InferenceSpec | None  # None: the fit only sets the criteria's common scale
+
+    def model_at(self, arrays: "FitArrays") -> Model:
+        return replace(self.model, family=self.model.family.joined(arrays.family))
 
     @property
     def schemes(self) -> list[Resampling]:
@@ -42,8 +57,11 @@ class FitSpec:
 
 class FitArrays(NamedTuple):
     packing: Any
+    cells: tuple[Cells | None, ...] | None  # to which the assembled rows are reduced for the solver
+    family: tuple[float, ...]  # the numbers that the specification's family lacks
     inference: InferenceArrays | None
     resamples: tuple[Values, ...]  # what each scheme has planned
+    blank: Fitted
 
 
 @dataclass(frozen=True)
@@ -54,21 +72,12 @@ class Comparison:
     base: int
 
 
-class Fitted(NamedTuple):
-    solution: Solution
-    refits: tuple[Refits, ...]  # for each scheme
-
-
 class StatusCounts(NamedTuple):
     """Indicators for one replicate, and counts once they are summed."""
 
     status: Bool[Array, "fits S"]
     worst: Bool[Array, " S"]
     failed_refits: tuple[Bool[Array, " schemes"], ...]
-
-
-# The moments are of the finite values: their count, mean and squared deviations.
-Sums = tuple[Float[Array, "3 M"], StatusCounts]
 
 
 class ReplicateResults(NamedTuple):
@@ -80,13 +89,38 @@ class ReplicateResults(NamedTuple):
     criteria: Float[Array, "names candidates"] | None
 
 
-class Contribution(NamedTuple):
-    """A replicate's results, flattened for summing."""
+class State(NamedTuple):
+    """How far a chunk's replicates have come. With zeros, none has begun."""
 
-    values: Float[Array, " M"]  # the leaves of `observed`, one after another
-    counts: StatusCounts
-    pending: Int[Array, ""]
-    winners: UInt8[Array, "criteria bytes"] | None  # a bit for each candidate; none if one failed
+    fitted: Float[Array, "chunk S"]  # each one's `Fitted`s, as a vector
+    stages: Int[Array, "chunk fits"]  # the latest of each fit and its refits
+    is_reported: Bool[Array, " chunk"]
+
+
+class Reported(NamedTuple):
+    """Of each member of a chunk. It holds only for those that this launch has finished."""
+
+    results: Float[Array, "chunk M"]  # `ReplicateResults`, as a vector
+    winners: UInt8[Array, "chunk criteria bytes"] | None  # a bit a candidate; none if one failed
+
+
+def draw(
+    recipes: tuple[Recipe, ...],
+    reducers: tuple[Callable[[Any, Draws], Drawn] | None, ...],
+    slab: int,
+    numbers: tuple[Numbers, ...],
+    arrays: tuple[Any, ...],
+    replicates: UInt32[Array, " chunk"],
+    count: Int[Array, ""],
+) -> tuple[Draws | None, list[Drawn]]:
+    """The rows, if some analysis reads those, and what each of the others makes of them."""
+
+    def one(replicate: Array) -> tuple[Draws | None, list[Drawn]]:
+        rows = generator.draw(recipes, numbers, replicate)
+        pairs = zip(reducers, arrays, strict=True)
+        return None if all(reducers) else rows, [f and f(read, rows) for f, read in pairs]
+
+    return in_slabs(one, replicates, count, slab)
 
 
 def _criteria(comparison: Comparison, pieces: Sequence[Pieces], ok: Array, count: int) -> Array:
@@ -99,89 +133,149 @@ def _criteria(comparison: Comparison, pieces: Sequence[Pieces], ok: Array, count
     return jnp.stack(columns, 1)
 
 
-def report(
+def _report(
     specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
     arrays: tuple[FitArrays, ...],
-    drawn: Draws,
+    data: Sequence[tuple[Data, Data]],
     fitted: Sequence[Fitted],
-    data: Sequence[Data] = (),
-) -> tuple[ReplicateResults, Contribution]:
-    """Covariances, tests and criteria of a solved replicate. `data` saves packing it again."""
-    data = data or [s.assemble(a.packing, drawn) for s, a in zip(specs, arrays, strict=True)]
-    statuses = jnp.stack([fit.solution.status for fit in fitted])
-    ran, pieces, answers, failed = converged(statuses), [], [], []
-    for spec, numbers, blocks, fit, ok in zip(specs, arrays, data, fitted, ran, strict=True):
-        pieces.append(Pieces(WhitenedFit(spec.model, blocks, fit.solution.theta, spec.visits)))
+) -> Reported:
+    """Covariances, tests and criteria of a solved replicate, from its rows and its cells."""
+    statuses = jnp.stack([fit.status for fit in fitted])
+    ran, by_row, answers, failed = converged(statuses), [], [], []
+    for spec, numbers, (rows, reduced), fit, ok in zip(
+        specs, arrays, data, fitted, ran, strict=True
+    ):
+        by_row.append(
+            by_cell := Pieces(WhitenedFit(spec.model_at(numbers), rows, fit.theta, spec.visits))
+        )
         if spec.inference is None or numbers.inference is None:
             continue
-        refits: dict[object, Refits] = dict(zip(spec.schemes, fit.refits, strict=True))
-        resampled = [refits.get(estimator.refits) for estimator in spec.inference.estimators]
-        by_estimator = [replace(pieces[-1], resampled=refitted) for refitted in resampled]
+        if reduced is not rows:
+            by_cell = Pieces(WhitenedFit(spec.model_at(numbers), reduced, fit.theta))
+        refits: dict[object, Any] = dict(
+            zip(spec.schemes, (each.refits for each in fit.refits), strict=True)
+        )
+        by_estimator = [
+            replace(by_row[-1] if e.reads_rows else by_cell, resampled=refits.get(e.refits))
+            for e in spec.inference.estimators
+        ]
         answer = observations.observe(spec.inference, numbers.inference, by_estimator)
         answers.append(jax.tree.map(lambda a, ok=ok: jnp.where(ok, a, jnp.nan), answer))
-        failed.append(jnp.array([refitted.failed.any() for refitted in fit.refits], bool))
+        failed.append(jnp.array([refitted.failed.any() for refitted in refits.values()], bool))
     table = winners = None
     if comparison is not None:
-        table = _criteria(comparison, pieces, ran, len(answers))
+        table = _criteria(comparison, by_row, ran, len(answers))
         winners = jnp.packbits(criteria.best(table) & jnp.isfinite(table).all(1, keepdims=True), 1)
     codes = jnp.arange(len(Status))
     counts = StatusCounts(statuses[:, None] == codes[None], statuses.max() == codes, tuple(failed))
     observed, tests = zip(*answers, strict=True)
-    values = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(observed)])
-    results = ReplicateResults(observed, tests, counts, table)
-    return results, Contribution(values, counts, jnp.int8(DONE), winners)
+    return Reported(as_vector(ReplicateResults(observed, tests, counts, table)), winners)
 
 
-def _pending(solution: Solution) -> Int[Array, "..."]:
-    """Invalid data go to the host too, which knows why a replicate could not be drawn."""
-    status = solution.status
-    rescue = needs_rescue(status, solution.n_iter) | (status == Status.INVALID_DATA.value)
-    return jnp.where(rescue, RESCUE, jnp.where(status == Status.RUNNING.value, STRAGGLER, DONE))
+def _advanced(
+    advance: Callable[[Model, Data], Advance],
+    spec: FitSpec,
+    arrays: FitArrays,
+    drawn: Drawn,
+    fit: Fitted,
+) -> tuple[tuple[Data, Data], Fitted]:
+    """One fit's rows and cells, and the fit once it has advanced."""
+    rows = spec.assemble(arrays.packing, drawn)
+    reduced = cells.reduced(spec.model, rows, arrays.cells)
+    return (rows, reduced), advance(spec.model_at(arrays), reduced)(
+        fit, spec.schemes, arrays.resamples
+    )
+
+
+def _on_members(function: Callable[[Array], Tree], due: Bool[Array, " chunk"], slab: int) -> Tree:
+    """The function of each member that is `due`. The others' results mean nothing."""
+    results = in_slabs(function, jnp.argsort(~due, stable=True), due.sum(), slab)
+    return jax.tree.map(itemgetter(jnp.maximum(due.cumsum() - 1, 0)), results)
 
 
 def fit_and_report(
     specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
+    slab: int,
     arrays: tuple[FitArrays, ...],
     control: Control,
-    drawn: Draws,
-    batched: bool,
-) -> Contribution:
-    """Pack, fit by plain scoring and report. The contribution says if the fits need more."""
-    data, fitted, pending = [], [], jnp.int32(DONE)
-    for spec, numbers in zip(specs, arrays, strict=True):
-        data.append(spec.assemble(numbers.packing, drawn))
-        solution = solve(spec.model, data[-1], control, batched=batched)
-        pending, by_scheme = jnp.maximum(pending, _pending(solution)), []
-        for scheme, planned in zip(spec.schemes, numbers.resamples, strict=True):
-            refits, solutions, suited = refit_in_kernel(
-                spec.model, data[-1], solution, control, scheme, planned, batched
-            )
-            pending = jnp.maximum(
-                pending, jnp.where(refits.failed, _pending(solutions), DONE).max()
-            )
-            pending = jnp.where(suited, pending, RESCUE)
-            by_scheme.append(refits)
-        fitted.append(Fitted(solution, tuple(by_scheme)))
-    _, contribution = report(specs, comparison, arrays, drawn, fitted, data)
-    return contribution._replace(pending=pending.astype(jnp.int8))
+    drawn: Drawn,
+    state: State,
+    count: Int[Array, ""],
+    moments: Moments,
+) -> tuple[State, Reported, Moments]:
+    """Plain scoring of the fits that need it. Replicates that are then done join the `moments`."""
+    due = (state.stages.max(1) <= Stage.SCORING.value) & ~state.is_reported
+    due &= jnp.arange(len(due)) < count
+
+    def one(member: Array) -> tuple[Array, Array, Reported]:
+        replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted))
+        earlier = from_vector(vector, [of_fit.blank for of_fit in arrays])
+        advance = partial(Advance, Stage.SCORING, control.only_if(due[member]), slab > 1)
+        fits = map(partial(_advanced, advance), specs, arrays, repeat(replicate), earlier)
+        data, fitted = zip(*fits, strict=True)
+        stages = jnp.stack([fit.latest for fit in fitted]).astype(np.int8)
+        return as_vector(fitted), stages, _report(specs, comparison, arrays, data, fitted)
+
+    fitted, stages, reported = _on_members(one, due, slab)
+    fitted = jnp.where(due[:, None], fitted, state.fitted)
+    stages = jnp.where(due[:, None], stages, state.stages)
+    done = due & (stages.max(1) == Stage.DONE.value)
+    return (
+        State(fitted, stages, state.is_reported | done),
+        reported,
+        _added(moments, reported.results, done),
+    )
 
 
-def add(sums: Sums, chunk: Contribution, count: Int[Array, ""]) -> Sums:
-    """`sums`, a batch of one, with those of a chunk's first `count` replicates that are done."""
-    done = (chunk.pending == DONE) & (jnp.arange(len(chunk.pending)) < count)
-    finite = jnp.isfinite(chunk.values) & done[:, None]
+def rescue(
+    stage: Stage,
+    spec: FitSpec,
+    place: tuple[int, int],
+    slab: int,
+    arrays: FitArrays,
+    control: Control,
+    drawn: Drawn,
+    state: State,
+) -> State:
+    """One rescue of one fit. Its `place` is its number, and where its part of the state begins."""
+    number, start = place
+    due, part = (
+        state.stages[:, number] == stage.value,
+        slice(start, start + as_vector(arrays.blank).size),
+    )
+
+    def one(member: Array) -> tuple[Array, Array]:
+        replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted[:, part]))
+        advance = partial(Advance, stage, control.only_if(due[member]), slab > 1)
+        _, fit = _advanced(advance, spec, arrays, replicate, from_vector(vector, arrays.blank))
+        return as_vector(fit), fit.latest.astype(np.int8)
+
+    vector, latest = _on_members(one, due, slab)
+    return state._replace(
+        fitted=state.fitted.at[:, part].set(jnp.where(due[:, None], vector, state.fitted[:, part])),
+        stages=state.stages.at[:, number].set(jnp.where(due, latest, state.stages[:, number])),
+    )
+
+
+def _added(moments: Moments, values: Float[Array, "chunk M"], done: Array) -> Moments:
+    finite = jnp.isfinite(values) & done[:, None]
     n = finite.sum(0).astype(float)
-    mean = jnp.where(finite, chunk.values, 0).sum(0) / jnp.maximum(n, 1)
-    squares = jnp.where(finite, (chunk.values - mean[None]) ** 2, 0).sum(0)
-
-    def total(earlier: Array, flags: Array) -> Array:
-        return earlier[0] + (flags & done.reshape(-1, *[1] * (flags.ndim - 1))).sum(0)
-
-    moments, counts = sums
-    before, earlier_mean, earlier_squares = moments[0]
+    mean = jnp.where(finite, values, 0).sum(0) / jnp.maximum(n, 1)
+    squares = jnp.where(finite, (values - mean[None]) ** 2, 0).sum(0)
+    before, earlier_mean, earlier_squares = moments
     share, shift = n / jnp.maximum(before + n, 1), mean - earlier_mean
     squares = earlier_squares + squares + shift**2 * before * share
-    moments = jnp.stack([before + n, earlier_mean + shift * share, squares])
-    return moments, jax.tree.map(total, counts, chunk.counts)
+    return jnp.stack([before + n, earlier_mean + shift * share, squares])
+
+
+def take(drawn: Drawn, members: Int[Array, " few"]) -> Drawn:
+    """A few replicates, on their way to the host."""
+    return jax.tree.map(itemgetter(members), drawn)
+
+
+def put(state: State, members: Int[Array, " few"], fitted: Float[Array, "few S"]) -> State:
+    """The state with the host's fits of these members, which are then to be reported."""
+    stages = state.stages.at[members].set(np.int8(Stage.DONE))
+    return State(state.fitted.at[members].set(fitted), stages, state.is_reported)

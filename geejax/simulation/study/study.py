@@ -1,12 +1,9 @@
 """A study: designs crossed with analyses."""
 
 import os
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import pandas as pd
 
@@ -23,20 +20,9 @@ from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import PowerEstimate, SampleSize
 from geejax.simulation.study import labels, records, study_files, tasks
 from geejax.simulation.study.checkpoint import Checkpoint, Identity
+from geejax.simulation.study.progress import ProgressBar
 from geejax.simulation.study.tasks import StudyRun, Task
 from geejax.simulation.study.totals import Totals
-
-
-def _progress_bar(total: int, done: int, shown: bool | None) -> Any:
-    """A notebook without ipywidgets gets the text bar, and no warning about it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
-
-    if shown is None and type(sys.stderr).__module__.startswith("ipykernel"):
-        shown = True
-    hidden = None if shown is None else not shown
-    return tqdm(total=total, initial=done, unit=" replicates", disable=hidden, smoothing=0.02)
 
 
 def _results(
@@ -47,12 +33,12 @@ def _results(
     client: Client | None,
 ) -> Iterator[tuple[Task, Result]]:
     results = in_order(function, run, run.remaining(done), run.plan, client)
-    bar = _progress_bar(run.reps * len(done), sum(done), progress)
-    unseen = progress is None and bar.disable
-    with bar, closing(results), activity("running the study" if unseen else None):
+    meter = ProgressBar(run.costs(is_local=client is None), run.reps, done, progress)
+    unseen = progress is None and meter.bar.disable
+    with meter.bar, closing(results), activity("running the study" if unseen else None):
         for task, result in results:
             yield task, result
-            bar.update(len(task.replicates))
+            meter.update(task.setting, len(task.replicates))
 
 
 def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
@@ -169,7 +155,7 @@ class Study:
     def _analytic(self, checked: bool) -> pd.DataFrame:
         run, rows = self._start(Plan(), None), []
         for index, setting in enumerate(run.settings):
-            padded = PaddedSetting(setting, self.seed, setting.shape)
+            padded = PaddedSetting(setting, self.seed)
             for name, analysis in run.analyses.items():
                 powers = analytic.of(BoundAnalysis(analysis, padded))
                 rows += [{"setting": index, "analysis": name, **row} for row in powers]
@@ -205,7 +191,7 @@ class Study:
         if others:
             raise GeeError("clusters_needed takes a study with one setting.")
         design, step = several(self.designs)[0], len(setting.roster.sequences)
-        padded = PaddedSetting(setting, self.seed, setting.shape)
+        padded = PaddedSetting(setting, self.seed)
         padded.generator()  # refuses a correlation that cannot be drawn
         plain = [replace(a, df="normal", cov="robust") for a in several(self.analyses)]
         columns = max(len(BoundAnalysis(analysis, padded).mean.names) for analysis in plain)

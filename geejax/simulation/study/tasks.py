@@ -6,24 +6,24 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import pandas as pd
 
-from geejax.inference import covariances
 from geejax.runtime.plan import Plan
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design, Setting, settings
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.experiment.chunks import Experiment
-from geejax.simulation.study import records
+from geejax.simulation.study import planning, records
+from geejax.simulation.study.planning import Assignment
 from geejax.simulation.study.totals import Totals
 
-TASK_ROWS, TASK_REPS = 2**22, 2**14  # on a CPU
+TASK_ROWS, TASK_REPS = 2**24, 2**14  # on a CPU
 ACCELERATED = 64  # times as much, on any other device
-WORTH_COMPILING = 2**23  # padded rows, over all replicates, that cost as much as new kernels
-SETTINGS_AT_ONCE = 4
+GROUPS_AT_ONCE = 4
 REMEMBERED = 16  # settings that a process keeps ready
 
 
@@ -55,15 +55,15 @@ class StudyRun:
     def settings(self) -> list[Setting]:
         return [setting for design in self.designs for setting in settings(design)]
 
-    def _fits(self, setting: Setting) -> int:
-        """How often each model is fitted, counting any refits."""
-        covs = [cov for a in self.analyses.values() for cov in covariances.resolve_all(a.cov)]
-        return self.reps * (setting.shape[1] if any(cov.refits for cov in covs) else 1)
+    @cached_property
+    def assignments(self) -> list[Assignment]:
+        return planning.assign(self.settings, list(self.analyses.values()), self.reps, self.seed)
 
-    def _shape(self, setting: Setting) -> tuple[int, int]:
-        """A short job is padded to the largest shape in its grid, to share its kernels."""
-        spare = math.prod(setting.room) - math.prod(setting.shape)
-        return setting.room if self._fits(setting) * spare < WORTH_COMPILING else setting.shape
+    def costs(self, is_local: bool) -> list[float]:
+        """Of each setting's replicates, roughly. Only a process that runs tasks makes the plan."""
+        if is_local:
+            return [assignment.seconds for assignment in self.assignments]
+        return [float(math.prod(setting.shape)) for setting in self.settings]
 
     def task_size(self, index: int) -> int:
         """The replicates in one task of a setting."""
@@ -73,17 +73,17 @@ class StudyRun:
         return min(min(fitting, TASK_REPS) * ACCELERATED, math.ceil(self.reps / self.accelerators))
 
     def plan_of(self, task: Task) -> Plan:
-        setting = self.settings[task.setting]
-        rows = self._fits(setting) * math.prod(self._shape(setting))
-        plan = self.plan.one_off(rows, WORTH_COMPILING / 32, WORTH_COMPILING)
-        return replace(plan, threads=1, device=task.device)
+        with self._lock:
+            effort = self.plan.effort or self.assignments[task.setting].effort
+        return replace(self.plan, threads=1, device=task.device, effort=effort)
 
     def prepared(self, index: int) -> tuple[dict[str, BoundAnalysis], Experiment]:
         """A setting's analyses by name, and the experiment that fits them."""
         with self._lock:
             if index not in self._prepared:
-                setting = self.settings[index]
-                padded = PaddedSetting(setting, self.seed, self._shape(setting))
+                padded = PaddedSetting(
+                    self.settings[index], self.seed, self.assignments[index].room
+                )
                 bound = {name: BoundAnalysis(a, padded) for name, a in self.analyses.items()}
                 compiled = [analysis.compiled for analysis in bound.values()]
                 self._prepared[index] = bound, Experiment(compiled, padded.generator())
@@ -92,15 +92,18 @@ class StudyRun:
             return self._prepared[index]
 
     def remaining(self, done: Sequence[int]) -> Iterator[Task]:
-        """A few settings take turns: some compile while others run, and few kernels are live."""
-        turns, count = deque((j, start) for j, start in enumerate(done) if start < self.reps), 0
+        """Unlike settings take turns: some compile while others run, and few kernels are live."""
+
+        def ranges(group: Sequence[int]) -> Iterator[tuple[int, range]]:
+            for index, size in zip(group, map(self.task_size, group), strict=True):
+                for start in range(done[index], self.reps, size):
+                    yield index, range(start, min(start + size, self.reps))
+
+        turns, devices = deque(map(ranges, planning.alike(self.settings))), count()
         while turns:
-            index, start = turns.popleft()
-            stop = min(start + self.task_size(index), self.reps)
-            yield Task(index, range(start, stop), count)
-            count += 1
-            if stop < self.reps:
-                turns.insert(SETTINGS_AT_ONCE - 1, (index, stop))
+            if (task := next(group := turns.popleft(), None)) is not None:
+                yield Task(*task, next(devices))
+                turns.insert(GROUPS_AT_ONCE - 1, group)
 
 
 def summarise(run: StudyRun, task: Task) -> Totals:
