@@ -31,6 +31,10 @@ class Aggregated(Structure):
     def _people(self) -> Structure:
         return replace(self.of_people, link=self.link)
 
+    @property
+    def shares_corners(self) -> bool:
+        return False
+
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.people is not None
         root = jnp.sqrt(layout.people)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -20,6 +19,7 @@ from geejax.data.frames import numbers
 from geejax.data.schedule import Schedule
 from geejax.errors import GeeError, choose, listing
 from geejax.families.links import IDENTITY
+from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
 
 _CALL = re.compile(r"([^\W\d]\w*)\s*\(\s*(?:`([^`]+)`|([^()`]*?))\s*\)")
@@ -150,7 +150,8 @@ class PairRegression(Structure):
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.pairs is not None
-        return self.link.inverse(jnp.tensordot(alpha, layout.pairs, 1))
+        linked = linalg.mix(alpha[None], layout.pairs.reshape(len(alpha), 1, -1))
+        return self.link.inverse(linalg.stored(linked).reshape(layout.pairs.shape[1:]))
 
 
 @dataclass(frozen=True, eq=False)

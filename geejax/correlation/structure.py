@@ -151,6 +151,11 @@ class Structure:
         """Whether R can differ from the identity."""
         return self.size > 0 or self.dense
 
+    @property
+    def shares_corners(self) -> bool:
+        """Whether a cluster that lacks its last rows can take a corner of a longer one's factor."""
+        return self.dense and not self.reads_means
+
     def needs_rows_first(self, layout: Layout) -> bool:
         """Whether each cluster's rows must come first, with no absent row between them."""
         return False
@@ -207,11 +212,17 @@ class Structure:
                 return jnp.einsum("ijk,mjk->mik", by_cluster(matrices), v)
             return linalg.times(by_cluster(matrices), v)
 
+        def own(values: Array) -> Array:
+            """Without the rows that a cluster lacks and the longest has."""
+            return (
+                jnp.where(layout.present(n)[None] > 0, values, 0) if layout.is_cut_short else values
+            )
+
         return Factor(
-            lambda v: applied(root, v),
-            lambda v: applied(linalg.transposed(root), applied(root, v)),
-            by_cluster(linalg.log_det(root)),
-            lambda: by_cluster((root * root).sum(0)),
+            lambda v: own(applied(root, v)),
+            lambda v: applied(linalg.transposed(root), own(applied(root, v))),
+            by_cluster(-2 * own(jnp.log(linalg.diagonal(root))[None]).sum((0, 1))),
+            lambda: by_cluster(own(linalg.transposed(root) ** 2).sum(1)),
         )
 
     def excess(self, alpha: Array, layout: Layout, n: int, floor: Array) -> Float[Array, " #K"]:

@@ -31,7 +31,9 @@ def mancl_derouen(clusters: WhitenedClusters, r: Array) -> Array:
 
 def kauermann_carroll(clusters: WhitenedClusters, r: Array) -> Array:
     """The principal root of (I − H_i)⁻¹."""
-    return clusters.through(partial(linalg.apply, clusters.complement_half), r)
+    if linalg.products_beat_lapack(len(clusters.hat)):
+        return clusters.through(partial(linalg.apply, clusters.complement_half), r)
+    return clusters.spectral(lax.rsqrt, r)
 
 
 def fay_graubard(clusters: WhitenedClusters, r: Array) -> Array:

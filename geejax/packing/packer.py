@@ -29,12 +29,15 @@ from geejax.packing import bound_model, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.padding import (
     Bucket,
+    Fullness,
     Padding,
     by_design,
     in_buckets,
     in_grid,
     in_place,
+    is_cut_short,
     make_buckets,
+    with_longest,
 )
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime import copies
@@ -42,7 +45,7 @@ from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, first, run, shared
 from geejax.runtime.threads import one_blas_thread
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Block, Data, DropoutDesign, Values, library
+from geejax.tensors.blocks import Block, Data, DropoutDesign, Layout, Values, library
 
 
 @dataclass(frozen=True)
@@ -112,14 +115,15 @@ class Packer:
         places: Int[np.ndarray, "K n"],
         used: Bool[np.ndarray, " N"],
         columns: Columns,
+        room: Fullness = Fullness.AS_IT_IS,
     ) -> "Packer":
         """For one block of these sorted rows, or −1. `schedule` and `frame` cover those `used`."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
         model, binding = bound_model.bind(options, schedule, frame, p, design)
-        (block,) = in_grid(binding, schedule, places).blocks
+        (block,) = in_grid(binding, schedule, places, room).blocks
         rows = np.flatnonzero(used).astype(np.int32)[block.rows]
         block = block._replace(rows=rows, design_rows=rows)
-        padding = in_place(Padding((block,), None if used.all() else used), len(used))
+        padding = in_place(Padding((block,), None if used.all() and not room else used), len(used))
         return Packer(options, model, binding, schedule, padding)
 
     def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:
@@ -129,11 +133,11 @@ class Packer:
         parts = {e.part: by_equation.get(e.name, e.parameters) for e in self.model.reported}
         return Names(dict.fromkeys(PARTS, ()) | parts, terms)
 
-    def sharing(self, columns: Columns) -> "Packer":
+    def sharing(self, columns: Columns, roomy: bool = False) -> "Packer":
         """A packer that groups clusters with equal designs, if all replicates share those."""
         if not (design := columns.shared_design()):
             return self
-        return replace(self, padding=by_design(self.padding, design))
+        return replace(self, padding=by_design(self.padding, design, roomy))
 
     def design(
         self,
@@ -211,6 +215,8 @@ def pack(
             mask = xp.take(present, places.rows, 1) if xp is np else places.of(present)
             mask = mask if layout.mask is None else mask & layout.mask
             layout = layout._replace(mask=mask, pattern=None, distinct=None)
+            if _is_cut_short(mask, places.layout, gaps):
+                layout = with_longest(layout, model.structure)
         if isinstance(model.structure, Aggregated):
             people = _placed(precision, places.design_rows, xp)
             layout = layout._replace(people=people, pattern=None, distinct=None)
@@ -257,6 +263,13 @@ def pack_traced(
     if design is None:
         design = working_design.of_replicate(padding, columns.x, first(rows_in_use(padding, batch)))
     return first(pack(model, padding, batch, shared(design), fixed_scale, gaps))
+
+
+def _is_cut_short(mask: Values, planned: Layout, gaps: bool) -> bool:
+    """Whether clusters lack only their last rows. Under a trace, the plan must say so."""
+    if library(mask) is np:
+        return is_cut_short(mask)
+    return not gaps and (planned.is_cut_short or not planned.differs_by_mask)
 
 
 def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = False) -> Values:

@@ -5,6 +5,7 @@ generously for small data, where padding costs nothing, and by little for large 
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.correlation.binding import Binding
+from geejax.correlation.structure import Structure
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout, Runs, Values
@@ -82,6 +84,14 @@ def make_buckets(schedule: Schedule, p: int, dense: bool) -> list[Bucket]:
     return buckets
 
 
+class Fullness(IntEnum):
+    """What other grids of one shape may lack. It takes their form, to share their kernels."""
+
+    AS_IT_IS = 0
+    LAST_ROWS = 1  # and whole clusters
+    ANY_ROWS = 2
+
+
 class PaddedBlock(NamedTuple):
     """The row in each place of one block, and the layout that the correlation reads."""
 
@@ -96,7 +106,7 @@ class PaddedBlock(NamedTuple):
         if self.runs is None:
             return linalg.stored(jnp.take(values, self.rows, -1, mode="clip"))
         by_cluster = values.reshape(*values.shape[:-1], 1, self.runs.count, -1)
-        return linalg.stored(by_cluster.swapaxes(-1, -2))
+        return by_cluster.swapaxes(-1, -2)
 
 
 class Padding(NamedTuple):
@@ -180,7 +190,26 @@ def _held_once(values: Values | None, mask: Values) -> Values:
     return common if ((values == common) | ~mask).all() else values
 
 
-def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]) -> Padding:
+def is_cut_short(mask: Bool[np.ndarray, "*lead n K"]) -> bool:
+    """Whether each cluster has all the rows that any has, up to its own last one."""
+    has_later = np.flip(np.logical_or.accumulate(np.flip(mask, -2), -2), -2)
+    return bool((mask == (has_later & mask.any(-1, keepdims=True))).all())
+
+
+def with_longest(layout: Layout, structure: Structure) -> Layout:
+    """For clusters that are cut short: the longest as their one pattern, if that serves."""
+    mask: Values = layout.mask
+    if not (structure.shares_corners and layout.differs_by_mask):
+        return layout
+    return layout._replace(distinct=layout._replace(mask=mask.any(-1, keepdims=True)))
+
+
+def in_grid(
+    binding: Binding,
+    schedule: Schedule,
+    places: Int[np.ndarray, "K n"],
+    room: Fullness = Fullness.AS_IT_IS,
+) -> Padding:
     """One block with the shape of `places`, which holds each one's sorted row, or −1 for none."""
     if binding.structure.needs_rows_first(Layout()):
         places = np.take_along_axis(places, np.argsort(places < 0, 1, stable=True), 1)
@@ -190,15 +219,16 @@ def in_grid(binding: Binding, schedule: Schedule, places: Int[np.ndarray, "K n"]
     visit = _held_once(layout.visit, mask)
     in_place = ((visit == np.arange(places.shape[1])[:, None]) | ~mask).all()
     layout = Layout(
-        mask=None if mask.all() else mask,
+        mask=None if mask.all() and not room else mask,
         time=_held_once(layout.time, mask),
-        visit=None if in_place else visit,
+        visit=None if in_place and room < Fullness.ANY_ROWS else visit,
         labels=_held_once(layout.labels, mask),
         pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
     )
     layout = layout._replace(runs=binding.structure.runs(layout, mask))
     if layout.mask is not None and binding.structure.dense:
-        layout = _with_patterns(layout, binding.by_visit, exact=True)
+        layout = with_longest(layout, binding.structure) if is_cut_short(mask) else layout
+        layout = layout if layout.distinct else _with_patterns(layout, binding.by_visit, exact=True)
     rows = schedule.original(rows).astype(np.int32)
     return Padding((PaddedBlock(rows, rows, layout),))
 
@@ -214,20 +244,11 @@ def in_place(padding: Padding, rows: int) -> Padding:
     return padding._replace(blocks=(block._replace(runs=Runs(clusters)),))
 
 
-def masked(padding: Padding, has_periods: bool) -> Padding:
-    """A full grid in the form of one that is not full, so that the two share their kernels."""
-    (block,) = padding.blocks
-    layout, (_, n, clusters) = block.layout, block.rows.shape
-    if layout.mask is None:
-        layout = layout._replace(mask=np.ones(block.rows.shape, bool))  # type: ignore[arg-type]
-    if layout.visit is None and has_periods:  # padding within those would shift the visits
-        layout = layout._replace(visit=np.arange(n, dtype=np.int32)[None, :, None])  # type: ignore[arg-type]
-    used = np.ones(n * clusters, bool) if padding.used is None else padding.used
-    return Padding((block._replace(layout=layout),), used)
+def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]], roomy: bool) -> Padding:
+    """A tile for each kind of cluster, if there are few. A kind agrees in all of `design`.
 
-
-def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Padding:
-    """A tile for each kind of cluster, if there are few. A kind agrees in all of `design`."""
+    If `roomy`, the tiles are those of a grid with no empty clusters, whose kernels they then share.
+    """
     block, *others = padding.blocks
     tiles, n, clusters = block.rows.shape
     if others or tiles > 1 or padding.slots is not None:
@@ -241,7 +262,11 @@ def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Pad
     first, kind = kinds([key[filled] for key in keys])
     counts = np.bincount(kind)
     width = counts.max() + int(len(filled) < clusters and counts.min() == counts.max())
-    if ALIKE * len(counts) > len(filled) or width * len(counts) > SPARE * clusters:
+    width = max(counts.max(), -(-clusters // len(counts))) if roomy else width
+    if (
+        ALIKE * len(counts) > (clusters if roomy else len(filled))
+        or width * len(counts) > SPARE * clusters
+    ):
         return padding
 
     taken = np.arange(width) < counts[:, None]
@@ -251,5 +276,5 @@ def by_design(padding: Padding, design: list[Float[np.ndarray, "N ..."]]) -> Pad
     slots[occupant[taken]] = np.flatnonzero(taken)
     rows = rows[occupant].swapaxes(1, 2)
     layout = jax.tree.map(lambda a: _by_slot(a, clusters)[filled[first]][..., None], layout)
-    weight = None if taken.all() else taken[:, None].astype(float)
+    weight = None if taken.all() and not roomy else taken[:, None].astype(float)
     return padding._replace(blocks=(PaddedBlock(rows, rows[..., :1], layout, weight),), slots=slots)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ from jaxtyping import Array, Bool, Float
 from geejax.data.basis import checked_basis
 from geejax.errors import GeeError
 from geejax.packing.padding import Padding
+from geejax.runtime import copies
 from geejax.runtime.runner import aligned, shared
+from geejax.runtime.threads import cores, worker_pool
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Values
 
@@ -45,14 +48,21 @@ def common(
         x = np.where(finite, x, 0.0)
     rows = x if live is None else x[live.any(0)]
     basis, cobasis = checked_basis(rows, names, "design", labels)
-    blocks, longest = [], 0.0
-    for block in padding.blocks:
-        tiles, *shape = block.design_rows.shape
-        blocks.append(aligned((tiles, x.shape[1], *shape)))
-        for tile, index in zip(blocks[-1], block.design_rows, strict=True):
-            flat = tile.reshape(len(tile), -1)
-            np.matmul(basis.T, x.take(index.ravel(), 0).T, out=flat)
-            longest = max(longest, np.einsum("pr,pr->r", flat, flat).max())
+    blocks = [
+        aligned((len(b.design_rows), x.shape[1], *b.design_rows.shape[1:])) for b in padding.blocks
+    ]
+
+    def fill(tile: np.ndarray, index: np.ndarray) -> float:
+        flat = tile.reshape(len(tile), -1)
+        np.matmul(basis.T, x.take(index.ravel(), 0).T, out=flat)
+        return np.einsum("pr,pr->r", flat, flat).max()
+
+    tiles = (list(chain(*blocks)), list(chain(*(block.design_rows for block in padding.blocks))))
+    if x.size < copies.LARGE or len(tiles[0]) < 2 * cores():
+        longest = max(map(fill, *tiles))
+    else:
+        with worker_pool(cores()) as pool:
+            longest = max(pool.map(fill, *tiles))
     constant = np.ones(len(rows)) @ rows @ basis / len(rows)
     design = shared(WorkingDesign(tuple(blocks), basis, cobasis, constant, np.sqrt(longest)))
     return design._replace(invalid=invalid)
@@ -69,7 +79,7 @@ def of_replicate(
 ) -> WorkingDesign:
     """One replicate's working design, in a kernel."""
     (block,) = padding.blocks
-    design = block.of(x.astype(float).T)[:, 0]
+    design = linalg.stored(block.of(x.astype(float).T)[:, 0])
     present = jnp.ones((1, 1), bool) if live is None else block.of(live)[0]
     present = present if block.layout.mask is None else present & block.layout.mask[0]
     design = jnp.where(present[None], design, 0)

@@ -83,7 +83,7 @@ def _tracing(effort: Effort, on_cpu: bool) -> Iterator[None]:
                 undo.callback(jax.config.update, _FRAMES, frames)
                 jax.config.update(_FRAMES, 0)
         is_quick = effort is Effort.QUICK
-        code = linalg.Code(not is_quick, effort is Effort.FULL, on_cpu and not is_quick)
+        code = linalg.Code(not is_quick, effort is Effort.FULL, on_cpu and effort is Effort.MODEST)
         undo.callback(linalg.CODE.reset, linalg.CODE.set(code))
         with collector.paused():
             yield

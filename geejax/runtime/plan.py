@@ -11,6 +11,7 @@ from geejax.errors import whole
 from geejax.runtime.threads import cores
 
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
+SLAB_REPS = 256  # the most in a slab, all of which wait for its slowest fits
 BYTES_A_NUMBER = 512  # of an accelerator's memory: 8, and room for temporaries and a second chunk
 QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
 ONE_OFF_NUMBERS = 2**28  # the same for full effort, in a job that will not be repeated
@@ -84,7 +85,7 @@ class Plan:
     def slab(self, numbers: float, chunk: int) -> int:
         """The replicates that a kernel works on at once. They divide the chunk, and fit a cache."""
         on_cpu = self.devices()[0].platform == "cpu" and self.chunk_size is None
-        return math.gcd(chunk, self.chunk(numbers, chunk)) if on_cpu else chunk
+        return math.gcd(chunk, self.chunk(numbers, chunk), SLAB_REPS) if on_cpu else chunk
 
 
 DEFAULT_PLAN = Plan()

@@ -54,7 +54,7 @@ class Layout(NamedTuple):
     labels: Float[Array, "c n #K"] | None = None  # columns that the structure reads
     pairs: Float[Array, "q n n #K"] | None = None
     pattern: Int[Array, " K"] | None = None  # each cluster's column in `distinct`
-    distinct: "Layout | None" = None
+    distinct: "Layout | None" = None  # with no `pattern`: the longest, which the others cut short
     root: Float[Array, "n n #K"] | None = None  # L⁻¹ at the current α, if it is already known
     people: Float[Array, " n #K"] | None = None  # how many a row totals, if they are modelled
     means: Float[Array, "*levels rows #K"] | None = None  # at the current β, if R depends on them
@@ -67,6 +67,11 @@ class Layout(NamedTuple):
         others = jax.tree.leaves((self.time, self.visit, self.labels, self.pairs))
         by_cluster = self.mask is not None and self.mask.shape[-1] > 1
         return by_cluster and all(values.shape[-1] == 1 for values in others)
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether each cluster is the first rows of one layout, and so has a corner of its L⁻¹."""
+        return self.distinct is not None and self.pattern is None
 
     def present(self, n: int) -> Float[Array, " n #K"]:
         return jnp.ones((n, 1)) if self.mask is None else self.mask.astype(float)

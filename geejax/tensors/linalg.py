@@ -140,8 +140,13 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
 
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
     """a bᵀ summed over all rows. For few columns, an optimised loop beats a library call."""
-    if len(a) * len(b) > TINY**2 or not CODE.get().vector_sums:
-        rows = jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
+    code, rows = CODE.get(), jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
+    if code.heeds_stores and not code.vector_sums and len(b) > 1 and len(a) * len(b) <= 64:
+        a, b = (stored(jnp.broadcast_to(m, (len(m), *rows))) for m in (a, b))
+        if math.prod(rows) < 64:
+            return stored((a[:, None] * b[None]).sum(2)).sum(2)
+        return stored((lax.collapse(a, 1, 3)[:, None] * lax.collapse(b, 1, 3)[None]).sum(2))
+    if len(a) * len(b) > TINY**2 or not code.vector_sums:
         flat = (lax.collapse(stored(jnp.broadcast_to(m, (len(m), *rows))), 1, 3) for m in (a, b))
         left, right = flat  # over two axes, XLA would transpose a copy of each
         return (left @ right[0])[:, None] if len(b) == 1 else jnp.einsum("ir,jr->ij", left, right)
@@ -168,6 +173,11 @@ def _elimination(floor: float) -> Callable[[Array, Array], Array]:
     return eliminate
 
 
+def _lapack_root(floor: float, a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    low = lax.linalg.cholesky(a, symmetrize_input=False)
+    return jnp.where(jnp.diagonal(low).min() ** 2 > floor, low, jnp.nan)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse_root(a: Float[Array, "n n *batch"], floor: float) -> Float[Array, "n n *batch"]:
     """L⁻¹, where L Lᵀ = a. It holds NaN if a pivot is not above `floor`."""
@@ -177,8 +187,7 @@ def inverse_root(a: Float[Array, "n n *batch"], floor: float) -> Float[Array, "n
     if n > SMALL:
 
         def lapack(one: Array) -> Array:
-            low = lax.linalg.cholesky(one, symmetrize_input=False)
-            low = jnp.where(jnp.diagonal(low).min() ** 2 > floor, low, jnp.nan)
+            low = _lapack_root(floor, one)
             return lax.linalg.triangular_solve(low, jnp.eye(n), left_side=True, lower=True)
 
         return _few_at_a_time(lapack, a)
@@ -194,6 +203,13 @@ def _(floor: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     inner = jnp.einsum("ij...,jk...,lk...->il...", root, tangents[0], root)
     lower = jnp.where(_index(inner, 0) >= _index(inner, 1), inner, 0)
     return root, -jnp.einsum("ij...,jk...->ik...", lower * (1 - identity_like(inner) / 2), root)
+
+
+def cholesky(a: Float[Array, "n n K"], floor: float) -> Float[Array, "n n K"]:
+    """L, where L Lᵀ = a. It holds NaN if a pivot is not above `floor`."""
+    if len(a) > SMALL:
+        return _few_at_a_time(partial(_lapack_root, floor), a)
+    return stored(product(*stored((a, transposed(inverse_root(a, floor))))))
 
 
 def unrolled_inverse_root(a: Float[Array, "n n K"], floor: float) -> Float[Array, "n n K"]:
@@ -273,16 +289,15 @@ def matrix_function(
     return apply(a.vectors, function(a.values) * apply(transposed(a.vectors), v))
 
 
+def products_beat_lapack(n: int) -> bool:
+    return n <= SMALL and CODE.get().vector_loops
+
+
 def inverse_square_root(a: Float[Array, "n n K"], floor: float) -> Float[Array, "n n K"]:
     """The symmetric a^(−½), for eigenvalues up to 1. It is NaN unless all are above `floor`.
 
-    Newton and Schulz's iteration needs only products, which for small matrices beat LAPACK.
-    No derivative flows through it.
+    Newton and Schulz's iteration needs only products. No derivative flows through it.
     """
-    if len(a) > SMALL or not CODE.get().vector_loops:
-        values, vectors = eigen(a)
-        scaled = vectors * lax.rsqrt(jnp.where(values > floor, values, jnp.nan))[None]
-        return jnp.einsum("ijk,ljk->ilk", scaled, vectors)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         root, miss, count = state  # miss = I − root·a·root

@@ -23,9 +23,10 @@ from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.options import lookup
-from geejax.packing import from_arrays, from_table, padding, working_design
+from geejax.packing import from_arrays, from_table, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
+from geejax.packing.padding import Fullness
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first
@@ -225,7 +226,9 @@ class BoundAnalysis:
         period, place = np.divmod(schedule.position, people)
         places[schedule.cluster, period * self.padded.room.people + place] = np.arange(len(place))
         used, columns = self.padded.used, self.planned_columns
-        return Packer.of_places(options, schedule, frame, places, used, columns)
+        lacking = Fullness.ANY_ROWS if self.padded.room.pads_periods else Fullness.LAST_ROWS
+        room = lacking if self.padded.room.pads else Fullness.AS_IT_IS
+        return Packer.of_places(options, schedule, frame, places, used, columns, room)
 
     def _template(self, packer: Packer) -> tuple[WorkingDesign | None, Data]:
         """The design, if all replicates share it, and data that have their shapes."""
@@ -247,10 +250,9 @@ class BoundAnalysis:
                 name in setting.random and setting.random[name].per_cluster for name in read
             )
             # A cell's design is that of its first row, so only the last rows may be missing.
-            gaps = padded.is_generated or (padded.has_gaps and setting.roster.has_periods)
             if (
                 not level
-                or gaps
+                or padded.has_gaps
                 or self.options.time is not None
                 or self.options.groups is not None
             ):
@@ -265,15 +267,10 @@ class BoundAnalysis:
         padded, options, columns = self.padded, self.options, self.planned_columns
         planned = columns._replace(mask=padded.used[None])
         from_arrays.check_sampling(packer, planned, (1, *padded.shape[::-1]))
-        if padded.room.pads:
-            has_periods = padded.setting.roster.periods > 1
-            packer = replace(packer, padding=padding.masked(packer.padding, has_periods))
         design, template = self._template(packer)
         found = self._cells(packer, template)
-        if (
-            not (found or padded.room.pads)
-            and (sharing := packer.sharing(columns)).padding.slots is not None
-        ):
+        sharing = packer if found else packer.sharing(columns, padded.room.pads)
+        if sharing.padding.slots is not None:
             design, template = self._template(packer := sharing)
 
         def pack(draws: Draws, plan: Plan) -> Data:
@@ -283,7 +280,8 @@ class BoundAnalysis:
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]
         loses_rows = columns.present() is not None or bool(set(weights) & set(padded.drawn))
         regrouped = options.time is not None or options.groups is not None
-        gaps = padded.has_gaps or loses_rows or (regrouped and padded.room.has_dropout)
+        is_masked = padded.room.has_dropout or padded.room.draws_sizes
+        gaps = padded.has_gaps or loses_rows or (regrouped and is_masked)
         times, assemble = (
             packer.schedule.pooled_times,
             Assemble(self.reader, packer.model.generic, gaps),

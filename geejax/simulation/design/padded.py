@@ -136,7 +136,8 @@ class PaddedSetting:
             )
         self.is_generated = "y" in varies or "mask" in varies
         has_model = room.has_dropout and not setting.geometric
-        self.has_gaps = "mask" in varies or has_model or room.draws_sizes
+        by_person = room.draws_sizes or (has_model and roster.cohort)
+        self.has_gaps = "mask" in varies or (by_person and roster.periods > 1)  # not just last rows
         self.method = None if "y" in generated else method_of(setting)
         self.model = model_of(setting)
         uniforms = attrition.for_each_visit if has_model else attrition.for_each_cluster

@@ -34,6 +34,12 @@ class Room:
         return any(setting.shape != self.shape for setting in self.settings)
 
     @cached_property
+    def pads_periods(self) -> bool:
+        """Whether some setting has padding between its periods."""
+        rosters = [setting.roster for setting in self.settings]
+        return any(roster.periods > 1 and roster.people < self.people for roster in rosters)
+
+    @cached_property
     def has_dropout(self) -> bool:
         return any(setting.leaving for setting in self.settings)
 

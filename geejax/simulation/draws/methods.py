@@ -96,10 +96,7 @@ class Method:
 
 
 def cholesky(matrix: Float[Array, "n n #K"]) -> Float[Array, "n n #K"]:
-    root = linalg.inverse_root(matrix, 1e-10)
-    if len(matrix) <= linalg.SMALL:
-        return linalg.stored(linalg.product(*linalg.stored((matrix, linalg.transposed(root)))))
-    return jnp.einsum("ijk,ljk->ilk", matrix, root)
+    return linalg.cholesky(matrix, 1e-10)
 
 
 class Normal(Method):

@@ -126,7 +126,7 @@ class _Fitting:
     ) -> Iterator[tuple[np.ndarray, Reported]]:
         """Fit a chunk. Each launch gives the members that it finished, and its reports."""
         count = len(replicates)
-        hurried = count >= 8 * self.slab and not self.analysis.makes_refits
+        hurried = count >= 3 * self.slab and not self.analysis.makes_refits
         state, unfinished = self.blank, np.ones(count, bool)
         while True:
             state, reported = self.scored(drawn, state, count, QUORUM * hurried)

@@ -27,10 +27,10 @@ from geejax.simulation.design.room import Room
 from geejax.simulation.draws.target import CellCorrelation
 from geejax.simulation.experiment.analyses import CompiledAnalysis
 
-COMPILING_DRAWS, COMPILING_A_FIT = 1.2, 2.5
-A_DRAWN_ROW, A_MIXED_PAIR, A_MATCHED_PAIR = 15e-9, 0.3e-9, 50e-9
-A_FITTED_ROW, A_FITTED_PAIR = 200e-9, 20e-9
-ALIKE = 0.4  # of a fit's cost is left where clusters share their design, which padding prevents
+COMPILING_DRAWS, COMPILING_A_FIT = 0.7, 3.0
+A_DRAWN_ROW, A_MIXED_PAIR, A_MATCHED_PAIR = 20e-9, 0.3e-9, 50e-9
+A_FITTED_ROW, A_FITTED_PAIR = 150e-9, 5e-9
+ALIKE = 0.25  # of a fit's cost is left where clusters share their design and their rows
 QUICK_BELOW, FULL_FROM = 0.06, 100.0  # running time over the time of compiling, at modest effort
 MOST_COUNTED = 16  # settings of a kind. More of them lengthen a study, but add no compilations.
 MOST_ROOMS = 32  # of a kind
@@ -115,7 +115,7 @@ class _Kind:
     def seconds(self, room: Room) -> list[float]:
         """For one replicate of each of its settings."""
         (rows, clusters), ways = room.shape, [self.drawing[setting] for setting in room.settings]
-        differ = room.pads or room.has_dropout or room.draws_sizes or room.settings[0].random
+        differ = room.has_dropout or room.draws_sizes or room.settings[0].random
         fitting = sum(fit.seconds(rows, clusters) for fit in self.fits) * (1 if differ else ALIKE)
         pairs = [A_MIXED_PAIR * way.by_matrix + A_MATCHED_PAIR * way.matched for way in ways]
         return [fitting + rows * clusters * (A_DRAWN_ROW + rows * pair) for pair in pairs]
