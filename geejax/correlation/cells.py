@@ -65,7 +65,8 @@ class Cells:
     def groups(self) -> Groups:
         if self.layout.runs is not None:
             return Groups.runs(self.layout.runs.count, self.n)
-        return Groups.of(self.labels[CELL], min(self.width, self.n))
+        most = self.n if self.layout.counts is None else self.width  # a cell may have no row left
+        return Groups.of(self.labels[CELL], min(self.width, most))
 
     @cached_property
     def sizes(self) -> Float[Array, " cells #K"]:

@@ -57,7 +57,8 @@ class WorkingModel:
 
     def layout(self, block: Block, theta: Params) -> Layout:
         """With the means, if R depends on them. Clusters with one pattern of rows then differ."""
-        if (layout := block.layout).is_cut_short and layout.distinct and block.weight is not None:
+        layout = block.layout
+        if layout.distinct and layout.pattern is None and block.weight is not None:
             longest = layout.distinct._replace(mask=block.live.any(-1, keepdims=True))
             return layout._replace(distinct=longest)  # of the clusters that have weight
         if not self.structure.reads_means:

@@ -115,15 +115,17 @@ class Packer:
         places: Int[np.ndarray, "K n"],
         used: Bool[np.ndarray, " N"],
         columns: Columns,
-        room: Fullness = Fullness.AS_IT_IS,
+        lacking: Fullness = Fullness.AS_IT_IS,
     ) -> "Packer":
         """For one block of these sorted rows, or −1. `schedule` and `frame` cover those `used`."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
         model, binding = bound_model.bind(options, schedule, frame, p, design)
-        (block,) = in_grid(binding, schedule, places, room).blocks
+        (block,) = in_grid(binding, schedule, places, lacking).blocks
         rows = np.flatnonzero(used).astype(np.int32)[block.rows]
         block = block._replace(rows=rows, design_rows=rows)
-        padding = in_place(Padding((block,), None if used.all() and not room else used), len(used))
+        padding = in_place(
+            Padding((block,), None if used.all() and not lacking else used), len(used)
+        )
         return Packer(options, model, binding, schedule, padding)
 
     def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:

@@ -208,7 +208,7 @@ def in_grid(
     binding: Binding,
     schedule: Schedule,
     places: Int[np.ndarray, "K n"],
-    room: Fullness = Fullness.AS_IT_IS,
+    lacking: Fullness = Fullness.AS_IT_IS,
 ) -> Padding:
     """One block with the shape of `places`, which holds each one's sorted row, or −1 for none."""
     if binding.structure.needs_rows_first(Layout()):
@@ -219,9 +219,9 @@ def in_grid(
     visit = _held_once(layout.visit, mask)
     in_place = ((visit == np.arange(places.shape[1])[:, None]) | ~mask).all()
     layout = Layout(
-        mask=None if mask.all() and not room else mask,
+        mask=None if mask.all() and not lacking else mask,
         time=_held_once(layout.time, mask),
-        visit=None if in_place and room < Fullness.ANY_ROWS else visit,
+        visit=None if in_place and lacking < Fullness.ANY_ROWS else visit,
         labels=_held_once(layout.labels, mask),
         pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
     )

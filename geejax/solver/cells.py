@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from geejax.equations.model import Model
+from geejax.solver.rescues import FEW_ITERATIONS
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Layout, Runs, Values, Within, library, live_rows
 from geejax.tensors.groups import Groups
@@ -22,7 +23,7 @@ SHRINKS = 4  # how many times fewer than the rows they must be
 SLAB = 2**18  # outcomes that the host reduces at a time
 
 
-class Cells(NamedTuple):
+class BlockCells(NamedTuple):
     """The cells of one block. They are numbered in the order of their first rows."""
 
     cell: Int[Values, "tiles n #K"]  # of each row
@@ -30,6 +31,9 @@ class Cells(NamedTuple):
     order: Int[Values, "tiles n #K"] | None  # the rows in the order of their pairs, if it matters
     rows: Runs | None  # if the cells are regular runs of the rows
     runs: Runs | None  # the layout's, once it is reduced
+
+
+Reduction = tuple[BlockCells | None, ...] | None  # for each block; None: the rows stay
 
 
 def _hashed(keys: Sequence[np.ndarray]) -> Int[np.ndarray, "tiles n #K"]:
@@ -41,7 +45,7 @@ def _hashed(keys: Sequence[np.ndarray]) -> Int[np.ndarray, "tiles n #K"]:
     return code | np.uint64(1)
 
 
-def _held_once(values: np.ndarray, known: Bool[np.ndarray, "tiles n K"]) -> np.ndarray:
+def _shared_if_agreed(values: np.ndarray, known: Bool[np.ndarray, "tiles n K"]) -> np.ndarray:
     """With a last axis of 1 if the clusters agree wherever their values are `known`."""
     common = np.where(known, values, 0).max(2, keepdims=True)
     return common if ((values == common) | ~known).all() else values * known
@@ -63,26 +67,28 @@ def _numbered(code: np.ndarray, order: np.ndarray, in_runs: bool) -> tuple[np.nd
     return cell, np.take_along_axis(order, np.argsort(~is_first, 1, stable=True), 1)
 
 
-def _of_block(model: Model, block: Block) -> Cells | None:
-    layout, (_, _, n, _) = block.layout, block.y.shape
-    design = [a for a in (block.offset, block.precision) if a is not None]
-    distinctions = model.structure.distinctions(layout)
-    by_row = block.weight is not None and block.weight.shape[2] > 1
-    if n < FEWEST_ROWS or distinctions is None or by_row or block.z is not None:
+def _keys(model: Model, block: Block) -> list[Float[np.ndarray, "tiles n #K"]] | None:
+    """All that tells a cluster's rows apart but their outcomes. None if cells cannot serve."""
+    distinctions = model.structure.distinctions(block.layout)
+    weighs_rows = block.weight is not None and block.weight.shape[2] > 1
+    if block.y.shape[2] < FEWEST_ROWS or distinctions is None or weighs_rows or block.z is not None:
         return None
-    if any(len(values) > 1 for values in (block.x, *design, *distinctions)):
-        return None
-    keys = [
-        np.asarray(a[0]) for a in (*block.x.swapaxes(1, 2).swapaxes(0, 1), *design, *distinctions)
-    ]
-    if SHRINKS * len(np.unique(_hashed([key[:1, :, :1] for key in keys]))) > n:
-        return None
+    columns = [block.x[:, :, j] for j in range(block.x.shape[2])]
+    keys = [*columns, *jax.tree.leaves((block.offset, block.precision)), *distinctions]
+    return None if any(len(key) > 1 for key in keys) else [np.asarray(key[0]) for key in keys]
+
+
+def _of_block(model: Model, block: Block) -> BlockCells | None:
+    layout, n, keys = block.layout, block.y.shape[2], _keys(model, block)
+    if not keys or SHRINKS * len(np.unique(_hashed([key[:1, :, :1] for key in keys]))) > n:
+        return None  # the first cluster is enough to rule most data out
     used = np.asarray(live_rows(block._replace(weight=None)).any(0))
     used = used[..., :1] if (used == used[..., :1]).all() else used
     code, used = np.broadcast_arrays(_hashed(keys), used)
     ranks = model.structure.ranks(layout)
-    ranks = np.arange(n)[:, None] if ranks is None else ranks[0]
-    order = np.argsort(np.where(used, ranks, n), 1, stable=True)
+    order = np.argsort(
+        np.where(used, np.arange(n)[:, None] if ranks is None else ranks[0], n), 1, stable=True
+    )
     in_runs = any(equation.reads_order for equation in model.equations)
     cell, example = _numbered(code * used, order, in_runs)
     count = int((cell * used).max()) + 1
@@ -96,21 +102,24 @@ def _of_block(model: Model, block: Block) -> Cells | None:
     filled = np.arange(count)[:, None] <= np.where(used, cell, -1).max(1, keepdims=True)
     in_place = (order == np.argsort(~used, 1, stable=True)).all()
     moved = order.astype(np.int32) if in_runs and not in_place else None
-    cell, example = _held_once(cell, used), _held_once(example, filled)
-    cells = Cells(cell.astype(np.int32), example.astype(np.int32), moved, runs, None)
-    labels = _at_examples(block._replace(x=block.x[:, :, :0]), cells, 4).layout
-    return cells._replace(runs=model.structure.runs(labels, filled))
+    cell, example = _shared_if_agreed(cell, used), _shared_if_agreed(example, filled)
+    cells = BlockCells(cell.astype(np.int32), example.astype(np.int32), moved, runs, None)
+    return cells._replace(runs=model.structure.runs(_at_examples(block, cells).layout, filled))
 
 
-def find(model: Model, data: Data) -> tuple[Cells | None, ...] | None:
-    """Each block's cells, in data with replicates first. None where they would save little."""
-    if model.family.levels or not all(equation.accepts_cells for equation in model.equations):
+def find(model: Model, data: Data, max_iter: int) -> Reduction:
+    """Each block's cells, in data with replicates first. None where they would save little.
+
+    A fit that is told to stop early keeps its rows, since its starting values are read from them.
+    """
+    accepted = all(equation.accepts_cells for equation in model.equations)
+    if model.family.levels or not accepted or max_iter < FEW_ITERATIONS:
         return None
     cells = tuple(_of_block(model, block) for block in data.blocks)
     return cells if any(cells) else None
 
 
-def _summary(model: Model, count: int, y: Values, live: Values, cells: Cells) -> list[Values]:
+def _summary(model: Model, count: int, y: Values, live: Values, cells: BlockCells) -> list[Values]:
     """Of one tile: each cell's count, mean, variance and any trend. Bad outcomes give NaN."""
     xp = library((y, live, cells))
     groups = Groups.runs(count, y.shape[-2]) if cells.rows else Groups(cells.cell, count)
@@ -132,14 +141,14 @@ def _summary(model: Model, count: int, y: Values, live: Values, cells: Cells) ->
     return [*summary, groups.sum(excess * rank) * share]
 
 
-def _reduced(model: Model, block: Block, cells: Cells) -> Block:
+def _reduced(model: Model, block: Block, cells: BlockCells) -> Block:
     xp, (tiles, count, _) = library((block, cells)), cells.example.shape
     y, mask = block.y, block.layout.mask
     live = xp.ones((*[1] * (y.ndim - 3), *cells.cell.shape), bool) if mask is None else mask
 
     def of_tile(y: Values, live: Values, tile: int) -> list[Values]:
-        of_tile = jax.tree.map(lambda a: a[tile], cells)
-        return _summary(model, count, y[..., tile, :, :], live[..., tile, :, :], of_tile)
+        own = jax.tree.map(lambda a: a[tile], cells)
+        return _summary(model, count, y[..., tile, :, :], live[..., tile, :, :], own)
 
     def summary(y: Values, live: Values) -> list[Values]:
         parts = [of_tile(y, live, tile) for tile in range(tiles)]
@@ -153,13 +162,15 @@ def _reduced(model: Model, block: Block, cells: Cells) -> Block:
         parts = [summary(y[at] if len(y) > 1 else y, live[at] if each else live) for at in slabs]
         size, mean, *within = map(np.concatenate, zip(*parts, strict=True))
         size = size if each else size[:1]
-    examples = _at_examples(block, cells, y.ndim)
+    examples = _at_examples(block, cells)
     layout = examples.layout._replace(mask=size > 0, counts=size)
     return examples._replace(y=mean, layout=layout, within=Within(*within))
 
 
-def _at_examples(block: Block, cells: Cells, ndim: int) -> Block:
-    """The design and the layout of each cell's first row. `ndim` is that of the outcomes."""
+def _at_examples(block: Block, cells: BlockCells) -> Block:
+    """The design and the layout of each cell's first row, with the weight of its cluster."""
+    ndim, weight = block.y.ndim, block.weight
+    weight = None if weight is None else weight.max(-2, keepdims=True)  # a missing row's is 0
 
     def taken(values: Values) -> Values:
         if values.shape[-2] == 1:
@@ -169,10 +180,10 @@ def _at_examples(block: Block, cells: Cells, ndim: int) -> Block:
         return library((values, index)).take_along_axis(values, index, -2)
 
     layout = Layout(time=block.layout.time, labels=block.layout.labels, runs=cells.runs)
-    return jax.tree.map(taken, block._replace(y=block.y[..., :1, :], layout=layout))
+    return jax.tree.map(taken, block._replace(y=block.y[..., :1, :], layout=layout, weight=weight))
 
 
-def reduced(model: Model, data: Data, cells: Sequence[Cells | None] | None) -> Data:
+def reduced(model: Model, data: Data, cells: Reduction) -> Data:
     """The data with a row for each cell: a batch on the host, or one replicate in a kernel."""
     if cells is None:
         return data

@@ -58,11 +58,14 @@ class Problem:
         return self.count == 1 and self.footprint < QUICK_NUMBERS
 
     @cached_property
+    def _reduced(self) -> "Problem | None":
+        found = cells.find(self.model, self.data, self.max_iter)
+        return replace(self, data=cells.reduced(self.model, self.data, found)) if found else None
+
+    @property
     def by_cell(self) -> "Problem":
         """The same problem with equal rows reduced to cells, where that saves much."""
-        if (found := cells.find(self.model, self.data)) is None:
-            return self
-        return replace(self, data=cells.reduced(self.model, self.data, found))
+        return self._reduced or self
 
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""

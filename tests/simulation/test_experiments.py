@@ -8,8 +8,9 @@ import pytest
 from helpers import close, drawn
 from scipy import stats
 
-from geejax import Analysis, Design, Study, bootstrap
+from geejax import Analysis, Design, Study, bootstrap, fit_batch
 from geejax.runtime import runner
+from geejax.simulation.experiment.analyses import CompiledAnalysis
 
 DESIGN = Design(
     clusters=12,
@@ -46,8 +47,8 @@ def test_totals_equal_those_of_the_replicates_with_stragglers_and_rescues():
     close(chosen, [(cic.dropna()["ar1"] < cic.dropna()["exchangeable"] - 1e-7).mean()])
 
 
-def test_a_further_replicate_moves_a_few_bytes(monkeypatch):
-    design = replace(DESIGN, clusters=40, family="gaussian")
+def test_a_further_replicate_moves_a_few_bytes_even_with_rescues(monkeypatch):
+    analyses = [replace(ANALYSIS, df="k-p"), Analysis(corr="unstructured", name="other")]
     moved, call, put, to_host = [], runner.call, jax.device_put, np.asarray
 
     def count(tree, kind):
@@ -59,20 +60,29 @@ def test_a_further_replicate_moves_a_few_bytes(monkeypatch):
 
     def traffic(reps):
         moved.clear()
-        Study(design, replace(ANALYSIS, df="k-p"), reps=reps).run()
+        assert Study(DESIGN, analyses, reps=reps).run()["shrunk"].any()
         return sum(moved)
 
     traffic(1024)
     assert 4 <= (traffic(3072) - traffic(1024)) / 2048 < 16
 
 
-@pytest.mark.parametrize("cov", ["fij", "j1s"])
-def test_refits_on_the_device_equal_those_on_the_host(cov):
-    design = Design(clusters=10, size=3, rho=0.3, coef={"Intercept": 0, "arm": 0})
-    study = Study(design, Analysis(corr="exchangeable", cov=cov, part="all"), reps=8)
-    found = study.run().query("metric == 'mean_se'").set_index("target")["value"]
-    each = study.replicates().query("metric == 'std_error'").groupby("target")["value"]
-    close(found, each.mean()[found.index])
+@pytest.mark.filterwarnings("ignore::geejax.GeeWarning")
+@pytest.mark.parametrize("cov, reps", [("md", 400), ("fij", 24), ("j1s", 24)])
+def test_rescues_and_refits_stay_on_the_device_and_equal_a_batch_s(cov, reps, monkeypatch):
+    coef = {"Intercept": 0, "time": 0}
+    design = Design(clusters=7, size=3, family="binomial", rho=0.5, dropout=0.2, coef=coef)
+    draws, x = drawn(design, reps), np.tile(np.c_[np.ones(3), np.arange(3)], (7, 1, 1))
+    y, mask = (values.reshape(reps, 7, 3) for values in (draws.y, draws.mask))
+    batch = fit_batch(y, x, mask, family="binomial", corr="unstructured", cov=cov)
+    assert (batch.status == "correlation-shrunk").sum() > 2
+
+    monkeypatch.setattr(CompiledAnalysis, "solve", None)
+    rows = Study(design, Analysis(corr="unstructured", cov=cov), reps=reps).replicates()
+    rows = rows.query("target == 'time'").set_index("metric")
+    assert list(rows.loc["estimate", "status"]) == list(batch.status)
+    for metric, wanted in (("estimate", batch.coef), ("std_error", batch.se())):
+        close(rows.loc[metric, "value"][batch.converged], wanted[batch.converged, 1], 1e-5, 1e-7)
 
 
 def test_a_replicate_that_loses_clusters_has_its_own_df_and_bootstrap():

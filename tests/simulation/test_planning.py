@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, drawn
@@ -108,3 +109,25 @@ def test_the_time_left_follows_the_work_and_forgets_the_compiler(monkeypatch):
     assert " 10%|" in screen.getvalue()
     assert "100 of 200 replicates, 1 of 2 settings" in screen.getvalue()
     assert "01:30 left" in screen.getvalue()
+
+
+def test_a_mask_can_be_drawn_from_a_distribution():
+    covariates = {"mask": "bernoulli(0.8)", "x": "normal(5, 1)"}
+    draws = drawn(Design(clusters=50, size=4, coef=COEF, covariates=covariates), 50)
+    close([draws.mask.mean(), draws.covariates["x"].mean()], [0.8, 5], atol=0.04)
+
+
+def test_a_correlation_that_counts_rows_sees_no_padding_between_them():
+    def by_position(alpha, t):
+        return jnp.where(
+            abs(jnp.arange(len(t))[:, None] - jnp.arange(len(t))[None]) == 1, alpha[0], 0
+        )
+
+    analysis = Analysis(corr=geejax.Correlation(by_position, start=[0.0]))
+    alone, grid = (
+        Study(replace(GRID, clusters=12, periods=2, size=size), analysis, reps=3).replicates()[
+            "value"
+        ]
+        for size in (2, [2, 3])
+    )
+    close(grid[: len(alone)], alone)

@@ -115,19 +115,39 @@ def test_a_calibration_draws_rows_and_fits_cells(cov, monkeypatch):
     close(found, sizes())
 
 
+OF_CLUSTER, PERIODS = {"covariates": {"x": "normal per cluster"}}, {"periods": 4, "size": 5}
+
+
 @pytest.mark.parametrize(
     "design, analysis",
     [
-        ({"periods": 3, "cohort": True, "dropout": 0.2}, {"corr": NESTED, "moments": "maee"}),
-        ({"size_cv": 0.5, "covariates": {"x": "normal per cluster"}}, {"formula": "~ center(x)"}),
+        ({**PERIODS, "cohort": True, "dropout": 0.2}, {"corr": NESTED, "moments": "maee"}),
+        ({**OF_CLUSTER, "size_cv": 0.5}, {"formula": "~ center(x)"}),
+        ({**OF_CLUSTER, **PERIODS}, {"formula": "~ I(x * (period + 1))"}),
+        (
+            {**PERIODS, "cohort": True, "dropout": 0.3},
+            {"corr": "independence", "sampling_weights": np.linspace(1, 2, 8)[:, None]},
+        ),
+        (PERIODS, {"corr": NESTED, "weights": np.repeat([0.0, 1, 1, 1], 5)}),
+        (
+            {**PERIODS, "schedule": "stepped-wedge", "family": "binomial"},
+            {"formula": "~ period + arm", "cov": ["robust", "cr2"], "df": "satterthwaite"},
+        ),
     ],
 )
 def test_a_study_of_cells_is_that_of_rows(design, analysis, monkeypatch):
-    design = Design(clusters=8, size=16, rho=0.1, coef={"Intercept": 0, "arm": 0}, **design)
-    study = Study(design, Analysis(**{"corr": "exchangeable", **analysis}, cov="md"), reps=6)
-    reduced, found = cells.reduced, []
-    monkeypatch.setattr(cells, "reduced", lambda *a: found.append(a[2]) or reduced(*a))
+    design = Design(clusters=8, rho=0.1, coef={"Intercept": 0, "arm": 0}, **{"size": 16, **design})
+    study = Study(design, Analysis(**{"corr": "exchangeable", "cov": "md", **analysis}), reps=6)
+    find, found = cells.find, []
+    monkeypatch.setattr(cells, "find", lambda *a: found.append(find(*a)) or found[-1])
     table = study.replicates()
     assert any(found)
     monkeypatch.setattr(cells, "find", lambda *_: None)
-    close(table["value"], study.replicates()["value"])
+    close(table["value"], study.replicates()["value"], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::geejax.GeeWarning")
+def test_odds_ratios_and_a_fit_that_stops_early_keep_their_rows():
+    by_odds = fit("event", trial(), family="binomial", association="odds-ratio")
+    close(by_odds.coef, fit("event", trial(), family="binomial").coef)
+    assert places(fit("visits", trial(), family="poisson", max_iter=1)) > 40

@@ -88,7 +88,9 @@ def _compiled(problem: Problem, request: InferenceRequest) -> CompiledAnalysis:
     """The fit's own model and data, to be refitted with drawn outcomes."""
     data, assemble = problem.data, fit_generator.WithOutcomes(problem.model.family)
     candidate = Candidate(lambda y, _: assemble(data, y), assemble, first(data), request, problem)
-    return CompiledAnalysis([replace(candidate, cells=cells.find(problem.model, data))], None)
+    return CompiledAnalysis(
+        [replace(candidate, cells=cells.find(problem.model, data, problem.max_iter))], None
+    )
 
 
 def _rejections(experiment: Experiment, reps: int, size: int, plan: Plan) -> np.ndarray:

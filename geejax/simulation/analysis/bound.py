@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import starmap
+from itertools import compress, starmap
 from typing import Any, NamedTuple
 
 import jax
@@ -45,9 +45,9 @@ from geejax.simulation.experiment.analyses import (
 )
 from geejax.simulation.experiment.replicate import Comparison
 from geejax.solver import cells
-from geejax.solver.cells import Cells
+from geejax.solver.cells import Reduction
 from geejax.solver.driver import Problem
-from geejax.tensors.blocks import Data
+from geejax.tensors.blocks import Data, Values
 
 MOST_LEVELS = 20  # a drawn covariate with more values is taken as continuous
 
@@ -238,30 +238,22 @@ class BoundAnalysis:
         blank = design or working_design.blank(packer.padding, len(self.mean.names))
         return design, jax.tree.map(lambda a: a[:1], packer.pack(columns, blank))
 
-    def _cells(self, packer: Packer, template: Data) -> tuple[Cells | None, ...] | None:
+    def _cells(self, packer: Packer, template: Data) -> Reduction:
         """The cells of every replicate. A covariate that is drawn must be one of the cluster."""
-        padded, (block,), setting = self.padded, template.blocks, self.padded.setting
+        padded, mean, options = self.padded, self.mean, self.options
         offset, drawn = self.regressors.get("offset"), set(padded.drawn)
         if drawn & {name for _, name in self.reader.roles} or (offset and offset.spec.drawn):
             return None
-        if self.mean.spec.drawn:
-            read = drawn & {name for names in self.mean.reads for name in names}
-            level = all(
-                name in setting.random and setting.random[name].per_cluster for name in read
-            )
+        if mean.spec.drawn:
+            read = {name for names in compress(mean.reads, mean.spec.columns) for name in names}
             # A cell's design is that of its first row, so only the last rows may be missing.
-            if (
-                not level
-                or padded.has_gaps
-                or self.options.time is not None
-                or self.options.groups is not None
-            ):
+            has_gaps = padded.has_gaps or options.time is not None or options.groups is not None
+            if has_gaps or not read & drawn <= padded.of_clusters:
                 return None
-            fixed = self.mean.arrays.fixed[packer.padding.blocks[0].rows]
-            template = template._replace(
-                blocks=(block._replace(x=np.moveaxis(fixed, -1, 1)[None]),)
-            )
-        return cells.find(packer.model, template)
+            keys = np.column_stack([mean.arrays.fixed, *(padded.known[n] for n in read - drawn)])
+            x: Values = np.moveaxis(keys[packer.padding.blocks[0].rows], -1, 1)[None]
+            template = template._replace(blocks=(template.blocks[0]._replace(x=x),))
+        return cells.find(packer.model, template, options.max_iter)
 
     def _candidate(self, packer: Packer, request: InferenceRequest | None) -> Candidate:
         padded, options, columns = self.padded, self.options, self.planned_columns

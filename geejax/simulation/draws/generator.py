@@ -75,6 +75,7 @@ class Recipe:
     attrition: Attrition | None = None
     model: TrueModel | None = None  # None: the target says all
     generate: Generated | None = None
+    random: tuple[str, ...] = ()  # the names of the covariates that are drawn from a distribution
     drawn: tuple[str, ...] = ()  # the covariates that differ by replicate
 
 
@@ -86,7 +87,7 @@ class Numbers(NamedTuple):
     target: Target | None = None
     prepared: Prepared | None = None  # None: each replicate has its own means
     fixed: Mapping[str, np.ndarray] = {}  # covariates
-    random: Sequence[DrawnCovariate] = ()  # the first of those that are `drawn`
+    random: Sequence[DrawnCovariate] = ()
     coef: Coefficients = {}
     scale: float = 1.0
     family: tuple[float, ...] = ()  # the numbers that the recipe's family lacks
@@ -132,7 +133,9 @@ def _covariates(
     if recipe.generate is None:
         return key(numbers.root[0]), key(numbers.root[-1]), {}
     keys, places = jax.random.split(key(numbers.root), 3 + len(numbers.random)), numbers.places
-    drawn = {recipe.drawn[j]: law.draw(keys[3 + j], places) for j, law in enumerate(numbers.random)}
+    drawn = {
+        recipe.random[j]: law.draw(keys[3 + j], places) for j, law in enumerate(numbers.random)
+    }
     return keys[0], keys[2], drawn | jax.tree.map(places.padded, recipe.generate(keys[1]))
 
 
@@ -228,7 +231,8 @@ class DataGenerator:
         count, work = len(replicates), 2 * self.footprint
         return run(Kernel(draw, (self.recipes,)), arguments, count, plan.sized(work * count), work)
 
-    def check(self, replicate: int, plan: Plan) -> None:
-        """Refuse a replicate that could not be drawn."""
-        if self.explain is not None and np.isnan((rows := self.draws([replicate], plan)).y).any():
-            self.explain(first(rows), replicate)
+    def check(self, replicates: np.ndarray, member: int, plan: Plan) -> None:
+        """Refuse this one of the replicates, if it could not be drawn."""
+        number = int(replicates[member])
+        if self.explain is not None and np.isnan((rows := self.draws([number], plan)).y).any():
+            self.explain(first(rows), number)

@@ -34,7 +34,7 @@ from geejax.simulation.experiment.replicate import (
 )
 from geejax.simulation.experiment.stages import Fitted, Refitted, Stage
 from geejax.solver import cells
-from geejax.solver.cells import Cells
+from geejax.solver.cells import Reduction
 from geejax.solver.driver import Problem, Solver
 from geejax.solver.loop import Control
 from geejax.solver.rescues import EIGENVALUE_FLOOR
@@ -65,7 +65,7 @@ class Candidate:
     request: InferenceRequest | None  # None: the fit only sets the criteria's common scale
     template: Problem  # has the shapes and the planned clusters
     loses_clusters: bool = False
-    cells: tuple[Cells | None, ...] | None = None  # to which its rows can be reduced
+    cells: Reduction = None  # to which its rows can be reduced
 
     @property
     def reads_rows(self) -> bool:
@@ -155,7 +155,7 @@ class CompiledAnalysis:
             self.reducer = Reducer(
                 tuple((c.template.model.generic, c.assemble) for c in candidates), slots
             )
-            self.reducer_arrays = [ReducerArrays(c.packing, c.cells or ()) for c in candidates]
+            self.reducer_arrays = [ReducerArrays(c.packing, c.cells) for c in candidates]
             candidates = [_on_cells(j, fit, slots) for j, fit in enumerate(candidates)]
         self.candidates, self.comparison = candidates, comparison
         self.specs, self.arrays, numbers = zip(*map(_prepared, candidates), strict=True)

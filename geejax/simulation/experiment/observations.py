@@ -121,13 +121,16 @@ def _statistics(
 
 
 def _estimated_degrees(
-    spec: InferenceSpec, arrays: InferenceArrays, pieces: Pieces, method: str
+    spec: InferenceSpec, arrays: InferenceArrays, pieces: Sequence[Pieces], method: str
 ) -> tuple[Float[Array, "C k"], Float[Array, "C H"]]:
     """The df of the intervals and of the tests. A joint test takes the smallest of its rows'."""
-    of_coefficients = 1.0 * np.equal.outer(spec.covered, np.arange(pieces.p))
+    of_coefficients = 1.0 * np.equal.outer(spec.covered, np.arange(pieces[0].p))
     contrasts = jnp.concatenate([of_coefficients, *arrays.rows])
-    estimated = cache(lambda correction: degrees.estimated(pieces, method, correction, contrasts))
-    df = jnp.stack([estimated(estimator.correction) for estimator in spec.estimators])
+    readers = {e.correction: of_fit for e, of_fit in zip(spec.estimators, pieces, strict=True)}
+    estimated = {
+        c: degrees.estimated(of_fit, method, c, contrasts) for c, of_fit in readers.items()
+    }
+    df = jnp.stack([estimated[estimator.correction] for estimator in spec.estimators])
     of_intervals, *of_tests = lax.split(df, [len(of_coefficients), *map(len, arrays.rows)], 1)
     return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(df))
 
@@ -135,7 +138,7 @@ def _estimated_degrees(
 def observe(
     spec: InferenceSpec, arrays: InferenceArrays, pieces: Sequence[Pieces]
 ) -> tuple[Observed, WaldTests]:
-    """`pieces` has those of each estimator, which differ only in their refits."""
+    """`pieces` has those of each estimator, with its refits, and of rows or of cells."""
     fit = pieces[0].whitened
     estimate = fit.model.estimates(fit.data.basis, fit.theta)
     error, statistic = _statistics(spec, arrays, pieces, estimate)
@@ -151,7 +154,7 @@ def observe(
             df = jnp.broadcast_to(tabled_df[index], statistic.shape)
             missed = _exceeds(squared, critical[index, 0])
             return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
-        of_intervals, df = _estimated_degrees(spec, arrays, pieces[0], method)
+        of_intervals, df = _estimated_degrees(spec, arrays, pieces, method)
         missed = _beyond(squared, jnp.ones_like(squared), of_intervals, arrays.tails[0])
         sizes = jnp.array([[len(rows) for rows in arrays.rows]], float)
         return 1 - missed, _beyond(statistic, sizes, df, arrays.tails[None, 1:]), df

@@ -12,13 +12,13 @@ import jax
 from geejax.equations.model import Model
 from geejax.simulation.draws.generator import Draws
 from geejax.solver import cells
-from geejax.solver.cells import Cells
+from geejax.solver.cells import Reduction
 from geejax.tensors.blocks import Block, Data, Layout, Values, library
 
 
 class ReducerArrays(NamedTuple):
     packing: Any
-    cells: tuple[Cells | None, ...]
+    cells: Reduction
 
 
 def with_slots(data: Data, slots: int) -> Data:

@@ -28,7 +28,7 @@ from geejax.simulation.experiment import observations
 from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec, Observed
 from geejax.simulation.experiment.stages import Advance, Fitted, Stage, as_vector, from_vector
 from geejax.solver import cells
-from geejax.solver.cells import Cells
+from geejax.solver.cells import Reduction
 from geejax.solver.loop import Control
 from geejax.tensors.blocks import Data, Values
 
@@ -57,7 +57,7 @@ class FitSpec:
 
 class FitArrays(NamedTuple):
     packing: Any
-    cells: tuple[Cells | None, ...] | None  # to which the assembled rows are reduced for the solver
+    cells: Reduction  # to which the assembled rows are reduced for the solver
     family: tuple[float, ...]  # the numbers that the specification's family lacks
     inference: InferenceArrays | None
     resamples: tuple[Values, ...]  # what each scheme has planned
@@ -95,13 +95,22 @@ class State(NamedTuple):
     fitted: Float[Array, "chunk S"]  # each one's `Fitted`s, as a vector
     stages: Int[Array, "chunk fits"]  # the latest of each fit and its refits
     is_reported: Bool[Array, " chunk"]
+    waiting: Bool[
+        Array, "stages fits"
+    ]  # whether any member is at each stage: all that the host reads
+
+    @staticmethod
+    def of(fitted: Array, stages: Array, is_reported: Array) -> "State":
+        waiting = stages[None] == jnp.arange(max(Stage) + 1, dtype=np.int8)[:, None, None]
+        return State(fitted, stages, is_reported, waiting.any(1))
 
 
 class Reported(NamedTuple):
-    """Of each member of a chunk. It holds only for those that this launch has finished."""
+    """Of each member of a chunk. It holds only for those that this launch has `finished`."""
 
     results: Float[Array, "chunk M"]  # `ReplicateResults`, as a vector
     winners: UInt8[Array, "chunk criteria bytes"] | None  # a bit a candidate; none if one failed
+    finished: Bool[Array, " chunk"] | None = None
 
 
 def draw(
@@ -133,39 +142,39 @@ def _criteria(comparison: Comparison, pieces: Sequence[Pieces], ok: Array, count
     return jnp.stack(columns, 1)
 
 
+def _observed(
+    spec: FitSpec, arrays: FitArrays, fit: Fitted, by_row: Pieces, reduced: Data | None
+) -> tuple[Observed, observations.WaldTests]:
+    """One fit's errors and tests. An estimator gets its `reduced` cells unless it reads rows."""
+    assert spec.inference is not None and arrays.inference is not None
+    model, refits = spec.model_at(arrays), dict[object, Any]()
+    by_cell = by_row if reduced is None else Pieces(WhitenedFit(model, reduced, fit.theta))
+    refits.update(zip(spec.schemes, (each.refits for each in fit.refits), strict=True))
+    pieces = [
+        replace(by_row if estimator.reads_rows else by_cell, resampled=refits.get(estimator.refits))
+        for estimator in spec.inference.estimators
+    ]
+    answer = observations.observe(spec.inference, arrays.inference, pieces)
+    return jax.tree.map(lambda a: jnp.where(converged(fit.status), a, jnp.nan), answer)
+
+
 def _report(
     specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
     arrays: tuple[FitArrays, ...],
-    data: Sequence[tuple[Data, Data]],
+    data: Sequence[tuple[Data, Data | None]],
     fitted: Sequence[Fitted],
 ) -> Reported:
-    """Covariances, tests and criteria of a solved replicate, from its rows and its cells."""
-    statuses = jnp.stack([fit.status for fit in fitted])
-    ran, by_row, answers, failed = converged(statuses), [], [], []
-    for spec, numbers, (rows, reduced), fit, ok in zip(
-        specs, arrays, data, fitted, ran, strict=True
-    ):
-        by_row.append(
-            by_cell := Pieces(WhitenedFit(spec.model_at(numbers), rows, fit.theta, spec.visits))
-        )
-        if spec.inference is None or numbers.inference is None:
-            continue
-        if reduced is not rows:
-            by_cell = Pieces(WhitenedFit(spec.model_at(numbers), reduced, fit.theta))
-        refits: dict[object, Any] = dict(
-            zip(spec.schemes, (each.refits for each in fit.refits), strict=True)
-        )
-        by_estimator = [
-            replace(by_row[-1] if e.reads_rows else by_cell, resampled=refits.get(e.refits))
-            for e in spec.inference.estimators
-        ]
-        answer = observations.observe(spec.inference, numbers.inference, by_estimator)
-        answers.append(jax.tree.map(lambda a, ok=ok: jnp.where(ok, a, jnp.nan), answer))
-        failed.append(jnp.array([refitted.failed.any() for refitted in refits.values()], bool))
+    """Covariances, tests and criteria of a solved replicate, from its rows and any cells."""
+    statuses, by_row, answers, failed = jnp.stack([fit.status for fit in fitted]), [], [], []
+    for spec, own, (rows, reduced), fit in zip(specs, arrays, data, fitted, strict=True):
+        by_row.append(Pieces(WhitenedFit(spec.model_at(own), rows, fit.theta, spec.visits)))
+        if spec.inference is not None:
+            answers.append(_observed(spec, own, fit, by_row[-1], reduced))
+            failed.append(jnp.array([each.refits.failed.any() for each in fit.refits], bool))
     table = winners = None
     if comparison is not None:
-        table = _criteria(comparison, by_row, ran, len(answers))
+        table = _criteria(comparison, by_row, converged(statuses), len(answers))
         winners = jnp.packbits(criteria.best(table) & jnp.isfinite(table).all(1, keepdims=True), 1)
     codes = jnp.arange(len(Status))
     counts = StatusCounts(statuses[:, None] == codes[None], statuses.max() == codes, tuple(failed))
@@ -174,18 +183,17 @@ def _report(
 
 
 def _advanced(
-    advance: Callable[[Model, Data], Advance],
+    at_stage: Callable[[Model, Data], Advance],
     spec: FitSpec,
     arrays: FitArrays,
     drawn: Drawn,
     fit: Fitted,
-) -> tuple[tuple[Data, Data], Fitted]:
-    """One fit's rows and cells, and the fit once it has advanced."""
+) -> tuple[tuple[Data, Data | None], Fitted]:
+    """One fit's rows and any cells, and the fit once it has been through the stage."""
     rows = spec.assemble(arrays.packing, drawn)
-    reduced = cells.reduced(spec.model, rows, arrays.cells)
-    return (rows, reduced), advance(spec.model_at(arrays), reduced)(
-        fit, spec.schemes, arrays.resamples
-    )
+    reduced = cells.reduced(spec.model, rows, arrays.cells) if arrays.cells else None
+    advance = at_stage(spec.model_at(arrays), reduced or rows)
+    return (rows, reduced), advance(fit, spec.schemes, arrays.resamples)
 
 
 def _on_members(function: Callable[[Array], Tree], due: Bool[Array, " chunk"], slab: int) -> Tree:
@@ -206,8 +214,8 @@ def fit_and_report(
     moments: Moments,
 ) -> tuple[State, Reported, Moments]:
     """Plain scoring of the fits that need it. Replicates that are then done join the `moments`."""
-    due = (state.stages.max(1) <= Stage.SCORING.value) & ~state.is_reported
-    due &= jnp.arange(len(due)) < count
+    in_use = jnp.arange(len(state.stages)) < count
+    due = (state.stages.max(1) <= Stage.SCORING.value) & ~state.is_reported & in_use
 
     def one(member: Array) -> tuple[Array, Array, Reported]:
         replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted))
@@ -221,12 +229,12 @@ def fit_and_report(
     fitted, stages, reported = _on_members(one, due, slab)
     fitted = jnp.where(due[:, None], fitted, state.fitted)
     stages = jnp.where(due[:, None], stages, state.stages)
+    stages = jnp.where(in_use[:, None], stages, np.int8(Stage.DONE))
     done = due & (stages.max(1) == Stage.DONE.value)
-    return (
-        State(fitted, stages, state.is_reported | done),
-        reported,
-        _added(moments, reported.results, done),
-    )
+    state = State.of(fitted, stages, state.is_reported | done)
+    if reported.winners is not None:
+        reported = reported._replace(winners=reported.winners * done[:, None, None])
+    return state, reported._replace(finished=done), _added(moments, reported.results, done)
 
 
 def rescue(
@@ -241,10 +249,8 @@ def rescue(
 ) -> State:
     """One rescue of one fit. Its `place` is its number, and where its part of the state begins."""
     number, start = place
-    due, part = (
-        state.stages[:, number] == stage.value,
-        slice(start, start + as_vector(arrays.blank).size),
-    )
+    due = state.stages[:, number] == stage.value
+    part = slice(start, start + as_vector(arrays.blank).size)
 
     def one(member: Array) -> tuple[Array, Array]:
         replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted[:, part]))
@@ -253,10 +259,9 @@ def rescue(
         return as_vector(fit), fit.latest.astype(np.int8)
 
     vector, latest = _on_members(one, due, slab)
-    return state._replace(
-        fitted=state.fitted.at[:, part].set(jnp.where(due[:, None], vector, state.fitted[:, part])),
-        stages=state.stages.at[:, number].set(jnp.where(due, latest, state.stages[:, number])),
-    )
+    fitted = state.fitted.at[:, part].set(jnp.where(due[:, None], vector, state.fitted[:, part]))
+    stages = state.stages.at[:, number].set(jnp.where(due, latest, state.stages[:, number]))
+    return State.of(fitted, stages, state.is_reported)
 
 
 def _added(moments: Moments, values: Float[Array, "chunk M"], done: Array) -> Moments:
@@ -278,4 +283,4 @@ def take(drawn: Drawn, members: Int[Array, " few"]) -> Drawn:
 def put(state: State, members: Int[Array, " few"], fitted: Float[Array, "few S"]) -> State:
     """The state with the host's fits of these members, which are then to be reported."""
     stages = state.stages.at[members].set(np.int8(Stage.DONE))
-    return State(state.fitted.at[members].set(fitted), stages, state.is_reported)
+    return State.of(state.fitted.at[members].set(fitted), stages, state.is_reported)

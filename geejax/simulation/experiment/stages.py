@@ -102,12 +102,14 @@ class Advance:
         self, method: SolverMethod, data: Data, start: Params | None, old: Array, due: Array
     ) -> tuple[Solution, Bool[Array, ""], Int[Array, ""]]:
         """The new solution, whether it replaces one with the `old` status, and the next stage."""
-        stage, control, later = self.stage, self.control, RESCUES[self.stage :]
-        method = RESCUES[stage - 1].method if stage else method
+        stage, control = self.stage, self.control
+        rescue, later = RESCUES[stage - 1] if stage else None, RESCUES[stage:]
+        method = rescue.method if rescue else method
         new = method(self.model, data, control.only_if(due), start, self.batched)
-        replaces = due & (RESCUES[stage - 1].replaces(old, new.status) if stage else True)
+        replaces = due & (rescue.replaces(old, new.status) if rescue else True)
         if not later:
             return new, replaces, jnp.int32(Stage.DONE)
+        # If it is not replaced, the old solution is as stalled as when it came here.
         stalled = new._replace(status=jnp.where(replaces, new.status, Status.MAX_ITER.value))
         needs = {
             Stage(stage + 1): later[0].is_needed(stalled, control.max_iter),

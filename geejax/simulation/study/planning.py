@@ -8,13 +8,14 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from itertools import combinations, islice, zip_longest
+from itertools import combinations, zip_longest
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from geejax.equations.model import Model
+from geejax.errors import GeeError
 from geejax.packing.padding import round_up
 from geejax.resampling.schemes import Resampling
 from geejax.runtime.plan import Effort
@@ -24,7 +25,6 @@ from geejax.simulation.design import padded
 from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.design.room import Room
-from geejax.simulation.draws.target import CellCorrelation
 from geejax.simulation.experiment.analyses import CompiledAnalysis
 
 COMPILING_DRAWS, COMPILING_A_FIT = 0.7, 3.0
@@ -47,18 +47,23 @@ class _Drawing(NamedTuple):
     """How a setting's outcomes are drawn. Each way needs a kernel of its own."""
 
     by_matrix: bool
-    matched: bool = False  # each replicate has its own latent correlations
-    shape: tuple[int, int] | None = None  # at which `generate` is traced
+    matched: bool  # each replicate has its own latent correlations
+    shape: tuple[int, int] | None  # at which `generate` is traced
 
     @staticmethod
     def of(setting: Setting) -> "_Drawing":
-        if setting.generate is not None:
-            return _Drawing(by_matrix=True, shape=setting.shape)
-        method = padded.method_of(setting)
-        if isinstance(padded.correlation_of(setting, method, setting.fixed), CellCorrelation):
-            return _Drawing(by_matrix=False)
-        has_own_means = not padded.reads(setting) <= set(setting.fixed)
-        return _Drawing(True, has_own_means and not (method.scale_free or method.is_latent))
+        shape = None if setting.generate is None else setting.shape
+        try:
+            method = padded.method_of(setting)
+            corr = padded.correlation_of(setting, method, setting.fixed)
+        except GeeError:  # `generate` gives the outcome, or else drawing it will say what is wrong
+            return _Drawing(False, False, shape)
+        by_matrix, has_own_means = (
+            isinstance(corr, np.ndarray),
+            padded.reads(setting) - {*setting.fixed},
+        )
+        matches = by_matrix and not (method.scale_free or method.is_latent)
+        return _Drawing(by_matrix, matches and bool(has_own_means), shape)
 
 
 def _form(setting: Setting) -> Hashable:
@@ -78,9 +83,11 @@ def alike(settings: Sequence[Setting]) -> list[list[int]]:
     by_form: dict[Hashable, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for number, setting in enumerate(settings):
         by_form[_form(setting)][setting.shape[0]].append(number)
-    forms = iter(by_form.values())
-    some = iter(lambda: [sizes.values() for sizes in islice(forms, FORMS_AT_ONCE)], [])
-    return [group for few in some for turn in zip_longest(*few) for group in turn if group]
+    forms, groups = [list(sizes.values()) for sizes in by_form.values()], list[list[int]]()
+    for first in range(0, len(forms), FORMS_AT_ONCE):
+        for turn in zip_longest(*forms[first : first + FORMS_AT_ONCE]):
+            groups += filter(None, turn)
+    return groups
 
 
 class _Fit(NamedTuple):

@@ -10,7 +10,7 @@ from geejax.equations.status import LABELS
 from geejax.errors import several
 from geejax.inference import criteria, significance
 from geejax.simulation.analysis.bound import BoundAnalysis, Estimands
-from geejax.simulation.experiment.chunks import AnalysisSums
+from geejax.simulation.experiment.fitting import AnalysisSums
 from geejax.simulation.experiment.replicate import ReplicateResults
 from geejax.simulation.study.totals import Totals, key
 from geejax.tensors.blocks import Values
