@@ -4,13 +4,13 @@ python bench/grids.py NAME runs one, and prints its seconds, compilations and pe
 """
 
 import os
-import resource
 import subprocess
 import sys
 import time
 import warnings
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 import jax.monitoring
 import numpy as np
@@ -196,9 +196,10 @@ def _run(name, copies="1"):
     table = geejax.Study(designs, analysis, reps=REPS, seed=1).run()
     seconds = time.perf_counter() - begun
     count = len(table.iloc[:, : table.columns.get_loc("working")].drop_duplicates())
-    print(
-        seconds, sum(compilations), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, count
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
     )
+    print(seconds, sum(compilations), 1024 * int(peak.split()[1]), count)
 
 
 TARGETS = {visits: 20, parallel: 40, wedges: 30, counts: 15, cohorts: 15, adjusted: 15}

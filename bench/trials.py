@@ -89,4 +89,22 @@ def wedge_scaling():
             yield Row(workload, "time over the base's", own / base, 13, detail)
 
 
-ALL = [wedge, wedge_scaling]
+def cells():
+    """What follows the reading of a fit's rows, where those reduce to cells."""
+
+    def jackknife(people):
+        data, options = wedge_frame(people), {"family": "binomial", "corr": STRUCTURES["nested"]}
+        fits = iter(
+            [
+                geejax.gee("y ~ C(period) + arm", data, groups="cluster", **options)
+                for _ in range(16)
+            ]
+        )
+        return timed(lambda: next(fits).se("jackknife"), 15)[2]
+
+    few, many = jackknife(20), jackknife(2000)
+    detail = f"{1e3 * many:.0f} ms and {1e3 * few:.0f} ms"
+    yield Row("jackknife, 2,000 people a cell", "time over that of 20", many / few, 1.5, detail)
+
+
+ALL = [wedge, wedge_scaling, cells]

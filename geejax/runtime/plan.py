@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import jax
+import numpy as np
 
 from geejax.errors import whole
 from geejax.runtime.threads import cores
 
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
-SLAB_REPS = 256  # the most in a slab, all of which wait for its slowest fits
+SLAB_REPS = (32, 256)  # the fewest in a slab, if the cache allows, and the most
 BYTES_A_NUMBER = 512  # of an accelerator's memory: 8, and room for temporaries and a second chunk
 QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
 ONE_OFF_NUMBERS = 2**28  # the same for full effort, in a job that will not be repeated
@@ -83,9 +84,14 @@ class Plan:
         return min(math.ceil(even / unit) * unit, fitting)
 
     def slab(self, numbers: float, chunk: int) -> int:
-        """The replicates that a kernel works on at once. They divide the chunk, and fit a cache."""
-        on_cpu = self.devices()[0].platform == "cpu" and self.chunk_size is None
-        return math.gcd(chunk, self.chunk(numbers, chunk), SLAB_REPS) if on_cpu else chunk
+        """The replicates that a kernel works on at once. They divide the chunk, and fit a cache.
+
+        All wait for their slowest fits, so they are no more than repay the steps' overhead.
+        """
+        if self.devices()[0].platform != "cpu" or self.chunk_size is not None:
+            return chunk
+        enough = int(np.clip(self.chunk(4 * numbers, chunk), *SLAB_REPS))
+        return math.gcd(chunk, self.chunk(numbers, chunk), enough)
 
 
 DEFAULT_PLAN = Plan()

@@ -20,6 +20,7 @@ from geejax.tensors.groups import Groups
 
 FEWEST_ROWS = 16  # in a cluster, from which cells are sought
 SHRINKS = 4  # how many times fewer than the rows they must be
+ONE_TILE = 2**13  # places
 SLAB = 2**18  # outcomes that the host reduces at a time
 
 
@@ -183,9 +184,26 @@ def _at_examples(block: Block, cells: BlockCells) -> Block:
     return jax.tree.map(taken, block._replace(y=block.y[..., :1, :], layout=layout, weight=weight))
 
 
+def _as_one_tile(block: Block) -> Block:
+    """Tiles that were cut to keep their rows in the cache are far too small once reduced."""
+    *lead, tiles, count, clusters = block.y.shape
+    if block.within is None or tiles == 1 or tiles * count * clusters > ONE_TILE:
+        return block
+
+    def joined(values: Values) -> Values:
+        xp = library(values)
+        values = xp.moveaxis(xp.broadcast_to(values, (*values.shape[:-1], clusters)), len(lead), -2)
+        return xp.expand_dims(values.reshape(*values.shape[:-2], -1), len(lead))
+
+    return jax.tree.map(joined, block)
+
+
 def reduced(model: Model, data: Data, cells: Reduction) -> Data:
     """The data with a row for each cell: a batch on the host, or one replicate in a kernel."""
     if cells is None:
         return data
     pairs = zip(data.blocks, cells, strict=True)
-    return data._replace(blocks=tuple(_reduced(model, b, c) if c else b for b, c in pairs))
+    blocks = tuple(_reduced(model, block, found) if found else block for block, found in pairs)
+    return data._replace(
+        blocks=blocks if data.slots is not None else tuple(map(_as_one_tile, blocks))
+    )

@@ -151,3 +151,17 @@ def test_odds_ratios_and_a_fit_that_stops_early_keep_their_rows():
     by_odds = fit("event", trial(), family="binomial", association="odds-ratio")
     close(by_odds.coef, fit("event", trial(), family="binomial").coef)
     assert places(fit("visits", trial(), family="poisson", max_iter=1)) > 40
+
+
+def test_large_clusters_in_several_tiles_keep_their_order(monkeypatch):
+    data = trial(people=9000).sort_values(["cluster", "period"])
+    reduced = fit("score", data, corr=NESTED)
+    tiles = [
+        problem.data.blocks[0].y.shape[1]
+        for problem in (reduced._solved.problem, reduced._solved.problem.by_cell)
+    ]
+    assert tiles[0] > tiles[1] == 1
+    found = np.r_[reduced.se("md"), reduced.se("j1s")]
+    monkeypatch.setattr(cells, "find", lambda *_: None)
+    by_row = fit("score", data, corr=NESTED)
+    close(found, np.r_[by_row.se("md"), by_row.se("j1s")])

@@ -71,11 +71,10 @@ class Fitting:
         return state, reported
 
     def _rescue(self, stage: Stage, fit: int, drawn: Drawn, state: State) -> State:
-        """Rescues take unequal times, so their slabs are small. Few but refits are minimised."""
-        slab, effort = self.slab // math.gcd(self.slab, RESCUE_WEIGHT), self.plan.effort
-        if stage is Stage.MINIMISING and self.device.platform == "cpu":
-            slab, effort = 1, effort if self.analysis.makes_refits else Effort.QUICK
-        effort = Effort.MODEST if effort is Effort.FULL else effort
+        """Rescues take unequal times, so their slabs are small. They are a small part of a job."""
+        alone = stage is Stage.MINIMISING and self.device.platform == "cpu"
+        slab = 1 if alone else self.slab // math.gcd(self.slab, RESCUE_WEIGHT)
+        effort = Effort.QUICK if self.plan.effort is Effort.QUICK else Effort.MODEST
         static = (stage, self.analysis.specs[fit], (fit, self.starts[fit]), slab)
         arrays = (self.arrays[fit], self.analysis.control(0.0), drawn, state)
         return self._launch(replicate.rescue, static, effort, *arrays)
