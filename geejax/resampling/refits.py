@@ -16,6 +16,7 @@ from geejax.solver.loop import Solution, solve
 from geejax.tensors.blocks import Values, occupied
 
 SLAB = 2**16  # refits whose solver output is held at once
+FEW_REFITS = 64  # in a CPU's chunk of one fit's refits: repeats would fill a larger one
 QUICK_NUMBERS = 2**24  # in all of one fit's refits, below which they run sooner than they compile
 
 
@@ -49,6 +50,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     status, plan = np.full(wanted.shape, Status.RUNNING, np.int8), replace(problem.plan, smaller=1)
     if problem.count == 1:
         plan = plan.one_off(int(wanted.sum()) * problem.footprint, QUICK_NUMBERS)
+        plan = replace(plan, smaller=max(plan.chunk(problem.footprint, SLAB) // FEW_REFITS, 1))
 
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)

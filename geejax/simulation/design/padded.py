@@ -134,9 +134,8 @@ class PaddedSetting:
             warn(
                 f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
             )
-        self.of_clusters = {n for n, law in setting.random.items() if law.per_cluster} - {
-            *generated
-        }
+        laws = {name: law for name, law in setting.random.items() if name not in generated}
+        self.of_clusters = {name for name, law in laws.items() if law.per_cluster}
         self.is_generated = "y" in varies or "mask" in varies
         has_model = room.has_dropout and not setting.geometric
         by_person = room.draws_sizes or (has_model and roster.cohort)
@@ -146,14 +145,8 @@ class PaddedSetting:
         uniforms = attrition.for_each_visit if has_model else attrition.for_each_cluster
         visits = roster.periods if roster.has_periods else room.people
         leaving = Attrition(visits, uniforms, not roster.cohort) if room.has_dropout else None
-        self.recipe = Recipe(
-            self.method,
-            leaving,
-            self.model.generic,
-            generate,
-            tuple(setting.random),
-            tuple(self.drawn),
-        )
+        names = (tuple(setting.random), tuple(self.drawn))
+        self.recipe = Recipe(self.method, leaving, self.model.generic, generate, *names)
         self.used = self.flat(roster.used, False)
         self.known = {name: self.flat(values, 1.0) for name, values in self.fixed.items()}
         for name in (n for n in generated if not generated[n] and n not in ("y", "mask")):
