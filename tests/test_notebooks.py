@@ -56,5 +56,5 @@ def test_a_study_in_a_notebook_shows_a_bar_and_no_warning(tmp_path):
     code = "import geejax; geejax.Study(geejax.Design(clusters=8, size=2, coef={'arm': 0})).run();"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     shown = str(outputs_of(nbclient.execute(notebook, cwd=tmp_path, timeout=120)))
-    assert "0/1000" in shown
+    assert "0 of 1,000 replicates" in shown
     assert "Warning" not in shown
