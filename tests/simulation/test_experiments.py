@@ -85,6 +85,15 @@ def test_rescues_and_refits_stay_on_the_device_and_equal_a_batch_s(cov, reps, mo
         close(rows.loc[metric, "value"][batch.converged], wanted[batch.converged, 1], 1e-5, 1e-7)
 
 
+@pytest.mark.parametrize("cov", ["fij", "j1s"])
+def test_totals_of_joint_jackknives_equal_those_of_the_replicates(cov):
+    design = Design(clusters=10, size=3, rho=0.3, coef={"Intercept": 0, "arm": 0})
+    study = Study(design, Analysis(corr="exchangeable", cov=cov, part="all"), reps=8)
+    found = study.run().query("metric == 'mean_se'").set_index("target")["value"]
+    each = study.replicates().query("metric == 'std_error'").groupby("target")["value"]
+    close(found, each.mean()[found.index])
+
+
 def test_a_replicate_that_loses_clusters_has_its_own_df_and_bootstrap():
     def generate(key, clusters, size):
         kept = jax.random.uniform(key, (clusters, 1)) < 0.6
