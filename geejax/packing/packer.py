@@ -217,8 +217,8 @@ def pack(
             mask = xp.take(present, places.rows, 1) if xp is np else places.of(present)
             mask = mask if layout.mask is None else mask & layout.mask
             layout = layout._replace(mask=mask, pattern=None, distinct=None)
-            if _is_cut_short(mask, places.layout, gaps):
-                layout = with_longest(layout, model.structure)
+            if model.structure.shares_corners and _is_cut_short(mask, places.layout, gaps):
+                layout = with_longest(layout)
         if isinstance(model.structure, Aggregated):
             people = _placed(precision, places.design_rows, xp)
             layout = layout._replace(people=people, pattern=None, distinct=None)

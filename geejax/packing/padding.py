@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from geejax.correlation.binding import Binding
-from geejax.correlation.structure import Structure
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout, Runs, Values
@@ -196,10 +195,10 @@ def is_cut_short(mask: Bool[np.ndarray, "*lead n K"]) -> bool:
     return bool((mask == (has_later & mask.any(-1, keepdims=True))).all())
 
 
-def with_longest(layout: Layout, structure: Structure) -> Layout:
+def with_longest(layout: Layout) -> Layout:
     """For clusters that are cut short: the longest as their one pattern, if that serves."""
     mask: Values = layout.mask
-    if not (structure.shares_corners and layout.differs_by_mask):
+    if not layout.differs_by_mask:
         return layout
     return layout._replace(distinct=layout._replace(mask=mask.any(-1, keepdims=True)))
 
@@ -227,7 +226,8 @@ def in_grid(
     )
     layout = layout._replace(runs=binding.structure.runs(layout, mask))
     if layout.mask is not None and binding.structure.dense:
-        layout = with_longest(layout, binding.structure) if is_cut_short(mask) else layout
+        if binding.structure.shares_corners and is_cut_short(mask):
+            layout = with_longest(layout)
         layout = layout if layout.distinct else _with_patterns(layout, binding.by_visit, exact=True)
     rows = schedule.original(rows).astype(np.int32)
     return Padding((PaddedBlock(rows, rows, layout),))
