@@ -15,8 +15,6 @@ LARGEST = 20.0  # a log odds ratio beyond this is on its way to infinity
 class PairOddsRatio(PairCorrelation):
     """The equation of Carey, Zeger and Diggle (1993). The structure `OddsRatios` has its sums."""
 
-    accepts_cells = False  # it reads outcomes of 0 and 1
-
     def verdict(self, point: Point) -> Cases:
         structure, alpha = point.model.structure, point.theta["corr"]
         if not isinstance(structure, OddsRatios):

@@ -74,6 +74,7 @@ class Categorical(Family):
     levels: tuple[Hashable, ...] = field(default=(), compare=False)  # kernels need only the count
 
     has_scale = has_events = False
+    accepts_cells = False
     refuses = (*WITHOUT_SCALE, *WITHOUT_CORRELATION, "exposure")
 
     def linked(self, link: ModelLink, shares: Float[Array, " J"]) -> Float[Array, " m"]:

@@ -57,6 +57,7 @@ class Family:
     ordered = False  # whether those have an order. Cuts then stand for the intercept.
     local_odds = tuple[str, ...]()  # the usual kinds, if pairs have no single correlation
     links = MEAN_LINKS  # those that it takes by name
+    accepts_cells = True  # the mean of several outcomes is an outcome that it admits
     has_scale = True  # false if φ is 1 whatever the options
     refuses = tuple[str, ...]()  # the options that it cannot take
 

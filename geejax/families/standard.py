@@ -109,7 +109,7 @@ class Binary(Binomial):
     """Outcomes that must be 0 or 1, since their association is by odds ratios."""
 
     title = 'association="odds-ratio"'
-    has_scale = False
+    has_scale = accepts_cells = False
     refuses = (*WITHOUT_SCALE, *WITHOUT_CORRELATION, "weights")
 
     def admits(self, y: Values) -> Values:

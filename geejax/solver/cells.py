@@ -114,7 +114,7 @@ def find(model: Model, data: Data, max_iter: int) -> Reduction:
     A fit that is told to stop early keeps its rows, since its starting values are read from them.
     """
     accepted = all(equation.accepts_cells for equation in model.equations)
-    if model.family.levels or not accepted or max_iter < FEW_ITERATIONS:
+    if not (accepted and model.family.accepts_cells) or max_iter < FEW_ITERATIONS:
         return None
     cells = tuple(_of_block(model, block) for block in data.blocks)
     return cells if any(cells) else None

@@ -165,3 +165,8 @@ def test_large_clusters_in_several_tiles_keep_their_order(monkeypatch):
     monkeypatch.setattr(cells, "find", lambda *_: None)
     by_row = fit("score", data, corr=NESTED)
     close(found, np.r_[by_row.se("md"), by_row.se("j1s")])
+
+
+def test_an_ordinal_outcome_keeps_its_rows():
+    data = trial().assign(grade=lambda rows: rows["visits"].clip(upper=2))
+    assert places(fit("grade", data, family="ordinal")) > 40

@@ -28,7 +28,7 @@ from geejax.simulation.experiment.replicate import (
 )
 from geejax.simulation.experiment.stages import as_vector, from_vector
 
-CHUNK_NUMBERS, CHUNK_REPS = 2**22, 2**10  # the most that a CPU's chunk holds, unless a slab does
+CHUNK_NUMBERS, CHUNK_REPS = 2**22, 2**10  # the most that a CPU's chunk holds
 
 
 @cache
