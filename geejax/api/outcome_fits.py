@@ -84,7 +84,7 @@ class OutcomeFits:
     def fit(self) -> None:
         """Fit every outcome. A refusal is recorded, and raised only if none can be fitted."""
         left, refusal = np.arange(len(self._values)), None
-        if self.options.dropout is None and not self._level_keys:
+        if not (self.options.keeps_missed_visits or self._level_keys):
             try:
                 with _warnings_into(self.warnings):
                     left = self._fit_together()
@@ -105,7 +105,7 @@ class OutcomeFits:
         """Groups of outcomes with the same rows and levels. Under dropout each stands alone."""
         groups: dict[object, list[int]] = {}
         for j in members.tolist():
-            key = self._seen[j].tobytes() if self.options.dropout is None else j
+            key = j if self.options.keeps_missed_visits else self._seen[j].tobytes()
             groups.setdefault((key, self._level_keys and self._level_keys[j]), []).append(j)
         return [np.array(group) for group in groups.values()]
 
@@ -164,7 +164,7 @@ class OutcomeFits:
         for slab in self._slabs(packer, members):
             with np.errstate(invalid="ignore"):
                 batch = columns._replace(y=self._coded(slab, columns, sample))
-            if self.options.dropout is None and not (seen := ~np.isnan(batch.y)).all():
+            if not (self.options.keeps_missed_visits or (seen := ~np.isnan(batch.y)).all()):
                 batch = batch._replace(mask=seen)
             data = packer.pack(batch, design)
             report = solve(packer, data, sample.names)

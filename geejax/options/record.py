@@ -281,6 +281,11 @@ class Options:
             yield kind(self.pair_variance, "" if family.local_odds else self.moments + of_totals)
 
     @property
+    def keeps_missed_visits(self) -> bool:
+        """Whether a missing outcome is a missed visit, which the fit reads, not an absent row."""
+        return self.dropout is not None
+
+    @property
     def odds_ratios(self) -> bool:
         return choose("association", self.association, {"correlation": False, "odds-ratio": True})
 

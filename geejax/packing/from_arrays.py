@@ -123,7 +123,7 @@ def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
     valid = family.admits(family.in_places(family.encode(columns.outcome())[..., None]))
     valid, (rule, cure) = valid[:, :: family.places, 0], family.range_rule()
     bad = ~valid & (True if present is None else present)
-    if options.dropout is not None and not (bad := bad & ~np.isnan(columns.y)).any():
+    if options.keeps_missed_visits and not (bad := bad & ~np.isnan(columns.y)).any():
         return (
             "No replicate can be fitted. With dropout, each cluster's first visit must be seen, "
             "nobody may return after a missed visit (a NaN in y), and the covariates must be "

@@ -66,7 +66,7 @@ def read(
         checked_basis(z, scale.names, "scale design", frame.index)
     columns = shared(Columns(outcome.values, x, z, **roles.read(rows.roles, offset_parts)))
     at_risk = None
-    if options.dropout is not None:
+    if options.keeps_missed_visits:
         columns, at_risk = planned_visits.of_table(options, table, scope, rows, columns, outcome)
 
     packer = _packer(options, table, rows, columns)

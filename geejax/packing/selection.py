@@ -128,14 +128,16 @@ def select(
     names = list(dict.fromkeys(names))
     columns = {name: table.column(name) for name in names}
     index = pd.RangeIndex(len(table))
-    if options.dropout is None:
-        seen, keep = None, _complete([*columns.values(), *groups, *time], roles)
-        if undefined is not None:
-            keep = ~index.isin(undefined) & (True if keep is None else keep)
-    else:
+    seen: np.ndarray | None
+    keep: np.ndarray | None
+    if options.keeps_missed_visits:
         frame = pd.DataFrame(columns, index, copy=False)
         visits = _planned_visits(options, groups, time, frame, roles, outcome, undefined)
         keep, seen, columns, roles = visits
+    else:
+        seen, keep = None, _complete([*columns.values(), *groups, *time], roles)
+        if undefined is not None:
+            keep = ~index.isin(undefined) & (True if keep is None else keep)
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
