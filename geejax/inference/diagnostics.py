@@ -21,8 +21,7 @@ def by_row(pieces: Pieces) -> tuple[Array, ...]:
     fit = pieces.whitened
 
     def stacked(clusters: WhitenedClusters) -> Array:
-        block, factor = clusters.block, clusters.factor
-        solved = factor.solve(clusters.scaled_design)
+        block, factor, solved = clusters.block, clusters.factor, clusters.solved_design
         residual = factor.solve(clusters.scaled(clusters.rows.pearson)[None])[0]
         left = 1 - block.weighted((solved * solved).sum(0)) / factor.inverse_diagonal()
         left = positive(left, FULL_LEVERAGE) * factor.inverse_diagonal()

@@ -48,7 +48,7 @@ def _sandwich(pieces: Pieces, shift: Correction | None) -> Array:
     pooled = mean_products(pieces, residuals, unseen=0.0)
 
     def meat(clusters: WhitenedClusters) -> Array:
-        solved = clusters.factor.solve(clusters.scaled_design)
+        solved = clusters.solved_design
         block, weights = clusters.block, solved * clusters.scaled(jnp.ones_like(solved[0]))[None]
         grid = _on_times(clusters, weights if block.alike else block.weighted(weights))
         total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
@@ -58,7 +58,7 @@ def _sandwich(pieces: Pieces, shift: Correction | None) -> Array:
 
 
 def pan(pieces: Pieces) -> Array:
-    return _sandwich(pieces, None)
+    return pieces.whitened.cached(pan, lambda: _sandwich(pieces, None))
 
 
 def wang_long(pieces: Pieces) -> Array:

@@ -75,6 +75,11 @@ class WhitenedClusters:
         return design * self.scaled(self.rows.slope)[None]
 
     @cached_property
+    def solved_design(self) -> Float[Array, "p n K"]:
+        """R⁻¹S⁻¹D·root."""
+        return self.factor.solve(self.scaled_design)
+
+    @cached_property
     def unweighted_design(self) -> Float[Array, "p n K"]:
         return self.factor.whiten(self.scaled_design)
 
@@ -110,7 +115,7 @@ class WhitenedClusters:
         block, design = self.block, self.scaled_design
         if block.presence is None:
             return self.scores(self.residual), self.leverage
-        gain = block.weighted(block.by_presence(block.keep(self.factor.solve(design))))
+        gain = block.weighted(block.by_presence(block.keep(self.solved_design)))
         return linalg.apply(gain, self.scaled(self.rows.pearson)), products(gain, design)
 
     def through(self, function: Callable[[Array], Array], r: Array) -> Float[Array, "p K"]:
