@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.special import gammaln, ndtr, ndtri
 from jaxtyping import Array, Float
 from scipy import special
@@ -15,6 +16,17 @@ TERMS = 96  # of the Hermite series
 EDGE = 7.5  # normal draws are cut here, which changes one in 10¹³
 NODES = 1201  # in a table of quantiles
 LONGEST_WALK = 100_000  # counts that one draw may step through
+
+
+@custom_vmap
+def _largest_in_batch(values: Array) -> Array:
+    """Under vmap, the largest of the members' values. A loop that reads it runs as one for all."""
+    return values
+
+
+@_largest_in_batch.def_vmap
+def _(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(values.max(0) if batched[0] else values), False
 
 
 class Counts(NamedTuple):
@@ -63,24 +75,30 @@ class Counts(NamedTuple):
     def _walk(
         self, visit: Callable[[Any, Array], Any], start: Any, until: Array
     ) -> tuple[Array, Any]:
-        """The first count, and `visit` folded over the distribution function up to `until`."""
-        log_probability, ratio = self._law()
+        """The first count, and `visit` folded over the distribution function up to `until`.
+
+        It may go further. So draws that share their margins also share the distribution function.
+        """
+        (log_probability, ratio), farthest = self._law(), _largest_in_batch(until)
         first = jnp.maximum(jnp.floor(self.mean - 9 * jnp.sqrt(self.variance)), 0)
+
+        def is_likely(step: Array, probability: Array) -> Array:
+            return (probability > 1e-17) | (first + step < self.mean)
 
         def unfinished(state: tuple[Any, ...]) -> Array:
             step, probability, below, _ = state
-            likely = (probability > 1e-17) | (first + step < self.mean)
-            return ((below < until) & likely).any() & (step < LONGEST_WALK)
+            is_short = ((below < farthest) & is_likely(step, probability)).any()
+            return _largest_in_batch(is_short) & (step < LONGEST_WALK)
 
         def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
             step, probability, below, carry = state
-            likely = (probability > 1e-17) | (first + step < self.mean)
-            carry = visit(carry, jnp.where(likely, below + probability, 1.0))
+            carry = visit(carry, jnp.where(is_likely(step, probability), below + probability, 1.0))
             return step + 1, probability * ratio(first + step), below + probability, carry
 
         state = (jnp.zeros(()), jnp.exp(log_probability(first)), jnp.zeros_like(first), start)
-        step, _, _, carry = lax.while_loop(unfinished, advance, state)
-        return jnp.where(step < LONGEST_WALK, first, jnp.nan), carry
+        step, probability, below, carry = lax.while_loop(unfinished, advance, state)
+        is_cut_off = ((below < until) & is_likely(step, probability)).any()
+        return jnp.where(is_cut_off, jnp.nan, first), carry
 
     def quantile(self, z: Float[Array, "n K"]) -> Float[Array, "n K"]:
         rarer, sign = self._rarer()
