@@ -189,6 +189,20 @@ def _held_once(values: Values | None, mask: Values) -> Values:
     return common if ((values == common) | ~mask).all() else values
 
 
+def without_repeats(layout: Layout, lacking: Fullness = Fullness.AS_IT_IS) -> Layout:
+    """The layout of one tile, less a mask or visits that say nothing and what clusters repeat."""
+    mask: Values = layout.mask
+    visit = _held_once(layout.visit, mask)
+    in_place = ((visit == np.arange(mask.shape[1])[:, None]) | ~mask).all()
+    return layout._replace(
+        mask=None if mask.all() and not lacking else mask,
+        time=_held_once(layout.time, mask),
+        visit=None if in_place and lacking < Fullness.ANY_ROWS else visit,
+        labels=_held_once(layout.labels, mask),
+        pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
+    )
+
+
 def is_cut_short(mask: Bool[np.ndarray, "*lead n K"]) -> bool:
     """Whether each cluster has all the rows that any has, up to its own last one."""
     has_later = np.flip(np.logical_or.accumulate(np.flip(mask, -2), -2), -2)
@@ -214,16 +228,7 @@ def in_grid(
         places = np.take_along_axis(places, np.argsort(places < 0, 1, stable=True), 1)
     mask: Values = (places >= 0).T[None]
     rows = np.maximum(places, 0).T[None]
-    layout = _layout(binding, schedule, rows, mask)
-    visit = _held_once(layout.visit, mask)
-    in_place = ((visit == np.arange(places.shape[1])[:, None]) | ~mask).all()
-    layout = Layout(
-        mask=None if mask.all() and not lacking else mask,
-        time=_held_once(layout.time, mask),
-        visit=None if in_place and lacking < Fullness.ANY_ROWS else visit,
-        labels=_held_once(layout.labels, mask),
-        pairs=_held_once(layout.pairs, mask[:, :, None] & mask[:, None]),
-    )
+    layout = without_repeats(_layout(binding, schedule, rows, mask), lacking)
     layout = layout._replace(runs=binding.structure.runs(layout, mask))
     if layout.mask is not None and binding.structure.dense:
         if binding.structure.shares_corners and is_cut_short(mask):

@@ -25,7 +25,7 @@ SMALL = 12  # the largest order at which array operations beat a LAPACK call
 UNROLLED = 6  # the largest order at which a factorisation is written out
 TINY = 5  # the largest order at which a fused loop beats a library's matrix product
 MOST_AT_ONCE = 2**14  # matrices in one call of a GPU's library, whose workspace grows with them
-INLINE_WORK = 2**10  # Σn³ in one call on a CPU: far below what jaxlib shares among its threads
+INLINE_WORK = 2**13  # Σn³ in one call on a CPU: a fifth of what jaxlib shares among its threads
 
 
 class Code(NamedTuple):
@@ -82,6 +82,11 @@ def stored(values: Tree) -> Tree:
     also keep its loop from being vectorised.
     """
     return jax.tree.map(lax.optimization_barrier, values) if CODE.get().heeds_stores else values
+
+
+def stored_flat(values: Array) -> Array:
+    """`stored`, in the order of their axes. XLA is free to keep a stored matrix in any order."""
+    return stored(values.ravel()).reshape(values.shape)
 
 
 def _index(like: Array, axis: int) -> Array:
@@ -279,7 +284,9 @@ class Spectrum(NamedTuple):
 
 def eigen(a: Float[Array, "n n *batch"]) -> Spectrum:
     """The spectra of symmetric matrices. No derivative flows through them."""
-    return Spectrum(*_few_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)), lax.stop_gradient(a)))
+    decompose = partial(lax.linalg.eigh, symmetrize_input=False)
+    vectors, values = _few_at_a_time(decompose, lax.stop_gradient(a))
+    return Spectrum(values, vectors)
 
 
 def matrix_function(

@@ -17,13 +17,14 @@ from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Hypothesis, Statement
+from geejax.packing import padding
 from geejax.packing.sample import Sample
 from geejax.results import tables
 from geejax.results.calibration import fit_generator
 from geejax.results.plots import figures
 from geejax.runtime.compiler import meanwhile
 from geejax.runtime.plan import Plan
-from geejax.runtime.runner import first
+from geejax.runtime.runner import first, shared
 from geejax.runtime.scheduling import in_order
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.draws.methods import METHODS, Method
@@ -87,6 +88,10 @@ def _trimmed(solved: Solved, sample: Sample) -> Solved:
 def _compiled(problem: Problem, request: InferenceRequest) -> CompiledAnalysis:
     """The fit's own model and data, to be refitted with drawn outcomes."""
     data, assemble = problem.data, fit_generator.WithOutcomes(problem.model.family)
+    block, *_ = first(data).blocks
+    if first(data).is_one_tile and not block.layout.distinct and problem.model.family.places == 1:
+        block = block._replace(layout=padding.without_repeats(block.layout))
+        problem = replace(problem, data=(data := data._replace(blocks=(shared(block),))))
     candidate = Candidate(lambda y, _: assemble(data, y), assemble, first(data), request, problem)
     return CompiledAnalysis(
         [replace(candidate, cells=cells.find(problem.model, data, problem.max_iter))], None
