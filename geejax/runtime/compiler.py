@@ -38,6 +38,7 @@ OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
+        "xla_llvm_enable_invariant_load_metadata": False,  # LLVM compares such loads pair by pair
         "xla_cpu_parallel_codegen_split_count": 4,
         "xla_cpu_prefer_vector_width": 512,
     },

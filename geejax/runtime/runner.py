@@ -24,6 +24,7 @@ from geejax.runtime.copies import widened
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.threads import one_blas_thread, worker_pool
 from geejax.runtime.waiting import activity
+from geejax.tensors import linalg
 
 BATCH = "replicate"  # the name of the vmapped axis
 
@@ -123,7 +124,7 @@ def in_slabs(function: Callable[[Array], Any], members: Array, count: Array, sla
         return of_slab(members)
 
     def advance(j: Array, results: Any) -> Any:
-        part = of_slab(lax.dynamic_slice_in_dim(members, j * slab, slab))
+        part = linalg.stored(of_slab(lax.dynamic_slice_in_dim(members, j * slab, slab)))
         place = partial(lax.dynamic_update_slice_in_dim, start_index=j * slab, axis=0)
         return jax.tree.map(place, results, part)
 

@@ -124,12 +124,13 @@ def _summary(model: Model, count: int, y: Values, live: Values, cells: BlockCell
     """Of one tile: each cell's count, mean, variance and any trend. Bad outcomes give NaN."""
     xp = library((y, live, cells))
     groups = Groups.runs(count, y.shape[-2]) if cells.rows else Groups(cells.cell, count)
-    y = xp.where(live, xp.where(model.family.admits(y), y, np.nan), 0.0)
-    y = y if xp is np else linalg.stored(y)
-    size = groups.sum(live.astype(float))
+    y = xp.where(live, xp.where(model.family.admits(y), y, np.nan), np.inf)
+    if xp is not np:  # XLA vectorises a sum only if its terms are neighbours
+        y = linalg.stored_flat(linalg.stored(y).T).T
+    size = groups.sum((has_row := y != np.inf).astype(float))
     share = 1 / xp.maximum(size, 1)
-    mean = groups.sum(y) * share
-    excess = xp.where(live, y - groups.spread(mean), 0.0)
+    mean = groups.sum(xp.where(has_row, y, 0.0)) * share
+    excess = xp.where(has_row, y - groups.spread(mean), 0.0)
     summary = [size, mean, groups.sum(excess * excess) * share]
     if not any(equation.reads_order for equation in model.equations):
         return summary

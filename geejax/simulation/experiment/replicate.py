@@ -30,6 +30,7 @@ from geejax.simulation.experiment.stages import Advance, Fitted, Stage, as_vecto
 from geejax.solver import cells
 from geejax.solver.cells import Reduction
 from geejax.solver.loop import Control
+from geejax.tensors import linalg
 from geejax.tensors.blocks import Data, Values
 
 Drawn = Any  # what an analysis reads of a replicate: its `Draws`, or the cells of each of its fits
@@ -182,6 +183,12 @@ def _report(
     return Reported(as_vector(ReplicateResults(observed, tests, counts, table)), winners)
 
 
+def _with_stored_outcomes(data: Data) -> Data:
+    """So that XLA puts them in their places once, and not in each loop that reads them."""
+    blocks = (b._replace(y=linalg.stored_flat(b.y)) for b in data.blocks)
+    return data._replace(blocks=tuple(blocks))
+
+
 def _advanced(
     at_stage: Callable[[Model, Data], Advance],
     spec: FitSpec,
@@ -190,7 +197,7 @@ def _advanced(
     fit: Fitted,
 ) -> tuple[tuple[Data, Data | None], Fitted]:
     """One fit's rows and any cells, and the fit once it has been through the stage."""
-    rows = spec.assemble(arrays.packing, drawn)
+    rows = _with_stored_outcomes(spec.assemble(arrays.packing, drawn))
     reduced = cells.reduced(spec.model, rows, arrays.cells) if arrays.cells else None
     advance = at_stage(spec.model_at(arrays), reduced or rows)
     return (rows, reduced), advance(fit, spec.schemes, arrays.resamples)
