@@ -35,6 +35,7 @@ class Plan:
     device: int | None = None  # an index into `devices`; None: all of them
     effort: Effort | None = None  # None: `sized` chooses, or else it is full
     smaller: int = 1  # divides a CPU's chunks, for work that comes a few replicates at a time
+    few_rescues: bool = False  # all of a job's damped fits will take less time than compiling them
 
     @staticmethod
     def of(chunk_size: int | None, threads: int | None) -> "Plan":

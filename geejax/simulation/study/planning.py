@@ -32,6 +32,7 @@ A_DRAWN_ROW, A_MIXED_PAIR, A_MATCHED_PAIR = 20e-9, 0.3e-9, 50e-9
 A_FITTED_ROW, A_FITTED_PAIR = 150e-9, 5e-9
 ALIKE = 0.25  # of a fit's cost is left where clusters share their design and their rows
 QUICK_BELOW, FULL_FROM = 0.06, 100.0  # running time over the time of compiling, at modest effort
+FEW_RESCUES_BELOW = 1.5  # the same for a room's fits, of whose time rescues take a twentieth or so
 MOST_COUNTED = 16  # settings of a kind. More of them lengthen a study, but add no compilations.
 MOST_ROOMS = 32  # of a kind
 FORMS_AT_ONCE = 4
@@ -41,6 +42,7 @@ class Assignment(NamedTuple):
     room: Room
     effort: Effort
     seconds: float  # for one replicate, roughly
+    few_rescues: bool
 
 
 class _Drawing(NamedTuple):
@@ -119,12 +121,16 @@ class _Kind:
         self.fits, self.reps = fits, reps
         self.drawing = {setting: _Drawing.of(setting) for setting in settings}
 
+    def fitting(self, room: Room) -> float:
+        """For the fits of one replicate."""
+        differ = room.has_dropout or room.draws_sizes or room.settings[0].random
+        return sum(fit.seconds(*room.shape) for fit in self.fits) * (1 if differ else ALIKE)
+
     def seconds(self, room: Room) -> list[float]:
         """For one replicate of each of its settings."""
         (rows, clusters), ways = room.shape, [self.drawing[setting] for setting in room.settings]
-        differ = room.has_dropout or room.draws_sizes or room.settings[0].random
-        fitting = sum(fit.seconds(rows, clusters) for fit in self.fits) * (1 if differ else ALIKE)
         pairs = [A_MIXED_PAIR * way.by_matrix + A_MATCHED_PAIR * way.matched for way in ways]
+        fitting = self.fitting(room)
         return [fitting + rows * clusters * (A_DRAWN_ROW + rows * pair) for pair in pairs]
 
     def compiling(self, room: Room) -> float:
@@ -188,6 +194,8 @@ def assign(
         kind = _Kind(members, of_kind, reps)
         effort = kind.effort(rooms := kind.rooms())
         for room in rooms:
+            fitting = kind.fitting(room) * len(room.settings) * reps
+            few_rescues = fitting < FEW_RESCUES_BELOW * COMPILING_A_FIT * len(of_kind)
             for setting, seconds in zip(room.settings, kind.seconds(room), strict=True):
-                assigned[setting] = Assignment(room, effort, seconds)
+                assigned[setting] = Assignment(room, effort, seconds, few_rescues)
     return [assigned[setting] for setting in settings]

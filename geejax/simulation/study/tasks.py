@@ -74,8 +74,9 @@ class StudyRun:
 
     def plan_of(self, task: Task) -> Plan:
         with self._lock:
-            effort = self.plan.effort or self.assignments[task.setting].effort
-        return replace(self.plan, threads=1, device=task.device, effort=effort)
+            _, effort, _, few_rescues = self.assignments[task.setting]
+        plan = replace(self.plan, threads=1, device=task.device, few_rescues=few_rescues)
+        return plan if plan.effort else replace(plan, effort=effort)
 
     def prepared(self, index: int) -> tuple[dict[str, BoundAnalysis], Experiment]:
         """A setting's analyses by name, and the experiment that fits them."""
