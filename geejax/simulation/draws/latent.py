@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,20 +14,26 @@ from geejax.tensors import linalg
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def invert(function: Callable[[Array], tuple[Array, Array]], goal: Array, start: Array) -> Array:
-    """Where a rising function on (−1, 1) meets `goal`: Newton's steps inside a bracket."""
+def invert(
+    function: Callable[[Array], tuple[Array, Array]], goal: Array, start: Array, order: int = 2
+) -> Array:
+    """Where a rising function on (−1, 1) meets `goal`: Newton's steps inside a bracket.
+
+    The function gives its value and its slope. A step leaves its length to this `order` as the error.
+    """
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, _, count = state
         value, slope = linalg.stored(function(x))
         low, high = jnp.where(value < goal, x, low), jnp.where(value > goal, x, high)
         newton = x - (value - goal) / slope
-        moved = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
-        return moved, low, high, jnp.abs(moved - x).max(), count + 1
+        moved = jnp.where(inside := (newton >= low) & (newton <= high), newton, (low + high) / 2)
+        length = jnp.abs(moved - x)
+        return moved, low, high, jnp.where(inside, length**order, length**2).max(), count + 1
 
     start, one = jnp.clip(start, -0.98, 0.98), jnp.ones_like(start)
     state: tuple[Array, ...] = (start, -one, one, jnp.ones(()), jnp.int32(0))
-    return lax.while_loop(lambda s: (s[3] > 1e-6) & (s[4] < 50), advance, state)[0]
+    return lax.while_loop(lambda s: (s[3] > 1e-12) & (s[4] < 50), advance, state)[0]
 
 
 def tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
@@ -44,14 +51,17 @@ def tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
         return jnp.exp(exponent) * narrow * share / math.pi
 
     def integral(t: Array) -> tuple[Array, Array]:
+        """With the slope that turns Newton's method into Halley's, which is of order 3."""
         nodes = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
-        return t * sum(weight * slope(t * node) for node, weight in nodes), slope(t)
+        value = linalg.stored(t * sum(weight * slope(t * node) for node, weight in nodes))
+        rise, bend = jax.jvp(slope, (t,), (jnp.ones_like(t),))
+        return value, jnp.clip(rise - (value - covariance) * bend / (2 * rise), rise / 2, 2 * rise)
 
     # The start inverts the integral's Taylor series, t + ab·t² + (2a²b² − 2a² − 2b² − 1)t³/3.
     first = covariance / slope(jnp.zeros_like(covariance))
     cubic = 2 * product**2 - (2 * product**2 - 4 * squares - 1) / 3
     start = first * jnp.clip(1 - product * first + cubic * first**2, 0.5, 2)
-    t = invert(integral, covariance, start)
+    t = invert(integral, covariance, start, order=3)
     return 2 * t / (1 + t * t)
 
 
