@@ -9,6 +9,7 @@ its last one and corrects the inverse by Broyden's secant update. The damped loo
 time, relaxes its steps by Aitken's rule, and asks the equations to respect `Control.floor`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -253,21 +254,29 @@ def solve(
     return _Loop(model, data, control, damped).run(state, batched)
 
 
-def solve_shrunk(
-    model: Model, data: Data, control: Control, start: Params | None, batched: bool
+def solve_then_free(
+    model: Model,
+    data: Data,
+    controls: tuple[Control, Control],
+    start: Params | None,
+    batched: bool,
+    improve: Callable[[Solution], Solution] | None = None,
 ) -> Solution:
-    """The ordinary rescue: damped scoring above the floor, and from there without the floor.
+    """Damped scoring above the floor, then any `improve`, and from there without the floor.
 
     The floor also catches valid matrices near a bound, and the second try lets those go free.
+    Each try has its own control, and both are one loop, which compiles once.
     """
-    data, first = _init(model, data, start)
+    (data, first), (floored, freed) = _init(model, data, start), controls
 
     def attempt(earlier: Solution, is_second: Array) -> tuple[Solution, None]:
-        wanted = ~is_second | is_at_floor(earlier.status)
+        wanted = is_at_floor(earlier.status)
         restart = first.solution._replace(theta=earlier.theta, step=0 * earlier.step)
         second = first._replace(solution=restart, warming_up=jnp.zeros((), bool))
-        freed = control.only_if(wanted)._replace(floor=jnp.where(is_second, 0.0, control.floor))
-        new = _Loop(model, data, freed, True).run(pick(is_second, second, first), batched)
+        control = pick(is_second, freed.only_if(wanted)._replace(floor=jnp.zeros(())), floored)
+        new = _Loop(model, data, control, True).run(pick(is_second, second, first), batched)
+        if improve is not None:
+            new = lax.cond(is_second, lambda solution: solution, improve, new)
         better = ~is_second | (wanted & (new.status == Status.RESCUED_DAMPING.value))
         return pick(better, new, earlier), None
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from geejax.equations.model import Model
-from geejax.equations.status import Status, converged, is_at_floor, needs_floor
-from geejax.solver.loop import Control, Solution, pick, solve, solve_shrunk
+from geejax.equations.status import Status, converged, needs_floor
+from geejax.solver.loop import Control, Solution, solve_then_free
 from geejax.solver.minimise import minimise
 from geejax.tensors.blocks import Data, Params, Values
 
@@ -18,19 +18,25 @@ FEW_ITERATIONS = 20  # a lower max_iter is taken as a wish to stop, not as a sta
 SolverMethod = Callable[[Model, Data, Control, Params | None, bool], Solution]  # as `solve` is
 
 
+def solve_shrunk(
+    model: Model, data: Data, control: Control, start: Params | None, batched: bool
+) -> Solution:
+    """The ordinary rescue: damped scoring, which shrinks a working matrix that needs it."""
+    return solve_then_free(model, data, (control, control), start, batched)
+
+
 def solve_minimised(
     model: Model, data: Data, control: Control, start: Params | None, batched: bool
 ) -> Solution:
     """The minimiser. Unless it has a start, a few damped steps give it a valid one."""
-    if start is None:
-        brief = control._replace(max_iter=jnp.int32(12), tol=jnp.full((), 1e-2, float))
-        near, lead = solve(model, data, brief, None, batched, damped=True), model.lead.name
-        start = near.theta | {lead: near.theta[lead] - near.step}
-    found = minimise(model, data, control, start, batched)
-    wanted = is_at_floor(found.status)
-    no_floor = control.only_if(wanted)._replace(floor=jnp.zeros(()))
-    free = solve(model, data, no_floor, found.theta, batched, damped=True)
-    return pick(wanted & (free.status == Status.RESCUED_DAMPING.value), free, found)
+    steps, lead = jnp.int32(12 if start is None else 0), model.lead.name
+    brief = control._replace(max_iter=steps, tol=jnp.full((), 1e-2, float))
+
+    def minimised(near: Solution) -> Solution:
+        before_last_step = near.theta | {lead: near.theta[lead] - near.step}
+        return minimise(model, data, control, before_last_step, batched)
+
+    return solve_then_free(model, data, (brief, control), start, batched, minimised)
 
 
 def is_stalled(solution: Solution, patient: Values) -> Values:

@@ -12,7 +12,7 @@ from geejax.api.checking import cases, dense
 from geejax.api.command import main
 from geejax.runtime import runner
 from geejax.runtime.plan import Effort
-from geejax.solver.loop import solve_shrunk
+from geejax.solver.rescues import solve_shrunk
 
 
 def spoil(monkeypatch, name, change):
