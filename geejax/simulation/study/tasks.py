@@ -109,8 +109,8 @@ class StudyRun:
 
 def summarise(run: StudyRun, task: Task) -> Totals:
     """The totals of a task's replicates."""
-    analyses, experiment = run.prepared(task.setting)
-    sums = experiment.sums(task.replicates, run.task_size(task.setting), run.plan_of(task))
+    plan, (analyses, experiment) = run.plan_of(task), run.prepared(task.setting)
+    sums = experiment.sums(task.replicates, run.task_size(task.setting), plan)
     totals = Totals(len(task.replicates))
     for (name, bound), summary in zip(analyses.items(), sums, strict=True):
         records.add(totals, name, bound, summary)
@@ -119,8 +119,8 @@ def summarise(run: StudyRun, task: Task) -> Totals:
 
 def itemise(run: StudyRun, task: Task) -> pd.DataFrame:
     """One row for each replicate, analysis, working correlation and quantity."""
-    analyses, experiment = run.prepared(task.setting)
-    outcomes = experiment.results(task.replicates, run.task_size(task.setting), run.plan_of(task))
+    plan, (analyses, experiment) = run.plan_of(task), run.prepared(task.setting)
+    outcomes = experiment.results(task.replicates, run.task_size(task.setting), plan)
     frames = [
         pd.DataFrame({"replicate": task.replicates, "analysis": name, **columns})
         for (name, bound), outcome in zip(analyses.items(), outcomes, strict=True)
