@@ -261,10 +261,14 @@ def pack_traced(
     gaps: bool = True,
 ) -> Data:
     """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
-    batch = shared(columns)
-    if design is None:
-        design = working_design.of_replicate(padding, columns.x, first(rows_in_use(padding, batch)))
-    return first(pack(model, padding, batch, shared(design), fixed_scale, gaps))
+    design = design or traced_design(padding, columns)
+    return first(pack(model, padding, shared(columns), shared(design), fixed_scale, gaps))
+
+
+def traced_design(padding: Padding, columns: Columns) -> WorkingDesign:
+    """The working design of one replicate in a kernel."""
+    live = first(rows_in_use(padding, shared(columns)))
+    return working_design.of_replicate(padding, columns.x, live)
 
 
 def _is_cut_short(mask: Values, planned: Layout, gaps: bool) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from geejax.equations.model import Model
 from geejax.families.family import Family
 from geejax.packing.columns import Columns
-from geejax.packing.packer import pack_traced
+from geejax.packing.packer import pack_traced, traced_design
 from geejax.packing.padding import Padding
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.runner import first, shared
@@ -78,5 +78,16 @@ class Assemble:
 
     def __call__(self, packing: Packing, draws: Draws) -> Data:
         fixed, padding, design, fixed_scale = packing
-        columns = first(self.reader(fixed, shared(draws)))
+        columns, design = first(self.reader(fixed, shared(draws))), design or draws.design
         return pack_traced(self.model, padding, columns, design, fixed_scale, self.gaps)
+
+
+@dataclass(frozen=True)
+class WithDesign:
+    """Adds its working design to one replicate's draws, for fits that have the same padding."""
+
+    reader: ColumnReader
+
+    def __call__(self, packing: Packing, draws: Draws) -> Draws:
+        columns = first(self.reader(packing.fixed, shared(draws)))
+        return draws._replace(design=traced_design(packing.padding, columns))

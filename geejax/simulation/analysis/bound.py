@@ -31,7 +31,13 @@ from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first
 from geejax.simulation.analysis import regressors, truth
-from geejax.simulation.analysis.assembly import Assemble, ColumnReader, Packing, SharedColumns
+from geejax.simulation.analysis.assembly import (
+    Assemble,
+    ColumnReader,
+    Packing,
+    SharedColumns,
+    WithDesign,
+)
 from geejax.simulation.analysis.regressors import Regressors
 from geejax.simulation.analysis.specification import Analysis, options_of
 from geejax.simulation.design.grid import Setting
@@ -40,6 +46,7 @@ from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.analyses import (
     Candidate,
+    CommonStep,
     CompiledAnalysis,
     InferenceRequest,
 )
@@ -104,7 +111,16 @@ class BoundAnalysis:
                 candidates += (self._candidate(self._packer("independence"), None),)
             names = (*criteria, *["c1", "c2"] * ("rj" in criteria))
             comparison = Comparison(names, base=plain[0] if plain else len(corrs))
-        self.compiled = CompiledAnalysis(candidates, comparison, padded.room.slots)
+        common = self._common_design([candidate.packing for candidate in candidates])
+        self.compiled = CompiledAnalysis(candidates, comparison, padded.room.slots, common)
+
+    def _common_design(self, packings: Sequence[Packing]) -> CommonStep:
+        """A design that is drawn is orthogonalised once, if several fits place its rows alike."""
+        blocks = [packing.padding.blocks[0] for packing in packings]
+        alike = all(np.array_equal(block.rows, blocks[0].rows) for block in blocks)
+        if len(blocks) > 1 and alike and self.mean.spec.drawn and not self.padded.room.pads_periods:
+            return CommonStep(WithDesign(self.reader), packings[0])
+        return CommonStep()
 
     @cached_property
     def _frame(self) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Draws(NamedTuple):
     covariates: dict[str, Float[Values, "*R N"]]  # those that differ by replicate
     mask: Bool[Values, "*R N"] | None = None
     planned: Bool[Values, "*R N"] | None = None  # the mask before anyone leaves, if sizes vary
+    design: Any = None  # in its working basis, once an analysis has made it for all its fits
 
 
 @dataclass(frozen=True)

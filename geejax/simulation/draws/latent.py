@@ -19,7 +19,7 @@ def invert(
 ) -> Array:
     """Where a rising function on (−1, 1) meets `goal`: Newton's steps inside a bracket.
 
-    The function gives its value and its slope. A step leaves its length to this `order` as the error.
+    The function gives its value and its slope. The error after a step is its length to the `order`.
     """
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:

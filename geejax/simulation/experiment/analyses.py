@@ -17,6 +17,7 @@ from geejax.inference.significance import chi_square_critical
 from geejax.resampling import refits
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first
+from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.observations import (
     InferenceArrays,
     InferenceSpec,
@@ -71,6 +72,13 @@ class Candidate:
     def reads_rows(self) -> bool:
         estimators = self.request.estimators if self.request else ()
         return not (self.cells and all(self.cells)) or any(e.reads_rows for e in estimators)
+
+
+class CommonStep(NamedTuple):
+    """What the kernel that draws makes of a replicate, once for all of an analysis's fits."""
+
+    function: Callable[[Any, Draws], Drawn] | None = None  # hashable; None: the draws themselves
+    arrays: Any = None
 
 
 def _inference(
@@ -144,18 +152,23 @@ class CompiledAnalysis:
     """The models that one kernel fits to each replicate, all by the first one's stopping rule.
 
     A candidate without a request must come after those that have one. If none reads rows, the
-    draws are reduced to cells at once, and padded to `slots` clusters.
+    draws are reduced to cells at once, and padded to `slots` clusters. That is then the `common`
+    step, in place of any that is given.
     """
 
     def __init__(
-        self, candidates: Sequence[Candidate], comparison: Comparison | None, slots: int = 0
+        self,
+        candidates: Sequence[Candidate],
+        comparison: Comparison | None,
+        slots: int = 0,
+        common: CommonStep = CommonStep(),  # noqa: B008  it cannot be changed
     ) -> None:
-        self.reducer, self.reducer_arrays = None, None
-        if comparison is None and not any(fit.reads_rows for fit in candidates):
-            self.reducer = Reducer(
-                tuple((c.template.model.generic, c.assemble) for c in candidates), slots
-            )
-            self.reducer_arrays = [ReducerArrays(c.packing, c.cells) for c in candidates]
+        self.common = common
+        self.is_on_cells = comparison is None and not any(fit.reads_rows for fit in candidates)
+        if self.is_on_cells:
+            fits = tuple((c.template.model.generic, c.assemble) for c in candidates)
+            arrays = [ReducerArrays(c.packing, c.cells) for c in candidates]
+            self.common = CommonStep(Reducer(fits, slots), arrays)
             candidates = [_on_cells(j, fit, slots) for j, fit in enumerate(candidates)]
         self.candidates, self.comparison = candidates, comparison
         self.specs, self.arrays, numbers = zip(*map(_prepared, candidates), strict=True)

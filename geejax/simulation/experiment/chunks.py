@@ -62,16 +62,16 @@ class Experiment:
     ) -> Iterator[tuple[int, int, Reported]]:
         """Of each launch: its analysis, the place where its chunk begins, and its reports."""
         device, generator = plan.devices()[0], self.generator
-        reducers, arrays = zip(*((a.reducer, a.reducer_arrays) for a in self.analyses), strict=True)
-        static = (generator.recipes, reducers, plan.slab(generator.footprint, size))
+        steps, arrays = zip(*(analysis.common for analysis in self.analyses), strict=True)
+        static = (generator.recipes, steps, plan.slab(generator.footprint, size))
         kernel = Kernel(replicate.draw, static, of_chunk=True)
         common = placed((generator.numbers, arrays), device)
         for start in range(0, len(replicates), size):
             chunk = np.array(replicates[start : start + size], np.uint32)
             arguments = (*common, np.resize(chunk, size), np.int32(len(chunk)))
-            rows, reduced = launch(kernel, arguments, device, plan.effort)
+            rows, made = launch(kernel, arguments, device, plan.effort)
             check = partial(generator.check, chunk, plan=plan)
-            for j, (fitting, drawn) in enumerate(zip(fittings, reduced, strict=True)):
+            for j, (fitting, drawn) in enumerate(zip(fittings, made, strict=True)):
                 for reported in fitting.finish(drawn or rows, len(chunk), check):
                     yield j, start, reported
 
@@ -108,5 +108,5 @@ class Experiment:
         size = self._chunk_size(plan, usual)
         drawn = placed(jax.tree.map(lambda a: np.repeat(a, size, 0), rows), plan.devices()[0])
         for fitting in self._fittings(size, plan):
-            if fitting.analysis.reducer is None:
+            if not fitting.analysis.is_on_cells:
                 fitting.score(drawn, fitting.unbegun, 0, 0.0)

@@ -116,7 +116,7 @@ class Reported(NamedTuple):
 
 def draw(
     recipes: tuple[Recipe, ...],
-    reducers: tuple[Callable[[Any, Draws], Drawn] | None, ...],
+    steps: tuple[Callable[[Any, Draws], Drawn] | None, ...],
     slab: int,
     numbers: tuple[Numbers, ...],
     arrays: tuple[Any, ...],
@@ -127,8 +127,8 @@ def draw(
 
     def one(replicate: Array) -> tuple[Draws | None, list[Drawn]]:
         rows = generator.draw(recipes, numbers, replicate)
-        pairs = zip(reducers, arrays, strict=True)
-        return None if all(reducers) else rows, [f and f(read, rows) for f, read in pairs]
+        pairs = zip(steps, arrays, strict=True)
+        return None if all(steps) else rows, [f and f(read, rows) for f, read in pairs]
 
     return in_slabs(one, replicates, count, slab)
 

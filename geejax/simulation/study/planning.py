@@ -105,7 +105,7 @@ class _Fit(NamedTuple):
     def all_of(analysis: CompiledAnalysis) -> Iterator["_Fit"]:
         for spec, candidate in zip(analysis.specs, analysis.candidates, strict=True):
             _, _, p, places, _ = candidate.template.data.blocks[0].x.shape
-            cells = places if analysis.reducer else 0
+            cells = places if analysis.is_on_cells else 0
             yield _Fit(spec.model, (spec.inference, spec.visits), p, cells, tuple(spec.schemes))
 
     def seconds(self, rows: int, clusters: int) -> float:
