@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
@@ -66,9 +67,9 @@ class Solved:
 
     @staticmethod
     def of(problem: Problem, compute: Callable[["Solved"], object]) -> "Solved":
-        """Solve, and then `compute`. A small fit also computes on a blank, to compile it early."""
+        """Solve, and then `compute`. It also computes on a blank, to compile that early."""
         reduced = problem.by_cell
-        with meanwhile(lambda: problem.is_small and compute(Solved.blank(problem))):
+        with meanwhile(lambda: compute(Solved.blank(problem)), runs=problem.is_small):
             solved = Solved(problem, Solver(reduced).estimate())
         compute(solved)
         return solved
@@ -77,6 +78,7 @@ class Solved:
     def blank(problem: Problem) -> "Solved":
         """Stands for a solved fit where only its shapes count."""
         theta = shared(problem.model.zeros(problem.data))
+        theta = jax.tree.map(lambda a: np.broadcast_to(a, (problem.count, *a.shape[1:])), theta)
         status = np.full(1, Status.RUNNING, np.int32)
         step = theta[problem.model.lead.name]
         return Solved(problem, Solution(theta, status, status * 0, np.zeros((1, 1)), step))
@@ -208,12 +210,16 @@ class Solved:
         return [self._cache[request] for request in requests]
 
     def _refit_together(self, requests: Sequence[Request]) -> None:
-        """For a small fit, each kind of refit compiles beside the kernel that will read them."""
+        """For a small fit, each kind of refit compiles beside the kernel that will read them.
+
+        The most numerous go first, so that they run while the rest compile.
+        """
         schemes = dict.fromkeys(filter(None, (request.estimator.refits for request in requests)))
         if schemes and self.problem.is_small and self.converged[0]:
-            blank = Solved.blank(self.problem)
-            jobs: list[Callable[[], object]] = [partial(blank._compute, requests)]
-            side_by_side(jobs + [partial(self.refits, scheme) for scheme in schemes])
+            most, *others = sorted(schemes, key=lambda s: -s.count(int(self.n_clusters[0])))
+            reading = partial(Solved.blank(self.problem)._compute, requests)
+            refitting = [partial(self.refits, scheme) for scheme in others]
+            side_by_side([partial(self.refits, most), reading, *refitting])
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]

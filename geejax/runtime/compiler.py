@@ -53,6 +53,7 @@ _FRAMES = "jax_traceback_in_locations_limit"
 
 _turn = threading.RLock()
 _rehearsal: ContextVar[threading.Thread | None] = ContextVar("rehearsal", default=None)
+_runs = ContextVar("runs", default=True)
 
 
 @cache
@@ -90,15 +91,21 @@ def _tracing(effort: Effort, on_cpu: bool) -> Iterator[None]:
             yield
 
 
+class _Compiled(Exception):
+    """Ends a rehearsal that is only to compile."""
+
+
 @contextmanager
-def meanwhile(rehearsal: Callable[[], object]) -> Iterator[None]:
+def meanwhile(rehearsal: Callable[[], object], runs: bool = True) -> Iterator[None]:
     """If this thread has to wait for XLA, call `rehearsal` in another.
 
-    It runs the next kernel on stand-in numbers, so that this is compiled when the real ones are
-    known. Its result is dropped, and so is an error, which the real call will meet again.
+    It calls the next kernels on stand-in numbers, so that they are compiled when the real ones are
+    known. Unless it `runs` them, it ends with the compiling of the first. Its result is dropped,
+    and so is an error, which the real call will meet again.
     """
 
     def attempt() -> None:
+        _runs.set(runs)
         with suppress(Exception):
             rehearsal()
 
@@ -125,8 +132,9 @@ def compiled(function: Callable, device: jax.Device, effort: Effort, batched: bo
         """Trace and compile. JAX keeps both results for the call itself."""
         with _tracing(effort, device.platform == "cpu"):
             lowered = jitted.lower(*arrays)
-        if (rehearsal := _rehearsal.get()) and rehearsal.ident is None:
-            rehearsal.start()
+        if rehearsal := _rehearsal.get():
+            with suppress(RuntimeError):  # it has been started
+                rehearsal.start()
         lowered.compile()
         ready.set()
 
@@ -135,6 +143,8 @@ def compiled(function: Callable, device: jax.Device, effort: Effort, batched: bo
             with activity("compiling for this model and shape of data"), lock:
                 if not ready.is_set():
                     prepare(*arrays)
+        if not _runs.get():
+            raise _Compiled
         return jitted(*arrays)
 
     return call

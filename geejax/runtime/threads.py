@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import Context, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,10 +44,16 @@ def one_blas_thread() -> Iterator[None]:
             _limits.pop().restore_original_limits()
 
 
+def _inherit(context: Context) -> None:
+    for variable, value in context.items():
+        variable.set(value)
+
+
 @contextmanager
 def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads that have this one's context variables."""
     with one_blas_thread():
-        pool = ThreadPoolExecutor(workers)
+        pool = ThreadPoolExecutor(workers, initializer=_inherit, initargs=(copy_context(),))
         try:
             yield pool
         finally:
