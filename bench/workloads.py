@@ -258,7 +258,7 @@ def memory():
 
 
 def study_memory():
-    """Both are compiled with full effort, which itself takes about 100 MB."""
+    """Both are compiled with full effort, so that only their replicates differ."""
     design = "geejax.Design(clusters=10, size=5, rho=0.2, coef={'Intercept': 0, 'arm': 0})"
     few, many = (_peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (200_000, 20_000_000))
     detail = f"{many / 1e6:.0f} MB and {few / 1e6:.0f} MB"

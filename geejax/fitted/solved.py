@@ -218,8 +218,8 @@ class Solved:
         if schemes and self.problem.is_small and self.converged[0]:
             most, *others = sorted(schemes, key=lambda s: -s.count(int(self.n_clusters[0])))
             reading = partial(Solved.blank(self.problem)._compute, requests)
-            refitting = [partial(self.refits, scheme) for scheme in others]
-            side_by_side([partial(self.refits, most), reading, *refitting])
+            jobs: list[Callable[[], object]] = [partial(self.refits, most), reading]
+            side_by_side(jobs + [partial(self.refits, scheme) for scheme in others])
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]

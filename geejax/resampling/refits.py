@@ -49,7 +49,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     estimates = np.repeat(full[:, None], wanted.shape[1], 1)
     status, plan = np.full(wanted.shape, Status.RUNNING, np.int8), replace(problem.plan, smaller=1)
     if problem.count == 1:
-        plan = plan.one_off(int(wanted.sum()) * problem.footprint, QUICK_NUMBERS)
+        plan = plan.sized(int(wanted.sum()) * problem.footprint, QUICK_NUMBERS)
         plan = replace(plan, smaller=max(plan.chunk(problem.footprint, SLAB) // FEW_REFITS, 1))
 
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:

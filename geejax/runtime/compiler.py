@@ -33,7 +33,7 @@ OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
         "xla_backend_optimization_level": 0,
         "xla_cpu_parallel_codegen_split_count": 1,
     },
-    Effort.MODEST: {
+    Effort.FULL: {  # XLA's own defaults compile twice as long, and give no quicker code
         **_ALWAYS,
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 1,
@@ -42,7 +42,6 @@ OPTIONS: dict[Effort, dict[str, object]] = {  # on a CPU
         "xla_cpu_parallel_codegen_split_count": 4,
         "xla_cpu_prefer_vector_width": 512,
     },
-    Effort.FULL: {**_ALWAYS, "xla_cpu_prefer_vector_width": 512},
 }
 # Chunks have a thread each, so splitting their loops over the cores only adds overhead.
 CHUNK_OPTIONS = {
@@ -84,8 +83,8 @@ def _tracing(effort: Effort, on_cpu: bool) -> Iterator[None]:
             if frames := jax.config.values.get(_FRAMES):
                 undo.callback(jax.config.update, _FRAMES, frames)
                 jax.config.update(_FRAMES, 0)
-        is_quick = effort is Effort.QUICK
-        code = linalg.Code(not is_quick, effort is Effort.FULL, on_cpu and effort is Effort.MODEST)
+        is_full = effort is Effort.FULL
+        code = linalg.Code(is_full, is_full and not on_cpu, is_full and on_cpu)
         undo.callback(linalg.CODE.reset, linalg.CODE.set(code))
         with collector.paused():
             yield

@@ -15,14 +15,12 @@ CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 SLAB_REPS = (32, 256)  # the fewest in a slab, if the cache allows, and the most
 BYTES_A_NUMBER = 512  # of an accelerator's memory: 8, and room for temporaries and a second chunk
 QUICK_NUMBERS = 2**17  # work below this takes less time to run than to compile
-ONE_OFF_NUMBERS = 2**28  # the same for full effort, in a job that will not be repeated
 
 
 class Effort(Enum):
     """How well a kernel is compiled. The figures are rough, and for a CPU."""
 
-    QUICK = auto()  # compiles five times sooner than FULL, and runs four times slower
-    MODEST = auto()  # compiles in half the time, and is nearly as fast on short clusters
+    QUICK = auto()  # compiles three times sooner than FULL, and runs four times slower
     FULL = auto()
 
 
@@ -45,16 +43,9 @@ class Plan:
             threads=None if threads is None else whole("threads", threads, 1, 1024),
         )
 
-    def sized(self, numbers: float) -> "Plan":
+    def sized(self, numbers: float, quick_below: float = QUICK_NUMBERS) -> "Plan":
         """The plan for a job with this many working numbers in all."""
-        return self.one_off(numbers, QUICK_NUMBERS, QUICK_NUMBERS)
-
-    def one_off(
-        self, numbers: float, quick_below: float, full_from: float = ONE_OFF_NUMBERS
-    ) -> "Plan":
-        """The plan for a job that is seldom repeated, so that one run must repay compiling."""
-        slower = Effort.QUICK if numbers < quick_below else Effort.MODEST
-        effort = slower if numbers < full_from else Effort.FULL
+        effort = Effort.QUICK if numbers < quick_below else Effort.FULL
         return self if self.effort else replace(self, effort=effort)
 
     def devices(self) -> Sequence[jax.Device]:

@@ -66,7 +66,7 @@ def test_every_kind_of_kernel_agrees_with_numpy(capsys, monkeypatch):
     assert seen >= {
         (name, effort) for name in ("_solve", "_evaluate") for effort in (Effort.QUICK, Effort.FULL)
     }
-    assert seen >= {("_solve", Effort.MODEST), ("_solve", "damped")}
+    assert ("_solve", "damped") in seen
     assert seen >= {("draw", Effort.FULL), ("fit_and_report", Effort.FULL)}
 
 

@@ -92,7 +92,7 @@ def test_random_covariates_dropout_and_unequal_sizes():
     )
     (setting,) = settings(design)
     draws = jax.tree.map(
-        lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, effort=Effort.MODEST)
+        lambda a: a.reshape(3000, 10, 4).swapaxes(1, 2), drawn(design, 3000, effort=Effort.FULL)
     )
     assert list(setting.sizes) == [2] * 4 + [4] * 6
     close(draws.mask.mean((0, 2)), 0.8 ** np.arange(4), 0.03)

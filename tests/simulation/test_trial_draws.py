@@ -82,7 +82,7 @@ def test_thousands_in_a_period_need_no_matrix():
     design = Design(**WEDGE | {"size": 3000}, family="binomial", rho=0.1, coef=COEF)
     assert isinstance(settings(design)[0].corr, CellCorrelation)
     mean = special.expit(ETA[:, ::M])
-    cells = drawn(design, 500, effort=Effort.MODEST).y.reshape(500, K, T, -1).mean(3)
+    cells = drawn(design, 500, effort=Effort.FULL).y.reshape(500, K, T, -1).mean(3)
     e = (cells - mean) / np.sqrt(mean * (1 - mean))
     close(e.mean(), 0, 0, 0.025)
     close(np.einsum("rkt,rku->tu", e, e) / (500 * K), np.full((T, T), 0.1), 0.1)

@@ -84,12 +84,12 @@ def joint_covariance() -> Answers:
 
 
 def refits() -> Answers:
-    """A batch with cluster weights and warm starts, under the options of middling jobs."""
+    """A batch with cluster weights and warm starts, compiled as a large job is."""
     dense = _wide_counts(0.5)
     kept = dense.mask & ~np.eye(CLUSTERS, dtype=bool)[..., None]
     deleted = replace(dense, y=dense.y.repeat(CLUSTERS, 0), mask=kept)
     fit = _gee_fit(dense)
-    fit._solved.problem = replace(fit._solved.problem, plan=Plan(effort=Effort.MODEST))
+    fit._solved.problem = replace(fit._solved.problem, plan=Plan(effort=Effort.FULL))
     return Answers([fit.refits()], [deleted.solve().beta])
 
 

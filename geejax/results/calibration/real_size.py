@@ -149,7 +149,7 @@ def calibrate(
         references = [reference for reference in references if reference != "k-p"]
     analysis = _compiled(solved.problem, InferenceRequest(covs, references, [hypothesis], alpha))
     experiment, data = Experiment([analysis]), solved.problem.data
-    plan = solved.problem.plan.one_off(analysis.footprint * reps, QUICK_NUMBERS)
+    plan = solved.problem.plan.sized(analysis.footprint * reps, QUICK_NUMBERS)
     task = min(-(-reps // plan.workers()), TASK_REPS)
     y = np.zeros((1, sum(block.y.size for block in data.blocks) // sample.family.places))
     stand_in = Draws(y, {}, None if staying is None else y == 0)

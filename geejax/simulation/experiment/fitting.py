@@ -74,8 +74,7 @@ class Fitting:
         """Rescues take unequal times, so their slabs are small. They are a small part of a job."""
         alone = stage is Stage.MINIMISING and self.device.platform == "cpu"
         slab = 1 if alone else self.slab // math.gcd(self.slab, RESCUE_WEIGHT)
-        is_slight = self.plan.effort is Effort.QUICK or (self.plan.few_rescues and not alone)
-        effort = Effort.QUICK if is_slight else Effort.MODEST
+        effort = Effort.QUICK if self.plan.few_rescues and not alone else self.plan.effort
         static = (stage, self.analysis.specs[fit], (fit, self.starts[fit]), slab)
         arrays = (self.arrays[fit], self.analysis.control(0.0), drawn, state)
         return self._launch(replicate.rescue, static, effort, *arrays)

@@ -31,7 +31,7 @@ COMPILING_DRAWS, COMPILING_A_FIT = 0.7, 3.0
 A_DRAWN_ROW, A_MIXED_PAIR, A_MATCHED_PAIR = 20e-9, 0.3e-9, 50e-9
 A_FITTED_ROW, A_FITTED_PAIR = 150e-9, 5e-9
 ALIKE = 0.25  # of a fit's cost is left where clusters share their design and their rows
-QUICK_BELOW, FULL_FROM = 0.06, 100.0  # running time over the time of compiling, at modest effort
+QUICK_BELOW = 0.06  # running time over the time of compiling, at full effort
 FEW_RESCUES_BELOW = 1.5  # the same for a room's fits, of whose time rescues take a twentieth or so
 MOST_COUNTED = 16  # settings of a kind. More of them lengthen a study, but add no compilations.
 MOST_ROOMS = 32  # of a kind
@@ -171,9 +171,7 @@ class _Kind:
     def effort(self, rooms: Sequence[Room]) -> Effort:
         running = self.reps * sum(sum(self.seconds(room)) for room in rooms)
         ratio = running / (COMPILING_A_FIT + sum(map(self.compiling, rooms)))
-        if ratio < QUICK_BELOW:
-            return Effort.QUICK
-        return Effort.MODEST if ratio < FULL_FROM else Effort.FULL
+        return Effort.QUICK if ratio < QUICK_BELOW else Effort.FULL
 
 
 def assign(
