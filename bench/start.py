@@ -23,6 +23,11 @@ TIMED = {  # programs that leave `timed`'s result in `run`
 run = timed(lambda: geejax.fit_batch(y, x, **BINARY, cov=("robust", "md")).se("md")[0], 9)""",
     "million": """table, *seconds = single(*frame([10] * 100_000, 10), 9)
 run = table["std_error"], *seconds""",
+    **{
+        name: f"""batch, *seconds = timed_batch(*{name}_batch()[:3])
+run = batch.se()[0], *seconds"""
+        for name in ("dental", "jackknife")
+    },
 }
 
 

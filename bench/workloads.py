@@ -61,12 +61,17 @@ def long_problem(data):
     return Problem(data["id"].to_numpy(), wave, data["y"].to_numpy(), x, link="logit", **BINARY)
 
 
-def batch_beside_geepack(name, target, y, x, mask, count, options, theirs):
+def timed_batch(y, x, options, mask=None):
     def run():
         batch = geejax.fit_batch(y, x, mask, **options)
         return batch, [batch.se(cov) for cov in options["cov"]]
 
-    (batch, _), _, warm = timed(run)
+    (batch, _), *seconds = timed(run)
+    return batch, *seconds
+
+
+def batch_beside_geepack(name, target, y, x, mask, count, options, theirs):
+    batch, _, warm = timed_batch(y, x, options, mask)
     own = np.flatnonzero(batch.status == "converged")[:count]
     each = [(y[r], x[r] if x.ndim == 4 else x, None if mask is None else mask[r]) for r in own]
     answers = peers.geepack([Problem.of(*arrays, **theirs) for arrays in each])
@@ -112,7 +117,7 @@ def study():
     yield Row("study", "vs geepack", ours / peer, 300, f"{ours:,.0f} and {peer:,.1f} data sets/s")
 
 
-def dental():
+def dental_batch():
     reps, (left, right) = 4096, np.triu_indices(32, 1)
     differ = left ^ right
     pairs = np.eye(5)[
@@ -122,16 +127,24 @@ def dental():
     x[..., 1] = (np.arange(20) % 2)[:, None]
     x[..., 2] = rng.random((reps, 20, 32)) < rng.choice([4, 12, 20, 28], (reps, 20, 1)) / 32
     y = (latent(x.shape[:3]) + x @ [-0.9, 0.22, 0.2] > 0) * 1.0
-    options = {"family": "binomial", "corr": geejax.pairs(pairs), "cov": ("robust", "md")}
+    return y, x, {"family": "binomial", "corr": geejax.pairs(pairs), "cov": ("robust", "md")}, pairs
+
+
+def dental():
+    y, x, options, pairs = dental_batch()
     theirs = {"family": "binomial", "link": "logit", "corr": "pairs", "pairs": pairs}
     yield batch_beside_geepack("dental", 300, y, x, None, 20, options, theirs)[0]
 
 
-def jackknife():
+def jackknife_batch():
     x = trial_design(50, 3)[..., :3]
     y = latent((1024, 50, 3)) + x @ [1, 3, -0.2]
     model = {"family": "gaussian", "corr": "unstructured", "corr_link": "fisherz"}
-    options = {**model, "cov": ("robust", "ajs", "j1s", "fij")}
+    return y, x, {**model, "cov": ("robust", "ajs", "j1s", "fij")}, model
+
+
+def jackknife():
+    y, x, options, model = jackknife_batch()
     theirs = {**model, "link": "identity", "jackknife": True}
     yield batch_beside_geepack("jackknife", 50, y, x, None, 40, options, theirs)[0]
 
