@@ -13,7 +13,7 @@ from geejax.data.basis import checked_basis
 from geejax.data.formulas import Terms
 from geejax.data.frames import Table, settled
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError
+from geejax.errors import GeeError, listing, warn
 
 _LAG = re.compile(r"`[^`]*`|(?<![\w.])lag\(\s*(`[^`]+`|(?:[^()]|\([^()]*\))*?)\s*\)")
 # The design ξ = constant + slope · lag(y), as (constant, slope). It is NaN where it is not known.
@@ -34,9 +34,26 @@ def previous_rows(schedule: Schedule) -> Int[np.ndarray, " N"]:
     return previous
 
 
+def _warn_of_order(schedule: Schedule) -> None:
+    if schedule.clock is not None and schedule.clock.unit is None:
+        warn(
+            "Dropout weights need the order of the visits, but time holds labels that declare "
+            f"none. The alphabet was used: {listing(schedule.visit_labels())}. "
+            + schedule.clock.cure
+        )
+
+
+def count_cut_off(schedule: Schedule, seen: RowMask) -> int:
+    """The clusters that are seen at their last row, but have fewer and end before others do."""
+    last = schedule.starts + schedule.sizes - 1
+    is_short = (schedule.sizes < schedule.sizes.max()) & (schedule.time[last] < schedule.time.max())
+    return int((is_short & seen[schedule.original(last)]).sum())
+
+
 def require_monotone(schedule: Schedule, seen: RowMask) -> None:
     """Everyone is seen at first, and nobody comes back."""
     schedule.require_distinct("dropout")
+    _warn_of_order(schedule)
     seen, is_first = seen[schedule.original(slice(None))], schedule.position == 0
 
     def first_of(rows: np.ndarray) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from geejax.data.dropout_formula import count_cut_off
 from geejax.equations.dropout import Dropout
 from geejax.equations.status import Status
 from geejax.fitted.solved import Solved
@@ -66,6 +67,12 @@ def doubts(solved: Solved, sample: Sample, weight: np.ndarray, stay: np.ndarray)
     if weight.all():
         yield _NOBODY_LEFT
         return
+    if cut_off := count_cut_off(sample.schedule, weight > 0):
+        yield (
+            f"In {cut_off:,} of {len(sample.schedule.labels):,} clusters the rows stop early, with "
+            "no blank outcome. They count as having had fewer planned visits, not as having left. "
+            "If they left, add a row with no outcome for each missed visit."
+        )
     if _is_extreme(solved, weight.max())[0]:
         in_order = weight[sample.schedule.original(slice(None))]
         cluster = sample.schedule.labels[sample.schedule.cluster[in_order.argmax()]]
