@@ -22,11 +22,19 @@ def in_sorted_order(column: pd.Series) -> pd.Series:
     return column.cat.reorder_categories(column.cat.categories.sort_values())
 
 
+def are_by_appearance(column: pd.Series) -> bool:
+    """Whether unordered levels are listed as the rows first show them, and not as they sort."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
+        return False
+    codes = column.cat.codes.to_numpy()
+    shown = pd.unique(codes[codes >= 0])
+    return bool((np.diff(shown) > 0).all() and not column.cat.categories.is_monotonic_increasing)
+
+
 def unless_by_appearance(column: pd.Series, name: str) -> pd.Series:
     """Levels that are listed as the rows first show them were not declared, so they are sorted."""
-    levels, codes = column.cat.categories, column.cat.codes.to_numpy()
-    as_shown = np.array_equal(pd.unique(codes[codes >= 0]), np.arange(len(levels)))
-    if levels.is_monotonic_increasing or not as_shown:
+    levels = column.cat.categories
+    if column.nunique() < len(levels) or not are_by_appearance(column):
         return column
     if len(levels) <= _MOST_LEVELS:
         warn(

@@ -73,6 +73,7 @@ class Categorical(Family):
     n_levels: int = 0
     levels: tuple[Hashable, ...] = field(default=(), compare=False)  # kernels need only the count
 
+    has_levels = True
     has_scale = has_events = False
     accepts_cells = False
     refuses = (*WITHOUT_SCALE, *WITHOUT_CORRELATION, "exposure")

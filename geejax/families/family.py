@@ -54,6 +54,7 @@ class Family:
     name: str = "custom"
 
     levels = tuple[Hashable, ...]()  # of an outcome that is one of several categories
+    has_levels = False  # even before they have been read from the data
     ordered = False  # whether those have an order. Cuts then stand for the intercept.
     local_odds = tuple[str, ...]()  # the usual kinds, if pairs have no single correlation
     links = MEAN_LINKS  # those that it takes by name

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from geejax.data import formulas
+from geejax.data import formulas, levels
 from geejax.data.basis import checked_basis
 from geejax.data.formulas import Terms
 from geejax.data.frames import Table
-from geejax.errors import GeeError
+from geejax.errors import GeeError, warn
 from geejax.families.family import Family
 from geejax.families.rows import Outcome
 from geejax.options.record import Options
@@ -97,14 +97,21 @@ def read(
 
 def _outcome(family: Family, terms: Terms, rows: UsedRows, table: Table) -> tuple[Family, Outcome]:
     """The family with any categories that it read, and the outcome, with NaN at missed visits."""
-    column = formulas.outcome_column(terms, rows.frame)
-    trials = rows.roles.get("trials")
+    seen = slice(None) if rows.seen is None else rows.seen
+    column = formulas.outcome_column(terms, rows.frame[seen], family.has_levels)
+    whole = table.column(str(column.name)) if column.name in table.names else column
+    if family.ordered and not family.levels and levels.are_by_appearance(whole):
+        warn(
+            f"The ordinal outcome {column.name!r} is not marked as ordered, and its levels are "
+            f"listed as the rows first show them: {' < '.join(map(str, whole.cat.categories))}. "
+            "That order was used. List the levels from lowest to highest, as in "
+            'family=geejax.ordinal("low", "medium", "high"), or make it an ordered categorical.'
+        )
+    trials = rows.roles["trials"][seen] if "trials" in rows.roles else None
+    family, outcome = roles.read_outcome(family, column, trials, whole.dtype)
     if rows.seen is None:
-        dtype = table.column(str(column.name)).dtype if column.name in table.names else None
-        return roles.read_outcome(family, column, trials, dtype)
-    trials = None if trials is None else trials[rows.seen]
-    family, outcome = roles.read_outcome(family, column[rows.seen], trials)
-    values = np.full(len(column), np.nan)
+        return family, outcome
+    values = np.full(len(rows.frame), np.nan)
     values[rows.seen] = outcome.values
     return family, outcome._replace(values=values)
 

@@ -90,6 +90,13 @@ class Factor:
     def width(self) -> int:
         return len(self.levels or self.fields or [0])
 
+    @property
+    def reference(self) -> Hashable:
+        """The level that has no column under treatment coding. None under other contrasts."""
+        names = self.coding(reduced=True).names
+        omitted = [v for v in self.levels or [] if f"{self.text}[T.{v}]" not in names]
+        return omitted[0] if len(omitted) == 1 else None
+
     def has_levels_of(self, name: str) -> bool:
         """Whether its levels are that column's own values."""
         step = self.step

@@ -294,15 +294,22 @@ def undefined_rows(parts: Iterable[Terms | None], frame: pd.DataFrame) -> np.nda
     return missing
 
 
-def outcome_column(terms: Terms, frame: pd.DataFrame) -> pd.Series:
-    """The outcome as it is stored, or the value of its expression."""
+def outcome_column(terms: Terms, frame: pd.DataFrame, has_levels: bool) -> pd.Series:
+    """The outcome as it is stored, or the value of its expression.
+
+    A factor of more than two levels is a categorical, if the family `has_levels`.
+    """
     (atom,) = terms.terms[0]
     if atom.kind == "name":
         return frame[atom.text]
     built, matrix = terms.build(frame)
     factor, levels = built.factors[atom], built.factors[atom].levels
+    if has_levels and levels and len(levels) > 2:
+        values = pd.Categorical.from_codes(built.readings(frame)[atom][:, 0].astype(int), levels)
+        order = sorted(levels, key=lambda level: level != factor.reference)
+        return pd.Series(values.reorder_categories(order), frame.index, name=atom.text)
     if matrix.shape[1] != (2 if levels else 1):
         raise GeeError(f"The outcome has several columns: {listing(built.names)}. It needs one.")
-    if levels and factor.coding(reduced=True).names == [f"{atom.text}[T.{levels[0]}]"]:
+    if levels and factor.reference == levels[1]:
         matrix = matrix[:, ::-1]  # the last level was made the reference, so is not the event
     return pd.Series(matrix[:, -1], frame.index, name=atom.text)
