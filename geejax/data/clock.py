@@ -42,6 +42,15 @@ def numbered(labels: Sequence[str]) -> np.ndarray | None:
     return np.where(dashed, -sizes, sizes)
 
 
+def _without_common_numbers(labels: Sequence[str]) -> list[str]:
+    """The labels less any number that all have in one place, as in "week_2_arm_1"."""
+    parts = [re.split(r"(\d+(?:\.\d+)?)", label) for label in labels]
+    if len(set(map(len, parts))) > 1:
+        return list(labels)
+    common = {j for j, same in enumerate(zip(*parts, strict=True)) if j % 2 and len({*same}) == 1}
+    return ["".join("#" if j in common else p for j, p in enumerate(part)) for part in parts]
+
+
 def _natural_ranks(labels: Sequence[str]) -> np.ndarray:
     """Alphabetical ranks, but with "Week 4" before "Week 12"."""
     padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) for label in labels]
@@ -101,6 +110,8 @@ def _of_labels(labels: list[str], declared: bool) -> Clock:
     readings = dates.readings(labels)
     if len(readings) == 1:
         return _of_dates(pd.Series(readings[0]))
+    if not readings and (values := numbered(_without_common_numbers(labels))) is not None:
+        return _of_numbers(values)
     if declared:
         return Clock(np.arange(len(labels), dtype=float), "levels")
     clock = Clock(_natural_ranks(labels), None)

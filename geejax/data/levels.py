@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,10 @@ _CODES = {*MISSING, *_NEVER_MEANT}
 _MOST_LEVELS = 20  # a column with more is taken for an id, whose order means nothing
 _UNSEEN = re.compile(r"[\s\u200b\ufeff\xad]")
 _PADDING = re.compile(r"(?<=\0)0+(?=\d)|\.0+(?=\0)")
+_AMOUNT = re.compile(
+    r"([$€£¥₹<>≤≥~]*) *[-+−]? *(\d[\d.,' \xa0]*|[.,]\d+)([%$€£¥₹]|[^\W\d][^\d]{0,7})?"
+)
+_FEW_AMOUNTS = 6  # doses or grades, which are often meant as levels
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1)+")  # where case matters, as in AA, Aa and aa
 
 
@@ -75,4 +80,20 @@ def check_spelling(index: pd.Index, name: str) -> None:
         warn(
             f"Column {name!r} holds the text {listing(map(repr, codes))}, which counts as a level. "
             "If it means missing, replace it with a missing value."
+        )
+
+
+def check_amounts(levels: Sequence[Hashable], name: str) -> None:
+    """Warn of text that became a factor, though it reads as numbers. Plain digits are labels."""
+    texts = [level.strip() for level in levels if isinstance(level, str)]
+    amounts = [match for text in texts if (match := _AMOUNT.fullmatch(text))]
+    units = {match[3] for match in amounts}
+    is_marked = any(set(match[0]) & set("$€£¥₹%") for match in amounts)
+    is_many = len(amounts) >= max(3 if is_marked else _FEW_AMOUNTS, 0.8 * len(texts))
+    if is_many and len(units) <= 2 and not all(text.isdigit() for text in texts):
+        odd = sorted(texts, key=lambda text: bool(_AMOUNT.fullmatch(text)))
+        warn(
+            f"Column {name!r} holds text, such as {listing(map(repr, odd[:3]))}, so it became a "
+            f"factor with {len(levels):,} levels. For one slope, convert it to numbers. If the "
+            f"levels are meant, write C({name})."
         )

@@ -90,6 +90,7 @@ def read(
         buckets=packer.buckets,
         index=pd.RangeIndex(len(table)) if table.index is None else table.index,
         dropped_clusters=rows.dropped_clusters,
+        thinned_by=rows.thinned_by,
         at_risk=at_risk,
     )
     return packer, columns, sample

@@ -39,6 +39,7 @@ class Sample:
     buckets: Sequence[Bucket]
     index: pd.Index  # of all the caller's rows
     dropped_clusters: int
+    thinned_by: str | None  # a column whose blanks leave each cluster with one row
     at_risk: planned_visits.AtRisk | None  # under dropout, where a missed outcome is NaN
 
     @property

@@ -23,6 +23,7 @@ class UsedRows(NamedTuple):
     roles: ByName  # the offset, exposure, trials and weights that were given
     schedule: Schedule
     dropped_clusters: int
+    thinned_by: str | None  # a column whose blanks leave each cluster with one row
     seen: np.ndarray | None  # under dropout; in the other rows the outcome is a stand-in
 
 
@@ -56,6 +57,11 @@ def _complete(columns: list[pd.Series], roles: ByName) -> np.ndarray | None:
         cause = f"every row has a missing value in {listing(empty)}" if empty else "none has weight"
         raise GeeError(f"No rows are left to fit{f': {cause}' if len(keep) else ''}.")
     return None if keep.all() else keep
+
+
+def _blankest(columns: list[pd.Series]) -> str | None:
+    column = max(columns, key=lambda column: column.isna().sum())
+    return str(column.name) if column.hasnans else None
 
 
 def _planned_visits(
@@ -146,14 +152,18 @@ def select(
     schedule = Schedule.sort([kept(column) for column in groups], clock)
     if len(schedule.labels) < 2:
         raise GeeError("All rows are in one cluster. GEE needs several: check groups.")
-    dropped = 0
+    dropped, thinned_by = 0, None
     if keep is not None:
         index = pd.Index(np.flatnonzero(keep))
-        dropped = len(pd.concat(groups, axis=1).dropna().drop_duplicates()) - len(schedule.labels)
+        grouped = pd.concat(groups, axis=1).dropna()
+        dropped = (clusters := len(grouped.drop_duplicates())) - len(schedule.labels)
+        if schedule.sizes.max() == 1 and len(grouped) > clusters:
+            thinned_by = _blankest([*columns.values(), *time, *roles.values()])
     return UsedRows(
         frame=pd.DataFrame({name: kept(columns[name]) for name in names}, index, copy=False),
         roles={role: kept(column) for role, column in roles.items()},
         schedule=schedule,
         dropped_clusters=dropped,
+        thinned_by=thinned_by,
         seen=None if seen is None else seen[keep],
     )

@@ -96,7 +96,14 @@ def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
             "with a scale of 1."
         )
     lacks_correlation = sample.corr_name != "independence" and not solved.sizes["corr"]
-    if lacks_correlation and sample.schedule.sizes.max() == 1:
+    blank = sample.thinned_by
+    if blank and (lacks_correlation or blank != sample.outcome.name):
+        yield (
+            f"Every cluster has one row left, since {blank} is blank in the others, so no "
+            "correlation can be estimated. If it was recorded once for each cluster, fill it in, "
+            f"as by data.groupby(groups)[{blank!r}].transform('first')."
+        )
+    elif lacks_correlation and sample.schedule.sizes.max() == 1:
         yield (
             "Every cluster has one row, so no correlation can be estimated and independence "
             "was used. Check groups."

@@ -63,3 +63,32 @@ def test_a_factor_on_the_left_gives_the_outcome_its_levels():
         graded("factor(band) ~ arm", data, "gaussian")
     moved = graded("relevel(band, ref=2) ~ arm", data, "nominal").coef
     pd.testing.assert_series_equal(moved, graded("band ~ arm", data, geejax.nominal(2, 0, 1)).coef)
+
+
+@pytest.mark.parametrize("spelling", ["${}.50", "{},000", "{} %", "{}.5 mg/L", "€ {}"])
+def test_amounts_that_became_a_factor_warn(spelling):
+    data = panel().assign(cost=lambda d: [spelling.format(j % 7 + 1) for j in d.index])
+    with pytest.warns(GeeWarning, match="'cost' holds text.*factor with 7 levels"):
+        geejax.gee("y ~ cost", data, groups="id")
+    assert len(geejax.gee("y ~ C(cost)", data, groups="id").coef) == 7
+
+
+@pytest.mark.parametrize("spelling", ["0{}", "site {}", "{0}0-{0}9"])
+def test_labels_with_digits_are_levels(spelling):
+    data = panel().assign(site=lambda d: [spelling.format(j % 7 + 1) for j in d.index])
+    assert len(geejax.gee("y ~ site", data, groups="id").coef) == 7
+
+
+@pytest.mark.parametrize("spelling", ["week_{}_arm_1", "cycle 1 day {}", "v2.0 month {}"])
+def test_labels_that_differ_in_one_of_their_numbers_are_at_those_times(spelling):
+    data = panel().assign(week=lambda d: np.array([0, 2, 4, 12])[d.t])
+    data["event"] = data.week.map(spelling.format)
+    fits = [geejax.gee("y ~ arm", data, groups="id", time=t, corr="ar1") for t in ("event", "week")]
+    close(*(fit.corr_coef for fit in fits))
+
+
+@pytest.mark.parametrize("corr", ["independence", "exchangeable"])
+def test_a_covariate_of_the_first_visit_alone_is_named(corr):
+    data = panel().assign(smoker=lambda d: d.arm.where(d.t == 0))
+    with pytest.warns(GeeWarning, match="one row left, since smoker is blank"):
+        geejax.gee("y ~ smoker", data, groups="id", corr=corr)

@@ -16,6 +16,7 @@ from geejax.data.formulas import factors, recall, syntax
 from geejax.data.formulas.expressions import Expression, borrows
 from geejax.data.formulas.factors import Coding, Factor
 from geejax.data.formulas.syntax import Atom, Term, explained
+from geejax.data.levels import check_amounts
 from geejax.errors import GeeError, listing, warn
 
 _ROWS = 2**13  # of a design at a time, so that they stay in the cache
@@ -198,8 +199,13 @@ class Terms:
                 design[top : top + _ROWS, start:stop] = block.columns(piece)
         return design
 
+    def _is_ordered(self, name: str) -> bool:
+        return getattr(self.dtypes.get(name), "ordered", False)
+
     def _check_levels(self, readings: Mapping[Atom, np.ndarray]) -> None:
-        for factor in self.factors.values():
+        for atom, factor in self.factors.items():
+            if factor.levels and atom.kind == "name" and not self._is_ordered(atom.text):
+                check_amounts(factor.levels, atom.text)
             if factor.levels and len(factor.levels) == 1 and len(self.terms) > 1:
                 name = next(filter(factor.has_levels_of, factor.reads), None)
                 message = (
