@@ -56,13 +56,13 @@ def read(
 
     family, outcome = _outcome(options.model.family, response, rows, table)
     options = options.with_family(family)
-    mean, x = with_cuts(family, mean).build(frame)
-    offset, offset_design = (None, None) if offset is None else offset.build(frame)
+    mean, x = _built(with_cuts(family, mean), rows)
+    offset, offset_design = (None, None) if offset is None else _built(offset, rows)
     offset_parts = roles.offset_parts(rows.roles, offset_design, frame.index)
     roles.warn_if_repeated(offset_parts)
     z = None
     if not scale.is_constant:
-        scale, z = scale.build(frame)
+        scale, z = _built(scale, rows)
         checked_basis(z, scale.names, "scale design", frame.index)
     columns = shared(Columns(outcome.values, x, z, **roles.read(rows.roles, offset_parts)))
     at_risk = None
@@ -92,8 +92,18 @@ def read(
         dropped_clusters=rows.dropped_clusters,
         thinned_by=rows.thinned_by,
         at_risk=at_risk,
+        stand_ins=rows.stand_ins,
     )
     return packer, columns, sample
+
+
+def _built(terms: Terms, rows: UsedRows) -> tuple[Terms, np.ndarray]:
+    """The terms and their design. Stand-ins have no say in a centre, a knot or a cut."""
+    made_up = [rows.stand_ins[name] for name in terms.columns if name in rows.stand_ins]
+    if not made_up:
+        return terms.build(rows.frame)
+    terms = terms.build(rows.frame[~np.any(made_up, 0)])[0]
+    return terms, terms.rebuild(rows.frame)
 
 
 def _outcome(family: Family, terms: Terms, rows: UsedRows, table: Table) -> tuple[Family, Outcome]:
@@ -130,9 +140,11 @@ def _packer(options: Options, table: Table, rows: UsedRows, columns: Columns) ->
 
 
 def _trials(options: Options, columns: Columns) -> np.ndarray | None:
-    """How many outcomes each row sums. For proportions, the weights say so."""
-    are_proportions = options.model.family.upper == 1 and np.nansum(columns.y % 1) > 0
-    trials = columns.weights if columns.trials is None and are_proportions else columns.trials
+    """How many outcomes each row sums. For proportions and levels, the weights say so."""
+    trials = columns.trials
+    if trials is None and columns.weights is not None and options.model.family.upper == 1:
+        are_counts = np.nansum(columns.y % 1) > 0 or not (columns.weights % 1).any()
+        trials = columns.weights if are_counts else None
     return None if trials is None else np.asarray(trials[0])
 
 

@@ -1,6 +1,6 @@
 """What a fit remembers of its table."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,11 +41,25 @@ class Sample:
     dropped_clusters: int
     thinned_by: str | None  # a column whose blanks leave each cluster with one row
     at_risk: planned_visits.AtRisk | None  # under dropout, where a missed outcome is NaN
+    stand_ins: Mapping[str, np.ndarray]  # missed visits that lack a column, or a role: "offset="
 
     @property
     def n_obs(self) -> int:
         """The rows that have an outcome."""
         return int((~np.isnan(self.outcome.values)).sum())
+
+    @property
+    def weights_look_like_counts(self) -> bool:
+        """Whether rows have unequal, whole weights that are not known to count outcomes."""
+        weights = None if self.trials is not None else self.precision
+        return weights is not None and bool(np.ptp(weights)) and not (weights % 1).any()
+
+    def lacking(self, *roles: str) -> np.ndarray:
+        """The rows in which the mean's predictor, or one of these roles, rests on a stand-in."""
+        names = [*self.terms.columns, *(self.offset_terms.columns if self.offset_terms else ())]
+        names += [f"{role}=" for role in (*self.offset_columns, *roles)]
+        none = np.zeros(len(self.frame), bool)
+        return np.any([self.stand_ins.get(name, none) for name in names] or [none], 0)
 
     @cached_property
     def slots(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Which rows of a table a fit uses, and their clusters and times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,15 @@ class UsedRows(NamedTuple):
     dropped_clusters: int
     thinned_by: str | None  # a column whose blanks leave each cluster with one row
     seen: np.ndarray | None  # under dropout; in the other rows the outcome is a stand-in
+    stand_ins: Mapping[str, np.ndarray]  # where a column, or a role as "offset=", has one too
+
+
+class _Visits(NamedTuple):
+    keep: np.ndarray | None  # None: all rows
+    seen: np.ndarray | None
+    columns: ByName
+    roles: ByName
+    stand_ins: Mapping[str, np.ndarray]
 
 
 def _group_columns(table: Table, groups: Column | Sequence[Column] | None) -> list[pd.Series]:
@@ -72,8 +81,8 @@ def _planned_visits(
     roles: ByName,
     outcome: Sequence[str],
     undefined: pd.Index | None,
-) -> tuple[np.ndarray, np.ndarray, ByName, ByName]:
-    """Under dropout weights: the rows to keep, those seen, and the columns and roles, filled in.
+) -> _Visits:
+    """The rows under dropout weights.
 
     A visit cannot be dropped, since the next would follow the wrong one. A whole cluster can.
     A value that is missing but never read gets a stand-in, so that the formulas can be evaluated.
@@ -114,7 +123,7 @@ def _planned_visits(
     columns = {n: filled(frame[n], lacking[n], donor) for n in frame if n not in outcome}
     columns |= {name: filled(frame[name], ~seen, (keep & seen).argmax()) for name in outcome}
     roles = {role: filled(column, lacking[f"{role}="], donor) for role, column in roles.items()}
-    return keep, seen, columns, roles
+    return _Visits(keep, seen, columns, roles, lacking)
 
 
 def select(
@@ -134,16 +143,15 @@ def select(
     names = list(dict.fromkeys(names))
     columns = {name: table.column(name) for name in names}
     index = pd.RangeIndex(len(table))
-    seen: np.ndarray | None
-    keep: np.ndarray | None
     if options.keeps_missed_visits:
         frame = pd.DataFrame(columns, index, copy=False)
         visits = _planned_visits(options, groups, time, frame, roles, outcome, undefined)
-        keep, seen, columns, roles = visits
     else:
-        seen, keep = None, _complete([*columns.values(), *groups, *time], roles)
+        complete = _complete([*columns.values(), *groups, *time], roles)
         if undefined is not None:
-            keep = ~index.isin(undefined) & (True if keep is None else keep)
+            complete = ~index.isin(undefined) & (True if complete is None else complete)
+        visits = _Visits(complete, None, columns, roles, {})
+    keep, seen, columns, roles, stand_ins = visits
 
     def kept(column: pd.Series) -> pd.Series:
         return settled(column if keep is None else column[keep])
@@ -166,4 +174,5 @@ def select(
         dropped_clusters=dropped,
         thinned_by=thinned_by,
         seen=None if seen is None else seen[keep],
+        stand_ins={name: rows[keep] for name, rows in stand_ins.items() if rows[keep].any()},
     )

@@ -55,8 +55,20 @@ class Margins(Predictor):
     @cached_property
     def _weight(self) -> np.ndarray:
         """The share of the population that each row stands for."""
-        weight = np.ones(len(self.sample.frame))
-        for factor in (self.sample.sampling, self.sample.trials):
+        sample = self.sample
+        lacking = sample.lacking("trials", "weights", "sampling_weights")
+        if lacking.any():
+            warn(
+                f"The averages leave out {lacking.sum():,} missed visits that lack a covariate, so "
+                "they lean toward those who stayed. To average over all planned visits, fill it in."
+            )
+        if sample.weights_look_like_counts:
+            warn(
+                "weights= are precisions, so the averages count each row once. If they are "
+                "frequencies, pass them as sampling_weights=."
+            )
+        weight = 1.0 * ~lacking
+        for factor in (sample.sampling, sample.trials):
             weight = weight if factor is None else weight * factor
         return weight / weight.sum()
 

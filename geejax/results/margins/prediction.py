@@ -105,8 +105,9 @@ class Predictor:
         elif passed:
             raise GeeError("offset= and exposure= go with new data. Pass the data too.")
         else:
-            index, keep = sample.index, sample.frame.index
-            rows = Predictors(sample.terms.rebuild(sample.frame), self.fitted_offset)
+            known = ~sample.lacking() if sample.stand_ins else slice(None)
+            index, keep = sample.index, sample.frame.index[known]
+            rows = Predictors(sample.terms.rebuild(sample.frame)[known], self.fitted_offset[known])
         columns, inference = {}, self.table if interval else None
         for name, values in model.family.predictions(link, self.beta, rows, inference).items():
             full = np.full((len(index), *values.shape[1:]), np.nan)

@@ -1,0 +1,52 @@
+"""What margins and predictions average over, and on which scale their limits are made."""
+
+import pandas as pd
+import pytest
+from helpers import close
+from samples.panels import panel
+
+import geejax
+from geejax import GeeWarning
+
+LEAVING = {"groups": "id", "time": "t", "dropout": "~ lag(left)", "dropout_weights": "cluster"}
+
+
+@pytest.fixture
+def lost():
+    """x is measured at the visits, and so is lost with the outcome."""
+    return panel().assign(x=lambda d: (d.x + d.t).where(d.left.notna()))
+
+
+def test_a_row_without_its_covariate_has_no_prediction(lost):
+    fit = geejax.gee("left ~ arm + x", lost, **LEAVING)
+    pd.testing.assert_series_equal(fit.predict(), fit.predict(lost))
+    assert fit.predict().isna().equals(lost.x.isna())
+
+
+def test_margins_leave_out_rows_without_their_covariate(lost):
+    fit = geejax.gee("left ~ arm + x", lost, **LEAVING)
+    with pytest.warns(GeeWarning, match=f"leave out {lost.x.isna().sum()} missed visits"):
+        means = fit.marginal_means("arm").estimate
+    close(means, [fit.coef @ [1, arm, lost.x.mean()] for arm in (0, 1)])
+
+
+def test_stand_ins_have_no_say_in_a_centre(lost):
+    fit = geejax.gee("center(left) ~ arm + center(x)", lost, **LEAVING | {"dropout": "~ arm"})
+    centred = lost.assign(left=lost.left - lost.left.mean(), x=lost.x - lost.x.mean())
+    close(fit.coef, geejax.gee("left ~ arm + x", centred, **LEAVING | {"dropout": "~ arm"}).coef)
+
+
+@pytest.mark.parametrize("family", ["nominal", "ordinal", "binomial"])
+def test_a_table_of_counts_gives_the_margins_of_its_rows(family):
+    data = panel(120).eval("old = (x + y > 1) * 1").eval("id = id // 3")
+    data["band"] = data.band.clip(upper=1 if family == "binomial" else 2)
+    counts = data.groupby(["id", "arm", "old", "band"]).size().rename("n").reset_index()
+    rows = geejax.gee("band ~ arm + old", data, groups="id", family=family)
+    table = geejax.gee("band ~ arm + old", counts, groups="id", family=family, weights="n")
+    pd.testing.assert_frame_equal(table.marginal_means("arm"), rows.marginal_means("arm"))
+
+
+def test_whole_weights_of_a_continuous_outcome_are_doubted():
+    data = panel().eval("n = id % 3 + 1")
+    with pytest.warns(GeeWarning, match="frequencies, pass them as sampling_weights"):
+        geejax.gee("y ~ arm + x", data, groups="id", weights="n").marginal_means("arm")
