@@ -301,18 +301,19 @@ class Categorical(Family):
     def predictions(
         self, link: ModelLink | None, coef: np.ndarray, at: Predictors, intervals: Intervals | None
     ) -> dict[str, np.ndarray]:
-        """A probability's interval is made on the logit scale."""
         values, gradients = once(_predicted, (self, link, intervals is not None), coef, at)
         if intervals is None:
             return {"estimate": values}
         table = intervals(np.zeros(values.size), gradients.reshape(-1, len(coef)))
         names = ("std_error", "conf_low", "conf_high")
         error, *steps = (table[name].to_numpy().reshape(values.shape) for name in names)
-        low, high = (values + step for step in steps)
-        if link is not None:
-            rest = np.maximum(1 - values, 1e-15)
-            low, high = (special.expit(np.log(values / rest) + s / (values * rest)) for s in steps)
+        low, high = values + steps if link is None else self.limits(link, values, np.array(steps))
         return {"estimate": values, "std_error": error, "conf_low": low, "conf_high": high}
+
+    def limits(self, link: ModelLink, mean: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """A probability's interval is made on the logit scale."""
+        rest = np.maximum(1 - mean, 1e-15)
+        return special.expit(np.log(mean / rest) + steps / (mean * rest))
 
     def labelled(
         self, values: np.ndarray, index: pd.Index, name: str, outcome: str, linear: bool = False

@@ -296,6 +296,17 @@ class Family:
         error = np.abs(slope) * table["std_error"].to_numpy()
         return {"estimate": mean, "std_error": error, "conf_low": low, "conf_high": high}
 
+    def limits(self, link: ModelLink, mean: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """An interval for an average, made on the link's scale from its plain limits' `steps`."""
+        eta = once(ModelLink.forward, (link,), mean)
+        slope = once(_mean_and_slope, (link,), eta)[1]
+        ends = [_mean_at_limit(link, eta + step / slope, eta, mean, slope) for step in steps]
+        return np.sort(ends, 0)
+
+    def coefficient_label(self, name: str) -> str:
+        """In a table of models, whose maker reads name[level] as a covariate's level."""
+        return name
+
     def labelled(
         self, values: np.ndarray, index: pd.Index, name: str, outcome: str, linear: bool = False
     ) -> pd.Series | pd.DataFrame:

@@ -50,3 +50,14 @@ def test_whole_weights_of_a_continuous_outcome_are_doubted():
     data = panel().eval("n = id % 3 + 1")
     with pytest.warns(GeeWarning, match="frequencies, pass them as sampling_weights"):
         geejax.gee("y ~ arm + x", data, groups="id", weights="n").marginal_means("arm")
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("rare ~ arm", "binomial"), ("rare ~ arm", "poisson"), ("band ~ arm", "ordinal")],
+)
+def test_a_marginal_mean_has_the_limits_of_a_prediction(formula, family):
+    fit = geejax.gee(formula, panel().eval("rare = (y > 1) * 1"), groups="id", family=family)
+    means, predicted = fit.marginal_means("arm"), fit.predict({"arm": [0, 1]}, interval=True)
+    for end in ("conf_low", "conf_high"):
+        close(means[end], np.ravel(predicted[end]))

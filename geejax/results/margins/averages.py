@@ -138,6 +138,10 @@ class Margins(Predictor):
     def means(self, at: At) -> pd.DataFrame:
         grid = self._grid(at)
         table = self._labelled(grid, [self._averaged(setting) for setting in grid])
+        model, mean, ends = self.report.solved.model, table["estimate"], ["conf_low", "conf_high"]
+        if model.link != IDENTITY:
+            steps = table[ends].sub(mean, axis=0).to_numpy().T
+            table[ends] = model.family.limits(model.link, mean.to_numpy(), steps).T
         return table.drop(columns=["statistic", "p_value"])
 
     def contrast(self, variable: str, kind: str, values: ArrayLike | None, at: At) -> pd.DataFrame:
