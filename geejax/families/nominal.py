@@ -47,6 +47,10 @@ class Nominal(Categorical):
         positions = {term: [a + j for a in starts for j in span] for term, span in spans.items()}
         return names, positions
 
+    def coefficient_label(self, name: str) -> str:
+        level = next(level for level in self.levels[1:] if name.endswith(f"[{level}]"))
+        return f"{level} ~ {name.removesuffix(f'[{level}]')}"
+
     def remark(self, outcome: str) -> str:
         names = ", ".join(map(str, self.levels))
         return f"Levels of {outcome}: {names}. Each is compared with the first, {self.levels[0]}."

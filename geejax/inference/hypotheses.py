@@ -91,10 +91,15 @@ def _tokens(text: str, lookup: Mapping[str, tuple[int, ...]]) -> list[tuple[Toke
             token, length = lookup[name], len(name)
         elif text[at] in "+-*/=(),;":
             token, length = text[at].replace(";", ","), 2 if text.startswith("==", at) else 1
+        elif text[at] in "<>≤≥≠" or text.startswith("!=", at):
+            raise GeeError(
+                f"The hypothesis {text!r} is an inequality, but tests are two-sided. State an "
+                "equation; for a one-sided test at 2.5%, see on which side its 95% interval lies."
+            )
         elif number := _NUMBER.match(text, at):
             token, length = float(number[0]), len(number[0])
         else:
-            word = re.match(r"[^\s+\-*/=,;]+", text[at:])
+            word = re.match(r"[^\s+\-*/=,;<>]+", text[at:])
             raise unknown("coefficient", word[0] if word else text[at:], lookup)
         tokens.append((token, at))
         at += length

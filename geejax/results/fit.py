@@ -327,7 +327,8 @@ class Fit(Inspection):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
         names |= {"conf_low": "ci95l", "conf_high": "ci95u"}
-        return self.tidy().set_index("term").rename(columns=names).rename_axis("Coefficient")
+        table = self.tidy().set_index("term").rename(self._sample.family.coefficient_label)
+        return table.rename(columns=names).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:

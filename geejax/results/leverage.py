@@ -117,11 +117,17 @@ def count_lone_replicates(data: Data) -> int:
 def design_doubts(clusters: int, p: int, lone: Sequence[Hashable]) -> Iterator[str]:
     """What is wrong with the sandwich whatever the outcome."""
     if clusters <= p:
-        yield (
-            f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
-            "coefficients, the sandwich is singular and its standard errors are too small. "
+        advice = (
             'Only cov="model" and cov="mbn" still make sense, and with a dummy for each cluster, '
             'cov="cr2" for the terms that vary within clusters.'
+            if lone
+            else 'Test single terms with cov="md", which errs on the safe side; cov="model" holds '
+            "only if the working correlation is right. fit.calibrate measures both."
+        )
+        yield (
+            f"There are {clusters} clusters and {p} coefficients. With no more clusters than "
+            "coefficients, the sandwich is singular: joint tests can be undefined, and robust "
+            f"standard errors are too small. {advice}"
         )
     elif lone:
         yield (

@@ -1,5 +1,6 @@
 """What margins and predictions average over, and on which scale their limits are made."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import close
@@ -38,7 +39,7 @@ def test_stand_ins_have_no_say_in_a_centre(lost):
 
 @pytest.mark.parametrize("family", ["nominal", "ordinal", "binomial"])
 def test_a_table_of_counts_gives_the_margins_of_its_rows(family):
-    data = panel(120).eval("old = (x + y > 1) * 1").eval("id = id // 3")
+    data = panel(120).eval("old = (x > 0) * 1").eval("id = id // 3")
     data["band"] = data.band.clip(upper=1 if family == "binomial" else 2)
     counts = data.groupby(["id", "arm", "old", "band"]).size().rename("n").reset_index()
     rows = geejax.gee("band ~ arm + old", data, groups="id", family=family)
@@ -61,3 +62,29 @@ def test_a_marginal_mean_has_the_limits_of_a_prediction(formula, family):
     means, predicted = fit.marginal_means("arm"), fit.predict({"arm": [0, 1]}, interval=True)
     for end in ("conf_low", "conf_high"):
         close(means[end], np.ravel(predicted[end]))
+
+
+def test_requests_that_have_no_answer_say_why():
+    fit = geejax.gee("y ~ arm * t", panel(), groups="id")
+    with pytest.raises(geejax.GeeError, match="of one variable"):
+        fit.contrast(["arm", "t"])
+    for hypothesis in ("arm >= 0.2", "arm<0", "arm != 0"):
+        with pytest.raises(geejax.GeeError, match="two-sided"):
+            fit.wald(hypothesis)
+
+
+def test_a_table_of_models_keeps_a_nominal_level_apart_from_the_covariates():
+    import maketables
+
+    data = panel(visits=2).assign(home=lambda d: np.array(["none", "own", "rent"])[d.band])
+    fit = geejax.gee("home ~ arm + C(t)", data, groups="id", family="nominal")
+    labels = [label for *_, label in maketables.ETable([fit]).df.index]
+    assert {"own ~ arm", "rent ~ arm", "rent ~ C(t)=1"} <= set(labels)
+
+
+def test_with_few_clusters_md_is_advised_unless_one_has_leverage_1():
+    data = panel(4, 6)
+    with pytest.warns(GeeWarning, match='single terms with cov="md"'):
+        geejax.gee("y ~ C(t)", data, groups="id")
+    with pytest.warns(GeeWarning, match='Only cov="model"'):
+        geejax.gee("y ~ C(id) + t", data, groups="id")

@@ -146,6 +146,11 @@ class Margins(Predictor):
 
     def contrast(self, variable: str, kind: str, values: ArrayLike | None, at: At) -> pd.DataFrame:
         onto = choose("kind", kind, CONTRASTS)
+        if not isinstance(variable, str):
+            raise GeeError(
+                f"A contrast is of one variable, not {variable!r}. For its contrasts at each value "
+                "of another, use at=."
+            )
         reference, *others = (row[variable] for row in self._grid({variable: values}))
         if not others:
             raise GeeError(f"A contrast needs at least two values of {variable!r}.")
