@@ -56,7 +56,7 @@ def read(
 
     family, outcome = _outcome(options.model.family, response, rows, table)
     options = options.with_family(family)
-    mean, x = _built(with_cuts(family, mean), rows)
+    mean, x = Terms.without_empty(*_built(with_cuts(family, mean), rows))
     offset, offset_design = (None, None) if offset is None else _built(offset, rows)
     offset_parts = roles.offset_parts(rows.roles, offset_design, frame.index)
     roles.warn_if_repeated(offset_parts)

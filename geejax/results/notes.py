@@ -207,6 +207,8 @@ def remarks(solved: Solved, sample: Sample, estimator: Estimator) -> Iterator[st
             "coefficient is an effect at the others' reference levels, or at 0. anova() and "
             "marginal_effects() average over them."
         )
+    if empty := sample.terms.empty:
+        yield f"No row has {listing(empty)}, which was left out: its effect is taken as 0."
     if sample.time_unit:
         yield f"The time unit of the correlation is {sample.time_unit}."
     if not all(0 <= rate <= 1 for rate in intraclass.decay_rates(solved)):

@@ -76,6 +76,7 @@ def _in_call(masked: str, at: int) -> bool:
 def _from_r(text: str) -> str:
     """R's spellings as Python's. In a call, Python would take ^ for an exclusive or."""
     text = _replaced(r"\bas\.factor\(", "factor(", _replaced(r"\^", "**", text))
+    text = _replaced(r"\bBoundary\.knots\b", "Boundary_knots", text)
     masked = _masked(text)
     for match in reversed(list(re.finditer("%in%", masked))):
         if _in_call(masked, match.start()):

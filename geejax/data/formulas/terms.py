@@ -36,6 +36,12 @@ class TermColumns(NamedTuple):
             names = [(*first, name) for name in self.codings[atom].names for first in names]
         return [":".join(parts) or "Intercept" for parts in names]
 
+    @property
+    def is_within_levels(self) -> bool:
+        """Whether it is a product that has a column for every level of some factor."""
+        matrices = [coding.matrix for coding in self.codings.values() if coding.matrix is not None]
+        return len(self.codings) > 1 and any(len(m) == m.shape[1] for m in matrices)
+
     def columns(self, readings: Mapping[Atom, np.ndarray]) -> np.ndarray | float:
         parts = [coding.columns(readings[atom]) for atom, coding in self.codings.items()]
         product = parts[0] if parts else 1.0
@@ -76,6 +82,7 @@ class Terms:
     factors: Mapping[Atom, Factor] = field(default_factory=dict)
     blocks: Sequence[TermColumns] = ()
     dtypes: Mapping[str, object] = field(default_factory=dict)
+    empty: tuple[str, ...] = ()  # the columns that were left out, as no row of the fit had them
 
     @property
     def is_constant(self) -> bool:
@@ -87,7 +94,7 @@ class Terms:
 
     @cached_property
     def _names(self) -> list[list[str]]:
-        return [block.names for block in self.blocks]
+        return [[name for name in b.names if name not in self.empty] for b in self.blocks]
 
     @property
     def slices(self) -> dict[str, list[int]]:
@@ -164,7 +171,27 @@ class Terms:
     def rebuild(self, frame: pd.DataFrame) -> np.ndarray:
         """The design of other rows, read as those of the fit were. An undefined row has NaN."""
         with explained(self.text):
-            return self._design(self.readings(frame), len(frame))
+            whole = replace(self, empty=()) if self.empty else self
+            design = whole._design(self.readings(frame), len(frame))
+        if not self.empty:
+            return design
+        left_out = np.isin(whole.names, self.empty)
+        if (needed := left_out & (np.abs(design) > 0).any(0)).any():
+            warn(
+                f"No row of the fit had {listing(np.array(whole.names)[needed])}, so that effect "
+                "was taken as 0 in the rows that have it now."
+            )
+        return design[:, ~left_out]
+
+    def without_empty(self, design: np.ndarray) -> tuple["Terms", np.ndarray]:
+        """Less the effects within a level that no row has, as of treatment at the baseline."""
+        nested = [block for block in self.blocks if block.is_within_levels]
+        if not nested:
+            return self, design
+        is_nested = np.isin(self.names, [name for block in nested for name in block.names])
+        is_empty = is_nested & ~design.any(0)
+        empty = tuple(np.array(self.names)[is_empty].tolist())
+        return (replace(self, empty=empty), design[:, ~is_empty]) if empty else (self, design)
 
     def readings(self, frame: pd.DataFrame, variable: str | None = None) -> dict[Atom, np.ndarray]:
         """The values of the atoms, or of those that depend on a variable."""
@@ -300,7 +327,7 @@ def undefined_rows(parts: Iterable[Terms | None], frame: pd.DataFrame) -> np.nda
     return missing
 
 
-def outcome_column(terms: Terms, frame: pd.DataFrame, has_levels: bool) -> pd.Series:
+def outcome_column(terms: Terms, frame: pd.DataFrame, has_levels: bool = False) -> pd.Series:
     """The outcome as it is stored, or the value of its expression.
 
     A factor of more than two levels is a categorical, if the family `has_levels`.

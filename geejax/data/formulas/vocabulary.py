@@ -59,6 +59,12 @@ def _lag(*_: object, **__: object) -> None:
     )
 
 
+def _ends(knots: ArrayLike) -> np.ndarray:
+    if np.shape(knots) != (2,):
+        raise GeeError("Boundary.knots must be two numbers, as in c(0, 10).")
+    return np.sort(np.asarray(knots, float))
+
+
 def _basis(name: str) -> Callable[..., Any]:
     """One of formulaic's bases, with its width checked before it is made."""
 
@@ -66,6 +72,9 @@ def _basis(name: str) -> Callable[..., Any]:
         for size in (*args, options.get("df"), options.get("degree")):
             if isinstance(size, int | np.integer) and size > limits.MEAN_COLUMNS:
                 whole(f"The size of {name}()", size, 0, limits.MEAN_COLUMNS)
+        if "Boundary_knots" in options:
+            low, high = _ends(options.pop("Boundary_knots"))
+            options |= {"lower_bound": low, "upper_bound": high, "extrapolation": "extend"}
         columns = TRANSFORMS[name](x, *args, _state=_state, **options)
         if "cyclic" in _state and _state["constraints"] is None:  # these columns sum to 1
             return FactorValues(columns, spans_intercept=True)
@@ -75,15 +84,26 @@ def _basis(name: str) -> Callable[..., Any]:
 
 
 @stateful_transform
-def _ns(x: ArrayLike, df: int = 1, knots: ArrayLike | None = None, *, _state: State) -> Any:
+def _ns(
+    x: ArrayLike,
+    df: int = 1,
+    knots: ArrayLike | None = None,
+    *,
+    Boundary_knots: ArrayLike | None = None,
+    _state: State,
+) -> Any:
     """A natural spline with the knots, and so the fitted values, of R's ns()."""
     from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
     values = np.asarray(x, float)
     if not _state:
+        low, high = (
+            (values.min(), values.max()) if Boundary_knots is None else _ends(Boundary_knots)
+        )
         shares = np.linspace(0, 1, whole("df", df, 1, limits.MEAN_COLUMNS) + 1)[1:-1]
-        inner = np.quantile(values, shares) if knots is None else knots
-        _state["knots"] = np.unique(np.append(inner, [values.min(), values.max()]))
+        within = values[~((values < low) | (values > high))]
+        inner = np.quantile(within, shares) if knots is None else knots
+        _state["knots"] = np.unique(np.append(inner, [low, high]))
     all_knots = _state["knots"]
     spline = CubicSpline(all_knots, np.eye(len(all_knots))[:, 1:], bc_type="natural")
     inside = values.clip(all_knots[0], all_knots[-1])  # it goes on as a line

@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, compress
 from types import ModuleType
 from typing import NamedTuple
 
@@ -187,17 +187,20 @@ def of_formula(
                 codings[atom][:, span] = 1 if coding.matrix is None else coding.matrix[:, chosen]
         fixed[used, span] = block._replace(codings=neutral).columns(ones)
         owners += [list(block.codings)] * len(block.names)
+    shown = built.without_empty(fixed)[0]
+    kept = np.isin(built.names, shown.names)
+    owners = list(compress(owners, kept))
     categorical = {
-        j: (np.array(levels, float), codings[atom])
+        j: (np.array(levels, float), codings[atom][:, kept])
         for j, atom in enumerate(atoms)
         if (levels := built.factors[atom].levels) is not None
     }
     indices = tuple(tuple(atoms.index(a) for a in column if a in atoms) for column in owners)
     return Regressors(
         spec=ColumnSpec(tuple(atom.code for atom in atoms), indices),
-        arrays=ColumnArrays(fixed, categorical),
-        names=built.names,
-        terms=built.slices,
+        arrays=ColumnArrays(fixed[:, kept], categorical),
+        names=shown.names,
+        terms=shown.slices,
         reads=[sorted(n for a in column for n in built.factors[a].reads) for column in owners],
         plain=[all(atom.kind == "name" for atom in column) for column in owners],
     )
