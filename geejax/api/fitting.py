@@ -206,8 +206,9 @@ def fit_batch(
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
     raw = from_arrays.read(options, y, X, mask)
     options, coded, kept = from_arrays.coded(options, raw)
-    packer, coded = from_arrays.bind(options, coded, y.shape, columns)
+    packer, bound = from_arrays.bind(options, coded, y.shape, columns)
     coded = from_arrays.with_dropout(options, coded, y.shape, columns, names)
+    coded = coded._replace(mask=bound.mask)
     packer = packer.sharing(coded)
     parameters = _parameter_names(packer, raw, names, kept)
     positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]

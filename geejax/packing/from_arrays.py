@@ -4,11 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from geejax.data.frames import Table
-from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 from geejax.options.record import Options
 from geejax.packing import planned_visits
@@ -93,15 +91,16 @@ def with_dropout(
         return columns
     if not isinstance(options.dropout, str):
         return columns._replace(dropout=flat("dropout", options.dropout, shape, is_design=True))
-    cluster, position = np.indices(shape[1:])
-    time = position + 1 if options.time is None else options.time
+    time = np.arange(shape[2]) + 1 if options.time is None else options.time
     table = {}
     if names is not None and len(columns.x) == 1:
         table = dict(zip(names, np.asarray(columns.x[0]).T, strict=False))
     for name, values in {"time": time, "t": time, **(named or {})}.items():
         table[name] = np.broadcast_to(np.asarray(values), shape[1:]).ravel()
-    schedule = Schedule(cluster.ravel(), pd.RangeIndex(shape[1]), None)
-    return planned_visits.of_arrays(options, Table(table), schedule, columns)
+    present, used = columns.present(), np.ones(shape[1:], bool)
+    if present is not None and library(present) is np:
+        used = present.any(0).reshape(shape[1:])
+    return planned_visits.of_arrays(options, Table(table), used, columns)
 
 
 def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:

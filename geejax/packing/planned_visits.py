@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from geejax.data.dropout_formula import DropoutFormula, previous_rows, require_monotone
+from geejax.data.dropout_formula import DropoutFormula, RowMask, previous_rows, require_monotone
 from geejax.data.frames import Table
-from geejax.data.schedule import Schedule
 from geejax.errors import GeeError
 from geejax.families.rows import Outcome
 from geejax.options.record import Options
 from geejax.packing.columns import Columns
 from geejax.packing.selection import UsedRows
 from geejax.runtime.runner import shared
+from geejax.tensors.blocks import Values, library
 
 
 class AtRisk(NamedTuple):
@@ -79,14 +79,39 @@ def of_table(
     )
 
 
-def of_arrays(options: Options, table: Table, schedule: Schedule, columns: Columns) -> Columns:
-    """The columns with a dropout design for many outcomes, each of which lag(y) stands for."""
+def of_arrays(options: Options, table: Table, used: RowMask, columns: Columns) -> Columns:
+    """The columns with a dropout design for many outcomes, each of which lag(y) stands for.
+
+    `used` is shaped (clusters, size), and marks the visits that some replicate plans.
+    """
     formula = DropoutFormula.parse(str(options.dropout), table.names, {})
-    previous = previous_rows(schedule)
+    planned, previous = np.flatnonzero(used), np.full(used.size, -1)
+    follows = np.diff(planned // used.shape[1]) == 0
+    previous[planned[1:][follows]] = planned[:-1][follows]
     frame = formula.frame(table, pd.RangeIndex(len(table)), previous)
     rows = (previous >= 0) & frame.notna().all(axis=1).to_numpy()
     if not rows.any():
         raise GeeError("No cluster has a second visit with all that the dropout formula reads.")
     terms = formula.linear_terms(frame[rows], _is_proportion(options) and options.weights is None)
     constant, slope = shared(formula.linear_design(terms, frame, rows))
+    lags = [name for name, column in formula.lags.items() if column is not None]
+    if lags and (present := columns.present()) is not None:
+        constant = _unless_skipped(constant, present, previous, used.shape, lags[0])
     return columns._replace(dropout=constant, dropout_slope=slope)
+
+
+def _unless_skipped(
+    design: Values, present: Values, previous: np.ndarray, shape: tuple[int, ...], lag: str
+) -> Values:
+    """The design, if no replicate skips the visit that a lag reads. Under a trace, NaN there."""
+    xp = library(present)
+    is_later = present.reshape(-1, *shape).cumsum(2).reshape(present.shape) > 1
+    skipped = present & is_later & ~present[:, previous]
+    if xp is not np:
+        return xp.where(skipped[..., None], np.nan, design)
+    if skipped.any():
+        raise GeeError(
+            f"The dropout formula reads {lag}, but the visit before is not the same in every "
+            "replicate. Pass dropout as a design array."
+        )
+    return design

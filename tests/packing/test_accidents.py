@@ -1,9 +1,10 @@
 """No meaning is taken in silence from an accident of spelling, of order or of export."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, quick_jit
 from samples.panels import panel
 
 import geejax
@@ -92,3 +93,23 @@ def test_a_covariate_of_the_first_visit_alone_is_named(corr):
     data = panel().assign(smoker=lambda d: d.arm.where(d.t == 0))
     with pytest.warns(GeeWarning, match="one row left, since smoker is blank"):
         geejax.gee("y ~ smoker", data, groups="id", corr=corr)
+
+
+def test_a_lag_in_arrays_skips_the_visits_that_were_not_planned():
+    data = panel()
+    planned = (data.t != 1) | (data.id % 2 == 0)
+    options = {"dropout": "~ lag(x) + center(x)", "tol": 1e-10}
+    wanted = geejax.gee("left ~ t", data[planned], groups="id", time="t", **options).coef
+    y, t, mask = (np.reshape(a.to_numpy(), (40, 4)) for a in (data.left, data.t, planned))
+    design = np.stack([1.0 + 0 * t, t], -1)
+    options["columns"] = {"x": data.x.where(planned, 99).to_numpy().reshape(40, 4)}
+    close(geejax.fit_batch(y[None], design, mask, **options).coef[0], wanted)
+    with pytest.raises(geejax.GeeError, match=r"reads lag\(x\), but the visit before"):
+        geejax.fit_batch(np.stack([y, y]), design, np.stack([mask, mask | True]), **options)
+
+    def traced(mask):
+        return geejax.fit_arrays(y, design, mask, **options)
+
+    with jax.enable_x64():
+        close(quick_jit(lambda: traced(mask).coef)(), wanted)
+        assert not quick_jit(traced)(mask).converged
