@@ -15,7 +15,7 @@ from geejax.equations.dispersion import Dispersion
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged
 from geejax.errors import GeeError, listing
-from geejax.inference import corrections, criteria, degrees
+from geejax.inference import corrections, covariances, criteria, degrees
 from geejax.inference.covariances import ESTIMATORS, Estimator, Request
 from geejax.inference.hypotheses import span
 from geejax.inference.pieces import Pieces
@@ -226,8 +226,9 @@ class Solved:
         refitted = [self.refits(e.refits) if e.refits else None for e in estimators]
         visits, weight = self.n_times(estimators), self.weight(requests)
         rows = any(estimator.reads_rows for estimator in estimators)
-        matrices = self.evaluate(
-            requests, visits=visits, refitted=refitted, weight=weight, reads_rows=rows
+        functions = [*requests, covariances.rounding]
+        *matrices, self._cache[covariances.rounding] = self.evaluate(
+            functions, visits=visits, refitted=[*refitted, None], weight=weight, reads_rows=rows
         )
         self._cache.update(zip(requests, matrices, strict=True))
 
@@ -235,6 +236,12 @@ class Solved:
         span = self.part(part)
         joint = part != "mean" or Request(estimator, True) in self._cache
         return self.covariances([Request(estimator, joint)])[0][:, span, span]
+
+    def vanishing(self, estimator: Estimator) -> np.ndarray:
+        """For each replicate and coefficient, whether its variance is zero but for rounding."""
+        variance = self.covariance(estimator).diagonal(0, 1, 2)
+        least = self._cache[covariances.rounding].diagonal(0, 1, 2)
+        return (variance < 100 * least) & self.converged[:, None] & estimator.built_in
 
     def refits(self, scheme: Resampling) -> Refits:
         if scheme not in self._cache:

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.equations.model import Model
@@ -286,9 +287,16 @@ def resolve_all(covs: Cov | Sequence[Cov]) -> list[Estimator]:
     return [replace(estimator, name=name) for name, estimator in by_name.items()]
 
 
+def rounding(pieces: Pieces) -> Float[Array, "p p"]:
+    return pieces.whitened.rounding
+
+
 @dataclass(frozen=True)
 class Request:
-    """One covariance matrix: of β, or jointly of all parameters."""
+    """One covariance matrix: of β, or jointly of all parameters.
+
+    A built-in one is never below rounding error, so that 0 ÷ 0 cannot reject a hypothesis.
+    """
 
     estimator: Estimator
     joint: bool = False
@@ -302,4 +310,6 @@ class Request:
                 f"The estimator {self.estimator.name!r} returned shape {matrix.shape}, but "
                 f"({size}, {size}) is needed{' to cover all parameters' if self.joint else ''}."
             )
-        return matrix[:size, :size]
+        if not self.estimator.built_in:
+            return matrix[:size, :size]
+        return matrix[:size, :size] + lax.pad(rounding(pieces), 0.0, [(0, size - pieces.p, 0)] * 2)

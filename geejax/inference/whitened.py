@@ -28,6 +28,7 @@ OfTile = Callable[["WhitenedClusters"], Result]
 
 FULL_LEVERAGE = 1e-9  # 1 − leverage below this is taken as 0
 FAY_GRAUBARD_BOUND = 0.75
+ROUNDING = 1e-15  # of a coefficient's variance under the working model
 
 
 def products(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j K"]:
@@ -202,6 +203,17 @@ class WhitenedFit:
     def coroot(self) -> Float[Array, "p p"]:
         """The inverse of `root`."""
         return self.whitener @ self.information @ self.data.cobasis
+
+    @property
+    def rounding(self) -> Float[Array, "p p"]:
+        """A covariance of β below which all is rounding error, as when every score cancels."""
+
+        def make() -> Array:
+            scale = self.model.average_scale(self.data, self.theta)
+            mean_square = self.point.squares / (scale * self.data.n_rows)
+            return ROUNDING * mean_square * self.root @ self.root.T
+
+        return self.cached("rounding", make)
 
     @cached_property
     def meat(self) -> Float[Array, "p p"] | None:

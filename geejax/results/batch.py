@@ -52,6 +52,11 @@ class BatchFit:
                 f"{undefined.sum():,} of {len(self):,} fits: a cluster has leverage 1, or a "
                 'matrix is singular or indefinite. Try cov="mbn", "fg" or "model".'
             )
+        if zero := (self._solved.vanishing(estimator).any(1) & ~undefined).sum():
+            warn(
+                f"In {zero:,} of {len(self):,} fits a {estimator.name} standard error is zero but "
+                "for rounding, since the clusters agree exactly. Its test means nothing."
+            )
         return estimator
 
     @property

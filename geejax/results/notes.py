@@ -82,13 +82,17 @@ def _count_poisson(solved: Solved) -> int:
     return 0 if dispersion is None else int((dispersion[solved.converged] == 0).sum())
 
 
+def _design_doubts(solved: Solved, sample: Sample) -> list[str]:
+    lone = leverage.lone_labels(solved.problem.data, sample)
+    return list(leverage.design_doubts(int(solved.n_clusters[0]), solved.p, lone))
+
+
 def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
     """The warnings of one fit to a table."""
     yield from _status_doubts(solved, sample.names.mean)
     if solved.converged[0]:
         yield from sparsity.fit_doubts(solved.model.family, sample)
-    lone = leverage.lone_labels(solved.problem.data, sample)
-    yield from leverage.design_doubts(int(solved.n_clusters[0]), solved.p, lone)
+    yield from _design_doubts(solved, sample)
     yield from intraclass.doubts(solved)
     if _count_poisson(solved):
         yield (
@@ -172,6 +176,12 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
         lone = leverage.lone_labels(solved.problem.data, sample)
         cause = f"cluster {listing(lone)} has leverage 1" if lone else "a matrix in it is singular"
         return f'The {name} covariance is undefined: {cause}. Try cov="mbn", "fg" or "model".'
+    if (zero := solved.vanishing(estimator)[0]).any() and not _design_doubts(solved, sample):
+        return (
+            f"The {name} standard error of {listing(np.array(sample.names.mean)[zero])} is zero "
+            "but for rounding: the clusters agree exactly, and show no variation. Its test and "
+            'interval mean nothing. Use cov="mbn" or "model".'
+        )
     spread = np.sqrt(np.abs(np.diag(matrix))).clip(min=1e-150)
     if np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] < -1e-8:
         cause = ", as can happen when times are pooled over different clusters" * estimator.by_time
