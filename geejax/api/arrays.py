@@ -18,6 +18,7 @@ from geejax.equations.working import Point
 from geejax.errors import GeeError, no_extra
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
+from geejax.inference import diagnostics
 from geejax.inference.covariances import Cov, Request
 from geejax.inference.hypotheses import span
 from geejax.inference.pieces import Pieces
@@ -73,9 +74,11 @@ def _fit(
 
     root = lax.custom_root(moved, model.flatten(solution.theta), lambda _, flat: flat, tangent)
     theta, spoiled = model.unflatten(root, point.theta), jnp.where(converged, 1.0, jnp.nan)
+    pieces = Pieces(WhitenedFit(model, point.data, theta, visits))
     estimates = model.estimates(data.basis, theta) * spoiled
+    estimates = jnp.where(diagnostics.undetermined(pieces), jnp.nan, estimates)
     coef, scale, corr = (estimates[span(model.sizes(theta), part)] for part in PARTS)
-    vcov = request(Pieces(WhitenedFit(model, point.data, theta, visits))) * spoiled
+    vcov = request(pieces) * spoiled
     return ArrayFit(coef, scale, corr, vcov, converged, solution.n_iter)
 
 

@@ -184,6 +184,11 @@ class PairCorrelation(Equation):
         indefinite = ~jnp.isfinite(progress.score).all() & ~progress.warming_up
         return [(indefinite, Status.BAD_CORRELATION)]
 
+    def is_undetermined(self, point: Point) -> Array:
+        if not point.model.structure.size or self.solved_first:
+            return super().is_undetermined(point)
+        return jnp.diag(self._total_at(point)(point.theta["corr"])[1]) == 0
+
     def heading(self, model: WorkingModel) -> str:
         link = model.structure.link.name
         return "correlation" + f" ({link})" * (link != "identity")

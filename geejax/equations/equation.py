@@ -138,6 +138,10 @@ class Equation:
         """What is wrong with a fit that has ended, even at a root."""
         return []
 
+    def is_undetermined(self, point: Point) -> Bool[Array, " d"]:
+        """The parameters of which the data say nothing, so that they stayed at their start."""
+        return jnp.zeros(len(point.theta[self.name]), bool)
+
     # For a summary
 
     def heading(self, model: WorkingModel) -> str:

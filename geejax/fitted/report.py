@@ -86,7 +86,8 @@ class Report:
 
     def errors(self, cov: Cov | None, part: str = "mean") -> np.ndarray:
         matrix = self.solved.covariance(self.estimator(cov), part)
-        return significance.root(np.diagonal(matrix, axis1=1, axis2=2))
+        errors = significance.root(np.diagonal(matrix, axis1=1, axis2=2))
+        return np.where(self.solved.undetermined(part), np.nan, errors)
 
     def degrees(self, contrasts: np.ndarray, cov: Cov | None, df: Df | None) -> np.ndarray:
         return self.solved.degrees(self.estimator(cov), self.reference(df), contrasts)
@@ -97,8 +98,7 @@ class Report:
     def table(
         self, cov: Cov | None, df: Df | None, part: str, level: float
     ) -> dict[str, np.ndarray]:
-        estimate = self.solved.estimates[:, self.solved.part(part)]
-        error = self.errors(cov, part)
+        estimate, error = self.solved.reported(part), self.errors(cov, part)
         return significance.columns(estimate, error, self.part_degrees(part, cov, df), level)
 
     def covering(self, contrasts: np.ndarray, cov: Cov | None) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +143,10 @@ class Report:
     ) -> Test:
         rows, values, _ = self.hypothesis(hypothesis, part)
         with np.errstate(all="ignore"):
-            return self._test(self.solved.estimates @ rows.T - values, rows, cov, df)
+            distance = self.solved.estimates @ rows.T - values
+            if rows[:, self.solved.p :].any():
+                distance[self.solved.undetermined("all") @ (rows.T != 0)] = np.nan
+            return self._test(distance, rows, cov, df)
 
     @np.errstate(all="ignore")  # a replicate that failed may hold any number
     def score(self, hypothesis: Statement, cov: Cov | None, df: Df | None) -> Test:

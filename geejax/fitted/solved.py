@@ -15,7 +15,7 @@ from geejax.equations.dispersion import Dispersion
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged
 from geejax.errors import GeeError, listing
-from geejax.inference import corrections, covariances, criteria, degrees
+from geejax.inference import corrections, covariances, criteria, degrees, diagnostics
 from geejax.inference.covariances import ESTIMATORS, Estimator, Request
 from geejax.inference.hypotheses import span
 from geejax.inference.pieces import Pieces
@@ -111,6 +111,27 @@ class Solved:
     def estimates(self) -> np.ndarray:
         """Each replicate's estimates of all parts."""
         return self.model.estimates(np.asarray(self.problem.data.basis), self.solution.theta)
+
+    def undetermined(self, part: str) -> np.ndarray:
+        """For each replicate and estimate, whether the data say nothing of it.
+
+        A correlation without pairs is refused beforehand if all replicates plan the same rows.
+        Otherwise it stays at its start, which is mostly 0.
+        """
+        span, blocks = self.part(part), self.problem.data.blocks
+        masks = jax.tree.leaves([(block.layout.mask, block.weight) for block in blocks])
+        alpha = self.solution.theta["corr"][self.converged]
+        is_suspect = self.model.weights or any(len(m) > 1 for m in masks) or not alpha.all()
+        if not (span.stop > self.part("corr").start and alpha.size and is_suspect):
+            return np.zeros(self.estimates[:, span].shape, bool)
+        if diagnostics.undetermined not in self._cache:
+            flags = self.evaluate([diagnostics.undetermined], reads_rows=False)[0]
+            self._cache[diagnostics.undetermined] = flags & self.converged[:, None]
+        return self._cache[diagnostics.undetermined][:, span]
+
+    def reported(self, part: str) -> np.ndarray:
+        """Each replicate's estimates of a part, with NaN for those that are `undetermined`."""
+        return np.where(self.undetermined(part), np.nan, self.estimates[:, self.part(part)])
 
     @property
     def negative_binomial_theta(self) -> np.ndarray:

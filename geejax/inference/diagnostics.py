@@ -1,12 +1,18 @@
 """Leverage and one-step deletion diagnostics, after Preisser and Qaqish (1996)."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from geejax.correlation.structure import positive
 from geejax.inference import corrections, pooled
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import FULL_LEVERAGE, WhitenedClusters
+
+
+def undetermined(pieces: Pieces) -> Bool[Array, " d"]:
+    """The estimates that are only starting values, such as a correlation that has no pairs."""
+    fit = pieces.whitened
+    return jnp.concatenate([equation.is_undetermined(fit.point) for equation in fit.model.reported])
 
 
 def by_cluster(pieces: Pieces) -> tuple[Array, Array, Array]:

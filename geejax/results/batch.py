@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geejax.equations.status import LABELS
-from geejax.errors import GeeError, warn
+from geejax.errors import GeeError, listing, warn
 from geejax.fitted.report import Report
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
@@ -35,27 +35,42 @@ class BatchFit:
         return np.where(self.converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
     def _estimates(self, part: str) -> np.ndarray:
-        return self._masked(self._solved.estimates[:, self._solved.part(part)])
+        self._warn_if_undetermined(part)
+        return self._masked(self._solved.reported(part))
 
-    def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
-        """The estimator, after a warning if it is doubtful in some replicates."""
+    def _warn_if_undetermined(self, part: str) -> None:
+        if (lacking := self._solved.undetermined(part)).any():
+            names = np.array(self._report.names.of(part))[lacking.any(0)]
+            warn(
+                f"In {lacking.any(1).sum():,} of {len(self):,} fits no pair of rows informs "
+                f"{listing(names)}, which cannot be estimated there, and is NaN."
+            )
+
+    def _checked(self, cov: Cov | None, part: str = "mean", tested: ArrayLike = True) -> Estimator:
+        """The estimator, after a warning if it is doubtful for those coefficients in some fits."""
         estimator = self._report.estimator(cov)
         if estimator.refits and (failed := self._solved.refits(estimator.refits).failed).any():
             warn(
                 f"{failed.sum():,} refits for {estimator.name} failed, in {failed.any(1).sum():,} "
                 "replicates, which use their other refits. See failed_refits()."
             )
-        undefined = np.isnan(self._report.errors(estimator, part)).any(1) & self.converged
+        self._warn_if_undetermined(part)
+        errors, lacking = self._report.errors(estimator, part), self._solved.undetermined(part)
+        undefined = (np.isnan(errors) & ~lacking).any(1) & self.converged
         if undefined.any():
             warn(
                 f"The {estimator.name} standard errors are undefined, and NaN, in "
                 f"{undefined.sum():,} of {len(self):,} fits: a cluster has leverage 1, or a "
                 'matrix is singular or indefinite. Try cov="mbn", "fg" or "model".'
             )
-        if zero := (self._solved.vanishing(estimator).any(1) & ~undefined).sum():
+        if (
+            zero := self._solved.vanishing(estimator) & np.asarray(tested) & ~undefined[:, None]
+        ).any():
+            names = listing(np.array(self._report.names.mean)[zero.any(0)])
             warn(
-                f"In {zero:,} of {len(self):,} fits a {estimator.name} standard error is zero but "
-                "for rounding, since the clusters agree exactly. Its test means nothing."
+                f"In {zero.any(1).sum():,} of {len(self):,} fits the {estimator.name} standard "
+                f"error of {names} is zero but for rounding, since the clusters agree exactly. "
+                "Its test means nothing."
             )
         return estimator
 
@@ -132,7 +147,8 @@ class BatchFit:
         part: str = "mean",
     ) -> Test:
         """A Wald test in each replicate. Without `names`, the coefficients are x0, x1, ..."""
-        test = self._report.wald(hypothesis, self._checked(cov), df, part)
+        tested = self._report.hypothesis(hypothesis, part).matrix[:, : self._solved.p].any(0)
+        test = self._report.wald(hypothesis, self._checked(cov, tested=tested), df, part)
         return Test(self._masked(test.statistic), test.df_num, test.df_den)
 
     def score_test(

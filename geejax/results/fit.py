@@ -56,7 +56,7 @@ class Fit(Inspection):
         return pd.Series(values, terms, name=name, copy=True)
 
     def _estimates(self, part: str) -> pd.Series:
-        return self._named(self._solved.estimates[0, self._solved.part(part)], part, "estimate")
+        return self._named(self._solved.reported(part)[0], part, "estimate")
 
     def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
         return notes.checked(self._report, self._sample, cov, part)

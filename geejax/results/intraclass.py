@@ -10,7 +10,6 @@ from geejax.correlation.aggregated import Aggregated
 from geejax.correlation.cells import CellStructure
 from geejax.correlation.decay import Decay
 from geejax.correlation.exchangeable import Exchangeable
-from geejax.correlation.nested import Nested
 from geejax.correlation.structure import Structure
 from geejax.equations.liang_zeger import MomentCorrelation
 from geejax.equations.maee import MatrixAdjustment
@@ -56,19 +55,10 @@ def table(report: Report, estimator: Estimator, df: Df, level: float) -> pd.Data
     errors, dfs = report.errors(estimator, "corr"), report.part_degrees("corr", estimator, df)
     is_rate = np.array([False, True] if isinstance(_of_people(solved.model), Decay) else [False])
     columns = intraclass.columns(iccs, errors, dfs, solved.n_clusters, is_rate, level)
+    unknown = solved.undetermined("corr")
+    columns |= {name: np.where(unknown, np.nan, columns[name]) for name in columns if name != "df"}
     terms = pd.Series(report.names.of("corr") * solved.problem.count, dtype=str)
     return pd.DataFrame({"term": terms, **{name: np.ravel(columns[name]) for name in columns}})
-
-
-def _has_no_innermost_pairs(solved: Solved) -> bool:
-    """The innermost correlation of totals stays at its start of 0 if no two people share it."""
-    structure = solved.model.structure
-    if not (isinstance(structure, Aggregated) and isinstance(structure.of_people, Nested)):
-        return False
-    if any(np.any(np.asarray(block.layout.people) > 1) for block in solved.problem.data.blocks):
-        return False
-    innermost = solved.solution.theta["corr"][solved.converged, -1]
-    return len(innermost) > 0 and not innermost.any()
 
 
 def decay_rates(solved: Solved) -> np.ndarray:
@@ -79,13 +69,7 @@ def decay_rates(solved: Solved) -> np.ndarray:
 
 
 def doubts(solved: Solved, noun: str | None = None) -> Iterator[str]:
-    """Warnings of ICCs that the data cannot give. `noun` says what a batch holds fits of."""
-    if _has_no_innermost_pairs(solved):
-        yield (
-            "No two people share the innermost subgroup of nested(), as when each period has one "
-            "person. That correlation cannot be estimated, and its 0 means nothing; the other "
-            'results hold. Leave that level out, or use corr="exchangeable".'
-        )
+    """The warning of a rate of decay that the data cannot give. `noun` names a batch's fits."""
     if not isinstance(structure := _of_people(solved.model), Decay):
         return
     rates = decay_rates(solved)

@@ -94,6 +94,12 @@ def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
         yield from sparsity.fit_doubts(solved.model.family, sample)
     yield from _design_doubts(solved, sample)
     yield from intraclass.doubts(solved)
+    if (lacking := solved.undetermined("corr")[0]).any():
+        yield (
+            f"No two people or visits that were seen share the correlation "
+            f"{listing(np.array(sample.names.of('corr'))[lacking])}, so it cannot be estimated, "
+            "and is NaN. The other results hold. Use a structure without it."
+        )
     if _count_poisson(solved):
         yield (
             "The counts show no overdispersion, so theta is infinite and this is the Poisson fit "

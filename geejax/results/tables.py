@@ -106,7 +106,7 @@ def summary(
             tables["correlation"] = iccs[0]
             remarks += iccs[1]
         else:
-            estimates = solved.estimates[0, solved.part(name)]
+            estimates = solved.reported(name)[0]
             tables[title] = pd.DataFrame({"term": report.names.of(name), "estimate": estimates})
     if exponentiate:
         remarks.append("Estimates and intervals under exp() are exponentiated; std_error is not.")

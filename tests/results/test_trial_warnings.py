@@ -22,16 +22,18 @@ def fit(people):
 
 
 def test_totals_of_one_person_have_no_correlation_within_a_period():
-    with pytest.warns(GeeWarning, match="No two people share"):
+    with pytest.warns(GeeWarning, match="No two people .* share the correlation same period"):
         found = fit(1)
-    assert "No two people share" in found.summary().notes[0]
+    assert "No two people" in found.summary().notes[0]
+    assert list(found.corr_coef.isna()) == [False, True]
     assert fit(5).corr_coef["same period"] > 0
 
 
 def test_a_batch_says_so_too():
     given = {"trials": np.ones((40, 4)), "columns": {"period": PERIOD}}
-    with pytest.warns(GeeWarning, match="No two people share"):
-        geejax.fit_batch(counts(1)[None], np.ones((40, 4, 1)), **given, **TOTALS)
+    batch = geejax.fit_batch(counts(1)[None], np.ones((40, 4, 1)), **given, **TOTALS)
+    with pytest.warns(GeeWarning, match="no pair of rows informs same period"):
+        assert np.isnan(batch.corr_coef).tolist() == [[False, True]]
 
 
 def test_a_batch_counts_the_rates_of_decay_at_their_bound():

@@ -146,6 +146,7 @@ def test_the_memory_of_a_joint_covariance_is_estimated(corr, size, p, cov, monke
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=(2, 50, size)), rng.normal(size=(50, size, p))
     batch = geejax.fit_batch(y, x, rng.random(y.shape) < 0.9, corr=corr, chunk_size=2)
+    assert np.isfinite(batch.corr_coef).all()  # the search for unseen pairs is another kernel
     monkeypatch.setattr(runner, "call", measure)
     with pytest.raises(Measured) as caught:
         batch.vcov(cov, "all")

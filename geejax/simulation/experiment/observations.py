@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from geejax.inference import degrees, wald
+from geejax.inference import degrees, diagnostics, wald
 from geejax.inference.covariances import Estimator, Request
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedFit
@@ -142,6 +142,10 @@ def observe(
     fit = pieces[0].whitened
     estimate = fit.model.estimates(fit.data.basis, fit.theta)
     error, statistic = _statistics(spec, arrays, pieces, estimate)
+    if spec.joint:
+        unknown = diagnostics.undetermined(pieces[0])
+        estimate = jnp.where(unknown, jnp.nan, estimate)
+        error = jnp.where(unknown[None], jnp.nan, error)
     known, span = np.array(spec.covered, int), slice(*spec.span)
     miss = (estimate[known] - arrays.truth)[None]
     squared = jnp.where((miss == 0) & (error[:, known] == 0), 0.0, (miss / error[:, known]) ** 2)
