@@ -17,6 +17,7 @@ from geejax.equations.status import Status
 from geejax.errors import GeeError, no_extra, warn
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
+from geejax.fitted import roots
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Cov, Request
@@ -33,7 +34,7 @@ from geejax.results.fit import Fit
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
-from geejax.solver.driver import Problem
+from geejax.solver.driver import Guess, Problem
 from geejax.tensors.blocks import Data
 
 
@@ -73,17 +74,19 @@ def gee(
     df: Df = "normal",
     tol: float = 1e-8,
     max_iter: int = 100,
+    start: Fit | Mapping[str, ArrayLike | Mapping[str, float]] | None = None,
     **unknown: object,
 ) -> Fit:
     """Fit a marginal model to clustered data. docs/reference.md describes each option.
 
     `data` is a pandas or Polars frame, a PyArrow table or a dict of arrays. `groups` names
     the cluster, and `time` the visit. An option that names a column also takes an array.
+    `start` is an earlier fit, or starting values by part, such as {"corr": [0.1]}.
     Bad input raises `GeeError`; a doubtful fit has its `status` set and warns.
     """
     no_extra(unknown, gee)
     options = Options.among(locals())
-    (fit,) = fit_tables([(options, formula)], Table(data), caller_scope())
+    (fit,) = fit_tables([(options, formula)], Table(data), caller_scope(), start=start)
     if (default := options.estimators[0]).refits or default.by_time:
         fit.vcov()  # warns now if it is doubtful
     return fit
@@ -95,6 +98,7 @@ def fit_tables(
     scope: Mapping[str, object],
     needs: Sequence[str] = (),
     compute: Callable[[Solved], object] | None = None,
+    start: object = None,
 ) -> list[Fit]:
     """A fit for each set of options and formula. They are read in turn, and solved together.
 
@@ -104,7 +108,8 @@ def fit_tables(
         jobs, samples = [], []
         for options, formula in models:
             packer, data, sample = _read_and_pack(options, formula, table, scope, needs)
-            jobs.append(partial(solve, packer, data, sample.names, compute=compute))
+            guess = None if start is None else _guess(start, sample.names, data)
+            jobs.append(partial(solve, packer, data, sample.names, compute=compute, guess=guess))
             samples.append(sample)
         fits = [
             Fit(report, sample, _dropout_fit(report, sample, scope))
@@ -114,6 +119,17 @@ def fit_tables(
         for doubt in fit._doubts:
             warn(doubt)
     return fits
+
+
+def _guess(start: object, names: Names, data: Data) -> Guess:
+    """An earlier fit gives its coefficients, and whichever other parts the model shares with it."""
+    if isinstance(start, Fit):
+        others = {"scale": start.scale_coef, "corr": start.corr_coef.fillna(0)}
+        alike = [part for part in others if list(others[part].index) == names.of(part)]
+        start = {"mean": start.coef} | {part: others[part] for part in alike}
+    if not isinstance(start, Mapping):
+        raise GeeError('start is a fit, or a dict of values by part, such as {"corr": [0.1]}.')
+    return roots.guess(start, names, data)
 
 
 def _read_and_pack(
@@ -145,13 +161,17 @@ def solve(
     names: Names,
     plan: Plan = DEFAULT_PLAN,
     compute: Callable[[Solved], object] | None = None,
+    guess: Guess | None = None,
 ) -> Report:
     """Solve the equations, and then `compute`, or else the options' covariances."""
     options, count, times = packer.options, len(data.blocks[0].y), packer.schedule.pooled_times
     problem = Problem(packer.model, data, times, count, options.tol, options.max_iter, plan)
     usual = partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
     with activity("fitting"):
-        solved = Solved.of(problem, compute or usual)
+        solved = Solved.of(problem, compute or usual, guess)
+    _, status, n_iter, *_ = solved.solution
+    if guess and "corr" in guess and status[0] == Status.SINGULAR and n_iter[0] <= 1:
+        raise GeeError("The correlations in start do not give a positive definite matrix.")
     return Report(solved, names, options.estimators, options.reference)
 
 

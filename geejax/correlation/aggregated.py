@@ -35,6 +35,10 @@ class Aggregated(Structure):
     def shares_corners(self) -> bool:
         return False
 
+    @property
+    def positive_start(self) -> float | None:
+        return self.of_people.positive_start
+
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         assert layout.people is not None
         root = jnp.sqrt(layout.people)

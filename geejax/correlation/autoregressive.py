@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.correlation.binding import Binding, WorkingCorrelation
-from geejax.correlation.structure import Factor, PairTerms, Residuals, Structure, positive
+from geejax.correlation.structure import POSITIVE, Factor, PairTerms, Residuals, Structure, positive
 from geejax.data.schedule import Schedule
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout
@@ -72,6 +72,10 @@ class Autoregressive(Structure):
     size: int = 1
     whole_lags: bool = True
     dense = False
+
+    @property
+    def positive_start(self) -> float:
+        return POSITIVE
 
     def needs_rows_first(self, layout: Layout) -> bool:
         return not _is_short(layout)

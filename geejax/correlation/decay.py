@@ -13,7 +13,7 @@ from jaxtyping import Array
 from geejax.correlation.autoregressive import SMALLEST_POSITIVE, power
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.periods import Cohort, Periods
-from geejax.correlation.structure import PairTerms, Residuals
+from geejax.correlation.structure import POSITIVE, PairTerms, Residuals
 from geejax.correlation.subgroups import ByPeriod, in_sorted_rows
 from geejax.data.clock import Clock
 from geejax.data.schedule import Schedule
@@ -32,6 +32,10 @@ class Decay(Periods):
     size: int = 2
     whole_lags: bool = True
     gap: float = 1.0
+
+    @property
+    def positive_start(self) -> float:
+        return POSITIVE
 
     def _decayed(self, alpha: Array, lag: Array) -> Array:
         steps = jnp.where(lag > 0, lag, 1)

@@ -35,6 +35,10 @@ class OddsRatios(Structure):
 
     reads_means = True
 
+    @property
+    def positive_start(self) -> float | None:
+        return self.pattern.positive_start and 1.0
+
     def log_odds(self, alpha: Array, layout: Layout, n: int) -> Float[Array, "n n #K"]:
         return self.pattern.correlations(alpha, layout, n)
 

@@ -20,6 +20,7 @@ from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout, Runs, Values
 
 SINGULAR = 1e-8  # a correlation matrix with a pivot this small counts as indefinite
+POSITIVE = 0.3  # a correlation from which to seek a second root
 FEW_PATTERNS = 4  # up to here, applying every pattern to every cluster beats a gather
 
 LinearMap = Callable[[Float[Array, "m n K"]], Float[Array, "m n K"]]
@@ -172,6 +173,11 @@ class Structure:
         """Each row's place in the order of its pairs, if that is not its position."""
         return None
 
+    @property
+    def positive_start(self) -> float | None:
+        """A value that, in every parameter, gives a valid positive correlation; None if unknown."""
+        return None
+
     def visits_pairs(self, weighted: bool, by_row: bool) -> bool:
         """Whether a fit forms n×n arrays, if it has a V₃ or weights that differ by row."""
         return self.dense or (weighted and self.size > 0)
@@ -267,6 +273,10 @@ class Classes(Structure):
     def classes(self, layout: Layout, n: int) -> Int[Array, "n n #K"]:
         """Each pair's parameter; `size` for a pair with zero correlation."""
         raise NotImplementedError
+
+    @property
+    def positive_start(self) -> float:
+        return POSITIVE
 
     def correlations(self, alpha: Array, layout: Layout, n: int) -> Array:
         return jnp.append(self.link.inverse(alpha), 0.0)[self.classes(layout, n)]

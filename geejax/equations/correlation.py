@@ -70,6 +70,9 @@ class PairCorrelation(Equation):
     def start(self, point: Point) -> Params:
         return {"corr": point.model.structure.initial_alpha(None), "shrink": jnp.zeros(())}
 
+    def starting_at(self, values: np.ndarray) -> Params:
+        return {"corr": values, "shrink": np.float64(np.nan if np.isnan(values).any() else 1)}
+
     def _terms(
         self, model: WorkingModel, block: Block, rows: RowTerms, theta: Params, held: Array
     ) -> PairTerms:
@@ -150,7 +153,7 @@ class PairCorrelation(Equation):
         return alpha + step / jnp.sqrt(jnp.maximum(size, 1)), size
 
     def update(self, point: Point, sweep: Sweep) -> Update:
-        """R is the identity while warming up. In a rescue it is shrunk to respect the floor."""
+        """While warming up, R is the identity or the start. A rescue shrinks it to the floor."""
         structure, old, shrink = point.model.structure, point.theta, jnp.ones(())
         if not structure.size:
             return Update(point.keeping_rows(shrink=jnp.where(sweep.warming_up, 0.0, shrink)))
@@ -172,7 +175,9 @@ class PairCorrelation(Equation):
             change = jnp.where(shrunk, jnp.minimum(change, moved()), change)
         if point.rows[0].adjusted is not None:  # the adjustment rests on the old correlation
             change = jnp.maximum(change, moved())
-        point = point.keeping_rows(corr=alpha, shrink=jnp.where(sweep.warming_up, 0.0, shrink))
+        alpha = jnp.where(sweep.warming_up & (old["shrink"] > 0), old["corr"], alpha)
+        shrink = jnp.where(sweep.warming_up, old["shrink"], shrink)
+        point = point.keeping_rows(corr=alpha, shrink=shrink)
         return Update(point, change, shrunk * np.int32(Status.CORRELATION_SHRUNK))
 
     def curvature(self, point: Point) -> Array:

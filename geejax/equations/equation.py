@@ -81,6 +81,10 @@ class Equation:
         """Its entries in θ, where the point has those of the earlier equations."""
         return self.zeros(point.model, point.data)
 
+    def starting_at(self, values: np.ndarray) -> Params:
+        """On the host: its entries in θ for these starting values, which may be NaN."""
+        return {self.name: values}
+
     def scores(self, tile: Tile) -> Float[Array, " d"]:
         """Summed over the tile's live rows, with their weights. The root is where all add to 0."""
         raise NotImplementedError

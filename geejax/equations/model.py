@@ -1,6 +1,6 @@
 """A model is a tuple of equations, on the means and covariances of a working model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -67,6 +67,15 @@ class Model(WorkingModel):
 
     def zeros(self, data: Data) -> Params:
         return {k: v for equation in self.equations for k, v in equation.zeros(self, data).items()}
+
+    def guess(self, data: Data, by_part: Mapping[str, np.ndarray]) -> Params:
+        """On the host: `Data.guess` for these starting values, of which any may be missing."""
+        guess, zeros = Params(), self.zeros(data)
+        for equation in (equation for equation in self.reported if not equation.solved_first):
+            values, known = zeros[equation.name] + np.nan, by_part.get(equation.part, ())
+            values[: len(known)] = known
+            guess |= equation.starting_at(values)
+        return guess
 
     def sizes(self, theta: Params) -> dict[str, int]:
         """The number of estimates in each part."""

@@ -26,7 +26,7 @@ from geejax.runtime.compiler import meanwhile
 from geejax.runtime.runner import Kernel, shared
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
-from geejax.solver.driver import Problem, Solver
+from geejax.solver.driver import Guess, Problem, Solver
 from geejax.solver.loop import Solution
 from geejax.tensors.blocks import Data, Params, occupied
 
@@ -63,14 +63,17 @@ class Solved:
 
     problem: Problem
     solution: Solution
+    was_guessed: bool = False  # the user chose its start
     _cache: dict[Any, Any] = field(default_factory=dict)
 
     @staticmethod
-    def of(problem: Problem, compute: Callable[["Solved"], object]) -> "Solved":
+    def of(
+        problem: Problem, compute: Callable[["Solved"], object], guess: Guess | None = None
+    ) -> "Solved":
         """Solve, and then `compute`. It also computes on a blank, to compile that early."""
         reduced = problem.by_cell
         with meanwhile(lambda: compute(Solved.blank(problem)), runs=problem.is_small):
-            solved = Solved(problem, Solver(reduced).estimate())
+            solved = Solved(problem, Solver(reduced, guess=guess).estimate(), guess is not None)
         compute(solved)
         return solved
 

@@ -8,9 +8,11 @@ import numpy as np
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.status import LABELS, Status, converged
 from geejax.errors import listing, warn
+from geejax.fitted import roots
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Cov, Estimator
+from geejax.inference.hypotheses import Names
 from geejax.packing.columns import Columns
 from geejax.packing.sample import Sample
 from geejax.resampling.schemes import Resampling
@@ -82,6 +84,22 @@ def _count_poisson(solved: Solved) -> int:
     return 0 if dispersion is None else int((dispersion[solved.converged] == 0).sum())
 
 
+def _second_root(solved: Solved, other: Solved, names: Names) -> str:
+    here, there = solved.estimates[0], other.estimates[0]
+    length = np.linalg.norm(np.asarray(solved.problem.data.cobasis)[0], axis=0)
+    moved = np.argsort(-np.abs(here - there)[: solved.p] * length, stable=True)
+    places, labels = [*range(len(here))[solved.part("corr")], *moved], names.of("all")
+    changes = [f"{labels[j]} is {there[j]:.3g}, not {here[j]:.3g}" for j in places]
+    count, alpha = solved.sizes["corr"], there[solved.part("corr")]
+    return (
+        "The equations have a second root, which a start at a positive correlation finds. There "
+        f"{listing(changes[:count], 4)}; and {listing(changes[count:], 6)}. Where a cluster's rows "
+        "share its influences, as in a trial, a negative correlation is seldom real: then refit "
+        f"with start={{'corr': [{', '.join(f'{value:.4g}' for value in alpha)}]}}. Roots far apart "
+        'suggest a wrong model for the mean; corr="independence" does not depend on the choice.'
+    )
+
+
 def _design_doubts(solved: Solved, sample: Sample) -> list[str]:
     lone = leverage.lone_labels(solved.problem.data, sample)
     return list(leverage.design_doubts(int(solved.n_clusters[0]), solved.p, lone))
@@ -93,6 +111,8 @@ def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
     if solved.converged[0]:
         yield from sparsity.fit_doubts(solved.model.family, sample)
     yield from _design_doubts(solved, sample)
+    if other := roots.second(solved):
+        yield _second_root(solved, other, sample.names)
     yield from intraclass.doubts(solved)
     if (lacking := solved.undetermined("corr")[0]).any():
         yield (

@@ -4,7 +4,7 @@ A single fit is a batch of one. A jackknife or bootstrap is a batch of resamples
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solv
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 
 Resampled = Callable[[Data, Values], Data]  # one data set, as one resample has it
+Guess = Mapping[str, np.ndarray]  # starting values by part; the lead's are in the working basis
 Spec = tuple[Model, SolverMethod, Resampled]
 
 
@@ -94,12 +95,16 @@ class Solver:
     problem: Problem
     start: Start = Start()
     resampled: Resampled = reweighted
+    guess: Guess | None = None  # of one fit. A small one always has one, and so one kernel.
 
     def attempt(
         self, method: SolverMethod, index: np.ndarray | None = None, quorum: float = 0.0
     ) -> Solution:
         """For the fits in `index`, or all."""
-        problem, chosen = self.problem, (self.problem.data, self.start)
+        problem, data = self.problem, self.problem.data
+        if self.guess is not None:
+            data = data._replace(guess=shared(problem.model.guess(data, self.guess)))
+        chosen = (data, self.start)
         control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
         arguments = (*(chosen if index is None else select(chosen, index)), shared(control))
         kernel = Kernel(_solve, ((problem.model, method, self.resampled),), collective=True)
@@ -109,19 +114,22 @@ class Solver:
         few = replace(problem, count=len(index), plan=plan)
         return few.run(kernel, arguments, len(index), RESCUE_WEIGHT)
 
-    def _first_attempt(self) -> Solution:
+    def first_attempt(self) -> Solution:
+        """Plain scoring of all fits, of which the slowest may be left running."""
         problem, p = self.problem, self.problem.data.basis.shape[-1]
         widens = all(equation.accepts_spare_columns for equation in problem.model.equations)
         if not (problem.is_small and self.start.theta is None and p and widens):
             return self.attempt(solve, quorum=QUORUM)
-        wider = Solver(replace(problem, data=with_spare_columns(problem.data)))
+        wider = Solver(
+            replace(problem, data=with_spare_columns(problem.data)), guess=self.guess or {}
+        )
         solution, lead = wider.attempt(solve, quorum=QUORUM), problem.model.lead.name
         solution.theta[lead] = solution.theta[lead][:, :p]
         return solution._replace(step=solution.step[:, :p])
 
     def estimate(self) -> Solution:
         """Solve every fit, and rescue those that scoring leaves unsolved."""
-        solution = self._first_attempt()
+        solution = self.first_attempt()
         if ((status := solution.status) == Status.CONVERGED.value).all():
             return solution
         if len(index := np.flatnonzero(status == Status.RUNNING)):

@@ -232,6 +232,7 @@ class Data(NamedTuple):
     fixed_scale: Float[Array, ""] | None = None
     slots: Int[Array, " K"] | None = None  # each cluster's slot, if the tiles are by design
     spare: Float[Array, " p"] | None = None  # 1 for a column of zeros that only fills the shape
+    guess: "Params | None" = None  # starting values, with NaN where an equation is to find its own
 
     @property
     def is_one_tile(self) -> bool:
