@@ -57,7 +57,9 @@ def _fit(
     control: Control,
 ) -> ArrayFit:
     """The kernel. Derivatives come from the implicit function theorem, not from the iterations."""
-    data = pack_traced(model, padding, columns, None, fixed_scale)
+    data = pack_traced(
+        model, padding, columns, None, fixed_scale, True, not request.estimator.built_in
+    )
     data = data if cluster_weights is None else reweighted(data, cluster_weights.astype(float))
     solution = solve(model, lax.stop_gradient(data), control)
     converged, point = solution.status == Status.CONVERGED.value, Point(model, data, solution.theta)

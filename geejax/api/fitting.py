@@ -26,7 +26,7 @@ from geejax.inference.hypotheses import Names
 from geejax.options.record import Column, Corr, Options
 from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
-from geejax.packing.packer import Packer
+from geejax.packing.packer import Packed, Packer
 from geejax.packing.sample import Sample
 from geejax.results import dropout_report, notes
 from geejax.results.batch import BatchFit
@@ -107,9 +107,9 @@ def fit_tables(
     with activity("fitting"):
         jobs, samples = [], []
         for options, formula in models:
-            packer, data, sample = _read_and_pack(options, formula, table, scope, needs)
-            guess = None if start is None else _guess(start, sample.names, data)
-            jobs.append(partial(solve, packer, data, sample.names, compute=compute, guess=guess))
+            packer, packed, sample = _read_and_pack(options, formula, table, scope, needs)
+            guess = None if start is None else _guess(start, sample.names, packed.data)
+            jobs.append(partial(solve, packer, packed, sample.names, compute=compute, guess=guess))
             samples.append(sample)
         fits = [
             Fit(report, sample, _dropout_fit(report, sample, scope))
@@ -134,10 +134,11 @@ def _guess(start: object, names: Names, data: Data) -> Guess:
 
 def _read_and_pack(
     options: Options, formula: str, table: Table, scope: Mapping[str, object], needs: Sequence[str]
-) -> tuple[Packer, Data, Sample]:
+) -> tuple[Packer, Packed, Sample]:
     packer, columns, sample = from_table.read(options, formula, table, scope, needs)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
-    return packer, packer.pack(columns, design), sample
+    make_x = partial(sample.terms.rebuild, sample.frame)
+    return packer, packer.packed(columns, design, make_x), sample
 
 
 def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) -> Fit | None:
@@ -149,7 +150,7 @@ def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) ->
         groups=groups, family="binomial", fixed_scale=1, sampling_weights=risk.sampling, cov="model"
     )
     table = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
-    packer, data, at_risk = _read_and_pack(options, risk.formula, table, scope, ())
+    packer, (data, _), at_risk = _read_and_pack(options, risk.formula, table, scope, ())
     logistic = Problem(packer.model, data, packer.schedule.pooled_times)
     solved = dropout_report.as_solved(report.solved, logistic)
     return Fit(Report(solved, at_risk.names, options.estimators, "normal"), at_risk)
@@ -157,15 +158,16 @@ def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) ->
 
 def solve(
     packer: Packer,
-    data: Data,
+    packed: Packed,
     names: Names,
     plan: Plan = DEFAULT_PLAN,
     compute: Callable[[Solved], object] | None = None,
     guess: Guess | None = None,
 ) -> Report:
     """Solve the equations, and then `compute`, or else the options' covariances."""
-    options, count, times = packer.options, len(data.blocks[0].y), packer.schedule.pooled_times
-    problem = Problem(packer.model, data, times, count, options.tol, options.max_iter, plan)
+    options, (data, repack), times = packer.options, packed, packer.schedule.pooled_times
+    stopping = (options.tol, options.max_iter)
+    problem = Problem(packer.model, data, times, len(data.blocks[0].y), *stopping, plan, repack)
     usual = partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
     with activity("fitting"):
         solved = Solved.of(problem, compute or usual, guess)
@@ -232,8 +234,8 @@ def fit_batch(
     packer = packer.sharing(coded)
     parameters = _parameter_names(packer, raw, names, kept)
     positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
-    data = packer.pack(coded, packer.design(coded, positions, plan=plan))
-    report = solve(packer, data, parameters, plan)
+    packed = packer.packed(coded, packer.design(coded, positions, plan=plan))
+    report = solve(packer, packed, parameters, plan)
     if (report.solved.solution.status == Status.INVALID_DATA).all():
         raise GeeError(from_arrays.why_invalid(options, raw, y.shape))
     for doubt in notes.batch_doubts(report.solved, raw, y):

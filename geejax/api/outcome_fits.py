@@ -166,8 +166,8 @@ class OutcomeFits:
                 batch = columns._replace(y=self._coded(slab, columns, sample))
             if not (self.options.keeps_missed_visits or (seen := ~np.isnan(batch.y)).all()):
                 batch = batch._replace(mask=seen)
-            data = packer.pack(batch, design)
-            report = solve(packer, data, sample.names)
+            data, _ = packed = packer.packed(batch, design)
+            report = solve(packer, packed, sample.names)
             table = BatchFit(report).tidy(level=self.level)
             self.tables.append(table.assign(replicate=slab[table["replicate"]]))
             self.status[slab] = report.solved.solution.status

@@ -208,12 +208,16 @@ class Categorical(Family):
         def repeated(values: Values | None) -> Values:
             return None if values is None else xp.repeat(values, m, -2)
 
+        def coded(codes: np.ndarray, x: Values | None) -> Values:
+            x = None if x is None else xp.einsum("aij,rtjnk->rtinak", codes, x, optimize=True)
+            return None if x is None else x.reshape(*x.shape[:3], -1, x.shape[-1])
+
         def block_of(block: Block) -> Block:
-            x, weight = block.x, block.weight
-            x = xp.einsum("aij,rtjnk->rtinak", working, x, optimize=True)
+            weight = block.weight
             return block._replace(
                 y=self.in_places(block.y),
-                x=x.reshape(*x.shape[:3], -1, x.shape[-1]),
+                x=coded(working, block.x),
+                given_x=coded(coding, block.given_x),
                 layout=block.layout._replace(
                     mask=repeated(block.layout.mask), pattern=None, distinct=None
                 ),

@@ -250,11 +250,15 @@ class Solved:
         refitted = [self.refits(e.refits) if e.refits else None for e in estimators]
         visits, weight = self.n_times(estimators), self.weight(requests)
         rows = any(estimator.reads_rows for estimator in estimators)
-        functions = [*requests, covariances.rounding]
-        *matrices, self._cache[covariances.rounding] = self.evaluate(
+        functions: list[Callable[..., Any]] = [*requests, covariances.rounding]
+        solved = self if all(e.built_in for e in estimators) else self.with_given_design()
+        *matrices, self._cache[covariances.rounding] = solved.evaluate(
             functions, visits=visits, refitted=[*refitted, None], weight=weight, reads_rows=rows
         )
         self._cache.update(zip(requests, matrices, strict=True))
+
+    def with_given_design(self) -> "Solved":
+        return Solved(self.problem.with_given_design(), self.solution)
 
     def covariance(self, estimator: Estimator, part: str = "mean") -> np.ndarray:
         span = self.part(part)
@@ -289,6 +293,7 @@ class Solved:
         if not (isinstance(df, str) and df in degrees.ESTIMATED):
             return np.broadcast_to(degrees.by_count(df, self.n_clusters, p)[:, None], shape)
         self.check(Request(estimator))
+        estimator.check_degrees(df)
         correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
         method = _Degrees(df, correction)
         key = (method, contrasts[:, :p].tobytes())

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from geejax.equations.model import Model
-from geejax.errors import GeeError, choose, several, whole
+from geejax.errors import GeeError, choose, several, warn, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
@@ -71,6 +71,14 @@ class Estimator:
             )
         if self.by_time or self.correction is corrections.bell_mccaffrey:
             model.family.check_residual_estimator(self.name)
+
+    def check_degrees(self, df: str | float) -> None:
+        """Warn of degrees of freedom that follow a correction, which a user's estimator hides."""
+        if df in ("satterthwaite", "pan-wall") and not self.built_in:
+            warn(
+                f"The {df} degrees of freedom of {self.name} are those of the plain sandwich, "
+                'since its own correction is unknown, and may be too many. Use df="k-p" or a number.'
+            )
 
     @property
     def reads_rows(self) -> bool:

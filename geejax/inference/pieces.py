@@ -123,9 +123,19 @@ class Pieces:
 
     @property
     def design(self) -> Float[Array, "K n p"]:
-        """The rows of X."""
-        x = self._by_row(lambda block, _: block.keep(block.x))
-        return jnp.swapaxes(x, 1, 2) @ self.whitened.data.cobasis
+        """The rows of X, exactly as they were given."""
+        data = self.whitened.data
+        x = jnp.swapaxes(self._by_row(lambda block, _: block.keep(block.x)), 1, 2) @ data.cobasis
+        if data.blocks[0].given_x is None:
+            return x
+
+        def as_given(block: Block, _: RowTerms) -> Array:
+            assert block.given_x is not None
+            return block.spread(block.keep(block.given_x))
+
+        given = jnp.swapaxes(self._by_row(as_given), 1, 2)
+        is_unchanged = abs(given - x) <= 1e-6 * abs(x).max((0, 1), keepdims=True)  # since the fit
+        return jnp.where(is_unchanged, given, x)
 
     @property
     def _resampled(self) -> Refits:

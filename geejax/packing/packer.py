@@ -4,10 +4,12 @@ A block holds K clusters of up to n rows, as arrays shaped (replicates, tiles, .
 `Padding` says which row goes in each place, and `pack` gathers the values.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -46,6 +48,11 @@ from geejax.runtime.runner import Kernel, first, run, shared
 from geejax.runtime.threads import one_blas_thread
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, DropoutDesign, Layout, Values, library
+
+
+class Packed(NamedTuple):
+    data: Data
+    repack: Callable[[], Data]  # gives them again with the user's own design, which few need
 
 
 @dataclass(frozen=True)
@@ -168,6 +175,25 @@ class Packer:
     def pack(self, columns: Columns, design: WorkingDesign) -> Data:
         return pack(self.model, self.padding, columns, design, self.options.fixed_scale)
 
+    def packed(
+        self, columns: Columns, design: WorkingDesign, make_x: Callable[[], Values] | None = None
+    ) -> Packed:
+        """`make_x` makes the columns' one design again, which spares keeping it."""
+        kept = columns if make_x is None else columns._replace(x=None)
+        repack = partial(_repacked, self.model, self.padding, kept, design, make_x)
+        return Packed(self.pack(columns, design), repack)
+
+
+def _repacked(
+    model: Model,
+    padding: Padding,
+    columns: Columns,
+    design: WorkingDesign,
+    make_x: Callable[[], Values] | None,
+) -> Data:
+    columns = columns if make_x is None else columns._replace(x=make_x()[None])
+    return pack(model, padding, columns, design, None, keeps_design=True)
+
 
 def rows_in_use(padding: Padding, columns: Columns) -> Bool[Values, "#R N"] | None:
     """The rows that have both a place and a value. None stands for all rows."""
@@ -184,6 +210,7 @@ def pack(
     design: WorkingDesign,
     fixed_scale: float | Values | None,
     gaps: bool = True,
+    keeps_design: bool = False,
 ) -> Data:
     """The blocks, with replicates first. Without `gaps`, a mask only cuts clusters short.
 
@@ -231,6 +258,7 @@ def pack(
             z=_placed_design(z, places.rows, xp),
             weight=None if places.weight is None else places.weight[None],
             dropout=_dropout(columns, places.rows, xp),
+            given_x=_placed_design(columns.x if keeps_design else None, places.design_rows, xp),
         )
         if sampling is not None:
             block, uneven = _weighted(model, block, _placed(sampling, places.rows, xp), xp)
@@ -259,10 +287,12 @@ def pack_traced(
     design: WorkingDesign | None,
     fixed_scale: Values | None,
     gaps: bool = True,
+    keeps_design: bool = False,
 ) -> Data:
     """`pack` for one replicate in a kernel, with no axis of replicates. `design` may be None."""
     design = design or traced_design(padding, columns)
-    return first(pack(model, padding, shared(columns), shared(design), fixed_scale, gaps))
+    arrays = (padding, shared(columns), shared(design), fixed_scale)
+    return first(pack(model, *arrays, gaps, keeps_design))
 
 
 def traced_design(padding: Padding, columns: Columns) -> WorkingDesign:

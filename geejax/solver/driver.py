@@ -40,6 +40,7 @@ class Problem:
     tol: float = 1e-8
     max_iter: int = 100
     plan: Plan = DEFAULT_PLAN
+    repack: Callable[[], Data] | None = None  # the data, with `Block.given_x`
 
     @property
     def footprint(self) -> float:
@@ -67,6 +68,14 @@ class Problem:
     def by_cell(self) -> "Problem":
         """The same problem with equal rows reduced to cells, where that saves much."""
         return self._reduced or self
+
+    def with_given_design(self) -> "Problem":
+        """With the user's own design beside the working one, from which it follows only roughly."""
+        blocks = list(self.data.blocks)
+        for j, block in enumerate(self.repack().blocks if self.repack else ()):
+            if block.x.shape == blocks[j].x.shape:
+                blocks[j] = blocks[j]._replace(given_x=block.given_x)
+        return replace(self, data=self.data._replace(blocks=tuple(blocks)))
 
     def run(self, kernel: Kernel, arguments: Any, count: int, weight: float = 1.0) -> Any:
         """A kernel on `count` of the replicates. `weight` is its cost beside an iteration's."""

@@ -125,6 +125,7 @@ class Block(NamedTuple):
     staying: Staying | None = None  # once they are, this stands in its place
     presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
     within: Within | None = None  # if rows are cells; y is then their mean
+    given_x: Float[Array, "p n #K"] | None = None  # the user's design, for a user's estimator
 
     @property
     def weights(self) -> Float[Array, "#n K"]:

@@ -145,6 +145,8 @@ def calibrate(
         covs = tables.applicable(solved, sample, covariances.CLOSED_FORM, reps)
     else:
         covs = covariances.resolve_all([report.estimator(one) for one in several(cov)])
+    if not all(estimator.built_in for estimator in covs):
+        solved = _trimmed(report.solved.with_given_design(), sample)
     if len(sample.slots) <= solved.p and len(references) > 1:
         references = [reference for reference in references if reference != "k-p"]
     analysis = _compiled(solved.problem, InferenceRequest(covs, references, [hypothesis], alpha))

@@ -75,11 +75,14 @@ class Assemble:
     reader: ColumnReader
     model: Model
     gaps: bool
+    keeps_design: bool  # for a user's estimator
 
     def __call__(self, packing: Packing, draws: Draws) -> Data:
         fixed, padding, design, fixed_scale = packing
         columns, design = first(self.reader(fixed, shared(draws))), design or draws.design
-        return pack_traced(self.model, padding, columns, design, fixed_scale, self.gaps)
+        return pack_traced(
+            self.model, padding, columns, design, fixed_scale, self.gaps, self.keeps_design
+        )
 
 
 @dataclass(frozen=True)

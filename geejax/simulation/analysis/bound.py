@@ -290,10 +290,9 @@ class BoundAnalysis:
         regrouped = options.time is not None or options.groups is not None
         is_masked = padded.room.has_dropout or padded.room.draws_sizes
         gaps = padded.has_gaps or loses_rows or (regrouped and is_masked)
-        times, assemble = (
-            packer.schedule.pooled_times,
-            Assemble(self.reader, packer.model.generic, gaps),
-        )
+        keeps_design = not all(estimator.built_in for estimator in self.estimators)
+        assemble = Assemble(self.reader, packer.model.generic, gaps, keeps_design)
+        times = packer.schedule.pooled_times
         problem = Problem(packer.model, template, times, 1, options.tol, options.max_iter)
         packing = Packing(self.fixed, packer.padding, first(design), options.fixed_scale)
         return Candidate(pack, assemble, packing, request, problem, gaps, found)

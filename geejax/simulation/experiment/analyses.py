@@ -91,6 +91,8 @@ def _inference(
     span = slice(0, 0) if request.part is None else unsolved.part(request.part)
     covered = np.flatnonzero(np.isfinite(truth[span])) + span.start
     for reference in references:
+        for estimator in request.estimators:
+            estimator.check_degrees(reference)
         for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
             unsolved.check_degrees(reference, contrasts)
     estimators, loses_digits = tuple(request.estimators), unsolved.loses_digits
