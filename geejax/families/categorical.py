@@ -23,7 +23,13 @@ from scipy import special
 from geejax import limits
 from geejax.data.frames import numbers, plain, refuse_rows
 from geejax.errors import GeeError, choose, listing
-from geejax.families.family import WITHOUT_CORRELATION, WITHOUT_SCALE, Family, Intervals
+from geejax.families.family import (
+    WITHOUT_CORRELATION,
+    WITHOUT_SCALE,
+    Coefficients,
+    Family,
+    Intervals,
+)
 from geejax.families.links import ModelLink
 from geejax.families.rows import Outcome, Predictors, RowTerms
 from geejax.runtime.runner import once
@@ -72,6 +78,7 @@ class Categorical(Family):
     ordered: bool = True
     n_levels: int = 0
     levels: tuple[Hashable, ...] = field(default=(), compare=False)  # kernels need only the count
+    codes: tuple[float, ...] = ()  # what arrays hold for each level, if a design decides that
 
     has_levels = True
     has_scale = has_events = False
@@ -184,7 +191,7 @@ class Categorical(Family):
     def _in_arrays(self) -> Sequence[float]:
         """The levels as arrays hold them: their positions, unless all are numbers."""
         numeric = [level for level in self.levels if isinstance(level, int | float)]
-        return numeric if len(numeric) == self.n_levels else range(self.n_levels)
+        return self.codes or (numeric if len(numeric) == self.n_levels else range(self.n_levels))
 
     # A place for each predictor
 
@@ -363,10 +370,31 @@ class Categorical(Family):
                 f"The design's {true.name} outcome does not show its levels. Declare them, "
                 f"as in Analysis(family=geejax.{self.name}(0, 1, 2))."
             )
-        return self if self.levels else self.having(true.levels)
+        if not self.levels:
+            return self.having(true.levels)
+        ours, theirs = (list(map(str, _plain(family.levels))) for family in (self, true))
+        if isinstance(true, Categorical) and sorted(ours) == sorted(theirs):
+            codes = tuple(true._in_arrays[theirs.index(level)] for level in ours)
+            return self if codes == tuple(self._in_arrays) else replace(self, codes=codes)
+        if any(isinstance(level, str) and level in theirs for level in self.levels):
+            raise GeeError(
+                f"The analysis has the levels {listing(ours)}, but the design draws "
+                f"{listing(theirs)}. Give them the same levels."
+            )
+        return self
 
-    def estimates_design(self, true: Family, has_offset: bool) -> bool:
-        return self == true and not has_offset
+    def restated(self, true: Family, coef: Coefficients, has_offset: bool) -> Coefficients | None:
+        if has_offset or not isinstance(true, Categorical) or replace(self, codes=()) != true:
+            return None
+        drawn = list(true._in_arrays)
+        if sorted(drawn) != sorted(self._in_arrays):
+            return None
+        order = [drawn.index(code) for code in self._in_arrays]
+        return coef if order == sorted(order) else self.reordered(coef, order)
+
+    def reordered(self, coef: Coefficients, order: Sequence[int]) -> Coefficients | None:
+        """The coefficients once the levels are listed in this order, if the model still holds."""
+        return None
 
     def _draw_method(self, scale: float) -> str:
         if scale != 1:

@@ -365,9 +365,9 @@ class Family:
         """The family with whatever it learns from the design whose draws it will be fitted to."""
         return self
 
-    def estimates_design(self, true: "Family", has_offset: bool) -> bool:
-        """Whether, under the design's link, its coefficients mean what the design's do."""
-        return not true.levels
+    def restated(self, true: "Family", coef: Coefficients, has_offset: bool) -> Coefficients | None:
+        """A design's coefficients as its own, under the design's link. None if they are not."""
+        return None if true.levels else coef
 
     def drawn_by(self, method: str | None, scale: float) -> str:
         """The name of the method that draws it, given a user's choice and the scale."""

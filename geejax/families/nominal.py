@@ -55,6 +55,10 @@ class Nominal(Categorical):
         names = ", ".join(map(str, self.levels))
         return f"Levels of {outcome}: {names}. Each is compared with the first, {self.levels[0]}."
 
+    def reordered(self, coef: Coefficients, order: Sequence[int]) -> Coefficients:
+        by_level = {term: np.append(0, values)[list(order)] for term, values in coef.items()}
+        return {term: values[1:] - values[0] for term, values in by_level.items()}
+
     def stated(
         self, link: str, coef: Mapping[str, float], cuts: Sequence[float] | None
     ) -> tuple[Self, Coefficients]:

@@ -306,7 +306,7 @@ class BoundAnalysis:
             stated = {str(statement): statement for statement in several(stated)}
         for label, statement in stated.items():
             parsed = hypotheses.independent(hypotheses.parse(statement, names))
-            yield LabelledTest(label, parsed, truth.metric(parsed, true, self._truth.absorbs))
+            yield LabelledTest(label, parsed, truth.metric(parsed, true, self._truth))
 
     def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Estimands, Candidate]:
         analysis, packer, scale = self.analysis, self._packer(corr), self.regressors.get("scale")

@@ -28,8 +28,14 @@ SURPLUS = "offset()"  # stands for the analysis's offset less the design's
 
 
 class Truth(NamedTuple):
-    coef: Float[np.ndarray, " p"]  # NaN where the design does not say
+    stated: Float[np.ndarray, " p"]  # the design's coefficient; NaN where it does not say
     absorbs: Bool[np.ndarray, " p"]  # it shares a covariate with a term that the analysis omits
+    diluted: Bool[np.ndarray, " p"]  # the link does not collapse over such a term
+
+    @property
+    def coef(self) -> Float[np.ndarray, " p"]:
+        """What the estimates aim at, where that is known."""
+        return np.where(self.diluted, np.nan, self.stated)
 
 
 def _written_in(pilot: Pilot, names: list[str]) -> Float[np.ndarray, " p"] | None:
@@ -50,9 +56,12 @@ def _written_in(pilot: Pilot, names: list[str]) -> Float[np.ndarray, " p"] | Non
 def _of_predictor(
     coef: Mapping[str, float], regressors: Regressors, pilots: Callable[[], list[Pilot]]
 ) -> Truth:
-    """Each of the design's terms is one of the columns, a combination of them, or omitted."""
+    """Each of the design's terms is one of the columns, a combination of them, or omitted.
+
+    If one is omitted, all columns are marked as `diluted`.
+    """
     reads, plain = regressors.reads, np.array(regressors.plain)
-    truth, absorbs = np.zeros(len(reads)), np.zeros(len(reads), bool)
+    truth, (absorbs, diluted) = np.zeros(len(reads)), np.zeros((2, len(reads)), bool)
     for term, value in ((term, value) for term, value in coef.items() if value != 0):
         names = sorted(factors(term))
         same = plain & [list(column) == names for column in reads]
@@ -65,7 +74,8 @@ def _of_predictor(
             truth += value * np.where(steady, mixes[0], np.nan)
         else:
             absorbs |= [bool(set(column) & set(names)) for column in reads]
-    return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs)
+            diluted[:] = True
+    return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs, diluted)
 
 
 def _pilots(padded: PaddedSetting, read: Callable[[Draws], Columns]) -> list[Pilot]:
@@ -102,16 +112,21 @@ def of_mean(
     setting, family = padded.setting, options.model.family
     has_offset = planned.total_offset() is not None or "exposure" in setting.roles
     known = options.model.link == setting.link and _has_true_trials(padded, options, planned)
-    known = known and family.estimates_design(setting.family, has_offset)
     coef = setting.coef | ({SURPLUS: -np.ones(1)} if has_offset and padded.method else {})
+    coef = (family.restated(setting.family, coef, has_offset) if known else None) or {}
     coding, pilots = family.coding(len(mean.names)), cache(partial(_pilots, padded, read))
-    truth = Truth(np.full(coding.shape[1], np.nan), np.zeros(coding.shape[1], bool))
-    for a, signs in enumerate(coding if known and coef else ()):
+    stated = np.full(coding.shape[1], np.nan)
+    absorbs, moves = np.zeros((2, len(stated)), bool)
+    acting = {name for term, values in coef.items() if values.any() for name in factors(term)}
+    omits, has_effect = False, np.array([acting.issuperset(column) for column in mean.reads])
+    for a, signs in enumerate(coding if coef else ()):
         part = _of_predictor({term: b[a] for term, b in coef.items()}, mean, pilots)
         rows, columns = np.nonzero(signs)
-        truth.coef[rows] = signs[rows, columns] * part.coef[columns]
-        truth.absorbs[rows] = part.absorbs[columns]
-    return truth
+        stated[rows] = signs[rows, columns] * part.stated[columns]
+        absorbs[rows], moves[rows] = part.absorbs[columns], has_effect[columns]
+        omits |= bool(part.diluted.any())
+    collapses = setting.link.name in ("identity", "log") and not family.has_levels
+    return Truth(stated, absorbs, (moves | (stated != 0)) & (omits and not collapses))
 
 
 def of_correlation(
@@ -133,11 +148,14 @@ def of_correlation(
     return values if link == IDENTITY else once(ModelLink.forward, (link.frozen(),), values)
 
 
-def metric(hypothesis: Hypothesis, true: np.ndarray, absorbs: np.ndarray) -> str:
+def metric(hypothesis: Hypothesis, true: np.ndarray, of_mean: Truth) -> str:
     """What its rate of rejection is: "size" if it holds, "power" if not, "rejection" if unknown."""
     used = np.asarray(hypothesis.matrix.any(0))
+    true = np.append(of_mean.stated, true[len(of_mean.stated) :])
+    unsure = np.flatnonzero(of_mean.absorbs | of_mean.diluted)
     distance = np.abs(hypothesis.matrix[:, used] @ true[used] - hypothesis.values).max()
     holds = distance <= 1e-12 + 1e-9 * np.abs(hypothesis.values).max()
-    if np.isnan(distance) or (holds and used[np.flatnonzero(absorbs)].any()):
+    may_hold = hypothesis.values.any() and used[np.flatnonzero(of_mean.diluted)].any()
+    if np.isnan(distance) or may_hold or (holds and used[unsure].any()):
         return "rejection"
     return "size" if holds else "power"

@@ -8,13 +8,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+
 from geejax.errors import GeeError
 from geejax.simulation.design.identity import digest
 from geejax.simulation.study.totals import Totals
 from geejax.user_functions.function_digest import state_digest
+from geejax.version import __version__
 
 FORMAT, VERSION = "geejax-checkpoint", 2
 PYTHON = sys.implementation.cache_tag  # the digest of the functions' state holds bytecode
+DRAWS = "jax_threefry_partitionable"
 SECONDS_BETWEEN_SAVES = 1.0
 _ROUND = [lead * 10**power for power in range(8) for lead in (1, 2, 3, 4, 5, 6, 8, 15, 25)]
 
@@ -38,6 +42,7 @@ class Checkpoint:
         self.path, self.study, self.reps, self.due = Path(path), study, reps, 0.0
         self.digest, self.state = study.digest(), state_digest([study.designs, study.analyses])
         self.totals, self.version = [Totals() for _ in range(settings)], VERSION
+        self.is_older = False  # another release wrote it, which may have taken other true values
         if self.path.exists():
             self._read()
         if len(self.totals) != settings:
@@ -68,6 +73,9 @@ class Checkpoint:
         if stored.get("python") == PYTHON and stored["state"] != self.state:
             cause = "a value that a function reads changed"
             raise self._refusal(f"belongs to a different study: {cause}")
+        if stored.get(DRAWS, jax.threefry_partitionable.value) != jax.threefry_partitionable.value:
+            raise self._refusal(f"has other draws, since it was made with {DRAWS}={stored[DRAWS]}")
+        self.is_older = stored.get("geejax") != __version__
 
     def save_if_due(self) -> None:
         if time.monotonic() >= self.due:
@@ -76,7 +84,8 @@ class Checkpoint:
     def save(self) -> None:
         begun, draft = time.monotonic(), self.path.with_name(f".{self.path.name}.part")
         head = {"format": FORMAT, "version": VERSION, "study": self.digest}
-        head |= {"state": self.state, "python": PYTHON}
+        head |= {"state": self.state, "python": PYTHON, "geejax": __version__}
+        head[DRAWS] = jax.threefry_partitionable.value
         try:
             with draft.open("w", encoding="utf-8") as file:
                 file.write(json.dumps({**head, "settings": [vars(cell) for cell in self.totals]}))

@@ -51,12 +51,12 @@ def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
 def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
     identity = Identity(run.designs, list(run.analyses.values()), run.seed)
     store = Checkpoint(path, identity, run.reps, len(run.settings))
-    for index, totals in enumerate(store.totals if store.version == 1 else ()):
+    for index, totals in enumerate(store.totals if store.is_older else ()):
         bound = run.prepared(index)[0] if totals.done else {}
         if not all(records.has_these_truths(totals, *named) for named in bound.items()):
             warn(
-                f"Setting {index + 1} of the checkpoint {path} is run again: version 1 matched the "
-                "analysis's terms with the design's by their spelling, and had other true values."
+                f"Setting {index + 1} of the checkpoint {path} is run again: the release that "
+                "wrote it had other true values, which have been corrected."
             )
             store.totals[index] = Totals()
     store.save()
