@@ -61,8 +61,11 @@ def no_extra(options: Mapping[str, Any], function: Any) -> None:
 
 
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
-    """Check that an option is a whole number in a range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+    """An option as an int in a range. It may be written as a float, such as 1e5."""
+    is_whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and abs(value) <= 2**53 and value % 1 == 0
+    )
+    if isinstance(value, bool) or not is_whole or int(value) < low:
         raise GeeError(f"{name} must be a whole number of at least {low}, not {value!r}.")
     if int(value) > high:
         raise GeeError(f"{name} is {value:,}, above the limit of {high:,.0f}.")

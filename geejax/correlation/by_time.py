@@ -102,7 +102,8 @@ TOEPLITZ = _Toeplitz()
 
 def m_dependent(m: int) -> WorkingCorrelation:
     """One correlation for each lag up to `m`, and none beyond."""
-    return _Toeplitz(f"{whole('m', m)}-dependent", m)
+    m = whole("m", m)
+    return _Toeplitz(f"{m}-dependent", m)
 
 
 @dataclass(frozen=True)

@@ -38,8 +38,8 @@ class Covariance:
         if not callable(self.function):
             raise GeeError("A Covariance is made from a function of the pieces.")
         _resampling(self)
-        whole("reps", self.reps, 2, 10**6)
-        whole("seed", self.seed, 0)
+        object.__setattr__(self, "reps", whole("reps", self.reps, 2, 10**6))
+        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
 
 
 def _resampling(covariance: Covariance) -> Resampling | None:
@@ -77,7 +77,7 @@ class Estimator:
         if df in ("satterthwaite", "pan-wall") and not self.built_in:
             warn(
                 f"The {df} degrees of freedom of {self.name} are those of the plain sandwich, "
-                'since its own correction is unknown, and may be too many. Use df="k-p" or a number.'
+                'as its own correction is unknown, and may be too many. Use df="k-p" or a number.'
             )
 
     @property

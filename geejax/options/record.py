@@ -110,7 +110,7 @@ class Options:
 
     def __post_init__(self) -> None:
         between("tol", self.tol, 0, 1)
-        whole("max_iter", self.max_iter, 1, 10**6)
+        object.__setattr__(self, "max_iter", whole("max_iter", self.max_iter, 1, 10**6))
         if self.fixed_scale is not None:
             between("fixed_scale", self.fixed_scale)
         if self.aggregated not in (True, False):

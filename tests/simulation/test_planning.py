@@ -51,6 +51,7 @@ def test_a_padded_setting_draws_what_it_draws_alone(name):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In this schedule more clusters")
 def test_a_setting_has_the_same_replicates_in_a_grid_as_alone(design, analysis):
     study = Study(design, analysis, reps=4)
     assert len(rooms(study)) == 1

@@ -137,4 +137,4 @@ def test_infeasible_correlations_are_refused_with_their_bounds():
         Design(**nested, corr_coef=[-0.1, -0.1], coef=COEF)
     design = Design(**nested, corr_coef=[0.3, 0.3], family="binomial", coef={"arm": 3})
     with pytest.raises(GeeError, match=f"bounds are .* and {np.exp(-1.5):.4f}"):
-        Study(design, reps=2).run()
+        Study(design, geejax.Analysis(formula="~ C(period) + arm"), reps=2).run()

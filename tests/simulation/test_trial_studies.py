@@ -64,7 +64,7 @@ def test_dropout_weights_remove_the_bias_of_informative_dropout():
     assert bias["value"]["plain"] < -0.05
     assert abs(bias["value"]["weighted"]) < 3.5 * bias["mc_se"]["weighted"] < 0.02
     with pytest.raises(GeeError, match="several people in a period"):
-        Study(Design(**WEDGE, cohort=True), analyses[1]).run()
+        Study(Design(**WEDGE, cohort=True), replace(analyses[1], formula="~ period + arm")).run()
 
 
 def test_the_default_analysis_takes_the_exposure():

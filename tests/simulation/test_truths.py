@@ -3,6 +3,7 @@
 import json
 
 import jax
+import numpy as np
 import pytest
 from helpers import close
 
@@ -75,3 +76,55 @@ def test_a_checkpoint_of_other_draws_is_refused(tmp_path):
     Study(design, reps=2).run(checkpoint=path)
     with jax.threefry_partitionable(False), pytest.raises(GeeError, match="has other draws"):
         Study(design, reps=4).run(checkpoint=path)
+
+
+def test_people_as_groups_count_their_own_visits():
+    corr = {"corr": geejax.block_exchangeable("period", "person"), "corr_coef": [0, 0, 0.5]}
+    design = Design(clusters=6, size=5, periods=3, cohort=True, coef={"arm": 0}, **corr)
+    options = {"groups": ["cluster", "person"], "corr": "unstructured", "part": "corr"}
+    by_position, by_period = (
+        by_metric(design, Analysis(time=t, **options)) for t in (None, "period")
+    )
+    assert len(by_position["mean"]) == 3
+    close(by_position["mean"], by_period["mean"])
+
+
+def test_rho_labels_no_outcome_that_generate_gives():
+    def generate(key, clusters, size):
+        return {"y": jax.random.normal(key, (clusters, size))}
+
+    design = Design(clusters=10, size=4, coef={"arm": 0}, rho=[0.01, 0.2], generate=generate)
+    with pytest.warns(GeeWarning, match="rho and corr_coef have no effect"):
+        table = Study(design, reps=2).run()
+    assert table.rho.isna().all() and set(table.true_corr) == {"generate"}
+    assert set(table.setting) == {1, 2}
+
+
+def test_a_stepped_wedge_without_period_effects_warns():
+    shared = {
+        "clusters": 12,
+        "size": 10,
+        "periods": 4,
+        "rho": 0.1,
+        "coef": {"Intercept": 0, "arm": 0.3},
+    }
+    wedge = Design(schedule="stepped-wedge", **shared)
+    with pytest.warns(GeeWarning, match="no period effects"):
+        naive = Study(wedge, Analysis(corr="exchangeable")).analytic_power()
+    usual = Analysis(corr="exchangeable", formula="~ C(period) + arm", hypotheses="arm")
+    assert naive.power[0] > Study(wedge, usual).analytic_power().power[0] + 0.2
+    assert len(Study(Design(schedule="crossover", **shared)).analytic_power()) == 1
+
+
+def test_the_only_analysis_keeps_its_name():
+    design = Design(clusters=10, size=4, coef={"arm": 0})
+    assert set(Study(design, Analysis(name="mine"), reps=2).run().analysis) == {"mine"}
+
+
+def test_whole_floats_are_the_same_study():
+    def table(kind):
+        design = Design(clusters=kind(10), size=kind(2), periods=kind(2), coef={"arm": 0})
+        analysis = Analysis(max_iter=kind(50), cov=geejax.bootstrap(reps=kind(5), seed=kind(1)))
+        return Study(design, analysis, reps=kind(2), seed=kind(1)).run()
+
+    assert table(np.float64).equals(table(int))

@@ -130,8 +130,7 @@ def calibrate(
     staying: np.ndarray | None,
 ) -> Calibration:
     """Each test's real size. `staying` holds the coefficients of any dropout model."""
-    whole("reps", reps, 1, limits.STUDY_REPS)
-    whole("seed", seed, 0)
+    reps, seed = whole("reps", reps, 1, limits.STUDY_REPS), whole("seed", seed, 0)
     between("alpha", alpha, 0, 1)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(one) for one in several(df)]
     pairs = sum(float(b.rows.shape[1]) ** 2 * len(b.clusters) for b in sample.buckets)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import compress, starmap
+from itertools import chain, compress, starmap
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from geejax.data.dropout_formula import DropoutFormula, previous_rows
 from geejax.data.formulas import syntax
 from geejax.data.frames import Table
 from geejax.data.schedule import Schedule
-from geejax.errors import GeeError, choose, several
+from geejax.errors import GeeError, choose, several, warn
 from geejax.families.standard import BINOMIAL
 from geejax.inference import degrees, hypotheses
 from geejax.inference.hypotheses import Hypothesis, Names
@@ -98,6 +98,7 @@ class BoundAnalysis:
         self.options = options.with_family(options.model.family.analysing(setting.family))
         self.estimators, self.regressors = self.options.estimators, self._regressors()
         self.mean = self.regressors["mean"]
+        self._check_periods()
         self.reader, self.fixed = self._reader()
         self.read = partial(self.reader, self.fixed)
         self.planned_columns = planned = self.read(padded.blank)
@@ -121,6 +122,20 @@ class BoundAnalysis:
         if len(blocks) > 1 and alike and self.mean.spec.drawn and not self.padded.room.pads_periods:
             return CommonStep(WithDesign(self.reader), packings[0])
         return CommonStep()
+
+    def _check_periods(self) -> None:
+        """Where treatment spreads over time, a model without time takes the trend as known."""
+        roster, fixed = self.padded.setting.roster, self.padded.fixed
+        read = {*chain(*self.mean.reads)}
+        if "arm" not in read or np.ptp(np.nanmean(roster.sequences, 0)) == 0:
+            return
+        by_row = [fixed[name] for name in read - {"arm"} if name in fixed and len(fixed[name]) > 1]
+        if not any(np.ptp(values.reshape(roster.periods, -1).mean(1)) > 0 for values in by_row):
+            warn(
+                "In this schedule more clusters are treated in some periods than in others, but "
+                "the analysis has no period effects. It credits any trend to arm, and has far more "
+                'power than the usual one. Use Analysis(formula="~ C(period) + arm").'
+            )
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
@@ -220,7 +235,9 @@ class BoundAnalysis:
     @cached_property
     def _schedule(self) -> Schedule:
         options, cluster = self.options, np.flatnonzero(self.padded.used) // self.padded.shape[0]
-        clock, groups = Clock(self.padded.position + 1.0), [pd.Series(cluster)]
+        groups = [pd.Series(cluster)]
+        is_regrouped = several(options.groups) not in ([None], ["cluster"])
+        clock = None if is_regrouped else Clock(self.padded.position + 1.0)
         if options.time is not None:
             clock = Clock.read(self._fixed_column("time", options.time))
         if options.groups is not None:

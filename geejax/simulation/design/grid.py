@@ -26,7 +26,7 @@ from geejax.simulation.design.identity import digest
 from geejax.simulation.design.roster import Roster
 from geejax.simulation.design.true_correlation import TrueStructure
 from geejax.simulation.draws.attrition import LAG
-from geejax.simulation.draws.covariates import DrawnCovariate, Generate, factors
+from geejax.simulation.draws.covariates import DrawnCovariate, Generate, Generated, factors
 from geejax.simulation.draws.target import CellCorrelation
 
 One = TypeVar("One")
@@ -110,6 +110,10 @@ class Setting:
     @property
     def sizes(self) -> np.ndarray:
         return self.roster.sizes
+
+    @property
+    def generates_outcome(self) -> bool:
+        return self.generate is not None and "y" in Generated.of(self.generate, self.shape).names
 
     @property
     def aggregated(self) -> bool:
@@ -248,7 +252,9 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
     stated, corr = _correlation(cell, roster, covariates, totals, plain)
     columns = {
         "clusters": len(roster.sizes),
-        "size": "/".join(map(str, size)) if isinstance(size, Mapping) else int(size),
+        "size": "/".join(str(int(n)) if isinstance(n, float) else str(n) for n in size)
+        if isinstance(size, Mapping)
+        else int(size),
         **of_trial,
         **_corr_columns(cell, stated),
         "family": family.name,

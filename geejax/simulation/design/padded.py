@@ -141,6 +141,11 @@ class PaddedSetting:
         by_person = room.draws_sizes or (has_model and roster.cohort)
         self.has_gaps = "mask" in varies or (by_person and roster.periods > 1)  # not just last rows
         self.method = None if "y" in generated else method_of(setting)
+        if self.method is None and setting.columns.get("rho") != 0:
+            warn(
+                'generate gives "y", so the design\'s corr, rho and corr_coef have no effect. '
+                "Leave them out, and name the generator's own settings with labels."
+            )
         self.model = model_of(setting)
         uniforms = attrition.for_each_visit if has_model else attrition.for_each_cluster
         visits = roster.periods if roster.has_periods else room.people

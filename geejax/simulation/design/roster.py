@@ -44,7 +44,7 @@ def _matrix(schedule: ArrayLike, periods: int | None) -> Float[np.ndarray, "S T"
 
 def _sequences(schedule: str | ArrayLike, periods: int | None) -> Float[np.ndarray, "S T"]:
     if periods is not None:
-        whole("periods", periods, 1, limits.STUDY_PERIODS)
+        periods = whole("periods", periods, 1, limits.STUDY_PERIODS)
     if not isinstance(schedule, str):
         return _matrix(schedule, periods)
     matrix = _named(schedule, periods or 1)

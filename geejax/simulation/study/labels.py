@@ -33,7 +33,15 @@ def _numbered(names: Sequence[object], values: Sequence[object]) -> list[object]
 def _written_out(setting: Setting) -> str:
     """The true structure, with the columns that it reads."""
     reads = setting.stated.working.reads() if setting.stated else ()
-    return setting.columns["true_corr"] + (f"({', '.join(reads)})" if reads else "")
+    written = setting.columns["true_corr"] + (f"({', '.join(reads)})" if reads else "")
+    return "generate" if setting.generates_outcome else written
+
+
+def _columns(setting: Setting) -> dict[str, object]:
+    """An outcome that `generate` gives has no correlation that the design knows."""
+    if not setting.generates_outcome:
+        return setting.columns
+    return setting.columns | {"true_corr": "generate", "rho": np.nan, "corr_coef": np.nan}
 
 
 def _all_columns(settings: Sequence[Setting]) -> pd.DataFrame:
@@ -45,7 +53,7 @@ def _all_columns(settings: Sequence[Setting]) -> pd.DataFrame:
                 is_new = name in _OF_TRIALS or name.startswith("dropout_")
                 names.insert(names.index(before) + 1 if before and is_new else len(names), name)
     unused = {name: value for name, value in _UNUSED.items() if name in names}
-    return pd.DataFrame([unused | setting.columns for setting in settings], columns=names)
+    return pd.DataFrame([unused | _columns(setting) for setting in settings], columns=names)
 
 
 def of(designs: Sequence[Design], settings: Sequence[Setting]) -> pd.DataFrame:

@@ -44,7 +44,8 @@ def _results(
 def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
     """With each row's setting described by its labels, in place of its number."""
     described = labels.of(run.designs, run.settings).iloc[table.pop("setting")]
-    table = table if len(run.analyses) > 1 else table.drop(columns="analysis")
+    is_named = len(run.analyses) > 1 or any(analysis.name for analysis in run.analyses.values())
+    table = table if is_named else table.drop(columns="analysis")
     return pd.concat([described.reset_index(drop=True), table], axis=1)
 
 
@@ -77,8 +78,8 @@ class Study:
         for values, kind in ((self.designs, Design), (self.analyses, Analysis)):
             if not several(values) or not all(isinstance(one, kind) for one in several(values)):
                 raise GeeError(f"A Study needs a geejax.{kind.__name__}, or a list of them.")
-        whole("reps", self.reps, 1, limits.STUDY_REPS)
-        whole("seed", self.seed, 0)
+        object.__setattr__(self, "reps", whole("reps", self.reps, 1, limits.STUDY_REPS))
+        object.__setattr__(self, "seed", whole("seed", self.seed, 0))
         if len(self._analyses()) < len(several(self.analyses)):
             raise GeeError("The analyses of a study need distinct names.")
 
@@ -184,7 +185,7 @@ class Study:
         failed fit counts as not rejecting, or "analytic".
         """
         between("power", power, 0, 1)
-        whole("most", most, 4)
+        most = whole("most", most, 4)
         methods = {"simulation": Study._simulated_estimate, "analytic": Study._analytic_estimate}
         estimate = choose("method", method, methods)
         setting, *others = self._start(Plan(), None).settings
