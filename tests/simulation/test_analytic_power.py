@@ -125,6 +125,7 @@ def test_a_wedge_needs_whole_sequences():
         ({}, {"df": "satterthwaite"}, "needs data"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In this schedule more clusters")
 def test_what_has_no_formula_is_refused(change, options, cause):
     with pytest.raises(GeeError, match=cause):
         study(replace(NESTED, **change), **options).analytic_power()
@@ -143,3 +144,37 @@ def test_plots():
     assert ((shade < shade.max()) == wedge(3, 4, 1)[0]).all()
     assert axes.get_yticklabels()[0].get_text() == "0 (4 clusters)"
     pyplot.close("all")
+
+
+def test_totals_of_unequal_size_carry_the_information_of_their_people():
+    corr = geejax.nested("period")
+    shared = {"clusters": 12, "periods": 4, "schedule": "stepped-wedge", "family": "binomial"}
+    shared |= {"corr": corr, "corr_coef": [0.025, 0.05], "size_cv": 0.5}
+    shared |= {"coef": {"Intercept": -0.8, "period": 0, "arm": -0.5}}
+    people = Study(Design(size=50, **shared), Analysis(corr=corr))
+    totals = Study(Design(size=1, trials=50, **shared), Analysis(corr=corr, aggregated=True))
+    close(totals.analytic_power().std_error, people.analytic_power().std_error, 1e-6)
+
+
+@pytest.mark.parametrize("cohort", [False, True])
+def test_a_covariate_by_person_gives_the_dense_least_squares_error(cohort):
+    period, person = np.indices((3, 5)).reshape(2, -1)
+    age, same_period = np.sin(np.arange(15.0)), np.equal.outer(period, period)
+    corr = geejax.block_exchangeable("period", "person") if cohort else geejax.nested("period")
+    design = Design(
+        clusters=4,
+        size=5,
+        periods=3,
+        schedule="stepped-wedge",
+        cohort=cohort,
+        corr=corr,
+        corr_coef=[0.1, 0.1, 0.4] if cohort else [0.1, 0.2],
+        covariates={"age": age},
+        coef={"period": 1, "arm": 1, "age": 1},
+    )
+    matrix = 0.1 + (0.3 * np.equal.outer(person, person) if cohort else 0.1 * same_period)
+    np.fill_diagonal(matrix, 1)
+    designs = [np.c_[period, period > first, age] for first in (0, 1, 0, 1)]
+    information = sum(x.T @ np.linalg.solve(matrix, x) for x in designs)
+    errors = Study(design, Analysis(corr=corr)).analytic_power().std_error
+    close(errors, np.sqrt(np.diag(np.linalg.inv(information))))

@@ -112,6 +112,11 @@ class Setting:
         return self.roster.sizes
 
     @property
+    def varies_trials(self) -> bool:
+        """Whether `size_cv` draws the number of people whom each row totals."""
+        return self.aggregated and "size_cv" in self.columns
+
+    @property
     def generates_outcome(self) -> bool:
         return self.generate is not None and "y" in Generated.of(self.generate, self.shape).names
 
@@ -252,9 +257,7 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
     stated, corr = _correlation(cell, roster, covariates, totals, plain)
     columns = {
         "clusters": len(roster.sizes),
-        "size": "/".join(str(int(n)) if isinstance(n, float) else str(n) for n in size)
-        if isinstance(size, Mapping)
-        else int(size),
+        "size": "/".join(str(int(n)) for n in size) if isinstance(size, Mapping) else int(size),
         **of_trial,
         **_corr_columns(cell, stated),
         "family": family.name,

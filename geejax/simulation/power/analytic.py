@@ -29,7 +29,9 @@ def _refusal(cause: str) -> GeeError:
 def _check(bound: BoundAnalysis) -> None:
     options, padded, setting = bound.options, bound.padded, bound.padded.setting
     predictor = [bound.regressors[part] for part in ("mean", "offset") if part in bound.regressors]
-    others = {name for _, name in bound.reader.roles} | reads(setting)
+    roles = {*bound.reader.roles} - ({("trials", "trials")} if setting.varies_trials else set())
+    others = {name for _, name in roles} | reads(setting)
+    others |= {"trials"} if setting.varies_trials and roles == {*bound.reader.roles} else set()
     drawn = any(part.spec.drawn for part in predictor) or others & set(padded.drawn)
     correlated = any(corr.name != "independence" for corr in bound.working.values())
     obstacles = {
@@ -72,7 +74,8 @@ def _rows(bound: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]:
     eta = eta if offset is None else eta - offset[0, used]
     length = np.linalg.norm(x, axis=0)
     coef = np.linalg.lstsq(x / length, np.nan_to_num(eta), rcond=None)[0] / length
-    trials = padded.known[setting.roles["trials"]][used] if "trials" in setting.roles else 1.0
+    has_trials = "trials" in setting.roles and not setting.varies_trials  # those come in later
+    trials = padded.known[setting.roles["trials"]][used] if has_trials else 1.0
     same_trials = np.all(trials == (1 if columns.trials is None else columns.trials[0, used]))
     if not (same_trials and np.abs(x @ coef - eta).max() <= 1e-8 * max(np.abs(eta).max(), 1)):
         raise _refusal("unless the analysis's model can give the design's means")

@@ -1,12 +1,14 @@
 """The large-sample covariance of an analysis on a design's planned clusters (Rochon 1998).
 
 Rows that are exchangeable and alike count only through their mean. So a cluster is reduced to
-classes of such rows, and a period of 3,000 people costs no more than a period of two.
+classes of such rows, and a period of 3,000 people costs no more than a period of two. People who
+differ are correlated only through their cells, so they cost time linear in their number.
 """
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -30,25 +32,74 @@ class PlannedRows(NamedTuple):
 
 
 class _Turnout(NamedTuple):
-    """One cluster at one size and pattern of dropout, as classes of exchangeable rows."""
+    """One cluster at one size and pattern of dropout, as kinds of people and their rows.
+
+    Its correlation is Z B Zᵀ + W. Z marks each row's slot, B is the correlation of two people,
+    and W has a block for each person: their own correlation less B.
+    """
 
     frequency: float
     cluster: int
-    rows: Int[np.ndarray, " c"]  # one of each class
-    slots: Int[np.ndarray, " c"]  # their places in the reduced cluster's matrices
-    counts: Float[np.ndarray, " c"]
-    owners: Int[np.ndarray, " c"]  # equal where classes hold the same people
+    rows: Int[np.ndarray, "kinds m"]
+    slots: Int[np.ndarray, "kinds m"]  # the rows' places in the reduced cluster's matrices
+    counts: Float[np.ndarray, "kinds m"]  # the people of that kind; 0 in padding
 
-    @property
-    def shared(self) -> Float[np.ndarray, "c c"]:
-        """How many people each two have in common."""
-        return (self.owners[:, None] == self.owners) * self.counts
+    @staticmethod
+    def of(frequency: float, cluster: int, kinds: np.ndarray, *by_row: np.ndarray) -> "_Turnout":
+        _, kind, lengths = np.unique(kinds, return_inverse=True, return_counts=True)
+        used, order = np.arange(lengths.max()) < lengths[:, None], np.argsort(kind, stable=True)
+        tables = [np.zeros(used.shape, values.dtype) for values in by_row]
+        for table, values in zip(tables, by_row, strict=True):
+            table[used] = values[order]
+        return _Turnout(frequency, cluster, *tables)
 
-    def covariance(self, parts: Float[np.ndarray, "2 s s #K"]) -> Float[np.ndarray, "c c"]:
-        """Of the classes' means, from the correlations of one person and of two."""
-        of_cluster = parts[..., self.cluster % parts.shape[3]]
-        same, between = of_cluster[:, self.slots[:, None], self.slots]
-        return between + (same - between) * self.shared / np.outer(self.counts, self.counts)
+    def parts(self, parts: Float[np.ndarray, "2 s s #K"]) -> tuple[np.ndarray, np.ndarray]:
+        """W for each kind, and B, from the correlations of one person and of two."""
+        (same, between), used = parts[..., self.cluster % parts.shape[3]], self.counts > 0
+        within = (same - between)[self.slots[:, :, None], self.slots[:, None]]
+        return np.where(used[:, :, None] & used[:, None], within, np.eye(used.shape[1])), between
+
+    def by_slot(self, values: Float[np.ndarray, "kinds m p"], s: int) -> Float[np.ndarray, "s p"]:
+        """Zᵀv."""
+        totals = np.zeros((s, values.shape[2]))
+        np.add.at(totals, self.slots, self.counts[..., None] * values)
+        return totals
+
+    def by_pair(self, blocks: Float[np.ndarray, "kinds m m"], s: int) -> Float[np.ndarray, "s s"]:
+        """ZᵀMZ, where M has these blocks."""
+        totals, counts = np.zeros((s, s)), np.minimum(self.counts[:, :, None], self.counts[:, None])
+        np.add.at(totals, (self.slots[:, :, None], self.slots[:, None]), counts * blocks)
+        return totals
+
+    def product(self, left: np.ndarray, right: np.ndarray) -> Float[np.ndarray, "p p"]:
+        return np.tensordot(self.counts[..., None] * left, right, ((0, 1), (0, 1)))
+
+    def solved(self, parts: np.ndarray, values: Float[np.ndarray, "kinds m p"]) -> np.ndarray:
+        """R⁻¹v, by Woodbury's identity."""
+        within, between = self.parts(parts)
+        _require_definite(within)
+        inverse, shift = np.linalg.inv(within), np.zeros((len(between), values.shape[2]))
+        total = self.by_pair(inverse, len(between))
+        linked = np.flatnonzero(total.diagonal() * between.any(0))
+        total, shared = total[np.ix_(linked, linked)], between[np.ix_(linked, linked)]
+        _require_definite(total + total @ shared @ total)
+        sums = self.by_slot(inverse @ values, len(between))[linked]
+        shift[linked] = shared @ np.linalg.solve(np.eye(len(linked)) + total @ shared, sums)
+        return inverse @ (values - shift[self.slots])
+
+    def variance(self, parts: np.ndarray, values: Float[np.ndarray, "kinds m p"]) -> np.ndarray:
+        """vᵀRv."""
+        within, between = self.parts(parts)
+        totals = self.by_slot(values, len(between))
+        return self.product(values, within @ values) + totals.T @ between @ totals
+
+
+def _require_definite(matrices: np.ndarray) -> None:
+    if (np.linalg.eigvalsh(matrices) <= 0).any():
+        raise GeeError(
+            "On this design the working correlation settles where it is not positive definite, "
+            "so it has no analytic power. Choose another, or simulate with run()."
+        )
 
 
 def _chance_of_leaving(setting: Setting) -> float:
@@ -60,13 +111,22 @@ def _chance_of_leaving(setting: Setting) -> float:
     return float(special.expit(setting.leaving.get("Intercept", 0.0))) if setting.leaving else 0.0
 
 
-def _sizes(setting: Setting, cluster: int) -> Iterator[tuple[float, int]]:
+def _sizes(roster: Roster, cluster: int) -> Iterator[tuple[float, int]]:
     """The distribution of a cluster's size, as pairs of a chance and a size."""
-    filled = setting.roster.filled(setting.sizes[[cluster]])[:, 0]
+    filled = roster.filled(roster.sizes[[cluster]])[:, 0]
     chances = -np.diff(filled, append=0)
     band = (SIZES * (1 - filled)).astype(int) if len(filled) > SIZES else np.arange(len(filled))
     totals, sums = (np.bincount(band, chances * w) for w in (1, np.arange(len(filled)) + 1))
     return ((c, round(total / c)) for c, total in zip(totals, sums, strict=True) if c > 0)
+
+
+def _attendance(setting: Setting, cluster: int) -> Iterator[tuple[float, np.ndarray | int]]:
+    """Each size's chance, and how it multiplies the people of each planned row."""
+    roster = setting.roster
+    if setting.varies_trials:
+        mean, size_cv = setting.random["trials"].parameters
+        return _sizes(replace(roster, sizes=np.array([round(mean)]), size_cv=size_cv), 0)
+    return ((share, roster.place < size) for share, size in _sizes(roster, cluster))
 
 
 def _last_visits(leaving: float, visits: int) -> list[tuple[float, int]]:
@@ -100,22 +160,17 @@ def _turnouts(
     singly = roster.cohort and roster.people > 1 and len(patterns) > 1
     if singly and reduced.cell is None:
         raise GeeError("With dropout, a cohort's analytic power needs the structures of trials.")
-    for share, size in _sizes(setting, cluster):
-        planned = people * (roster.place < size)
+    for share, multiple in _attendance(setting, cluster):
+        planned = people * multiple
         staying = np.array([np.bincount(kind, planned * (visit <= last)) for _, last in patterns])
         chances = np.array([chance for chance, _ in patterns])
         one_table = [(1.0, chances[:, None] * staying)]
         for chance, counts in one_table if singly else zip(chances, staying[:, None], strict=True):
             pattern, present = np.nonzero(counts)
             chosen = example[present]
-            yield _Turnout(
-                frequency=copies * share * chance,
-                cluster=cluster,
-                rows=chosen,
-                slots=slots[chosen],
-                counts=counts[pattern, present],
-                owners=owners[chosen] * len(patterns) + pattern,
-            )
+            kinds, by_row = owners[chosen] * len(patterns) + pattern, counts[pattern, present]
+            frequency = copies * share * chance
+            yield _Turnout.of(frequency, cluster, kinds, chosen, slots[chosen], by_row)
 
 
 def _all_turnouts(
@@ -150,12 +205,11 @@ def _limit(
     width = max(true.shape[3], working.matrix(working.start).shape[2])
     pairs, products = np.zeros((2, *true.shape[:3], width))
     for turnout in turnouts:
-        spread = rows.spread[turnout.cluster, turnout.rows]
-        of_two = np.outer(turnout.counts, turnout.counts) - turnout.shared
-        counts = turnout.frequency * np.stack([turnout.shared, of_two])
-        place: Any = (slice(None), turnout.slots[:, None], turnout.slots, turnout.cluster % width)
-        np.add.at(pairs, place, counts)
-        np.add.at(products, place, counts * np.outer(spread, spread))
+        spread = rows.spread[turnout.cluster, turnout.rows, None]
+        for sums, values in ((pairs, np.ones_like(spread)), (products, spread)):
+            of_one = turnout.by_pair(values * values.swapaxes(1, 2), true.shape[1])
+            of_two = np.outer(*[turnout.by_slot(values, true.shape[1])] * 2) - of_one
+            sums[..., turnout.cluster % width] += turnout.frequency * np.stack([of_one, of_two])
     scale = fixed_scale or np.trace(products[0]).sum() / np.trace(pairs[0]).sum()
     used: Bool[np.ndarray, "2 s s K"] = pairs > 0
     used[0] &= np.triu(np.ones(pairs.shape[1:3], bool), 1)[..., None]
@@ -188,14 +242,9 @@ def covariance(
     assumed = _parts(reduced, working.matrix(alpha))
     information, meat = np.zeros((2, *rows.slope.shape[2:] * 2))
     for turnout in turnouts:
-        slope, matrix = rows.slope[turnout.cluster, turnout.rows], turnout.covariance(assumed)
-        if np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise GeeError(
-                "On this design the working correlation settles where it is not positive definite, "
-                "so it has no analytic power. Choose another, or simulate with run()."
-            )
-        solved = np.linalg.solve(matrix, slope)
+        slope = rows.slope[turnout.cluster, turnout.rows]
+        solved = turnout.solved(assumed, slope)
         scores = solved * rows.spread[turnout.cluster, turnout.rows, None]
-        information += turnout.frequency * slope.T @ solved
-        meat += turnout.frequency * scores.T @ turnout.covariance(true) @ scores
+        information += turnout.frequency * turnout.product(slope, solved)
+        meat += turnout.frequency * turnout.variance(true, scores)
     return np.linalg.solve(information, np.linalg.solve(information, meat).T)
