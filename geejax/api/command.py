@@ -252,7 +252,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 on success, 1 if a fit or a check failed, and 2 on bad input."""
     args = _parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        encoding = "utf-8" if args.format == "csv" else None  # whatever the console's code page
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", geejax.GeeWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")

@@ -44,7 +44,8 @@ class _Watch:
                 if not names:
                     self.thread = None
                     return
-                if waited >= self.due and names[0] and not os.environ.get("GEEJAX_QUIET"):
+                is_heard = sys.stderr is not None and not os.environ.get("GEEJAX_QUIET")
+                if waited >= self.due and names[0] and is_heard:
                     self.due = 4 * waited
                     doing = ": ".join(dict.fromkeys(filter(None, (names[0], names[-1]))))
                     print(f"geejax: {doing} ({waited:.0f} s so far)", file=sys.stderr, flush=True)

@@ -7,6 +7,7 @@ modules. Installed libraries count by name, since their state is not the user's 
 import dataclasses
 import dis
 import hashlib
+import os
 import random
 import site
 import sys
@@ -26,7 +27,10 @@ _BY_TYPE = (random.Random, np.random.RandomState, np.random.Generator, jax.core.
 
 @cache
 def _library_folders() -> tuple[str, ...]:
-    return (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    """Windows lists the environment's own folder too, in which a user's scripts may lie."""
+    installed = [path for path in site.getsitepackages() if path.endswith("-packages")]
+    folders = (sysconfig.get_path("stdlib"), *installed, site.getusersitepackages())
+    return tuple(os.path.join(folder, "") for folder in folders)
 
 
 def _is_library(module: object) -> bool:

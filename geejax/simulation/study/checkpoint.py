@@ -4,13 +4,15 @@ import json
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 
-from geejax.errors import GeeError
+from geejax.errors import GeeError, warn
+from geejax.runtime import files
 from geejax.simulation.design.identity import digest
 from geejax.simulation.study.totals import Totals
 from geejax.user_functions.function_digest import state_digest
@@ -19,7 +21,7 @@ from geejax.version import __version__
 FORMAT, VERSION = "geejax-checkpoint", 2
 PYTHON = sys.implementation.cache_tag  # the digest of the functions' state holds bytecode
 DRAWS = "jax_threefry_partitionable"
-SECONDS_BETWEEN_SAVES = 1.0
+SECONDS_BETWEEN_SAVES, SECONDS_AFTER_FAILURE = 1.0, 30.0
 _ROUND = [lead * 10**power for power in range(8) for lead in (1, 2, 3, 4, 5, 6, 8, 15, 25)]
 
 
@@ -79,19 +81,42 @@ class Checkpoint:
 
     def save_if_due(self) -> None:
         if time.monotonic() >= self.due:
+            self.save_or_warn()
+
+    def save_or_warn(self) -> None:
+        """Once a study is running, its totals are worth more than their copy."""
+        try:
             self.save()
+        except GeeError as error:
+            warn(f"{error} The study goes on, but would resume from an earlier point.")
 
     def save(self) -> None:
-        begun, draft = time.monotonic(), self.path.with_name(f".{self.path.name}.part")
-        head = {"format": FORMAT, "version": VERSION, "study": self.digest}
-        head |= {"state": self.state, "python": PYTHON, "geejax": __version__}
-        head[DRAWS] = jax.threefry_partitionable.value
+        begun = time.monotonic()
+        self.due = begun + SECONDS_AFTER_FAILURE
+        stored: dict[str, object] = {"format": FORMAT, "version": VERSION, "study": self.digest}
+        stored |= {"state": self.state, "python": PYTHON, "geejax": __version__}
+        stored |= {DRAWS: jax.threefry_partitionable.value}
+        stored["settings"] = [vars(cell) for cell in self.totals]
         try:
-            with draft.open("w", encoding="utf-8") as file:
-                file.write(json.dumps({**head, "settings": [vars(cell) for cell in self.totals]}))
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path)
+            files.write_whole(self.path, json.dumps(stored))
         except OSError as error:
-            raise GeeError(f"Cannot write the checkpoint {self.path}: {error.strerror}.") from error
+            raise _unwritable(self.path, error) from error
         self.due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 100 * (time.monotonic() - begun))
+
+
+def _unwritable(path: Path, error: OSError) -> GeeError:
+    return GeeError(f"Cannot write the checkpoint {path}: {error.strerror}.")
+
+
+@contextmanager
+def reserved(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Keep other runs from a checkpoint, since each would overwrite the other's totals."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(files.exclusive(Path(path)))
+        except BlockingIOError as error:
+            cure = "Wait for that to end, or choose another path."
+            raise GeeError(f"The checkpoint {path} is in use by another run. {cure}") from error
+        except OSError as error:
+            raise _unwritable(Path(path), error) from error
+        yield

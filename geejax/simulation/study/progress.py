@@ -30,7 +30,7 @@ class ProgressBar:
         self.work = sum(cost * count for cost, count in zip(costs, done, strict=True))
         self.total, self.marks = sum(cost * reps for cost in costs), deque[tuple[float, float]]()
         self.replicates, self.settings = sum(done), self.done.count(reps)
-        hidden = None if shown is None else not shown
+        hidden = True if sys.stderr is None else None if shown is None else not shown
         self.bar = tqdm(
             None,
             self._counts(),

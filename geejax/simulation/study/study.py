@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
 
 import pandas as pd
@@ -19,7 +19,7 @@ from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import PowerEstimate, SampleSize
 from geejax.simulation.study import labels, records, study_files, tasks
-from geejax.simulation.study.checkpoint import Checkpoint, Identity
+from geejax.simulation.study.checkpoint import Checkpoint, Identity, reserved
 from geejax.simulation.study.progress import ProgressBar
 from geejax.simulation.study.tasks import StudyRun, Task
 from geejax.simulation.study.totals import Totals
@@ -109,7 +109,8 @@ class Study:
         A run with a `checkpoint` file resumes from it. `client` is a Dask client. By default
         a progress bar shows in a terminal or notebook. None of these changes the table.
         """
-        return self._table(Plan.of(chunk_size, threads), checkpoint, progress, client)
+        with nullcontext() if checkpoint is None else reserved(checkpoint):
+            return self._table(Plan.of(chunk_size, threads), checkpoint, progress, client)
 
     def _table(
         self,
@@ -127,7 +128,7 @@ class Study:
             if store:
                 store.save_if_due()
         if store:
-            store.save()
+            store.save_or_warn()
         rows = [{"setting": j, **row} for j, total in enumerate(totals) for row in total.rows()]
         table = pd.DataFrame(rows)
         counts = sorted(table.columns[table.columns.get_loc("shrunk") + 1 :])

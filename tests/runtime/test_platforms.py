@@ -1,0 +1,72 @@
+"""Other processes, interruptions, and the habits of Windows, which are simulated."""
+
+import io
+import os
+import site
+import sys
+
+import pytest
+
+import geejax
+from geejax import GeeError, GeeWarning
+from geejax.api.command import main
+from geejax.runtime import files
+from geejax.simulation.study.checkpoint import reserved
+from geejax.user_functions import function_digest
+
+STUDY = geejax.Study(geejax.Design(clusters=10, size=4, coef={"arm": 0}), reps=20)
+
+
+def test_a_checkpoint_serves_one_run_at_a_time(tmp_path):
+    path = tmp_path / "run.json"
+    with reserved(path), pytest.raises(GeeError, match="in use by another run"):
+        STUDY.run(checkpoint=path)
+    assert STUDY.run(checkpoint=path).equals(STUDY.run())
+    assert os.listdir(tmp_path) == ["run.json"]
+
+
+def refusing(monkeypatch, is_refused):
+    """Make os.replace fail at some of its calls, as it does while a scanner reads the file."""
+    replace, calls = os.replace, []
+
+    def busy(source, target):
+        calls.extend([target] * str(target).endswith("run.json"))
+        if str(target).endswith("run.json") and is_refused(len(calls)):
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr(files, "PAUSES", (0, 0))
+
+
+def test_a_checkpoint_waits_for_a_reader(tmp_path, monkeypatch):
+    refusing(monkeypatch, lambda call: call % 3 > 0)
+    assert STUDY.run(checkpoint=tmp_path / "run.json").equals(STUDY.run())
+    assert '"done": 20' in (tmp_path / "run.json").read_text()
+
+
+def test_a_checkpoint_that_cannot_be_replaced_costs_no_results(tmp_path, monkeypatch):
+    refusing(monkeypatch, lambda call: call > 1)
+    with pytest.warns(GeeWarning, match="Access is denied. The study goes on"):
+        assert STUDY.run(checkpoint=tmp_path / "run.json").equals(STUDY.run())
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_study_needs_no_standard_error(monkeypatch, progress):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert STUDY.run(progress=progress).equals(STUDY.run(progress=False))
+
+
+def test_a_csv_table_is_utf_8_in_any_code_page(tmp_path, monkeypatch, visits):
+    visits.assign(age=visits.arm.map({0: "<30", 1: "≥30"})).to_csv(path := tmp_path / "a.csv")
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", str(path), "score ~ age", "--groups", "id", "--format", "csv"]) == 0
+    output.flush()
+    assert "age[T.≥30]".encode() in output.buffer.getvalue()
+
+
+def test_a_script_beside_an_environment_is_no_library(monkeypatch):
+    monkeypatch.setattr(site, "getsitepackages", lambda: ["/project", "/project/site-packages"])
+    folders = function_digest._library_folders.__wrapped__()
+    assert "/project/site-packages/a.py".startswith(folders)
+    assert not "/project/a.py".startswith(folders)
