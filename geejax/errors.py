@@ -7,13 +7,16 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+_kept = ContextVar[list[str] | None]("kept", default=None)
 
 
 class GeeError(ValueError):
@@ -25,12 +28,24 @@ class GeeWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the first caller outside the package."""
+    """Warn at the first caller outside the package, unless warnings are being `kept`."""
+    if (messages := _kept.get()) is not None:
+        return messages.append(message)
     frame: FrameType | None = sys._getframe()
     level, package = 1, os.path.dirname(__file__) + os.sep
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GeeWarning, stacklevel=level)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """This thread's warnings as a list, for a worker to hand to whoever waits for it."""
+    token = _kept.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _kept.reset(token)
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:
@@ -63,7 +78,7 @@ def no_extra(options: Mapping[str, Any], function: Any) -> None:
 def whole(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     """An option as an int in a range. It may be written as a float, such as 1e5."""
     is_whole = isinstance(value, numbers.Integral) or (
-        isinstance(value, numbers.Real) and abs(value) <= 2**53 and value % 1 == 0
+        isinstance(value, float) and abs(value) <= 2**53 and value.is_integer()
     )
     if isinstance(value, bool) or not is_whole or int(value) < low:
         raise GeeError(f"{name} must be a whole number of at least {low}, not {value!r}.")

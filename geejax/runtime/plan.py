@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from geejax.errors import whole
-from geejax.runtime.threads import cores
+from geejax.runtime.threads import cores, refuse_if_forked
 
 CACHE_NUMBERS = 2**18  # working numbers in a chunk on a CPU
 SLAB_REPS = (32, 256)  # the fewest in a slab, if the cache allows, and the most
@@ -50,6 +50,7 @@ class Plan:
 
     def devices(self) -> Sequence[jax.Device]:
         """Under `jax.default_device`, only that device, or those of that platform."""
+        refuse_if_forked()
         default = jax.default_device.value
         is_one = isinstance(default, jax.Device)
         devices = [default] if is_one else jax.local_devices(backend=default)

@@ -22,7 +22,7 @@ from geejax.runtime.cache import through_disk
 from geejax.runtime.compiler import compiled
 from geejax.runtime.copies import widened
 from geejax.runtime.plan import Effort, Plan
-from geejax.runtime.threads import one_blas_thread, worker_pool
+from geejax.runtime.threads import one_blas_thread, stop_if_abandoned, worker_pool
 from geejax.runtime.waiting import activity
 from geejax.tensors import linalg
 
@@ -150,9 +150,10 @@ def call(
     """One chunk, from the arrays that its replicates share and those that differ between them."""
     shapes = tuple(getattr(a, "shape", None) for a in (*common, *each))
     batched = kernel.of_chunk or any(a is not None and len(a) > 1 for a in each)
+    stop_if_abandoned()
     with _LOOKUP:
         function = _jitted(kernel, layout, device, effort, batched, shapes)
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.debug_nans(False), jax.debug_infs(False):  # NaN marks a failure
         return function(common, each)
 
 

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 
-from geejax.errors import GeeError, optional
+from geejax.errors import GeeError, kept_warnings, optional, warn
 from geejax.runtime.plan import Plan
 from geejax.runtime.threads import on_this_device, worker_pool
+from geejax.runtime.waiting import activity
 from geejax.version import __version__
 
 Work = TypeVar("Work")
@@ -82,7 +83,15 @@ def accelerators(client: Client | None = None) -> int:
     """How many devices other than CPUs there are: here, or on a cluster of like workers."""
     if client is None:
         return sum(device.platform != "cpu" for device in Plan().devices())
-    return client.submit(accelerators, pure=False).result() * len(client.nthreads())
+    with activity("waiting for a Dask worker"):
+        return client.submit(accelerators, pure=False).result() * len(client.nthreads())
+
+
+def _with_warnings(
+    function: Callable[[Work, Task], Result], work: Work, task: Task
+) -> tuple[Result, list[str]]:
+    with kept_warnings() as messages:
+        return function(work, task), messages
 
 
 def _identity(work: Work) -> Work:
@@ -120,22 +129,33 @@ def in_order(
     plan: Plan,
     client: Client | None,
 ) -> Generator[tuple[Task, Result], None, None]:
-    """`function(work, task)` for each task, in order, so that sums do not depend on timing."""
-    pending: deque[tuple[Task, Future]] = deque()
+    """`function(work, task)` for each task, in order, so that sums do not depend on timing.
+
+    The tasks' warnings are given here, each once.
+    """
+    pending, said = deque[tuple[Task, Future]](), set[str]()
+    job = partial(_with_warnings, function)
+
+    def oldest() -> tuple[Task, Result]:
+        task, future = pending.popleft()
+        result, messages = future.result()
+        for message in dict.fromkeys(message for message in messages if message not in said):
+            said.add(message)
+            warn(message)
+        return task, result
+
     with ExitStack() as stack:
         if client is None:
             pool = stack.enter_context(worker_pool(plan.workers()))
-            submit: Callable[[Task], Future] = partial(pool.submit, on_this_device(function), work)
+            submit: Callable[[Task], Future] = partial(pool.submit, on_this_device(job), work)
         else:
-            submit = _on_cluster(function, work, client)
+            submit = _on_cluster(job, work, client)
         stack.callback(lambda: [future.cancel() for _, future in pending])
         for count, task in enumerate(tasks):
             if count % 256 == 0:  # workers come and go
                 threads = max(sum(client.nthreads().values()), 4) if client else plan.workers()
             pending.append((task, submit(task)))
             while pending and (len(pending) >= 16 * threads or pending[0][1].done()):
-                oldest, future = pending.popleft()
-                yield oldest, future.result()
+                yield oldest()
         while pending:
-            oldest, future = pending.popleft()
-            yield oldest, future.result()
+            yield oldest()

@@ -7,18 +7,22 @@ import operator
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import Context, copy_context
+from contextvars import Context, ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 import jax
 
+from geejax.errors import GeeError
+
 Result = TypeVar("Result")
 
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each open context, oldest first
+_pools = ContextVar[tuple[threading.Event, ...]]("pools", default=())  # for which this thread works
+_first_user: dict[str, int] = {}  # of JAX's back end
 
 
 def cores() -> int:
@@ -44,20 +48,39 @@ def one_blas_thread() -> Iterator[None]:
             _limits.pop().restore_original_limits()
 
 
-def _inherit(context: Context) -> None:
+def _inherit(context: Context, ended: threading.Event) -> None:
     for variable, value in context.items():
         variable.set(value)
+    _pools.set((*_pools.get(), ended))
 
 
 @contextmanager
 def worker_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
-    """Threads that have this one's context variables."""
+    """Threads that have this one's context variables. After an error or Ctrl-C they soon stop."""
+    ended = threading.Event()
     with one_blas_thread():
-        pool = ThreadPoolExecutor(workers, initializer=_inherit, initargs=(copy_context(),))
+        pool = ThreadPoolExecutor(workers, initializer=_inherit, initargs=(copy_context(), ended))
         try:
             yield pool
         finally:
+            ended.set()
             pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """In a worker: end its job if nobody waits for the result."""
+    if any(ended.is_set() for ended in _pools.get()):
+        raise CancelledError
+
+
+def refuse_if_forked() -> None:
+    """A forked process lacks its parent's threads, and XLA would wait for them for ever."""
+    if _first_user.setdefault("process", os.getpid()) != os.getpid():
+        raise GeeError(
+            "This process was forked from one that had used geejax, and JAX cannot run in it. "
+            'Start workers by multiprocessing.get_context("spawn"). Or use fit_batch, '
+            "gee_outcomes or a Study, which keep all cores busy."
+        )
 
 
 def on_this_device(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -15,6 +15,9 @@ class _Watch:
     """The open activities of all threads, oldest first, and one thread that reports on them."""
 
     def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
         self.lock = threading.Lock()
         self.activities: dict[object, str | None] = {}
         self.begun = self.due = 0.0
@@ -34,7 +37,7 @@ class _Watch:
             yield
         finally:
             with self.lock:
-                del self.activities[token]
+                self.activities.pop(token, None)
 
     def _report(self) -> None:
         while True:
@@ -51,4 +54,7 @@ class _Watch:
                     print(f"geejax: {doing} ({waited:.0f} s so far)", file=sys.stderr, flush=True)
 
 
-activity = _Watch().activity
+_watch = _Watch()
+activity = _watch.activity
+if hasattr(os, "register_at_fork"):  # the lock's holder would not exist in the child
+    os.register_at_fork(after_in_child=_watch.reset)

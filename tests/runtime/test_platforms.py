@@ -11,6 +11,8 @@ import geejax
 from geejax import GeeError, GeeWarning
 from geejax.api.command import main
 from geejax.runtime import files
+from geejax.runtime.runner import once
+from geejax.runtime.threads import worker_pool
 from geejax.simulation.study.checkpoint import reserved
 from geejax.user_functions import function_digest
 
@@ -70,3 +72,45 @@ def test_a_script_beside_an_environment_is_no_library(monkeypatch):
     folders = function_digest._library_folders.__wrapped__()
     assert "/project/site-packages/a.py".startswith(folders)
     assert not "/project/a.py".startswith(folders)
+
+
+def test_a_forked_worker_is_refused_and_does_not_hang():
+    code = """
+import multiprocessing, geejax
+def job():
+    return geejax.sample("gaussian", [0, 0], [[1, 0], [0, 1]])
+job()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    try:
+        pool.apply_async(job).get(60)
+    except geejax.GeeError as error:
+        print(error)
+"""
+    assert 'get_context("spawn")' in python(code)
+
+
+def test_workers_stop_at_their_next_launch_after_ctrl_c():
+    begun, launches = threading.Event(), []
+
+    def long_job():
+        for _ in range(10**5):
+            launches.append(once(jax.numpy.negative, (), 1.0))
+            begun.set()
+
+    with pytest.raises(KeyboardInterrupt), worker_pool(1) as pool:
+        pool.submit(long_job)
+        begun.wait(60)
+        raise KeyboardInterrupt
+    assert 0 < len(launches) < 10**5
+
+
+def test_failed_replicates_do_not_trip_jax_s_own_checks():
+    coef = {"Intercept": -2, "arm": 0}
+    study = geejax.Study(geejax.Design(clusters=8, size=4, family="binomial", coef=coef), reps=40)
+    for name in ("jax_debug_nans", "jax_debug_infs"):
+        jax.config.update(name, True)
+    try:
+        assert study.run().failed.max() > 0
+    finally:
+        for name in ("jax_debug_nans", "jax_debug_infs"):
+            jax.config.update(name, False)

@@ -177,6 +177,13 @@ class CompiledAnalysis:
         self.footprint = max(numbers)  # about how many one replicate keeps in play
 
     @property
+    def work(self) -> float:
+        """The numbers in play, summed over one replicate's fits and refits."""
+        refits = (sum(len(each.status) for each in fit.blank.refits) for fit in self.arrays)
+        pairs = zip(self.candidates, refits, strict=True)
+        return sum(fit.template.footprint * (1 + count) for fit, count in pairs)
+
+    @property
     def makes_refits(self) -> bool:
         return any(spec.schemes for spec in self.specs)
 

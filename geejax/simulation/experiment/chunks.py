@@ -29,6 +29,7 @@ from geejax.simulation.experiment.replicate import (
 from geejax.simulation.experiment.stages import as_vector, from_vector
 
 CHUNK_NUMBERS, CHUNK_REPS = 2**22, 2**10  # the most that a CPU's chunk holds
+CHUNK_WORK = 2**25  # and works through, with its refits: a launch cannot be interrupted
 
 
 @cache
@@ -49,7 +50,9 @@ class Experiment:
         if plan.devices()[0].platform != "cpu" or plan.chunk_size:
             size = plan.chunk(max(numbers, self.generator.footprint), count)
         else:
-            size = 2 ** int(math.log2(min(max(CHUNK_NUMBERS / numbers, 1), CHUNK_REPS)))
+            work = max(analysis.work for analysis in self.analyses)
+            most = min(CHUNK_NUMBERS / numbers, CHUNK_WORK / work, CHUNK_REPS)
+            size = 2 ** int(math.log2(max(most, 1)))
         if plan.chunk_size or any(analysis.makes_refits for analysis in self.analyses):
             return min(size, 2 ** (count - 1).bit_length())  # here, repeats cost more than a kernel
         return size
