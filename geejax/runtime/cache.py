@@ -1,17 +1,19 @@
 """The opt-in folder for kernels. JAX's cache keeps their machine code, and this one their traces.
 
 Only traces made wholly of geejax's own code are kept, since a user's function could change
-unseen. A file's name covers geejax's source, JAX's version and settings, and the arguments' shapes.
+unseen. A file's name covers the code's versions, JAX's settings, and the arguments' shapes.
 """
 
 import dataclasses
 import hashlib
+import importlib.metadata
 import json
 import os
 import pkgutil
 import platform
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum
@@ -26,18 +28,48 @@ import jaxlib
 from geejax.errors import GeeError
 
 _ATOMS = (type(None), bool, int, float, str)
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _folders: list[Path] = []  # the last is in use
+
+
+def _processor() -> str:
+    """Alike on machines that can run each other's code, such as a cluster's nodes."""
+    with suppress(OSError), open("/proc/cpuinfo") as lines:
+        if features := next((line for line in lines if line.startswith(("flags", "Features"))), ""):
+            return hashlib.sha256(features.encode()).hexdigest()[:12]
+    return platform.node()
+
+
+def _is_whole(content: bytes) -> bool:
+    """Whether one of JAX's entries unpacks. JAX packs them by Zstandard if it can, else by zlib."""
+    names = ["compression.zstd", "zstandard"] if content.startswith(_ZSTANDARD) else ["zlib"]
+    for name in names:
+        with suppress(Exception):
+            return bool(importlib.import_module(name).decompress(content))
+    return False
+
+
+def _remove_damaged(folder: Path) -> None:
+    """JAX would warn of a damaged entry for ever, and never replace it. Each is read only once."""
+    with suppress(OSError):
+        marker, begun = folder / "checked", time.time()
+        checked = marker.stat().st_mtime if marker.exists() else 0
+        for entry in folder.glob("*-cache"):
+            if entry.stat().st_mtime >= checked and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+        marker.touch()
+        os.utime(marker, (begun - 2, begun - 2))  # some file systems' clocks are that coarse
 
 
 def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
     """Keep traced and compiled kernels on disk for later processes, and return where.
 
     This changes JAX's settings for the whole process. The cache holds machine code, so it
-    goes in a folder that only you can write, one for each jaxlib version and machine.
+    goes in a folder that only you can write, one for each jaxlib version and processor.
     The environment variable GEEJAX_CACHE does the same: set it to 1, or to a folder.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "geejax"
-    name = f"jaxlib-{jaxlib.__version__}-{platform.machine()}-{platform.node()}"
+    name = f"jaxlib-{jaxlib.__version__}-{platform.machine()}-{_processor()}"
     path = Path(directory or home).expanduser() / name
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -47,6 +79,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
         raise GeeError(
             f"Others can write to {path}, and a cache holds code. Choose a private folder."
         )
+    _remove_damaged(path)
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.reset_cache()
@@ -111,8 +144,10 @@ def _rebuilt(described: Any, leaves: list[jax.Array]) -> object:
 
 @cache
 def _source() -> str:
+    """All the code that is traced, beside JAX's."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    return f"{digest} {importlib.metadata.version('optax')}"
 
 
 def _read(path: Path) -> tuple[object, jax.export.Exported] | None:
@@ -137,7 +172,9 @@ def through_disk(function: Callable, identity: object, device: jax.Device) -> Ca
     """`function`, traced only if the cache lacks its trace. It depends on `identity` alone."""
     if (folder := _folder()) is None:
         return function
-    platform = "cuda" if device.platform == "gpu" else device.platform
+    platform = device.platform
+    if platform == "gpu":
+        platform = "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
     try:
         described = _described(identity)
     except _NotOurs:

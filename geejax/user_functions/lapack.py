@@ -55,7 +55,7 @@ def _as_loop(equation: JaxprEqn) -> JaxprEqn:
         results = lax.map(lambda one: equation.primitive.bind(*one, **equation.params), flat)
         return jax.tree.map(lambda a: a.reshape(*stack, *a.shape[1:]), results)
 
-    (call,) = jax.make_jaxpr(jax.checkpoint(loop, prevent_cse=False))(*shapes).eqns  # one equation
+    (call,) = jax.make_jaxpr(jax.jit(loop))(*shapes).eqns  # noqa: TID251 - traced, never run
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
@@ -109,7 +109,11 @@ def _varying(function: Flat, operands: Sequence[Any], places: list[int], *values
     return function(*(replaced.get(j, operand) for j, operand in enumerate(operands)))
 
 
-def _batch(operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, results: Any) -> Any:
+def _batch(
+    axis: Any, operands: Sequence[Array], axes: Sequence[Any], *, function: Flat, results: Any
+) -> Any:
+    if all(one is None for one in axes):
+        return _CALL.bind(*operands, function=function, results=results), [None] * len(results)
     return singly(jax.vmap(function, tuple(axes)), *operands), [0] * len(results)
 
 
@@ -139,7 +143,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: Flat, result
 
 _CALL.def_impl(_on_cpu)
 _CALL.def_abstract_eval(lambda *operands, function, results: results)
-batching.primitive_batchers[_CALL] = _batch
+batching.fancy_primitive_batchers[_CALL] = _batch
 ad.primitive_jvps[_CALL] = _jvp
 ad.primitive_transposes[_CALL] = _transpose
 mlir.register_lowering(_CALL, mlir.lower_fun(lambda *a, function, results: function(*a)))

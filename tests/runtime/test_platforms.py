@@ -4,8 +4,11 @@ import io
 import os
 import site
 import sys
+import threading
 
+import jax
 import pytest
+from helpers import python
 
 import geejax
 from geejax import GeeError, GeeWarning
@@ -114,3 +117,17 @@ def test_failed_replicates_do_not_trip_jax_s_own_checks():
     finally:
         for name in ("jax_debug_nans", "jax_debug_infs"):
             jax.config.update(name, False)
+
+
+def test_a_damaged_cache_heals(tmp_path):
+    code = """
+import warnings, geejax
+warnings.simplefilter("error")
+print(geejax.sample("gaussian", [0, 0], [[1, 0], [0, 1]]))
+"""
+    wanted = python(code, GEEJAX_CACHE=str(tmp_path))
+    sizes = {entry: entry.stat().st_size for entry in tmp_path.glob("*/*-cache")}
+    for entry in tmp_path.glob("*/*-*"):
+        os.truncate(entry, entry.stat().st_size // 2)
+    assert python(code, GEEJAX_CACHE=str(tmp_path)) == wanted
+    assert sizes and all(entry.stat().st_size > 0.9 * size for entry, size in sizes.items())
