@@ -38,12 +38,29 @@ def kind_of(raw: bytes, suffix: str) -> str | None:
     return next(by_start, None) or next(by_suffix, None)
 
 
+def _stata_fields(raw: bytes, count: int) -> list[list[str]]:
+    """Each variable's display format and set of value labels, which pandas keeps to itself."""
+    if raw.startswith(b"<stata_dta>"):
+        tags = (b"formats", b"value_label_names")
+        lists = [raw.partition(b"<%s>" % t)[2].partition(b"</%s>" % t)[0] for t in tags]
+    else:  # up to release 115, they follow the header, the types, the names and the sort order
+        release = raw[0]
+        name, form = 33 if release > 108 else 9, 49 if release > 113 else 12 if release > 104 else 7
+        header = 8 + 2 * (release > 102) + (81 if release > 105 else 32) + 18 * (release > 104)
+        middle = (start := header + count * (name + 3) + 2) + count * form
+        lists = [raw[start:middle], raw[middle : middle + count * name]]
+    fields = (np.frombuffer(part, f"S{len(part) // count}") for part in lists)
+    encoding = "utf-8" if re.match(rb".{28}1(18|19|2)", raw) else "latin-1"
+    return [[one.partition(b"\0")[0].decode(encoding, "replace") for one in f] for f in fields]
+
+
 def _stata(raw: bytes) -> tuple[pd.DataFrame, dict[str, Labels]]:
-    """Read by pandas, which needs no extra, but has no public way to labels or formats."""
+    """Read by pandas, which needs no extra."""
     with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
         table, sets = reader.read(convert_categoricals=False), reader.value_labels()
-        labels = {name: sets.get(key, {}) for name, key in zip(table, reader._lbllist, strict=True)}
-        formats = dict(zip(table, reader._fmtlist, strict=True))
+    forms, keys = _stata_fields(raw, table.shape[1])
+    labels = {name: sets.get(key, {}) for name, key in zip(table, keys, strict=True)}
+    formats = dict(zip(table, forms, strict=True))
     counts = [name for name in table if formats[name].startswith(("%tw", "%ty"))]
     if counts:  # Stata's weeks are unequal in days, and its years are plain numbers
         options = {"convert_dates": False, "convert_categoricals": False}
