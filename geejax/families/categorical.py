@@ -209,6 +209,11 @@ class Categorical(Family):
     def expanded(self, data: Data) -> Data:
         """The working design stays orthogonal: its basis keeps an intercept first, and centres."""
         xp, m, coding = library(data), self.places, self.coding(data.basis.shape[-1])
+        numbers = (
+            sum(float(block.x.size) for block in data.blocks) * coding.size / coding.shape[2] ** 2
+        )
+        what, cure = f"The design of {m} predictors", "Merge levels, or use fewer terms."
+        limits.check_numbers(numbers, what, cure, limits.DESIGN_NUMBERS)
         uses = (coding**2).sum((0, 2))[:, None]
         working = coding * np.sqrt(m / uses)
 

@@ -59,18 +59,33 @@ def _pair_bounds(method: Method, target: Target) -> tuple[Target, tuple[Array, A
     return target, method.pair_bounds(target)
 
 
+def _differs(values: Values) -> bool:
+    return np.ndim(values) > 0 and values.shape[-1] > 1
+
+
+def _of_clusters(target: Target, clusters: np.ndarray) -> Target:
+    return jax.tree.map(lambda a: a[..., clusters] if _differs(a) else a, target)
+
+
 def _kinds(target: Target) -> tuple[Target, np.ndarray]:
     """The target of distinct clusters, with few rounded up, and each cluster's place in it."""
-
-    def differs(values: Values) -> bool:
-        return np.ndim(values) > 0 and values.shape[-1] > 1
-
-    if not (arrays := [values.T for values in jax.tree.leaves(target) if differs(values)]):
+    if not (arrays := [values.T for values in jax.tree.leaves(target) if _differs(values)]):
         return target, np.zeros(1, int)
     first, kind = padding.kinds(arrays)
     count = max(4 ** math.ceil(math.log(len(first), 4)), 4)
     first = np.resize(first, count if count <= FEW_KINDS else len(first))
-    return jax.tree.map(lambda a: a[..., first] if differs(a) else a, target), kind
+    return _of_clusters(target, first), kind
+
+
+def _prepared_in_slabs(method: Method, target: Target, clusters: int) -> Prepared:
+    """Matching a pair needs many working numbers, so only a few clusters go at a time."""
+    corr = target.corr
+    rows = 2 * len(corr.same) if isinstance(corr, CellCorrelation) else len(corr)
+    if (step := max(SLAB_PAIRS // rows**2, 2)) >= clusters:
+        return once(generator.prepare, (method,), target)
+    slabs = np.resize(np.arange(clusters), (-(-clusters // step), step))
+    parts = [once(generator.prepare, (method,), _of_clusters(target, slab)) for slab in slabs]
+    return jax.tree.map(lambda *a: np.concatenate(a, -1) if _differs(a[0]) else a[0], *parts)
 
 
 def _weakened(matrix: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
@@ -95,7 +110,7 @@ class Sampler:
         if isinstance(target.corr, CellCorrelation):
             target = by_cell.condensed(target, target.corr)
         by_kind, kind = _kinds(target)
-        prepared = once(generator.prepare, (self.method,), by_kind)
+        prepared = _prepared_in_slabs(self.method, by_kind, kind.max() + 1)
         prepared = jax.tree.map(lambda values: by_cluster(values, kind), prepared)
         idle = prepared.ends is not None and np.array_equal(*prepared.ends)
         return prepared._replace(ends=None) if idle else prepared
