@@ -1,4 +1,7 @@
-"""Hard problems solved, beside geepack and statsmodels: python bench/hard.py [COUNT]."""
+"""Hard problems, each checked by a dense solver: python bench/hard.py [COUNT [BESIDE_PEERS]].
+
+COUNT of each kind are fitted, and the first BESIDE_PEERS also by geepack and statsmodels.
+"""
 
 import sys
 import warnings
@@ -45,35 +48,54 @@ def _statsmodels_solves(model, problem):
     return hard_problems.solves(model, np.r_[answer.coef, 1, alpha], 3)
 
 
-def counts(name, count):
-    kind, arrays = hard_problems.KINDS[name], hard_problems.draw(name, count)
-    batch = hard_problems.fit(name, *arrays)
-    assert all(hard_problems.verified(name, batch, *arrays)), name
-    each = list(zip(*arrays, strict=True))
-    problems = [
-        peers.Problem.of(*own, family=kind.family, link=kind.link, corr=kind.corr) for own in each
-    ]
-    models = [hard_problems.dense_model(name, *own) for own in each]
+def beside_peers(name, arrays, converged):
+    kind, each = hard_problems.KINDS[name], list(zip(*arrays, strict=True))
+    model = {"family": kind.family, "link": kind.link, "corr": kind.corr}
+    problems = [peers.Problem.of(*one, **model) for one in each]
+    models = [hard_problems.dense_model(name, *one) for one in each]
     answers = peers.geepack(problems, SECONDS)
     return {
-        **{stage: int((batch.status == status).sum()) for status, stage in STAGES.items()},
-        "geejax": int(batch.converged.sum()),
+        "geejax": int(converged.sum()),
         "geepack": sum(map(_geepack_solves, models, problems, answers)),
         "statsmodels": sum(map(_statsmodels_solves, models, problems)),
-        "separated": int((batch.status == "separated").sum()),
-        "problems": count,
+        "problems": len(each),
     }
+
+
+def checked(name, arrays, batch):
+    """Where scoring is unstable, the check's own step magnifies a fit's last digits. So a fit that
+    fails is not false if a stricter one passes, and has the same coefficients within 1e-4."""
+    passes = np.array(hard_problems.verified(name, batch, *arrays))
+    doubted, cleared = np.flatnonzero(batch.converged)[~passes], 0
+    if len(doubted):
+        arrays = [values[doubted] for values in arrays]
+        strict = hard_problems.fit(name, *arrays, tol=1e-11, max_iter=500)
+        is_near = np.abs(strict.coef - batch.coef[doubted]).max(1)[strict.converged] < 1e-4
+        cleared = int(np.sum(is_near & np.array(hard_problems.verified(name, strict, *arrays))))
+    return {"checked twice": len(doubted), "falsely converged": len(doubted) - cleared}
+
+
+def show(rows):
+    table = pd.DataFrame(rows).T
+    table.loc["all"] = table.sum()
+    shares = (table.loc["all"] / table.loc["all", "problems"]).map("{:.2%}".format)
+    print(pd.concat([table, shares.to_frame("share").T]).to_string(), flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 250
-    table = pd.DataFrame({name: counts(name, count) for name in hard_problems.KINDS}).T
-    table.loc["all"] = table.sum()
-    print(table.to_string())
-    print(
-        (table.loc["all"] / table.loc["all", "problems"])
-        .map("{:.1%}".format)
-        .to_frame("share")
-        .T.to_string()
-    )
+    count, few = (*map(int, sys.argv[1:]), *(6250, 250)[len(sys.argv) - 1 :])
+    ours, compared = {}, {}
+    for name in hard_problems.KINDS:
+        arrays = hard_problems.draw(name, count)
+        batch = hard_problems.fit(name, *arrays)
+        ours[name] = {
+            stage: int((batch.status == status).sum()) for status, stage in STAGES.items()
+        }
+        ours[name] |= {"separated": int((batch.status == "separated").sum()), "problems": count}
+        ours[name] |= checked(name, arrays, batch)
+        if few and name in hard_problems.WITH_PEERS:
+            compared[name] = beside_peers(name, [a[:few] for a in arrays], batch.converged[:few])
+    for rows in filter(None, (ours, compared)):
+        show(rows)
+    sys.exit(any(row["falsely converged"] for row in ours.values()))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import dense
 import numpy as np
+from dense import roots
 from scipy.special import expit, ndtr
 
 import geejax
@@ -17,6 +18,7 @@ class Kind(NamedTuple):
     rho: float
     coef: tuple
     present: str = "all"  # or "missed", or "unequal"
+    options: dict = {}  # further ones of the fit
 
 
 KINDS = {
@@ -32,6 +34,46 @@ KINDS = {
         "binomial", "logit", "unstructured", 4, 0.6, (0, 0.3, 0.3), "missed"
     ),
     "unstructured, gamma": Kind("gamma", "log", "unstructured", 4, 0.7, (0, 0.3, 0.3), "missed"),
+}
+WITH_PEERS = list(KINDS)
+KINDS |= {
+    "nested, MAEE": Kind(
+        "binomial", "logit", "nested", 9, 0.1, (-1, 0.4, 0.3), "missed", {"moments": "maee"}
+    ),
+    "decay": Kind("gaussian", "identity", "decay", 9, 0.1, (0, 1, 1), "missed"),
+    "totals": Kind(
+        "binomial",
+        "logit",
+        "exchangeable",
+        4,
+        0.5,
+        (-2, 0.4, 0.3),
+        "missed",
+        {"aggregated": True, "trials": np.array([2.0, 5, 9, 30])},
+    ),
+    "dropout weights": Kind(
+        "gaussian", "identity", "ar1", 4, 0.7, (0, 1, 1), "all", {"dropout": "~ lag(y)"}
+    ),
+    "estimated theta": Kind(
+        "negative-binomial", "log", "exchangeable", 4, 0.5, (-0.5, 0.3, 0.3), "missed"
+    ),
+    "odds ratios": Kind(
+        "binomial",
+        "logit",
+        "exchangeable",
+        5,
+        0.6,
+        (-1, 0.3, 0.3),
+        "missed",
+        {"association": "odds-ratio"},
+    ),
+    "ordinal": Kind("ordinal", "logit", "local odds", 3, 0.5, (0, 0.5, 0.5), "missed"),
+    "nominal": Kind("nominal", "logit", "independence", 3, 0.5, (0, 0.5, 0.5), "missed"),
+}
+CORRELATIONS = {
+    "nested": geejax.nested("period"),
+    "decay": geejax.decay("period"),
+    "local odds": geejax.local_odds("uniform"),
 }
 
 
@@ -52,12 +94,19 @@ def _problem(kind, rng):
         @ np.linalg.cholesky(kind.rho ** (lag if kind.corr == "ar1" else lag > 0)).T
     )
     mean = {"logit": expit, "log": np.exp, "identity": lambda eta: eta}[kind.link](x @ kind.coef)
-    y = {
+    draws = {
         "binomial": lambda: (ndtr(z) < mean) * 1.0,
         "poisson": lambda: rng.poisson(mean * np.exp(z - 0.5)) * 1.0,
         "gaussian": lambda: mean + z,
         "gamma": lambda: -mean * np.log(ndtr(z)),
-    }[kind.family]()
+        "ordinal": lambda: np.digitize(x @ kind.coef + z, [-0.3, 1]) * 1.0,
+    }
+    draws |= {"negative-binomial": draws["poisson"], "nominal": draws["ordinal"]}
+    y = draws[kind.family]()
+    if "trials" in kind.options:
+        y = rng.binomial(kind.options["trials"].astype(int), expit(x @ kind.coef + z / 2)) * 1.0
+    if "dropout" in kind.options:
+        y[:, 1:][(rng.random(shape) < expit(y - 2))[:, :-1].cumsum(1) > 0] = np.nan
     mask = {
         "all": np.ones(shape, bool),
         "missed": (rng.random(shape) < 0.75)
@@ -67,9 +116,15 @@ def _problem(kind, rng):
     return y, x, mask & (np.arange(15) < rng.integers(6, 16))[:, None]
 
 
-def fit(name, y, x, mask):
+def fit(name, y, x, mask, **options):
     kind = KINDS[name]
-    return geejax.fit_batch(y, x, mask, family=kind.family, link=kind.link, corr=kind.corr)
+    model = {
+        "family": kind.family,
+        "link": kind.link,
+        "corr": CORRELATIONS.get(kind.corr, kind.corr),
+    }
+    columns = {"period": np.arange(kind.size) // roots.PERIOD}
+    return geejax.fit_batch(y, x, mask, **model, **kind.options, **options, columns=columns)
 
 
 def dense_model(name, y, x, mask):
@@ -98,12 +153,19 @@ def solves(model, theta, count=None):
 
 def verified(name, batch, y, x, mask):
     """For each converged fit, whether the dense equations agree that it is one."""
-    theta = np.c_[batch.coef, batch.scale_coef, batch.corr_coef]
-    return [
-        solves(
-            dense_model(name, y[r], x[r], mask[r]),
-            theta[r],
-            4 if "shrunk" in batch.status[r] else None,
-        )
-        for r in np.flatnonzero(batch.converged)
-    ]
+    kind, verdicts = KINDS[name], []
+    estimates = (
+        batch.coef,
+        batch.scale_coef,
+        batch._solved.solution.theta["corr"],  # with the start of one that has no pairs, not NaN
+        batch.status == "correlation-shrunk",
+    )
+    converged = np.flatnonzero(batch.converged)
+    for some in np.array_split(converged, len(converged) // 250 + 1):
+        data = (y[some], x[some], mask[some], kind.family)
+        if kind.family in ("ordinal", "nominal"):
+            problems = roots.Levels(*data)
+        else:
+            problems = roots.Numeric(*data, kind.link, kind.corr, kind.options)
+        verdicts += problems.solved(*(values[some] for values in estimates)).tolist()
+    return verdicts

@@ -1,5 +1,7 @@
 """On awkward problems, every fit that claims to have converged is a root."""
 
+from types import SimpleNamespace
+
 import hard_problems
 import numpy as np
 import pytest
@@ -9,13 +11,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::geejax.GeeWarning")
 
 
 @pytest.mark.parametrize(
-    "name", ["log link", "identity link", "negative correlation", "unstructured, gamma"]
+    "name",
+    [
+        "log link",
+        "identity link",
+        "negative correlation",
+        "unstructured, gamma",
+        "totals",
+        "ordinal",
+    ],
 )
 def test_every_converged_fit_solves_the_dense_equations(name):
     arrays = hard_problems.draw(name, 50)
     batch = hard_problems.fit(name, *arrays)
     assert all(hard_problems.verified(name, batch, *arrays))
     assert batch.converged.mean() > 0.6 and np.isnan(batch.coef[~batch.converged]).all()
+    parts = {
+        part: getattr(batch, part) for part in ("converged", "status", "scale_coef", "_solved")
+    }
+    assert not any(
+        hard_problems.verified(name, SimpleNamespace(coef=batch.coef + 1e-3, **parts), *arrays)
+    )
 
 
 def test_a_valid_correlation_below_the_floor_is_not_shrunk():
