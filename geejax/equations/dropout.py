@@ -99,6 +99,7 @@ class Logistic(NamedTuple):
     coef: Float[Values, " d"]  # in that basis
     last_step: Float[Values, " d"]  # not small if the coefficients run to infinity
     n_iter: Int[Values, ""]
+    least: Float[Values, ""]  # the lowest chance of staying of a row at risk, if below a half
 
 
 def _weigh(by_cluster: bool, coef: Array, block: Block, risk: _Risk) -> Block:
@@ -134,7 +135,7 @@ class Dropout(Equation):
     def zeros(self, model: WorkingModel, data: Data) -> Params:
         assert (design := data.blocks[0].dropout) is not None
         zero = np.zeros(design.constant.shape[-3])
-        return {"dropout": Logistic(np.diag(zero), zero, zero, np.int32(0))}
+        return {"dropout": Logistic(np.diag(zero), zero, zero, np.int32(0), np.float64(1))}
 
     def start(self, point: Point) -> Params:
         """Newton's method. Its last step lies outside the loop, and carries the derivatives."""
@@ -150,7 +151,9 @@ class Dropout(Equation):
         start = (jnp.zeros(len(basis)), jnp.ones(()), jnp.int32(0))
         near = lax.while_loop(lambda s: (s[1] > SETTLED) & (s[2] < MOST_STEPS), advance, start)
         step = _newton(point.data, risks, count, near[0])[0]
-        return {"dropout": Logistic(basis, near[0] + step, step, near[2])}
+        lowest = point.data.map(lambda _, r: jnp.tensordot(near[0], r.design, 1).min(), held[1])
+        least = lax.logistic(jnp.concatenate(lowest).min())
+        return {"dropout": Logistic(basis, near[0] + step, step, near[2], least)}
 
     def step(self, point: Point) -> Point:
         """To the root, and with the weights in place, unless they already are."""

@@ -31,7 +31,7 @@ _NOBODY_LEFT = (
 
 def as_solved(solved: Solved, logistic: Problem) -> Solved:
     """The dropout equation's estimates, as the solution of a logistic fit to the visits at risk."""
-    basis, coef, step, n_iter = first(solved.solution.theta[Dropout.name])
+    basis, coef, step, n_iter, _ = first(solved.solution.theta[Dropout.name])
     coef, step = (logistic.data.cobasis[:1] @ basis @ values for values in (coef, step))
     if np.linalg.norm(step) > RUNAWAY:  # so far out, the finite ones would have no standard errors
         return Solved(logistic, Solver(logistic).estimate())
@@ -109,16 +109,22 @@ def in_summary(
     return replace(summary, facts={**summary.facts, "Dropout": fact}, tables=tables, notes=notes)
 
 
-def batch_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
+def batch_doubts(solved: Solved, y: np.ndarray, noun: str) -> Iterator[str]:
     """Warnings about a batch's weights. `noun` says what the batch holds fits of."""
     if not weighted_by(solved):
-        return []
+        return
     if not np.isnan(y).any():
-        return [_NOBODY_LEFT]
+        yield _NOBODY_LEFT
+        return
     largest = np.where(solved.converged, solved.evaluate([_largest])[0], 0)
-    if not (extreme := _is_extreme(solved, largest)).any():
-        return []
-    return [
-        f"In {extreme.sum():,} of {len(extreme):,} {noun} some dropout weights are extreme, up to "
-        f"{largest.max():,.1f}. A few clusters may decide those estimates."
-    ]
+    if (extreme := _is_extreme(solved, largest)).any():
+        yield (
+            f"In {extreme.sum():,} of {len(extreme):,} {noun} some dropout weights are extreme, up "
+            f"to {largest.max():,.1f}. A few clusters may decide those estimates."
+        )
+    if (hopeless := solved.converged & (solved.solution.theta[Dropout.name].least < CERTAIN)).any():
+        yield (
+            f"In {hopeless.sum():,} of {len(hopeless):,} {noun} the dropout model gives some "
+            "visits no chance of being seen, so no weight can stand in for them. Those estimates "
+            "may be biased."
+        )

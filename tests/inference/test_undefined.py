@@ -84,3 +84,12 @@ def test_a_study_leaves_out_a_correlation_without_pairs():
     rows = study.replicates().query("metric == 'estimate' and status == 'converged'")
     farthest = rows.value[rows.target == rows.target.iloc[-1]]
     assert farthest.isna().any() and farthest.notna().any() and not (rows.value == 0).any()
+
+
+def test_a_batch_counts_the_fits_in_which_leaving_is_certain():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(3, 10, 4))
+    leaves = np.stack([y[0] > 0.8, *(rng.random((2, 10, 4)) < 0.2)])
+    y[..., 1:][leaves[..., :-1].cumsum(-1) > 0] = np.nan
+    with pytest.warns(GeeWarning, match="In 1 of 3 replicates the dropout model gives some visits"):
+        geejax.fit_batch(y, ARMS, dropout="~ lag(y)")
