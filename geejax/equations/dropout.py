@@ -22,7 +22,7 @@ from geejax.tensors.blocks import Block, Data, Params, Staying, Values
 RIDGE = 1e-14  # beside a mean square of 1. It lets a group in which nobody leaves have λ → 1
 SETTLED = 1e-13  # the squared score for each row from which one more step is exact
 MOST_STEPS = 60
-LONGEST_STEP = 3.0  # the root mean square change in the log odds
+LONGEST_STEP = 3.0  # the root mean square change in the log odds, or half their size if more
 
 
 class _Risk(NamedTuple):
@@ -145,7 +145,8 @@ class Dropout(Equation):
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             step, size = _newton(*held, state[0])
-            cut = jnp.maximum(jnp.sqrt(step @ step) / LONGEST_STEP, 1)
+            longest = jnp.maximum(LONGEST_STEP, jnp.sqrt(state[0] @ state[0]) / 2)
+            cut = jnp.maximum(jnp.sqrt(step @ step) / longest, 1)
             return state[0] + step / cut, size, state[2] + 1
 
         start = (jnp.zeros(len(basis)), jnp.ones(()), jnp.int32(0))

@@ -93,3 +93,14 @@ def test_a_batch_counts_the_fits_in_which_leaving_is_certain():
     y[..., 1:][leaves[..., :-1].cumsum(-1) > 0] = np.nan
     with pytest.warns(GeeWarning, match="In 1 of 3 replicates the dropout model gives some visits"):
         geejax.fit_batch(y, ARMS, dropout="~ lag(y)")
+
+
+def test_a_dropout_model_that_is_narrowly_separated_reaches_its_limit():
+    """All above 1 leave, and no others. So whoever stays was certain to, and has weight 1."""
+    y = np.random.default_rng(0).normal(size=(10, 4))
+    y[:2, 0] = 1 - 1e-4, 1 + 1e-4
+    y[:, 1:][(y > 1)[:, :-1].cumsum(1) > 0] = np.nan
+    with pytest.warns(GeeWarning, match="no chance of being seen"):
+        batch = geejax.fit_batch(y[None], ARMS, dropout="~ lag(y)")
+    first, second = np.nanmean(y[::2]), np.nanmean(y[1::2])
+    close(batch.coef[0], [first, second - first], 0, 1e-6)
