@@ -130,32 +130,36 @@ class Report:
             hypothesis = hypotheses.parse(hypothesis, self.names, part)
         return hypotheses.independent(hypothesis)
 
-    def _test(self, distance: np.ndarray, rows: np.ndarray, cov: Cov | None, df: Df | None) -> Test:
+    def _test(
+        self, distance: np.ndarray, hypothesis: Hypothesis, cov: Cov | None, df: Df | None
+    ) -> Test:
         """The test that `distance` is 0, with the smallest of the rows' degrees of freedom."""
+        rows, side = hypothesis.matrix, hypothesis.side
+        sign = side and significance.sign(side, distance[:, 0])
         contrasts, matrix = self.covering(rows, cov)
         if len(rows) > 1 and self._in_working_basis is not None:
             distance, contrasts = wald.orthonormal(distance, contrasts)
         statistic = wald.statistic(distance, contrasts, matrix)
-        return Test(statistic, len(rows), self.degrees(rows, cov, df).min(1))
+        return Test(statistic, len(rows), self.degrees(rows, cov, df).min(1), sign)
 
     def wald(
         self, hypothesis: Statement, cov: Cov | None, df: Df | None, part: str = "mean"
     ) -> Test:
-        rows, values, _ = self.hypothesis(hypothesis, part)
+        rows, values, *_ = parsed = self.hypothesis(hypothesis, part)
         with np.errstate(all="ignore"):
             distance = self.solved.estimates @ rows.T - values
             if rows[:, self.solved.p :].any():
                 distance[self.solved.undetermined("all") @ (rows.T != 0)] = np.nan
-            return self._test(distance, rows, cov, df)
+            return self._test(distance, parsed, cov, df)
 
     @np.errstate(all="ignore")  # a replicate that failed may hold any number
     def score(self, hypothesis: Statement, cov: Cov | None, df: Df | None) -> Test:
         """(LBU)ᵀ(L·cov·Lᵀ)⁻¹(LBU) at the null fit; NaN where that did not converge."""
         parsed = self.hypothesis(hypothesis)
-        return self.score_at(lambda: under_null(self.solved, parsed), parsed.matrix, cov, df)
+        return self.score_at(lambda: under_null(self.solved, parsed), parsed, cov, df)
 
     def score_at(
-        self, null_fit: Callable[[], Solved], rows: np.ndarray, cov: Cov | None, df: Df | None
+        self, null_fit: Callable[[], Solved], hypothesis: Hypothesis, cov: Cov | None, df: Df | None
     ) -> Test:
         """The score test, for a model held at any estimates that satisfy the hypothesis."""
         estimator = self.estimator(cov)
@@ -165,4 +169,4 @@ class Report:
             )
         null = Report(null_fit(), self.names, self.covs, self.df)
         step = np.where(null.solved.converged[:, None], null.solved.evaluate([_step])[0], np.nan)
-        return null._test(step @ rows[:, : step.shape[1]].T, rows, estimator, df)
+        return null._test(step @ hypothesis.matrix[:, : step.shape[1]].T, hypothesis, estimator, df)

@@ -278,9 +278,10 @@ class Solved:
 
     def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
         degrees.check(self.model, df)
-        if df == "k-p" and (clusters := self.n_clusters.max()) <= self.p:
+        if (less := degrees.spent(df, self.p)) and (clusters := self.n_clusters.max()) <= less:
+            needed = "coefficients" if df == "k-p" else less
             raise GeeError(
-                f'df="k-p" needs more clusters than coefficients, but there are {clusters} '
+                f'df="{df}" needs more clusters than {needed}, but there are {clusters} '
                 f"clusters and {self.p} coefficients."
             )
         if df in degrees.ESTIMATED and contrasts[:, self.p :].any():

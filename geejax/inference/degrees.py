@@ -1,5 +1,6 @@
 """Degrees of freedom estimated from the data, for one contrast at a time."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -89,9 +90,15 @@ def estimated(
 def resolve(df: Df) -> Df:
     if not isinstance(df, str):
         return "normal" if isinstance(df, float) and df == float("inf") else between("df", df)
-    if df not in ("normal", "k-p", *ESTIMATED):
-        raise unknown("df", df, ("normal", "k-p", *ESTIMATED))
+    if df not in ("normal", *ESTIMATED) and spent(df, 0) is None:
+        raise unknown("df", df, ("normal", "k-p", "k-1", "k-2", *ESTIMATED))
     return df
+
+
+def spent(df: Df, p: int) -> int | None:
+    """What "k-p" or a rule such as "k-2" takes from the number of clusters; None for others."""
+    rule = re.fullmatch("k-(p|[0-9]{1,9})", str(df))
+    return rule and (p if rule[1] == "p" else int(rule[1]))
 
 
 def check(model: Model, df: Df) -> None:
@@ -101,6 +108,6 @@ def check(model: Model, df: Df) -> None:
 
 def by_count(df: Df, clusters: np.ndarray, p: int) -> np.ndarray:
     """The degrees of freedom for these numbers of clusters; infinite if they are `ESTIMATED`."""
-    if df == "k-p":
-        return np.where(clusters > p, clusters - p, np.nan)
+    if (less := spent(df, p)) is not None:
+        return np.where(clusters > less, clusters - less, np.nan)
     return np.full(np.shape(clusters), np.inf if isinstance(df, str) else df)

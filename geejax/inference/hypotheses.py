@@ -1,4 +1,4 @@
-"""Linear hypotheses, from text such as "arm = 0, t = 2*x" or from a matrix."""
+"""Linear hypotheses, from text such as "arm = 0, t = 2*x" or "arm >= 0.2", or from a matrix."""
 
 import itertools
 import re
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from geejax.errors import GeeError, choose, unknown
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_SIDES = {"<=": 1, "≤": 1, ">=": -1, "≥": -1}
 _DEEPEST = 30
 _MOST_FACTORS = 4  # of a product that may be named in any order
 
@@ -61,11 +62,12 @@ class Names:
 
 
 class Hypothesis(NamedTuple):
-    """matrix · θ = values."""
+    """matrix · θ = values, or one inequality."""
 
     matrix: np.ndarray
     values: np.ndarray
     labels: list[str]
+    side: int = 0  # on which the alternative lies: 1 above the value, −1 below it, 0 on both
 
 
 # Equations as text, a matrix, or a matrix and its values.
@@ -91,15 +93,17 @@ def _tokens(text: str, lookup: Mapping[str, tuple[int, ...]]) -> list[tuple[Toke
             token, length = lookup[name], len(name)
         elif text[at] in "+-*/=(),;":
             token, length = text[at].replace(";", ","), 2 if text.startswith("==", at) else 1
-        elif text[at] in "<>≤≥≠" or text.startswith("!=", at):
+        elif inequality := re.match("|".join(_SIDES), text[at:]):
+            token, length = inequality[0], inequality.end()
+        elif text[at] in "<>≠" or text.startswith("!=", at):
             raise GeeError(
-                f"The hypothesis {text!r} is an inequality, but tests are two-sided. State an "
-                "equation; for a one-sided test at 2.5%, see on which side its 95% interval lies."
+                f"{text!r} reads as an alternative, but a test needs its null hypothesis, with =, "
+                "<= or >=. To show that arm > 0, test 'arm <= 0'."
             )
         elif number := _NUMBER.match(text, at):
             token, length = float(number[0]), len(number[0])
         else:
-            word = re.match(r"[^\s+\-*/=,;<>]+", text[at:])
+            word = re.match(r"[^\s+\-*/=,;<>≤≥]+", text[at:])
             raise unknown("coefficient", word[0] if word else text[at:], lookup)
         tokens.append((token, at))
         at += length
@@ -162,12 +166,13 @@ class _Parser:
             value = self.add(value, self.product(depth) * (1 if operator == "+" else -1))
         return value
 
-    def equations(self) -> tuple[np.ndarray, list[str]]:
-        rows, labels = [], []
+    def hypothesis(self) -> Hypothesis:
+        rows, labels, direction = [], [], 0
         while True:
             begin, sides = self.tokens[-1][1], [self.sum()]
-            while self.take("="):
+            while relation := self.take("=", *_SIDES):
                 sides.append(self.sum())
+                direction = _SIDES.get(str(relation), direction)
             equation = np.vstack([self.add(side, -sides[-1]) for side in sides[:-1]] or sides)
             rows.append(equation)
             label = self.text[begin : self.tokens[-1][1]].strip()
@@ -177,7 +182,13 @@ class _Parser:
                 break
         if len(self.tokens) > 1:
             raise self.error(f"an operator is missing at character {self.tokens[-1][1] + 1}")
-        return np.vstack(rows), labels
+        if direction and len(labels) > 1:
+            raise GeeError(
+                f"A one-sided test is of one inequality, but {self.text!r} states {len(labels)} "
+                "conditions. Test them one by one; for equivalence, take the larger p-value."
+            )
+        stacked = np.vstack(rows)
+        return Hypothesis(stacked[:, :-1], -stacked[:, -1], labels, direction)
 
 
 def parse(hypothesis: Any, names: Names, part: str = "mean") -> Hypothesis:
@@ -187,8 +198,7 @@ def parse(hypothesis: Any, names: Names, part: str = "mean") -> Hypothesis:
         hypothesis = ", ".join(hypothesis)
     if isinstance(hypothesis, str):
         with np.errstate(all="ignore"):
-            rows, labels = _Parser(hypothesis, names.lookup(part), size).equations()
-        parsed = Hypothesis(rows[:, :-1], -rows[:, -1], labels)
+            parsed = _Parser(hypothesis, names.lookup(part), size).hypothesis()
     else:
         parsed = _from_matrix(hypothesis, names, part)
     if not (np.abs(np.c_[parsed.matrix, parsed.values]) < 1e100).all():
@@ -231,7 +241,7 @@ def independent(hypothesis: Hypothesis) -> Hypothesis:
         rows = rows / np.abs(rows).max(1, keepdims=True)
         return int(np.linalg.matrix_rank(rows / np.abs(rows).max(0).clip(min=1e-300), 1e-10))
 
-    matrix, values, labels = hypothesis
+    matrix, values, labels, _ = hypothesis
     if len(matrix) == 1 or rank(matrix) == len(matrix):
         return hypothesis
     if rank(np.c_[matrix, values]) > rank(matrix):

@@ -103,7 +103,7 @@ class Options:
     )
     df: Df = _option(
         "normal",
-        "degrees of freedom: normal, k-p, satterthwaite, fay-graubard, pan-wall or a number",
+        "degrees of freedom: normal, k-p, k-2, satterthwaite, fay-graubard, pan-wall or a number",
     )
     tol: float = _option(1e-8, "the standardised score at which to stop", "number")
     max_iter: int = _option(100, "the most iterations", "count")

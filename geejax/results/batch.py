@@ -1,5 +1,7 @@
 """The fits of one model to many data sets, as users hold them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -149,7 +151,7 @@ class BatchFit:
         """A Wald test in each replicate. Without `names`, the coefficients are x0, x1, ..."""
         tested = self._report.hypothesis(hypothesis, part).matrix[:, : self._solved.p].any(0)
         test = self._report.wald(hypothesis, self._checked(cov, tested=tested), df, part)
-        return Test(self._masked(test.statistic), test.df_num, test.df_den)
+        return replace(test, statistic=self._masked(test.statistic))
 
     def score_test(
         self, hypothesis: Statement, cov: Cov | None = None, df: Df | None = None

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from geejax.equations.status import LABELS
 from geejax.errors import GeeError, between, choose, warn
 from geejax.fitted.report import Report
-from geejax.inference import hypotheses
+from geejax.inference import hypotheses, significance
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement
@@ -173,7 +173,8 @@ class Fit(Inspection):
     def _scalar_test(self, test: Test, cause: str = "") -> Test:
         if self.converged and np.isnan(test.statistic[0]):
             warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
-        return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]))
+        sign = int(np.ravel(test.sign)[0])
+        return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]), sign)
 
     def wald(
         self,
@@ -182,7 +183,10 @@ class Fit(Inspection):
         df: Df | None = None,
         part: str = "mean",
     ) -> Test:
-        """Test linear equations such as "arm = 0, t = 2*x", a term's name, or a matrix."""
+        """Test linear equations such as "arm = 0, t = 2*x", a term's name, or a matrix.
+
+        One inequality, such as "arm >= 0.2", is the null hypothesis of a one-sided test.
+        """
         parsed = self._report.hypothesis(hypothesis, part)
         joint = parsed.matrix[:, len(self.coef) :].any()
         estimator = self._checked(cov, "all" if joint else "mean")
@@ -201,7 +205,8 @@ class Fit(Inspection):
         """The score test that these terms, or all, have one slope at all cuts of an ordinal fit."""
         wider = anova.with_free_slopes(self._report, terms)
         rows = np.eye(wider.part("all").stop)[len(self.coef) : wider.p]
-        return self._scalar_test(self._report.score_at(lambda: wider, rows, cov, df))
+        equal = hypotheses.Hypothesis(rows, np.zeros(len(rows)), [])
+        return self._scalar_test(self._report.score_at(lambda: wider, equal, cov, df))
 
     def anova(
         self,
@@ -231,10 +236,13 @@ class Fit(Inspection):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
-        rows, values, labels = hypotheses.parse(expression, self._report.names)
+        rows, values, labels, side = hypotheses.parse(expression, self._report.names)
         estimates = rows @ self._solved.estimates[0] - values
         table = self._margins(cov, df, level).table(estimates, rows)
         table.insert(0, "term", labels)
+        table["p_value"] = significance.one_tail(
+            table["p_value"], significance.sign(side, estimates)
+        )
         return table
 
     def criteria(self, scale: float | None = None) -> pd.Series:

@@ -30,7 +30,7 @@ def joined(*words):
 @given(joined(*NAMES.of("all"), "C(t)", *"+-*/=(),`  02", "1e999", "1e-200", "."))
 def test_hypotheses(text):
     with suppress(geejax.GeeError):
-        matrix, values, labels = independent(parse(text, NAMES))
+        matrix, values, labels, _ = independent(parse(text, NAMES))
         assert np.isfinite(matrix).all()
         assert matrix.shape == (len(values), 8)
         assert len(labels) == len(values)

@@ -68,9 +68,6 @@ def test_requests_that_have_no_answer_say_why():
     fit = geejax.gee("y ~ arm * t", panel(), groups="id")
     with pytest.raises(geejax.GeeError, match="of one variable"):
         fit.contrast(["arm", "t"])
-    for hypothesis in ("arm >= 0.2", "arm<0", "arm != 0"):
-        with pytest.raises(geejax.GeeError, match="two-sided"):
-            fit.wald(hypothesis)
 
 
 def test_a_table_of_models_keeps_a_nominal_level_apart_from_the_covariates():

@@ -153,7 +153,8 @@ def metric(hypothesis: Hypothesis, true: np.ndarray, of_mean: Truth) -> str:
     used = np.asarray(hypothesis.matrix.any(0))
     true = np.append(of_mean.stated, true[len(of_mean.stated) :])
     unsure = np.flatnonzero(of_mean.absorbs | of_mean.diluted)
-    distance = np.abs(hypothesis.matrix[:, used] @ true[used] - hypothesis.values).max()
+    excess = hypothesis.matrix[:, used] @ true[used] - hypothesis.values
+    distance = (hypothesis.side * excess if hypothesis.side else np.abs(excess)).max()
     holds = distance <= 1e-12 + 1e-9 * np.abs(hypothesis.values).max()
     may_hold = hypothesis.values.any() and used[np.flatnonzero(of_mean.diluted)].any()
     if np.isnan(distance) or may_hold or (holds and used[unsure].any()):

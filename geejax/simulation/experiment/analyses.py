@@ -108,9 +108,11 @@ def _inference(
     left = clusters - np.arange(lacking + 1.0)
     df = np.array([degrees.by_count(reference, left, p) for reference in references])
     tails, sizes = np.array([1 - request.level, *[request.alpha] * len(rows)]), [1, *map(len, rows)]
-    critical = np.stack(list(map(chi_square_critical, sizes, repeat(df), tails)), 1)
+    sides = [hypothesis.side for hypothesis in request.hypotheses]
+    critical = np.stack(list(map(chi_square_critical, sizes, repeat(df), tails, [0, *sides])), 1)
     values = tuple(hypothesis.values for hypothesis in request.hypotheses)
-    arrays = (truth[covered], tuple(rows), values, tails, np.float64(clusters), df, critical)
+    tested = (tuple(rows), values, tuple(map(np.float64, sides)), tails)
+    arrays = (truth[covered], *tested, np.float64(clusters), df, critical)
     return spec, InferenceArrays._make(arrays)
 
 

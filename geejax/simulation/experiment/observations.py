@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from geejax.inference import degrees, diagnostics, wald
+from geejax.inference import degrees, diagnostics, significance, wald
 from geejax.inference.covariances import Estimator, Request
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedFit
@@ -47,6 +47,7 @@ class InferenceArrays(NamedTuple):
     truth: Float[Array, " k"]
     rows: tuple[Float[Array, "m d"], ...]  # of each hypothesis; only p wide if it is of the mean
     values: tuple[Float[Array, " m"], ...]
+    sides: tuple[Float[Array, ""], ...]
     tails: Float[Array, " 1+H"]
     clusters: Float[Array, ""]
     df: Float[Array, "D lacking"]
@@ -63,7 +64,7 @@ class Observed(NamedTuple):
 
 
 class WaldTests(NamedTuple):
-    statistic: Float[Array, "C H"]
+    statistic: Float[Array, "C H"]  # times the sign of a one-sided test
     df: Float[Array, "C D H"]
 
 
@@ -88,9 +89,9 @@ def _exceeds(statistic: Array, critical: Array) -> Array:
     return jnp.where(undefined, jnp.nan, (statistic > critical).astype(float))
 
 
-def _beyond(statistic: Array, df_num: Array, df_den: Array, tail: Array) -> Array:
-    """Whether an F test rejects, at degrees of freedom that no table can hold."""
-    return _exceeds(tail, lax.betainc(df_den / 2, df_num / 2, df_den / (df_den + statistic)))
+def _p_values(statistic: Array, df_num: Array, df_den: Array) -> Array:
+    """Of an F test, at degrees of freedom that no table can hold."""
+    return lax.betainc(df_den / 2, df_num / 2, df_den / (df_den + abs(statistic)))
 
 
 def _statistics(
@@ -106,18 +107,18 @@ def _statistics(
     def covariances(joint: bool) -> Float[Array, "C d d"]:
         return jnp.stack([Request(estimator, joint)(of_fit) for estimator, of_fit in pairs])
 
-    def tested(rows: Array, values: Array) -> Float[Array, " C"]:
+    def tested(rows: Array, values: Array, side: Array) -> Float[Array, " C"]:
         width = rows.shape[1]
         distance = (rows * estimate[None, :width]).sum(1) - values
         matrices = covariances(spec.joint or width > pieces[0].p)[:, :width, :width]
         statistic = jax.vmap(partial(wald.statistic, distance, rows))(matrices)
         for index in np.flatnonzero(spec.in_working_basis):
             statistic = statistic.at[index].set(_in_working_basis(*pairs[index], rows, distance))
-        return statistic
+        return jnp.where(side * distance[0] < 0, -statistic, statistic)
 
     variance = jax.vmap(linalg.diagonal)(covariances(spec.joint))
     error = jnp.sqrt(jnp.where(variance >= 0, variance, jnp.nan))
-    return error, _columns(list(map(tested, arrays.rows, arrays.values)), len(pairs))
+    return error, _columns(list(map(tested, arrays.rows, arrays.values, arrays.sides)), len(pairs))
 
 
 def _estimated_degrees(
@@ -159,9 +160,11 @@ def observe(
             missed = _exceeds(squared, critical[index, 0])
             return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
         of_intervals, df = _estimated_degrees(spec, arrays, pieces, method)
-        missed = _beyond(squared, jnp.ones_like(squared), of_intervals, arrays.tails[0])
+        missed = _exceeds(arrays.tails[0], _p_values(squared, jnp.ones_like(squared), of_intervals))
         sizes = jnp.array([[len(rows) for rows in arrays.rows]], float)
-        return 1 - missed, _beyond(statistic, sizes, df, arrays.tails[None, 1:]), df
+        sign = significance.sign(abs(jnp.array([arrays.sides], float)), statistic)
+        p = significance.one_tail(_p_values(statistic, sizes, df), sign)
+        return 1 - missed, _exceeds(arrays.tails[None, 1:], p), df
 
     by_reference = [with_reference(*method) for method in enumerate(spec.df_methods)]
     covered, rejected, df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))

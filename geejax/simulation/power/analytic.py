@@ -117,11 +117,12 @@ def _covariance(bound: BoundAnalysis, corr: WorkingCorrelation, rows: PlannedRow
     return expected_sandwich.covariance(setting, reduced, rows, true, working, options.fixed_scale)
 
 
-def _power(shift: float, df_num: int, df: float, alpha: float) -> float:
-    """`shift` is the Wald statistic at the true values."""
-    critical = float(significance.chi_square_critical(df_num, np.array(df), alpha))
+def _power(shift: float, df_num: int, df: float, alpha: float, sign: int) -> float:
+    """`shift` is the Wald statistic at the true values, and `sign` that of a one-sided test."""
+    critical = float(significance.chi_square_critical(df_num, np.array(df), alpha, sign))
     if df_num == 1:
-        ends = np.sqrt(shift) * np.array([1, -1]) - np.sqrt(critical)
+        ends = np.sqrt(shift) * np.array([sign] if sign else [1, -1])
+        ends -= np.sign(critical) * np.sqrt(abs(critical))
         return float((special.ndtr(ends) if df == np.inf else special.stdtr(df, ends)).sum())
     if df == np.inf:
         return float(1 - special.chndtr(critical, df_num, shift))
@@ -138,6 +139,7 @@ def _of_test(
     variance = contrasts @ covariance @ contrasts.T
     effect = np.where(np.abs(effect) > 1e-9 * np.sqrt(np.diag(variance)), effect, 0.0)
     shift, single = float(effect @ np.linalg.solve(variance, effect)), len(effect) == 1
+    sign = int(significance.sign(test.hypothesis.side, effect[0]))
     for reference in several(bound.analysis.df):
         if (rule := degrees.resolve(reference)) in degrees.ESTIMATED:
             raise _refusal(f'with df="{rule}", which needs data; "k-p" and "normal" do not')
@@ -149,7 +151,7 @@ def _of_test(
             "effect": effect[0] if single or not shift else np.nan,
             "std_error": np.sqrt(variance[0, 0]) if single else np.nan,
             "df": df,
-            "power": _power(shift, len(effect), df, bound.analysis.alpha),
+            "power": _power(shift, len(effect), df, bound.analysis.alpha, sign),
         }
 
 

@@ -101,8 +101,9 @@ def items(bound: BoundAnalysis, results: ReplicateResults) -> Iterator[dict[str,
             values = getattr(results.observed[w], field)[:, *index]
             if field == "rejected":
                 (c, _, h), (statistic, df_den) = index, results.tests[w]
-                df_num = len(working.tests[h].hypothesis.matrix)
-                values = significance.p_values(statistic[:, c, h], df_num, df_den[:, *index])
+                rows, *_, side = working.tests[h].hypothesis
+                sign = significance.sign(abs(side), signed := statistic[:, c, h])
+                values = significance.p_values(abs(signed), len(rows), df_den[:, *index], sign)
             yield columns(w, cov, df, target, ITEMS[field], values)
     if (comparison := bound.compiled.comparison) and results.criteria is not None:
         for w in range(len(bound.estimands)):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geejax import limits
 from geejax.errors import GeeError, between, choose, several, warn, whole
+from geejax.inference import degrees
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
@@ -175,7 +176,9 @@ class Study:
 
     def _analytic_estimate(self) -> PowerEstimate:
         table = self._analytic(checked=False)
-        return PowerEstimate(float(search.only_test(table[table["effect"] != 0])["power"]))
+        alpha = min(analysis.alpha for analysis in several(self.analyses))
+        is_false = (table["effect"] != 0) & ~(table["power"] < alpha * (1 - 1e-9))  # as on one side
+        return PowerEstimate(float(search.only_test(table[is_false])["power"]))
 
     def clusters_needed(
         self, power: float = 0.8, *, most: int = 2000, method: str = "simulation"
@@ -197,7 +200,10 @@ class Study:
         padded.generator()  # refuses a correlation that cannot be drawn
         plain = [replace(a, df="normal", cov="robust") for a in several(self.analyses)]
         columns = max(len(BoundAnalysis(analysis, padded).mean.names) for analysis in plain)
-        counts = range((max(columns, len(design.coef)) // step + 1) * step, most + step, step)
+        spent = [degrees.spent(df, 0) or 0 for a in several(self.analyses) for df in several(a.df)]
+        counts = range(
+            (max(columns, len(design.coef), *spent) // step + 1) * step, most + step, step
+        )
 
         def with_clusters(clusters: int) -> PowerEstimate:
             return estimate(replace(self, designs=replace(design, clusters=clusters)))
