@@ -1,7 +1,6 @@
 """One model on many outcome columns, as one batch."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,8 @@ from geejax.api.fitting import caller_scope
 from geejax.api.outcome_fits import OutcomeFits
 from geejax.data.frames import Table
 from geejax.errors import GeeError, choose, warn
+from geejax.inference import multiplicity
 from geejax.options.record import Options
-
-ADJUSTMENTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {  # of ascending p-values
-    "fdr": lambda p: np.minimum.accumulate((p * len(p) / np.arange(1, len(p) + 1))[::-1])[::-1],
-    "holm": lambda p: np.maximum.accumulate(p * np.arange(len(p), 0, -1)),
-    "bonferroni": lambda p: p * len(p),
-}
-
-
-def _adjusted(p: pd.Series, method: Callable[[np.ndarray], np.ndarray]) -> pd.Series:
-    ordered = p.dropna().sort_values()
-    return pd.Series(np.minimum(method(ordered.to_numpy()), 1), ordered.index).reindex(p.index)
 
 
 def _frame(outcomes: Any, table: Table) -> pd.DataFrame:
@@ -61,12 +50,15 @@ def gee_outcomes(
     what `gee` gives it alone, and a `status`. `p_adjusted` corrects over the outcomes, term
     by term: `adjust` is "fdr" (Benjamini and Hochberg), "holm" or "bonferroni".
     """
-    common, method = Options.of(**options), choose("adjust", adjust, ADJUSTMENTS)
+    common = Options.of(**options)
+    choose("adjust", adjust, multiplicity.STEPWISE)
     table = Table(data)
     fits = OutcomeFits(common, formula, table, caller_scope(), _frame(outcomes, table), level)
     fits.fit()
     tidy = fits.tidy()
-    adjusted = tidy.groupby("term")["p_value"].transform(_adjusted, method)
+    adjusted = tidy.groupby("term")["p_value"].transform(
+        lambda p: multiplicity.adjusted(p.to_numpy(), adjust)
+    )
     tidy.insert(tidy.columns.get_loc("p_value") + 1, "p_adjusted", adjusted)
     for warning in {str(warning): warning for warning in fits.warnings}.values():
         warnings.warn(warning, stacklevel=2)
