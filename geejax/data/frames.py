@@ -27,7 +27,7 @@ class Table:
         elif isinstance(data, pd.DataFrame):
             self.index = data.index
             named = [name for name in data.index.names if name and name not in data.columns]
-            data = data.reset_index(level=named) if named else data
+            data = data.reset_index(level=named) if named else data.copy(deep=False)
         else:
             try:
                 data = nw.from_native(data)

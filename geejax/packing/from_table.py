@@ -22,6 +22,7 @@ from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
 from geejax.packing.selection import UsedRows, select
+from geejax.packing.source import Source
 from geejax.runtime.runner import first, shared
 
 
@@ -80,6 +81,7 @@ def read(
         corr_name=options.working.name,
         time_unit=packer.binding.time_unit,
         frame=frame,
+        source=Source(table, rows.groups),
         outcome=outcome._replace(values=first(columns.outcome())),
         offset=first(columns.total_offset()),
         precision=first(columns.precision()),

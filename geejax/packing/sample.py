@@ -14,6 +14,7 @@ from geejax.families.rows import Outcome
 from geejax.inference.hypotheses import Names
 from geejax.packing import planned_visits
 from geejax.packing.padding import Bucket
+from geejax.packing.source import Source
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Sample:
     corr_name: str
     time_unit: str
     frame: pd.DataFrame  # indexed by the rows' positions in the caller's table
+    source: Source
     outcome: Outcome  # a proportion, if there are trials
     offset: np.ndarray | None
     precision: np.ndarray | None
@@ -53,6 +55,22 @@ class Sample:
         """Whether rows have unequal, whole weights that are not known to count outcomes."""
         weights = None if self.trials is not None else self.precision
         return weights is not None and bool(np.ptp(weights)) and not (weights % 1).any()
+
+    @property
+    def total_offset(self) -> np.ndarray:
+        return np.zeros(len(self.frame)) if self.offset is None else self.offset
+
+    @cached_property
+    def cluster(self) -> np.ndarray:
+        """The number of each used row's cluster."""
+        cluster = np.empty(len(self.frame), np.int64)
+        cluster[self.schedule.original(slice(None))] = self.schedule.cluster
+        return cluster
+
+    def column(self, option: str, value: object) -> pd.Series:
+        """A column that an option names or gives, by position. It covers at least the used rows."""
+        is_used = isinstance(value, str) and value in self.frame
+        return self.frame[value] if is_used else self.source.column(option, value)
 
     def lacking(self, *roles: str) -> np.ndarray:
         """The rows in which the mean's predictor, or one of these roles, rests on a stand-in."""

@@ -21,6 +21,7 @@ class UsedRows(NamedTuple):
 
     frame: pd.DataFrame
     roles: ByName  # the offset, exposure, trials and weights that were given
+    groups: list[pd.Series]  # in all of the table's rows
     schedule: Schedule
     dropped_clusters: int
     thinned_by: str | None  # a column whose blanks leave each cluster with one row
@@ -170,6 +171,7 @@ def select(
     return UsedRows(
         frame=pd.DataFrame({name: kept(columns[name]) for name in names}, index, copy=False),
         roles={role: kept(column) for role, column in roles.items()},
+        groups=groups,
         schedule=schedule,
         dropped_clusters=dropped,
         thinned_by=thinned_by,
