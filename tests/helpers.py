@@ -1,5 +1,6 @@
 """What tests in every folder use: the usual model and data, comparisons, and ways to run."""
 
+import json
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from geejax.simulation.design.padded import PaddedSetting
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+RESEARCH = json.loads((REFERENCE / "research.json").read_text())
 CACHE_VARIABLES = ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
 TERMS = ["arm", "x", "t"]
 BINARY = {"family": "binomial", "corr": "exchangeable"}

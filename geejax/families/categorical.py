@@ -89,10 +89,6 @@ class Categorical(Family):
         """The predictors that give these probabilities: the inverse of `expected`."""
         raise NotImplementedError
 
-    @property
-    def predictor_labels(self) -> Sequence[Hashable]:
-        raise NotImplementedError
-
     # The levels
 
     def having(self, levels: Sequence[Hashable]) -> Self:

@@ -275,6 +275,11 @@ class Family:
 
     # Predictions and residuals
 
+    @property
+    def predictor_labels(self) -> Sequence[Hashable]:
+        """The names of a row's predictors, if it has several."""
+        return ()
+
     def predictors(self, coef: Float[Array, " P"], at: Predictors) -> Float[Array, "m N"]:
         return (coef @ at.design.T + at.offset)[None]
 

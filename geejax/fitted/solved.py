@@ -44,6 +44,16 @@ class _Degrees:
         return degrees.estimated(pieces, self.method, self.correction, contrasts)
 
 
+@dataclass(frozen=True)
+class _Moves:
+    """Each cluster's corrected influence on β as a function of the pieces."""
+
+    correction: corrections.Correction
+
+    def __call__(self, pieces: Pieces) -> Array:
+        return pieces.sandwich.moves(self.correction)
+
+
 def _evaluate(
     model: Model,
     visits: int,
@@ -264,6 +274,14 @@ class Solved:
         span = self.part(part)
         joint = part != "mean" or Request(estimator, True) in self._cache
         return self.covariances([Request(estimator, joint)])[0][:, span, span]
+
+    def moves(self, estimator: Estimator) -> np.ndarray:
+        """For each replicate and slot, the influence on β under the estimator's correction."""
+        function = _Moves(estimator.correction)
+        if function not in self._cache:
+            weight, rows = self.weight([Request(estimator)]), estimator.reads_rows
+            self._cache[function] = self.evaluate([function], weight=weight, reads_rows=rows)[0]
+        return self._cache[function]
 
     def vanishing(self, estimator: Estimator) -> np.ndarray:
         """For each replicate and coefficient, whether its variance is zero but for rounding."""

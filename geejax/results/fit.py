@@ -7,23 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from geejax.equations.status import LABELS
 from geejax.errors import GeeError, between, choose, warn
 from geejax.fitted.report import Report
-from geejax.inference import hypotheses, significance
-from geejax.inference.covariances import Cov, Estimator
+from geejax.inference import hypotheses
+from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
-from geejax.options.record import Column
 from geejax.packing.sample import Sample
 from geejax.results import anova, dropout_report, intraclass, notes, tables
 from geejax.results.calibration import real_size
-from geejax.results.inspection import Inspection
-from geejax.results.margins.averages import At, Margins
-from geejax.results.margins.prediction import Predictor
+from geejax.results.margins.estimates import Estimates
+from geejax.results.margins.methods import Standardisation
 from geejax.results.plots import fit_plots
 from geejax.results.summary import Summary
 from geejax.runtime.waiting import activity
@@ -32,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(Inspection):
+class Fit(Standardisation):
     """The result of `geejax.gee`.
 
     `cov` and `df` default everywhere to those given at the fit. `part` is "mean", "scale",
@@ -57,12 +54,6 @@ class Fit(Inspection):
 
     def _estimates(self, part: str) -> pd.Series:
         return self._named(self._solved.reported(part)[0], part, "estimate")
-
-    def _checked(self, cov: Cov | None, part: str = "mean") -> Estimator:
-        return notes.checked(self._report, self._sample, cov, part)
-
-    def _margins(self, cov: Cov | None, df: Df | None, level: float) -> Margins:
-        return Margins(self._report, self._sample, self._checked(cov), df, level)
 
     @property
     def coef(self) -> pd.Series:
@@ -238,12 +229,11 @@ class Fit(Inspection):
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
         rows, values, labels, side = hypotheses.parse(expression, self._report.names)
         estimates = rows @ self._solved.estimates[0] - values
-        table = self._margins(cov, df, level).table(estimates, rows)
-        table.insert(0, "term", labels)
-        table["p_value"] = significance.one_tail(
-            table["p_value"], significance.sign(side, estimates)
+        covariance = self._margins(cov, df, level).covariance(rows)
+        inference = (covariance, self._report.degrees(rows, cov, df)[0])
+        return Estimates(pd.DataFrame({"term": labels}), estimates, *inference, side=side).table(
+            level
         )
-        return table
 
     def criteria(self, scale: float | None = None) -> pd.Series:
         """QIC, QICu, CIC, RJ with C₁ and C₂, and Gaussian pseudo-likelihood."""
@@ -265,58 +255,6 @@ class Fit(Inspection):
         choices = (term, reps, seed, cov, df, alpha)
         with activity("calibrating"):
             return real_size.calibrate(self._report, self._sample, *choices, staying)
-
-    def predict(
-        self,
-        newdata: object = None,
-        *,
-        scale: str = "response",
-        interval: bool = False,
-        level: float = 0.95,
-        cov: Cov | None = None,
-        df: Df | None = None,
-        offset: Column | None = None,
-        exposure: Column | None = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Means as a Series, or with `interval` a table with confidence limits for them.
-
-        An ordinal or nominal fit has a column for each level in the place of each of those.
-        """
-        estimator = self._checked(cov) if interval else cov
-        predictor = Predictor(self._report, self._sample, estimator, df, level)
-        return predictor.predict(newdata, scale, interval, offset=offset, exposure=exposure)
-
-    def marginal_means(
-        self, at: At = None, *, cov: Cov | None = None, df: Df | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """The average prediction with variables set: `at` is names, or a dict of their values."""
-        return self._margins(cov, df, level).means(at)
-
-    def contrast(
-        self,
-        variable: str,
-        *,
-        kind: str = "difference",
-        values: ArrayLike | None = None,
-        at: At = None,
-        cov: Cov | None = None,
-        df: Df | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """A "difference", "ratio" or "odds-ratio" of marginal means, against the first value."""
-        return self._margins(cov, df, level).contrast(variable, kind, values, at)
-
-    def marginal_effects(
-        self,
-        variables: str | Sequence[str] | None = None,
-        *,
-        at: At = None,
-        cov: Cov | None = None,
-        df: Df | None = None,
-        level: float = 0.95,
-    ) -> pd.DataFrame:
-        """Average slopes of the mean; for factors, steps and 0/1 variables, average differences."""
-        return self._margins(cov, df, level).effects(variables, at)
 
     def jackknife_coef(self, part: str = "mean") -> pd.Series:
         """The bias-corrected estimate: Mancl and DeRouen (7)."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from geejax.equations.model import Model
 from geejax.equations.status import LABELS
 from geejax.errors import GeeError, warn
 from geejax.fitted.report import Report
@@ -29,15 +30,19 @@ def _is_raised(report: Report, part: str, requested: str) -> bool:
     return part == "mean" or (part == requested and is_logged)
 
 
-def _exponentiated(report: Report, part: str) -> np.ndarray:
-    """Which rows `exponentiate` acts on, after a warning if it gives no ratios."""
-    model = report.solved.model
+def warn_unless_ratios(model: Model) -> None:
     may_be_logs = model.link.name == "identity" and np.isinf(model.family.lower)
-    if part in ("mean", "all") and model.link.name in _NO_RATIOS and not may_be_logs:
+    if model.link.name in _NO_RATIOS and not may_be_logs:
         warn(
             f"Under the {model.link.name} link, exponentiated coefficients are not ratios. For "
             'one, use fit.contrast(..., kind="ratio").'
         )
+
+
+def _exponentiated(report: Report, part: str) -> np.ndarray:
+    """Which rows `exponentiate` acts on, after a warning if it gives no ratios."""
+    if part in ("mean", "all"):
+        warn_unless_ratios(report.solved.model)
     if part not in ("mean", "all") and not _is_raised(report, part, part):
         warn(f"exponentiate leaves the {part} part as it is, since that is not on the log scale.")
     logged = [_is_raised(report, name, part) for name in report.names.parts]

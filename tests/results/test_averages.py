@@ -64,12 +64,6 @@ def test_a_marginal_mean_has_the_limits_of_a_prediction(formula, family):
         close(means[end], np.ravel(predicted[end]))
 
 
-def test_requests_that_have_no_answer_say_why():
-    fit = geejax.gee("y ~ arm * t", panel(), groups="id")
-    with pytest.raises(geejax.GeeError, match="of one variable"):
-        fit.contrast(["arm", "t"])
-
-
 def test_a_table_of_models_keeps_a_nominal_level_apart_from_the_covariates():
     import maketables
 

@@ -1,9 +1,14 @@
-"""Averages of predictions over the rows of the fit, with delta-method errors by autodiff."""
+"""Margins: weighted averages of predictions, and linear combinations of those on some scale.
+
+Each is held as one vector: its value, its gradient in β, and for an unconditional error each
+cluster's share in it. So a contrast of margins is the same contrast of their vectors.
+"""
 
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import TypeAlias
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,196 +16,260 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from geejax import limits
 from geejax.data.frames import numbers
-from geejax.errors import GeeError, choose, listing, unknown, warn
+from geejax.errors import GeeError, choose, listing, several, warn
 from geejax.families.family import Family
-from geejax.families.links import IDENTITY, MEAN_LINKS, ModelLink
+from geejax.families.links import IDENTITY, ModelLink
 from geejax.families.rows import Predictors
+from geejax.inference import significance
 from geejax.results.margins import slopes
-from geejax.results.margins.prediction import Predictor, offsets
+from geejax.results.margins.estimates import SCALES, Estimates, Scale, require_finite
+from geejax.results.margins.population import MOST_VALUES, At, Over, Population, Scenario
+from geejax.results.margins.prediction import Predictor
 from geejax.runtime.runner import once
 
-MOST_VALUES = 20  # a numeric variable with more values has no natural levels
-CONTRASTS = {"difference": IDENTITY, "ratio": MEAN_LINKS["log"], "odds-ratio": MEAN_LINKS["logit"]}
-
-Scenario: TypeAlias = Mapping[str, object]  # a value for each of some variables
-At: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike | None] | None
+CURVE_POINTS = 51
 
 
 def _average(
     family: Family,
-    link: ModelLink,
-    onto: ModelLink,
+    link: ModelLink | None,
     beta: Array,
     rows: Predictors,
-    weight: Array,
+    weight: Float[Array, " N"],
     along: Predictors | None,
-) -> tuple[Float[Array, " J"], Float[Array, "J P"]]:
-    """The linked average of the mean, or of its slope `along`, and its gradient in β."""
+) -> tuple[Float[Array, "J N"], Float[Array, "J P"]]:
+    """Each row's mean, or its slope `along`, or with no link its predictor; and the gradient in β
+    of their average."""
 
-    def value(beta: Array) -> tuple[Array, Array]:
-        eta, expected = family.predictors(beta, rows), partial(family.expected, link)
-        if along is None:
-            average = onto.forward(expected(eta) @ weight)
-        else:
-            average = jax.jvp(expected, (eta,), (family.predictors(beta, along),))[1] @ weight
-        return average, average
+    def average(beta: Array) -> tuple[Array, Array]:
+        each = family.predictors(beta, rows)
+        if link and along:
+            direction = family.predictors(beta, along)
+            each = jax.jvp(partial(family.expected, link), (each,), (direction,))[1]
+        elif link:
+            each = family.expected(link, each)
+        return each @ weight, each
 
-    return jax.jacrev(value, has_aux=True)(beta)[::-1]
+    return jax.jacrev(average, has_aux=True)(beta)[::-1]
 
 
+class _Row(NamedTuple):
+    """A row of a table of margins; or for an outcome with levels, one for each."""
+
+    label: Scenario
+    vector: Float[np.ndarray, "J _"]
+
+
+def _comparisons(values: Sequence[object], pairs: bool) -> list[tuple[str, np.ndarray]]:
+    """The label and the weights of each value against the first, or against each earlier one."""
+    unit, every = np.eye(len(values)), itertools.combinations(range(len(values)), 2)
+    return [(f"{values[b]} vs {values[a]}", unit[b] - unit[a]) for a, b in every if pairs or not a]
+
+
+def with_limits_of_means(table: pd.DataFrame, family: Family, link: ModelLink) -> pd.DataFrame:
+    """A table of means has no tests, and its intervals are made on the link's scale."""
+    mean, ends = table["estimate"], ["conf_low", "conf_high"]
+    if link != IDENTITY:
+        steps = table[ends].sub(mean, axis=0).to_numpy().T
+        table[ends] = family.limits(link, mean.to_numpy(), steps).T
+    table.attrs["means"] = True
+    return table.drop(columns=["statistic", "p_value"])
+
+
+@dataclass(frozen=True)
 class Margins(Predictor):
-    """Marginal means, contrasts and effects, by standardisation over the rows of the fit."""
+    """Marginal means, contrasts, effects and curves, by standardisation over the fit's rows."""
+
+    over: Over = None
+    average: str = "person"
+    unconditional: bool = False
 
     @cached_property
-    def _weight(self) -> np.ndarray:
-        """The share of the population that each row stands for."""
-        sample = self.sample
-        lacking = sample.lacking("trials", "weights", "sampling_weights")
-        if lacking.any():
-            warn(
-                f"The averages leave out {lacking.sum():,} missed visits that lack a covariate, so "
-                "they lean toward those who stayed. To average over all planned visits, fill it in."
-            )
-        if sample.weights_look_like_counts:
-            warn(
-                "weights= are precisions, so the averages count each row once. If they are "
-                "frequencies, pass them as sampling_weights=."
-            )
-        weight = 1.0 * ~lacking
-        for factor in (sample.sampling, sample.trials):
-            weight = weight if factor is None else weight * factor
-        return weight / weight.sum()
+    def population(self) -> Population:
+        return Population(self.sample)
 
     @cached_property
-    def _offset_variables(self) -> list[str]:
-        named, terms = self.sample.offset_columns.values(), self.sample.offset_terms
-        return [*filter(None, named), *(terms.columns if terms else ())]
-
-    def _offset(self, frame: pd.DataFrame) -> np.ndarray | int:
-        """The part of the offset that is made of variables."""
-        named = {k: frame[v] for k, v in self.sample.offset_columns.items() if v}
-        return sum(offsets(self.sample, frame, named).values())
-
-    def _rows(self, setting: Scenario) -> Predictors:
-        """The design and offset of the fit's rows, with some variables set."""
-        sample, offset = self.sample, self.fitted_offset
-        frame = sample.frame.assign(**setting)
-        if setting.keys() & self._offset_variables:
-            offset = offset + (self._offset(frame) - self._offset(sample.frame))
-        design = sample.terms.rebuild(frame)
-        if (undefined := ~np.isfinite(design).all(0)).any():
-            columns = listing(np.array(sample.terms.names)[undefined])
-            raise GeeError(f"{columns} is undefined at these values of {listing(setting)}.")
-        return Predictors(design, offset)
-
-    def _levels(self, name: str) -> list[Hashable] | None:
-        """The values that a factor, a switch or a variable with few values takes."""
-        terms = self.sample.terms
-        if name not in (known := (*terms.columns, *self._offset_variables)):
-            raise unknown("variable", name, known)
-        column = self.sample.frame[name]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return list(column.cat.categories)
-        values = column.drop_duplicates().sort_values().tolist()
-        return values if len(values) <= MOST_VALUES or terms.is_factor(name) else None
+    def _subgroups(self) -> list[tuple[Scenario, np.ndarray]]:
+        return self.population.subgroups(self.over)
 
     def _grid(self, at: At) -> list[Scenario]:
-        if not isinstance(at, Mapping):
-            at = dict.fromkeys([at] if isinstance(at, str) else [] if at is None else at)
-        grid: dict[str, Iterable[object]] = {}
-        for name, value in at.items():
-            levels = self._levels(name)
-            if value is not None:
-                grid[name] = list(value) if np.ndim(value) else [value]  # type: ignore[arg-type]
-            elif levels is not None:
-                grid[name] = levels
-            else:
-                raise GeeError(f"{name!r} has many values. Name some, as in {{{name!r}: [0, 1]}}.")
-        return [dict(zip(grid, row, strict=True)) for row in itertools.product(*grid.values())]
+        grid = self.population.grid(at)
+        if not grid:
+            raise GeeError("at must give each of its variables at least one value.")
+        if both := grid[0].keys() & self._subgroups[0][0].keys():
+            raise GeeError(f"{listing(both)} is both set for everyone and in over=. Choose one.")
+        return grid
 
     def _averaged(
-        self, setting: Scenario, onto: ModelLink = IDENTITY, along: Predictors | None = None
-    ) -> np.ndarray:
-        """The average over the fit's rows with some variables set, followed by its gradient."""
-        model = self.report.solved.model
-        arguments = (self.beta, self._rows(setting), self._weight, along)
-        return np.column_stack(once(_average, (model.family, model.link, onto), *arguments))
+        self,
+        setting: Scenario,
+        scale: Scale | None = SCALES["difference"],
+        along: Predictors | None = None,
+    ) -> Float[np.ndarray, "subgroups J _"]:
+        """The vectors of the average mean with some variables set; with no scale, the predictor."""
+        model, rows, vectors = self.report.solved.model, self.population.rows(setting), []
+        static, scale = (model.family, scale and model.link), scale or SCALES["difference"]
+        for _, members in self._subgroups:
+            weight = self.population.weights(self.average, members)
+            each, gradient = once(_average, static, self.beta, rows, weight, along)
+            mean = (each @ weight)[:, None]
+            if self.unconditional:
+                shares = [np.bincount(self.sample.cluster, weight * part) for part in each - mean]
+                gradient = np.hstack([gradient, shares])
+            with np.errstate(all="ignore"):
+                vectors.append(np.hstack([scale.function(mean), scale.slope(mean) * gradient]))
+        return np.array(vectors)
 
-    def _labelled(self, labels: Sequence[Scenario], rows: Sequence[np.ndarray]) -> pd.DataFrame:
-        stacked = np.vstack(rows)
-        if levels := self.sample.family.levels:
-            name = self.sample.outcome.name if "level" in labels[0] else "level"
-            labels = [{**label, name: level} for label in labels for level in levels]
-        table = self.table(stacked[:, 0], stacked[:, 1:])
-        return pd.concat([pd.DataFrame(labels), table], axis=1)
+    def _by_subgroup(self, label: Scenario, vectors: np.ndarray) -> Iterator[_Row]:
+        for (subgroup, _), vector in zip(self._subgroups, vectors, strict=True):
+            yield _Row({**label, **subgroup}, vector)
+
+    def _from_covariates(
+        self,
+        gradients: Float[np.ndarray, "m P"],
+        shares: Float[np.ndarray, "m K"],
+        given: np.ndarray,
+    ) -> Float[np.ndarray, "m m"]:
+        """What the sampling of the covariates adds to the covariance that is `given` them.
+
+        The clusters' influences through β are scaled to sum to that covariance's variances. This
+        changes nothing for a sandwich, and carries over a factor such as K/(K − p).
+        """
+        moves = self.report.solved.moves(self.report.estimator(self.cov))[0, self.sample.slots]
+        influence = gradients @ moves.T
+        total = (influence**2).sum(1).clip(min=1e-300)
+        crossed = significance.root(given.diagonal() / total)[:, None] * influence @ shares.T
+        return crossed + crossed.T + shares @ shares.T
+
+    def _estimates(self, rows: Sequence[_Row], levels: Sequence[Hashable]) -> Estimates:
+        labels, vectors = [row.label for row in rows], np.vstack([row.vector for row in rows])
+        limits.check_numbers(8.0 * len(vectors) ** 2, "The margins' covariance", "Ask for fewer.")
+        values, gradients, shares = np.split(vectors, [1, 1 + len(self.beta)], 1)
+        covariance = self.covariance(gradients)
+        if self.unconditional:
+            covariance = covariance + self._from_covariates(gradients, shares, covariance)
+        df = self.report.degrees(gradients, self.cov, self.df)[0]
+        return Estimates(self.labelled(labels, levels), values[:, 0], covariance, df)
+
+    def _table(
+        self, rows: Sequence[_Row], is_log: bool = False, adjust: str | None = None
+    ) -> pd.DataFrame:
+        estimates = self._estimates(rows, self.sample.family.levels)
+        return estimates._replace(is_log=is_log).table(self.level, adjust)
 
     def means(self, at: At) -> pd.DataFrame:
-        grid = self._grid(at)
-        table = self._labelled(grid, [self._averaged(setting) for setting in grid])
-        model, mean, ends = self.report.solved.model, table["estimate"], ["conf_low", "conf_high"]
-        if model.link != IDENTITY:
-            steps = table[ends].sub(mean, axis=0).to_numpy().T
-            table[ends] = model.family.limits(model.link, mean.to_numpy(), steps).T
-        return table.drop(columns=["statistic", "p_value"])
+        rows = [row for s in self._grid(at) for row in self._by_subgroup(s, self._averaged(s))]
+        model = self.report.solved.model
+        return with_limits_of_means(self._table(rows), model.family, model.link)
 
-    def contrast(self, variable: str, kind: str, values: ArrayLike | None, at: At) -> pd.DataFrame:
-        onto = choose("kind", kind, CONTRASTS)
-        if not isinstance(variable, str):
-            raise GeeError(
-                f"A contrast is of one variable, not {variable!r}. For its contrasts at each value "
-                "of another, use at=."
-            )
-        reference, *others = (row[variable] for row in self._grid({variable: values}))
-        if not others:
-            raise GeeError(f"A contrast needs at least two values of {variable!r}.")
-        labels, rows = [], []
+    def _contrasts(
+        self, values: Mapping[str, ArrayLike | None], scale: Scale, at: At, pairs: bool = False
+    ) -> Iterator[_Row]:
+        """Of one variable; of two, the contrasts of one's contrasts over the other; and so on."""
+        cells, comparisons = self.population.grid(values), []
+        for name in values:
+            compared = [cell[name] for cell in self.population.grid({name: values[name]})]
+            if len(compared) < 2:
+                raise GeeError(f"A contrast needs at least two values of {name!r}.")
+            comparisons.append(_comparisons(compared, pairs))
         for setting in self._grid(at):
-            base = self._averaged({**setting, variable: reference}, onto)
-            for other in others:
-                labels.append({"term": variable, "contrast": f"{other} vs {reference}", **setting})
-                rows.append(self._averaged({**setting, variable: other}, onto) - base)
-        if not np.isfinite(rows).all():
-            raise GeeError(f"The {kind} is undefined: an average prediction is outside its range.")
-        table = self._labelled(labels, rows)
-        if onto is not IDENTITY:
-            for name in ("estimate", "conf_low", "conf_high"):
-                table[name] = np.exp(table[name])
-            table["std_error"] *= table["estimate"]
-        return table
+            means = np.array([self._averaged({**setting, **cell}, scale) for cell in cells])
+            for parts in itertools.product(*comparisons):
+                names, weights = zip(*parts, strict=True)
+                label = {"term": ":".join(values), "contrast": ", ".join(names), **setting}
+                with np.errstate(invalid="ignore"):
+                    vectors = np.tensordot(reduce(np.kron, weights), means, 1)
+                yield from self._by_subgroup(label, vectors)
+
+    def contrast(
+        self,
+        variable: str | Sequence[str],
+        kind: str,
+        values: ArrayLike | Mapping[str, ArrayLike] | None,
+        at: At,
+        pairs: bool,
+        adjust: str | None,
+    ) -> pd.DataFrame:
+        scale, names = choose("kind", kind, SCALES), several(variable)
+        if not names or len(set(names)) < len(names):
+            raise GeeError(f"A contrast is of a variable, or of distinct ones, not {variable!r}.")
+        if not isinstance(values, Mapping):
+            values = {} if values is None else {names[0] if len(names) == 1 else "": values}
+        if not set(values) <= set(names):
+            raise GeeError(f"values must be a dict by variable, as in {{{names[0]!r}: [0, 1]}}.")
+        rows = list(self._contrasts({name: values.get(name) for name in names}, scale, at, pairs))
+        require_finite(np.array([row.vector for row in rows]), kind)
+        return self._table(rows, scale.is_log, adjust)
 
     def _direction(self, name: str, setting: Scenario, aside: bool) -> Predictors:
         """The derivative of the design and offset in a variable; one-sided if `aside`."""
         frame = self.sample.frame
         at = numbers(frame.assign(**setting)[name])
         start, end = slopes.neighbours(at, numbers(frame[name]), aside)
-        first, second = (self._rows({**setting, name: point}) for point in (start, end))
+        first, second = (self.population.rows({**setting, name: point}) for point in (start, end))
         design = (second.design - first.design) / (end - start)[:, None]
         return Predictors(design, (second.offset - first.offset) / (end - start))
 
-    def _effect(self, name: str, at: At) -> pd.DataFrame:
-        terms, frame = self.sample.terms, self.sample.frame
-        if self._levels(name) == [0, 1] or terms.is_factor(name) or frame[name].dtype == "category":
-            return self.contrast(name, "difference", None, at)
+    def _is_discrete(self, name: str) -> bool:
+        return self.population.levels(name) == [0, 1] or self.population.is_factor(name)
+
+    def _effect(self, name: str, at: At) -> Iterator[_Row]:
+        terms, frame, difference = self.sample.terms, self.sample.frame, SCALES["difference"]
+        if self._is_discrete(name):
+            yield from self._contrasts({name: None}, difference, at)
+            return
         if jumps := slopes.has_jump(terms, frame, name):
             steps = slopes.plateaus(terms, frame, name)
             is_flat = not any(map(np.any, self._direction(name, {}, aside=True)))
             if is_flat and 1 < len(steps) <= MOST_VALUES:
-                table = self.contrast(name, "difference", steps, at)
-                labels = [f"{step:g} vs {steps[0]:g}" for step in steps[1:]]
-                each = len(self.sample.family.levels) or 1
-                return table.assign(contrast=np.resize(np.repeat(labels, each), len(table)))
+                short = {f"{s} vs {steps[0]}": f"{s:g} vs {steps[0]:g}" for s in steps[1:]}
+                for label, vector in self._contrasts({name: steps}, difference, at):
+                    yield _Row({**label, "contrast": short.get(str(label["contrast"]))}, vector)
+                return
             warn(
                 f"The formula has a step in {name!r}, and the slope leaves that jump out. For the "
                 f"whole effect, use fit.contrast({name!r}, values=[...])."
             )
-        grid = self._grid(at)
-        rows = [self._averaged(s, along=self._direction(name, s, jumps)) for s in grid]
-        return self._labelled([{"term": name, "contrast": "slope", **s} for s in grid], rows)
+        for setting in self._grid(at):
+            vectors = self._averaged(setting, along=self._direction(name, setting, jumps))
+            yield from self._by_subgroup({"term": name, "contrast": "slope", **setting}, vectors)
 
     def effects(self, variables: str | Sequence[str] | None, at: At) -> pd.DataFrame:
         variables = self.sample.terms.columns if variables is None else variables
         names = [variables] if isinstance(variables, str) else list(variables)
         if not names:
             raise GeeError("The model has no variables, so it has no marginal effects.")
-        return pd.concat([self._effect(name, at) for name in names], ignore_index=True)
+        return self._table([row for name in names for row in self._effect(name, at)])
+
+    def points(self, name: str) -> ArrayLike | None:
+        """Even steps over a variable's range, or None if it has only its levels."""
+        if self._is_discrete(name):
+            return None
+        values = numbers(self.sample.frame[name])
+        return np.linspace(values.min(), values.max(), CURVE_POINTS)
+
+    def curve(
+        self,
+        variable: str,
+        values: ArrayLike | None,
+        reference: object,
+        at: At,
+        exponentiate: bool,
+        adjust: str | None,
+    ) -> pd.DataFrame:
+        points = self._grid({variable: self.points(variable) if values is None else values})
+        if pd.api.types.is_list_like(reference):
+            raise GeeError(f"reference is one value of {variable!r}, not {reference!r}.")
+        rows: list[_Row] = []
+        for setting in self._grid(at):
+            if variable in setting:
+                raise GeeError(f"The curve is along {variable!r}. Give its points as values=.")
+            base = (
+                0 if reference is None else self._averaged({**setting, variable: reference}, None)
+            )
+            for label in ({**point, **setting} for point in points):
+                rows += self._by_subgroup(label, self._averaged(label, None) - base)
+        estimates = self._estimates(rows, self.sample.family.predictor_labels)
+        return estimates._replace(is_log=exponentiate).table(self.level, adjust)

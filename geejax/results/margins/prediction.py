@@ -1,6 +1,6 @@
 """Predicted means, for the rows of a fit or for new data coded in the same way."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,10 +61,17 @@ class Predictor:
         df = self.report.degrees(gradients, self.cov, self.df)[0]
         return pd.DataFrame(significance.columns(values, error, df, self.level))
 
-    @property
-    def fitted_offset(self) -> np.ndarray:
-        offset = self.sample.offset
-        return np.zeros(len(self.sample.frame)) if offset is None else offset
+    def covariance(self, gradients: np.ndarray) -> np.ndarray:
+        """Of functions of the parameters with these gradients."""
+        rows, matrix = self.report.covering(gradients, self.cov)
+        return rows[0] @ matrix[0] @ rows[0].T
+
+    def labelled(
+        self, labels: Sequence[Mapping[str, object]], levels: Sequence[Hashable]
+    ) -> pd.DataFrame:
+        """A table's first columns. Each label is repeated for any levels of the outcome."""
+        name = self.sample.outcome.name if "level" in labels[0] else "level"
+        return pd.DataFrame([{**row, name: level} for row in labels for level in levels] or labels)
 
     def _new_rows(self, table: Table, passed: dict[str, Column]) -> tuple[np.ndarray, Predictors]:
         """Which rows of new data are complete, and their design and offset."""
@@ -107,7 +114,7 @@ class Predictor:
         else:
             known = ~sample.lacking() if sample.stand_ins else slice(None)
             index, keep = sample.index, sample.frame.index[known]
-            rows = Predictors(sample.terms.rebuild(sample.frame)[known], self.fitted_offset[known])
+            rows = Predictors(sample.terms.rebuild(sample.frame)[known], sample.total_offset[known])
         columns, inference = {}, self.table if interval else None
         for name, values in model.family.predictions(link, self.beta, rows, inference).items():
             full = np.full((len(index), *values.shape[1:]), np.nan)

@@ -11,7 +11,8 @@ from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.results import notes, tables
 from geejax.results.inspection import Inspection
-from geejax.results.margins.averages import At, Margins
+from geejax.results.margins.averages import Margins
+from geejax.results.margins.population import At
 from geejax.results.plots.figures import GUIDE, MARKERS, canvas, caption, dodge, literal
 
 if TYPE_CHECKING:
