@@ -10,6 +10,7 @@ POOLED_TIMES = 1_000
 NUMBERS = 250_000_000  # in any one array of pairs, refits or draws: 2 GB
 DESIGN_NUMBERS = 2_000_000_000
 REFIT_ROWS = 2e11  # refits times rows, for one data set
+RESAMPLES = 10**8  # of a permutation or wild bootstrap test
 STUDY_SETTINGS = 10_000  # in one design's grid
 STUDY_SIZE = 2_000  # rows in a drawn cluster, if it needs an n×n matrix
 STUDY_PERIODS = 1_000

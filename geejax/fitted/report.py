@@ -101,19 +101,24 @@ class Report:
         estimate, error = self.solved.reported(part), self.errors(cov, part)
         return significance.columns(estimate, error, self.part_degrees(part, cov, df), level)
 
-    def covering(self, contrasts: np.ndarray, cov: Cov | None) -> tuple[np.ndarray, np.ndarray]:
-        """Rows L and matrices M, both with replicates first, so that LMLᵀ covers the contrasts.
+    def conditioned(self, contrasts: np.ndarray, cov: Cov | None) -> tuple[Solved, np.ndarray]:
+        """The fits and the contrasts, with replicates first, in a basis where nothing cancels.
 
-        They leave out the scale and correlation if the contrasts do. For a design with nearly
-        collinear columns they are in its working basis, where nothing cancels.
+        That is the user's, unless the design has nearly collinear columns. The contrasts leave
+        out the scale and correlation if they can.
         """
-        p, estimator = self.solved.p, self.estimator(cov)
-        part = "all" if contrasts[:, p:].any() else "mean"
-        rows = contrasts[None, :, : self.solved.part(part).stop]
-        if not estimator.equivariant or self._in_working_basis is None:
-            return rows, self.solved.covariance(estimator, part)
-        rows = wald.in_working_basis(np.asarray(self.solved.problem.data.basis), rows)
-        return rows, self._in_working_basis.covariance(estimator, part)
+        p = self.solved.p
+        rows = contrasts[None] if contrasts[:, p:].any() else contrasts[None, :, :p]
+        if not self.estimator(cov).equivariant or self._in_working_basis is None:
+            return self.solved, rows
+        basis = np.asarray(self.solved.problem.data.basis)
+        return self._in_working_basis, wald.in_working_basis(basis, rows)
+
+    def covering(self, contrasts: np.ndarray, cov: Cov | None) -> tuple[np.ndarray, np.ndarray]:
+        """Rows L and matrices M, both with replicates first, so that LMLᵀ covers the contrasts."""
+        solved, rows = self.conditioned(contrasts, cov)
+        part = "all" if rows.shape[2] > solved.p else "mean"
+        return rows, solved.covariance(self.estimator(cov), part)
 
     @cached_property
     def _in_working_basis(self) -> Solved | None:

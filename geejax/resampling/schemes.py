@@ -28,6 +28,7 @@ class Resampling:
 
     method: SolverMethod = field(default=solve, kw_only=True)  # how each resample is refitted
     resampled = staticmethod(reweighted)  # from the data and one resample to the data of its refit
+    deletes = False  # whether resample i is the data without the cluster in slot i
     draws_slots = False  # whether its seeded results depend on the order of the clusters' slots
 
     def wanted(self, exists: Bool[Values, "*R K"]) -> Bool[Values, "*R m"]:
@@ -65,6 +66,8 @@ class Resampling:
 
 class Deletion(Resampling):
     """The delete-one jackknife: resample i lacks the cluster in slot i."""
+
+    deletes = True
 
     def wanted(self, exists: Values) -> Values:
         return exists
