@@ -47,7 +47,19 @@ def common(
         invalid = (~finite.all(1)[None] & (True if live is None else live)).any(1)
         x = np.where(finite, x, 0.0)
     rows = x if live is None else x[live.any(0)]
-    basis, cobasis = checked_basis(rows, names, "design", labels)
+    design = in_basis(padding, x, *checked_basis(rows, names, "design", labels), rows)
+    return design._replace(invalid=invalid)
+
+
+def in_basis(
+    padding: Padding,
+    x: Float[np.ndarray, "N p"],
+    basis: Float[np.ndarray, "p p"],
+    cobasis: Float[np.ndarray, "p p"],
+    rows: Float[np.ndarray, "used p"] | None = None,
+) -> WorkingDesign:
+    """A shared design in a given basis. `rows` are those of x that are in use, if not all are."""
+    rows = x if rows is None else rows
     blocks = [
         aligned((len(b.design_rows), x.shape[1], *b.design_rows.shape[1:])) for b in padding.blocks
     ]
@@ -64,8 +76,7 @@ def common(
         with worker_pool(cores()) as pool:
             longest = max(pool.map(fill, *tiles))
     constant = np.ones(len(rows)) @ rows @ basis / len(rows)
-    design = shared(WorkingDesign(tuple(blocks), basis, cobasis, constant, np.sqrt(longest)))
-    return design._replace(invalid=invalid)
+    return shared(WorkingDesign(tuple(blocks), basis, cobasis, constant, np.sqrt(longest)))
 
 
 def blank(padding: Padding, p: int) -> WorkingDesign:

@@ -5,7 +5,7 @@ import importlib
 import pickle
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from types import CodeType, ModuleType
 from typing import Any
@@ -147,3 +147,11 @@ class CrossRowCall:
             "afresh for these rows, and may not mean what it meant in the fit. Make it a column."
         )
         return self.operation(frame)
+
+
+def afresh(step: Step) -> Step:
+    """The step with every call evaluated on the rows that it is given, and none recalled."""
+    step = step.operation if isinstance(step, CrossRowCall) else step
+    if not isinstance(step, Operation):
+        return step
+    return replace(step, parts={name: afresh(part) for name, part in step.parts.items()})

@@ -12,7 +12,7 @@ from formulaic import SimpleFormula
 from formulaic.parser import types
 
 from geejax import limits
-from geejax.data.formulas import factors, recall, syntax
+from geejax.data.formulas import factors, recall, steps, syntax
 from geejax.data.formulas.expressions import Expression, borrows
 from geejax.data.formulas.factors import Coding, Factor
 from geejax.data.formulas.syntax import Atom, Term, explained
@@ -182,6 +182,15 @@ class Terms:
                 "was taken as 0 in the rows that have it now."
             )
         return design[:, ~left_out]
+
+    def afresh(self, name: str) -> "Terms":
+        """With functions of this column, such as a cluster's running sum, following its values."""
+        changed = {
+            atom: replace(factor, step=steps.afresh(factor.step))
+            for atom, factor in self.factors.items()
+            if name in factor.reads
+        }
+        return replace(self, factors={**self.factors, **changed})
 
     def without_empty(self, design: np.ndarray) -> tuple["Terms", np.ndarray]:
         """Less the effects within a level that no row has, as of treatment at the baseline."""
