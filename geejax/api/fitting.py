@@ -28,6 +28,7 @@ from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packed, Packer
 from geejax.packing.sample import Sample
+from geejax.packing.versions import Repacker
 from geejax.results import dropout_report, notes
 from geejax.results.batch import BatchFit
 from geejax.results.fit import Fit
@@ -105,15 +106,15 @@ def fit_tables(
     Rows that lack a value in a column of `needs` are dropped too. `compute` is passed to `solve`.
     """
     with activity("fitting"):
-        jobs, samples = [], []
+        jobs, reads = [], []
         for options, formula in models:
-            packer, packed, sample = _read_and_pack(options, formula, table, scope, needs)
+            packer, packed, sample, repacker = _read_and_pack(options, formula, table, scope, needs)
             guess = None if start is None else _guess(start, sample.names, packed.data)
             jobs.append(partial(solve, packer, packed, sample.names, compute=compute, guess=guess))
-            samples.append(sample)
+            reads.append((sample, repacker))
         fits = [
-            Fit(report, sample, _dropout_fit(report, sample, scope))
-            for report, sample in zip(side_by_side(jobs), samples, strict=True)
+            Fit(report, sample, repacker, _dropout_fit(report, sample, scope))
+            for report, (sample, repacker) in zip(side_by_side(jobs), reads, strict=True)
         ]
     for fit in fits:
         for doubt in fit._doubts:
@@ -134,11 +135,12 @@ def _guess(start: object, names: Names, data: Data) -> Guess:
 
 def _read_and_pack(
     options: Options, formula: str, table: Table, scope: Mapping[str, object], needs: Sequence[str]
-) -> tuple[Packer, Packed, Sample]:
+) -> tuple[Packer, Packed, Sample, Repacker]:
     packer, columns, sample = from_table.read(options, formula, table, scope, needs)
     design = packer.design(columns, sample.terms.names, sample.frame.index)
     make_x = partial(sample.terms.rebuild, sample.frame)
-    return packer, packer.packed(columns, design, make_x), sample
+    repacker = Repacker(packer, columns._replace(x=None), design.basis[0], design.cobasis[0])
+    return packer, packer.packed(columns, design, make_x), sample, repacker
 
 
 def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) -> Fit | None:
@@ -150,10 +152,10 @@ def _dropout_fit(report: Report, sample: Sample, scope: Mapping[str, object]) ->
         groups=groups, family="binomial", fixed_scale=1, sampling_weights=risk.sampling, cov="model"
     )
     table = Table(risk.frame.set_axis(sample.index[risk.frame.index]))
-    packer, (data, _), at_risk = _read_and_pack(options, risk.formula, table, scope, ())
+    packer, (data, _), at_risk, repacker = _read_and_pack(options, risk.formula, table, scope, ())
     logistic = Problem(packer.model, data, packer.schedule.pooled_times)
     solved = dropout_report.as_solved(report.solved, logistic)
-    return Fit(Report(solved, at_risk.names, options.estimators, "normal"), at_risk)
+    return Fit(Report(solved, at_risk.names, options.estimators, "normal"), at_risk, repacker)
 
 
 def solve(

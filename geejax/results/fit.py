@@ -16,12 +16,15 @@ from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement
 from geejax.inference.significance import Test
+from geejax.options.record import Column
 from geejax.packing.sample import Sample
+from geejax.packing.versions import Repacker
 from geejax.results import anova, dropout_report, intraclass, notes, tables
 from geejax.results.calibration import real_size
 from geejax.results.margins.estimates import Estimates
 from geejax.results.margins.methods import Standardisation
 from geejax.results.plots import fit_plots
+from geejax.results.randomisation import tests
 from geejax.results.summary import Summary
 from geejax.runtime.waiting import activity
 
@@ -36,9 +39,11 @@ class Fit(Standardisation):
     "corr" or "all".
     """
 
-    def __init__(self, report: Report, sample: Sample, dropout_fit: "Fit | None" = None) -> None:
+    def __init__(
+        self, report: Report, sample: Sample, repacker: Repacker, dropout_fit: "Fit | None" = None
+    ) -> None:
         super().__init__(report, sample)
-        self._dropout_fit = dropout_fit
+        self._repacker, self._dropout_fit = repacker, dropout_fit
         self._doubts = list(notes.fit_doubts(self._solved, sample))
         if dropout_fit is not None:
             weights, staying = self._dropout_weights, dropout_fit.fitted.to_numpy()
@@ -189,6 +194,48 @@ class Fit(Standardisation):
         """The generalized score test, from a fit under the hypothesis."""
         test = self._report.score(hypothesis, cov, df)
         return self._scalar_test(test, "the fit under the hypothesis did not converge, or ")
+
+    def permutation_test(
+        self,
+        variable: str,
+        *,
+        period: Column | None = None,
+        strata: Column | Sequence[str] | None = None,
+        allocations: object = None,
+        statistic: str = "wald",
+        cov: Cov | None = None,
+        reps: int = 10_000,
+        seed: int = 0,
+        interval: bool = False,
+        level: float = 0.95,
+    ) -> tests.ResamplingTest:
+        """Test a randomised treatment by refitting the model under other allocations of it.
+
+        Clusters exchange their values of `variable`, or with `period` their whole sequences,
+        within any `strata`. Or `allocations` lists the allowed ones: each has a value for each
+        cluster, and with `period` for each of its periods. `statistic` is "wald" or "estimate".
+        The `interval` is for the coefficient, and holds the values that the test does not reject.
+        """
+        at_risk = None if self._dropout_fit is None else self._dropout_fit._sample
+        trial = tests.Trial(self._report, self._sample, self._repacker, at_risk)
+        design, level_asked = (period, strata, allocations), level if interval else None
+        with activity("permuting"):
+            return trial.permutation_test(
+                variable, *design, statistic, cov, (reps, seed), level_asked
+            )
+
+    def wild_test(
+        self,
+        hypothesis: Statement,
+        *,
+        cov: Cov | None = None,
+        weights: str = "rademacher",
+        reps: int = 9_999,
+        seed: int = 0,
+    ) -> tests.ResamplingTest:
+        """The restricted wild cluster bootstrap. With under 12 clusters, use `weights="webb"`."""
+        with activity("drawing the wild bootstrap"):
+            return tests.wild_test(self._report, self._sample, hypothesis, cov, weights, reps, seed)
 
     def proportional_odds_test(
         self, terms: str | Sequence[str] | None = None, cov: Cov | None = None, df: Df | None = None

@@ -18,7 +18,7 @@ RARE = 0.01  # so small a share of a batch hardly moves its error rates
 BATCH_GLANCE = 2**15  # rows of a batch that are looked at, in 10 to 200 replicates
 _CURE = (
     "Standard errors rest on those few, and p-values can be far too small under any cov. Check "
-    "them by permuting whole clusters, or by an exact test on the clusters' totals."
+    "them with fit.permutation_test, or by an exact test on the clusters' totals."
 )
 
 

@@ -56,6 +56,29 @@ def calibration(table: pd.DataFrame, alpha: float) -> "Figure":
     return figure
 
 
+def null_distribution(
+    values: np.ndarray, observed: float, side: int, title: str, name: str, noun: str
+) -> "Figure":
+    """A histogram of resampled statistics. Those as extreme as the observed one stand out."""
+    values = values[np.isfinite(values)]
+    figure, (axes,) = canvas((6.5, 4))
+    near = 1e-8 * abs(observed) if np.isfinite(observed) else 0
+    extreme = side * (values - observed) >= -near if side else abs(values) >= abs(observed) - near
+    ends = (
+        np.quantile(values, [0.002, 0.998]) if len(values) > 1000 else values
+    )  # tails can be long
+    shown = np.append(ends, observed if np.isfinite(observed) else 0)
+    bins = np.histogram_bin_edges(shown, int(np.clip(len(values) ** 0.5, 15, 60)))
+    parts = [values[rows].clip(bins[0], bins[-1]) for rows in (~extreme, extreme)]
+    labels = ["less extreme", "at least as extreme"]
+    axes.hist(parts, bins, stacked=True, color=["0.75", "C0"], label=labels)
+    axes.axvline(observed, color="C1", label=f"observed: {observed:.3g}")
+    axes.set(xlabel=name, ylabel=noun)
+    axes.set_title(literal(title), fontsize=10)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    return figure
+
+
 def _varying(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
     return [name for name in names if name in table and table[name].nunique(dropna=False) > 1]
 
