@@ -310,6 +310,9 @@ class Categorical(Family):
         coding = self.coding(at.design.shape[1])
         return jnp.einsum("i,aij,nj->an", coef, coding, at.design) - at.offset[None]
 
+    def as_expected(self, y: np.ndarray) -> np.ndarray:
+        return 1.0 * (np.arange(self.n_levels)[:, None] == y)
+
     def predictions(
         self, link: ModelLink | None, coef: np.ndarray, at: Predictors, intervals: Intervals | None
     ) -> dict[str, np.ndarray]:

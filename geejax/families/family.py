@@ -287,6 +287,10 @@ class Family:
         """The mean, or the probability of each level."""
         return link.inverse(eta)
 
+    def as_expected(self, y: Float[np.ndarray, " N"]) -> Float[np.ndarray, "J N"]:
+        """Outcomes in the form of which `expected` is the mean."""
+        return y[None]
+
     def predictions(
         self, link: ModelLink | None, coef: np.ndarray, at: Predictors, intervals: Intervals | None
     ) -> dict[str, np.ndarray]:

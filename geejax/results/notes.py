@@ -179,7 +179,7 @@ def batch_doubts(solved: Solved, columns: Columns, y: np.ndarray) -> Iterator[st
         yield sparse
 
 
-def _refit_doubts(solved: Solved, sample: Sample, name: str, scheme: Resampling) -> Iterator[str]:
+def refit_doubts(solved: Solved, sample: Sample, name: str, scheme: Resampling) -> Iterator[str]:
     members, labels = scheme.labels(sample.slots, sample.schedule.labels)
     _, _, failed, shrunk = first(solved.refits(scheme))
     if failed.any():
@@ -196,7 +196,7 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     if not solved.converged[0] or not matrix.size:
         return None
     scheme = estimator.refits
-    if scheme and (sentences := list(_refit_doubts(solved, sample, name, scheme))):
+    if scheme and (sentences := list(refit_doubts(solved, sample, name, scheme))):
         return " ".join(sentences)
     if not np.isfinite(matrix).all():
         lone = leverage.lone_labels(solved.problem.data, sample)

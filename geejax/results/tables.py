@@ -1,6 +1,7 @@
 """The tables of a fit: its estimates, its summary, and covariances side by side."""
 
 from collections.abc import Iterable, Sequence
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,22 @@ from geejax.runtime.runner import first
 _NO_RATIOS = ("identity", "probit", "sqrt", "inverse", "inverse-squared")
 QUICK_REFITS = 2e7  # refits times rows, up to which a table includes an estimator by default
 QUICK_CR2 = 1e9  # the sum of the clusters' cubed sizes, up to which it includes cr2
+
+
+class WithAssumptions(pd.DataFrame):
+    """A table that prints what it assumes below it."""
+
+    _FORMAT = "{:.4g}"
+
+    @property
+    def assumptions(self) -> str:
+        return self.attrs["assumptions"]
+
+    def __repr__(self) -> str:
+        return f"{self.to_string(float_format=self._FORMAT.format)}\n\n{self.assumptions}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html(float_format=self._FORMAT.format)}<p>{escape(self.assumptions)}</p>"
 
 
 def _is_raised(report: Report, part: str, requested: str) -> bool:

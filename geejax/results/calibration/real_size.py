@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from geejax import limits
 from geejax.errors import GeeError, between, several, whole
@@ -43,18 +42,10 @@ TASK_REPS = 2**14
 PAIRS = 2e7  # over all clusters: each has its own latent correlation
 
 
-class Calibration(pd.DataFrame):
+class Calibration(tables.WithAssumptions):
     """A table with one row a test. It prints what the simulation assumed below it."""
 
-    @property
-    def assumptions(self) -> str:
-        return self.attrs["assumptions"]
-
-    def __repr__(self) -> str:
-        return f"{self.to_string(float_format='{:.4f}'.format)}\n\n{self.assumptions}"
-
-    def _repr_html_(self) -> str:
-        return f"{self.to_html(float_format='{:.4f}'.format)}<p>{self.assumptions}</p>"
+    _FORMAT = "{:.4f}"
 
     def plot(self) -> Any:
         """A matplotlib figure of each test's size beside the nominal level."""

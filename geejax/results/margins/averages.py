@@ -26,10 +26,8 @@ from geejax.inference import significance
 from geejax.results.margins import slopes
 from geejax.results.margins.estimates import SCALES, Estimates, Scale, require_finite
 from geejax.results.margins.population import MOST_VALUES, At, Over, Population, Scenario
-from geejax.results.margins.prediction import Predictor
+from geejax.results.margins.prediction import Predictor, labelled
 from geejax.runtime.runner import once
-
-CURVE_POINTS = 51
 
 
 def _average(
@@ -151,7 +149,7 @@ class Margins(Predictor):
         if self.unconditional:
             covariance = covariance + self._from_covariates(gradients, shares, covariance)
         df = self.report.degrees(gradients, self.cov, self.df)[0]
-        return Estimates(self.labelled(labels, levels), values[:, 0], covariance, df)
+        return Estimates(labelled(self.sample, labels, levels), values[:, 0], covariance, df)
 
     def _table(
         self, rows: Sequence[_Row], is_log: bool = False, adjust: str | None = None
@@ -212,12 +210,9 @@ class Margins(Predictor):
         design = (second.design - first.design) / (end - start)[:, None]
         return Predictors(design, (second.offset - first.offset) / (end - start))
 
-    def _is_discrete(self, name: str) -> bool:
-        return self.population.levels(name) == [0, 1] or self.population.is_factor(name)
-
     def _effect(self, name: str, at: At) -> Iterator[_Row]:
         terms, frame, difference = self.sample.terms, self.sample.frame, SCALES["difference"]
-        if self._is_discrete(name):
+        if self.population.is_discrete(name):
             yield from self._contrasts({name: None}, difference, at)
             return
         if jumps := slopes.has_jump(terms, frame, name):
@@ -243,13 +238,6 @@ class Margins(Predictor):
             raise GeeError("The model has no variables, so it has no marginal effects.")
         return self._table([row for name in names for row in self._effect(name, at)])
 
-    def points(self, name: str) -> ArrayLike | None:
-        """Even steps over a variable's range, or None if it has only its levels."""
-        if self._is_discrete(name):
-            return None
-        values = numbers(self.sample.frame[name])
-        return np.linspace(values.min(), values.max(), CURVE_POINTS)
-
     def curve(
         self,
         variable: str,
@@ -259,7 +247,8 @@ class Margins(Predictor):
         exponentiate: bool,
         adjust: str | None,
     ) -> pd.DataFrame:
-        points = self._grid({variable: self.points(variable) if values is None else values})
+        values = self.population.points(variable) if values is None else values
+        points = self._grid({variable: values})
         if pd.api.types.is_list_like(reference):
             raise GeeError(f"reference is one value of {variable!r}, not {reference!r}.")
         rows: list[_Row] = []

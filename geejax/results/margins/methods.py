@@ -10,9 +10,11 @@ from geejax.inference.degrees import Df
 from geejax.options.record import Column
 from geejax.results import notes, tables
 from geejax.results.inspection import Inspection
+from geejax.results.margins import effect
 from geejax.results.margins.averages import Margins
 from geejax.results.margins.population import At, Over
 from geejax.results.margins.prediction import Predictor
+from geejax.runtime.waiting import activity
 
 
 class Standardisation(Inspection):
@@ -115,6 +117,25 @@ class Standardisation(Inspection):
     ) -> pd.DataFrame:
         """Average slopes of the mean; for factors, steps and 0/1 variables, average differences."""
         return self._margins(cov, df, level, over, average, unconditional).effects(variables, at)
+
+    def effect(
+        self,
+        variable: str,
+        *,
+        average: str | Sequence[str] = "person",
+        period: Column | None = None,
+        kind: str = "difference",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A randomised trial's effect, which holds even if the model is wrong.
+
+        `average` is "person" or "cluster"; with `period`, also "period" or "cell". A list gives a
+        row for each, and `attrs["test"]` tests that they are equal. `kind` is as in `contrast`.
+        The errors are the jackknife's. It is assumed that, in a period, all clusters had the same
+        chance of each treatment.
+        """
+        with activity("standardising"):
+            return effect.effect(self._report, self._sample, variable, average, period, kind, level)
 
     def curve(
         self,

@@ -11,12 +11,14 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from geejax.data.frames import numbers
 from geejax.errors import GeeError, choose, listing, several, unknown, warn
 from geejax.families.rows import Predictors
 from geejax.packing.sample import Sample
 from geejax.results.margins.prediction import offsets
 
 MOST_VALUES = 20  # a numeric variable with more values has no natural levels
+CURVE_POINTS = 51
 
 Scenario: TypeAlias = Mapping[str, object]  # a value for each of some variables
 At: TypeAlias = str | Sequence[str] | Mapping[str, ArrayLike | None] | None
@@ -28,7 +30,7 @@ def distinct(column: pd.Series) -> list[Hashable]:
     return column.dropna().drop_duplicates().sort_values().tolist()
 
 
-def _by_name(at: At) -> Mapping[str, ArrayLike | None]:
+def by_name(at: At) -> Mapping[str, ArrayLike | None]:
     return at if isinstance(at, Mapping) else dict.fromkeys([] if at is None else several(at))
 
 
@@ -81,7 +83,7 @@ class Population:
         """Each subgroup's values and rows. Without `over`, there is one, of all rows."""
         columns, values = {}, {}
         given = {str(over.name or "over"): over} if isinstance(over, pd.Series) else {}
-        for name, wanted in _by_name(list(given) or over).items():
+        for name, wanted in by_name(list(given) or over).items():
             whole = self.sample.column("over", given.get(name, name))
             columns[name], levels = whole.loc[self.sample.frame.index], distinct(whole)
             is_factor = whole.dtype == "category" or self.sample.terms.is_factor(name)
@@ -135,12 +137,22 @@ class Population:
         if name not in (known := (*terms.columns, *self._offset_variables)):
             raise unknown("variable", name, known)
         values = distinct(self.sample.frame[name])
-        return values if len(values) <= MOST_VALUES or self.is_factor(name) else None
+        return values if len(values) <= MOST_VALUES or self._is_factor(name) else None
 
-    def is_factor(self, name: str) -> bool:
+    def _is_factor(self, name: str) -> bool:
         return self.sample.terms.is_factor(name) or self.sample.frame[name].dtype == "category"
+
+    def is_discrete(self, name: str) -> bool:
+        return self.levels(name) == [0, 1] or self._is_factor(name)
+
+    def points(self, name: str) -> np.ndarray | None:
+        """Even steps over a variable's range, or None if it has only its levels."""
+        if self.is_discrete(name):
+            return None
+        values = numbers(self.sample.frame[name])
+        return np.linspace(values.min(), values.max(), CURVE_POINTS)
 
     def grid(self, at: At) -> list[Scenario]:
         """Every combination of the values in `at`, or of its variables' levels."""
-        named = _by_name(at).items()
+        named = by_name(at).items()
         return _crossed({name: _named_values(name, v, self.levels(name)) for name, v in named})

@@ -40,6 +40,14 @@ def _counted_once(sample: Sample, parts: Mapping[str, np.ndarray]) -> list[np.nd
     return [*fitted.values(), *added.values()]
 
 
+def labelled(
+    sample: Sample, labels: Sequence[Mapping[str, object]], levels: Sequence[Hashable]
+) -> pd.DataFrame:
+    """The first columns of a table of margins. Each label is repeated for any levels."""
+    name = sample.outcome.name if "level" in labels[0] else "level"
+    return pd.DataFrame([{**row, name: level} for row in labels for level in levels] or labels)
+
+
 @dataclass(frozen=True)
 class Predictor:
     """Predictions from a fit, with delta-method intervals under one `cov`, `df` and `level`."""
@@ -65,13 +73,6 @@ class Predictor:
         """Of functions of the parameters with these gradients."""
         rows, matrix = self.report.covering(gradients, self.cov)
         return rows[0] @ matrix[0] @ rows[0].T
-
-    def labelled(
-        self, labels: Sequence[Mapping[str, object]], levels: Sequence[Hashable]
-    ) -> pd.DataFrame:
-        """A table's first columns. Each label is repeated for any levels of the outcome."""
-        name = self.sample.outcome.name if "level" in labels[0] else "level"
-        return pd.DataFrame([{**row, name: level} for row in labels for level in levels] or labels)
 
     def _new_rows(self, table: Table, passed: dict[str, Column]) -> tuple[np.ndarray, Predictors]:
         """Which rows of new data are complete, and their design and offset."""
