@@ -308,12 +308,15 @@ class Fit(Standardisation):
         deleted = self.refits(self._checked("jackknife"), part).mean()
         return self.n_clusters * self._estimates(part) - (self.n_clusters - 1) * deleted
 
-    def plot(self, kind: str = "coefficients", **options: object) -> "Figure":
-        """A matplotlib figure: "coefficients", "correlation", "influence", "residuals".
+    def plot(self, figure: str | None = None, /, **options: object) -> "Figure":
+        """A matplotlib figure: "coefficients", "correlation", "influence" or "residuals".
 
-        For ordinal and nominal fits, also "probabilities".
+        Margins have "means" (`x`, `by`), "contrast" (`variable`) and "curve" (`x`), and for ordinal
+        and nominal fits "probabilities". Those take the options of their tables. The figure may
+        also be named as `kind=`, which after "contrast" is the kind of contrast instead.
         """
-        return fit_plots.of_fit(self, kind, options)
+        kind = options.pop("kind", "coefficients") if figure is None else figure
+        return fit_plots.of_fit(self, str(kind), options)
 
     # The protocol through which the maketables package reads a fit.
     @property

@@ -1,7 +1,7 @@
 """Figures of calibrations and studies, and the style that all figures share."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,10 @@ import pandas as pd
 from geejax.errors import GeeError, optional, unknown
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-GUIDE = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
+GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 0.8, "linestyle": "--", "zorder": 0}
 MARKERS = "os^Dv<>PX"
 ANALYTIC = "analytic"
 _MOST_PANELS = 48
@@ -37,6 +38,17 @@ def literal(value: object) -> str:
 def dodge(series: int, count: int, width: float) -> float:
     """The shift that sets one of several series beside the others."""
     return width * (series - (count - 1) / 2) / count
+
+
+def log_axis(axes: "Axes", name: str) -> None:
+    """Make the axis "x" or "y" one of ratios, with plain numbers as its ticks."""
+    axes.set(**{f"{name}scale": "log"})
+    axis, ticker = getattr(axes, f"{name}axis"), optional("matplotlib.ticker", "plot")
+    low, high = axis.get_view_interval()
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,))
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 6 * low else wide)
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def calibration(table: pd.DataFrame, alpha: float) -> "Figure":

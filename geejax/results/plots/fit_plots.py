@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from geejax.errors import GeeError, choose, no_extra, optional
+from geejax.errors import choose, no_extra
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.results import notes, tables
 from geejax.results.inspection import Inspection
-from geejax.results.margins.averages import Margins
-from geejax.results.margins.population import At
-from geejax.results.plots.figures import GUIDE, MARKERS, canvas, caption, dodge, literal
+from geejax.results.margins.methods import Standardisation
+from geejax.results.plots import margin_plots
+from geejax.results.plots.figures import GUIDE, MARKERS, canvas, dodge, literal, log_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,11 +46,7 @@ def _coefficients(
     name = f"{'exp(estimate)' if exponentiate else 'estimate'} and {100 * level:g}% interval"
     axes.set(ylim=(len(terms) - 0.5, -0.5), xlabel=name)
     if exponentiate:
-        axes.set_xscale("log")
-        ticker = optional("matplotlib.ticker", "plot")
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+        log_axis(axes, "x")
     figure.legend(title="cov", frameon=False, loc="outside right upper")
     return figure
 
@@ -103,45 +99,22 @@ def _residuals(fit: Inspection, *, residuals: str = "standardized") -> "Figure":
     return figure
 
 
-def _probabilities(
-    fit: Inspection,
-    *,
-    at: At = None,
-    cov: Cov | None = None,
-    df: Df | None = None,
-    level: float = 0.95,
-) -> "Figure":
-    if not (levels := fit._solved.model.family.levels):
-        raise GeeError("Probabilities by level are for ordinal and nominal fits.")
-    estimator = notes.checked(fit._report, fit._sample, cov)
-    table = Margins(fit._report, fit._sample, estimator, df, level).means(at)
-    variables = table.columns[: table.columns.get_loc("estimate") - 1]
-    count = len(table) // len(levels)
-    figure, (axes,) = canvas((6.5, 4))
-    for j in range(count):
-        rows = table[j * len(levels) : (j + 1) * len(levels)]
-        place = np.arange(len(levels)) + dodge(j, count, 0.4)
-        label = caption(variables, (rows[name].iloc[0] for name in variables))
-        axes.vlines(place, rows["conf_low"], rows["conf_high"], color=f"C{j}")
-        axes.plot(place, rows["estimate"], MARKERS[j % len(MARKERS)], color=f"C{j}", label=label)
-    axes.set_xticks(range(len(levels)), map(literal, levels))
-    axes.set_xlim(-0.5, len(levels) - 0.5)
-    axes.set(xlabel="level", ylabel=f"probability and {100 * level:g}% interval", ylim=(0, None))
-    if len(variables):
-        figure.legend(frameon=False, loc="outside right upper")
-    return figure
-
-
 _PLOTS: dict[str, Callable[..., "Figure"]] = {
     "coefficients": _coefficients,
     "correlation": _correlation,
     "influence": _influence,
-    "probabilities": _probabilities,
     "residuals": _residuals,
+}
+_OF_MARGINS: dict[str, Callable[..., "Figure"]] = {  # these take their tables' options too
+    "contrast": margin_plots.contrast,
+    "curve": margin_plots.curve,
+    "means": margin_plots.means,
+    "probabilities": margin_plots.probabilities,
 }
 
 
-def of_fit(fit: Inspection, kind: str, options: Mapping[str, object]) -> "Figure":
-    plot = choose("plot", kind, _PLOTS)
-    no_extra({name: None for name in options if name not in (plot.__kwdefaults__ or ())}, plot)
+def of_fit(fit: Standardisation, kind: str, options: Mapping[str, object]) -> "Figure":
+    plot = choose("plot", kind, _PLOTS | _OF_MARGINS)
+    if kind in _PLOTS:
+        no_extra({name: None for name in options if name not in (plot.__kwdefaults__ or ())}, plot)
     return plot(fit, **options)
