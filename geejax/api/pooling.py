@@ -1,6 +1,6 @@
 """Rubin's rules, which pool fits to multiply imputed data sets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from geejax.inference import significance
 from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.results.fit import Fit
+from geejax.results.margins.averages import with_limits_of_means
+from geejax.results.margins.estimates import Estimates
 
 
 def _meaning(fit: Fit, part: str) -> dict[str, object]:
@@ -32,7 +34,8 @@ def _meaning(fit: Fit, part: str) -> dict[str, object]:
     return meaning
 
 
-def _differences(fits: Sequence[Fit], part: str) -> list[str]:
+def _differences(fits: Sequence[Fit], part: str, of_coefficients: bool) -> list[str]:
+    """Margins do not depend on where each fit put its knots and centres, as coefficients do."""
     meanings, differences = [_meaning(fit, part) for fit in fits], []
     for name in meanings[0]:
         if len(values := dict.fromkeys(str(meaning[name]) for meaning in meanings)) > 1:
@@ -43,7 +46,7 @@ def _differences(fits: Sequence[Fit], part: str) -> list[str]:
         atoms |= dict.fromkeys(first.terms.read_otherwise(other.terms, first.frame))
         if part in ("scale", "all"):
             atoms |= dict.fromkeys(first.scale_terms.read_otherwise(other.scale_terms, first.frame))
-    if atoms:
+    if atoms and of_coefficients:
         differences.append(
             f"{listing(atoms)} took its knots, centre or cuts from each data set. Fix them in the "
             "formula, as in bs(x, knots=[...], lower_bound=..., upper_bound=...) or I(x - 50)"
@@ -51,9 +54,66 @@ def _differences(fits: Sequence[Fit], part: str) -> list[str]:
     return differences
 
 
+def _whole_vcov(table: pd.DataFrame) -> np.ndarray | None:
+    """The covariance of a table's rows, unless it has none, or rows have been taken or moved."""
+    vcov, variance = np.asarray(table.attrs.get("vcov", [])), table["std_error"] ** 2
+    is_whole = vcov.shape == (len(table),) * 2 and np.allclose(vcov.diagonal(), variance, 1e-9, 0)
+    return vcov if is_whole else None
+
+
+def _on_tested_scale(table: pd.DataFrame) -> Estimates:
+    """A table's estimates as they were tested: ratios as their logarithms.
+
+    A row shows that it is a ratio by its statistic, so tables that a user has joined are read too.
+    Its error is that of the logarithm in `tidy`, and that of the ratio in margins.
+    """
+    if not isinstance(table, pd.DataFrame) or not {"estimate", "std_error"} <= set(table):
+        raise GeeError("of must give a table with estimate and std_error, as fit.contrast does.")
+    value, error = (table[name].to_numpy(float) for name in ("estimate", "std_error"))
+    is_log = is_of_ratio = np.full(len(table), table.attrs.get("ratios", False))
+    with np.errstate(all="ignore"):
+        if "statistic" in table:
+            product, log = table["statistic"].to_numpy(float) * error, np.log(value)
+            is_of_ratio = np.where(error > 0, np.isclose(product, log * value, 1e-9, 0), is_log)
+            is_log = is_of_ratio | np.isclose(product, log, 1e-9, 0)
+        scaled = np.where(is_of_ratio, error / value, error)
+        vcov = _whole_vcov(table)
+        correlation = np.eye(len(table)) if vcov is None else vcov / np.outer(error, error)
+        value, correlation = np.where(is_log, np.log(value), value), np.nan_to_num(correlation)
+    labels = table.iloc[:, : table.columns.get_loc("estimate")]
+    labels = labels if labels.shape[1] else table.index.to_frame(name=table.index.name or "term")
+    df = table["df"].to_numpy(float) if "df" in table else np.full(len(table), np.inf)
+    covariance, side = correlation * np.outer(scaled, scaled), table.attrs.get("side", 0)
+    return Estimates(labels.reset_index(drop=True), value, covariance, df, is_log, side)
+
+
+@np.errstate(all="ignore")
+def _rubin(parts: Sequence[Estimates]) -> tuple[Estimates, np.ndarray]:
+    """The pooled estimates, and the share of each one's variance that is due to the imputation."""
+    count, values = len(parts), np.array([part.values for part in parts])
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
+    total = np.mean([part.covariance for part in parts], 0) + between
+    share = np.where(total.diagonal() == 0, 0, between.diagonal() / total.diagonal())
+    complete = np.mean([part.df for part in parts], 0)
+    observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+    df = 1 / (share**2 / (count - 1) + 1 / observed)
+    return parts[0]._replace(values=values.mean(0), covariance=total, df=df), share
+
+
+def _require_same_rows(parts: Sequence[Estimates]) -> None:
+    rows = [[" ".join(map(str, row)) for row in p.labels.to_numpy(object)] for p in parts]
+    if odd := [other for other in rows if other != rows[0]]:
+        raise GeeError(
+            f"The fits have different terms: {listing(rows[0])}, and {listing(odd[0])}. Each table "
+            "must have the same rows, so name any values that are taken from the data."
+        )
+
+
 def pool(
     fits: Sequence[Fit],
     *,
+    of: Callable[[Fit], pd.DataFrame] | None = None,
+    exponentiate: bool = False,
     cov: Cov | None = None,
     df: Df | None = None,
     part: str = "mean",
@@ -61,8 +121,10 @@ def pool(
 ) -> pd.DataFrame:
     """Rubin's rules over fits to imputed data sets, as a tidy table.
 
-    `df` gives the complete-data degrees of freedom of Barnard and Rubin (1999).
-    `missing_information` is the share of the variance that is due to the imputation.
+    It pools the coefficients, or the table that `of` makes of each fit, such as
+    `lambda fit: fit.contrast("arm")`. Ratios are pooled on the log scale. `df` gives the
+    complete-data degrees of freedom of Barnard and Rubin (1999). `missing_information` is the
+    share of the variance that is due to the imputation.
     """
     if isinstance(fits, Mapping):
         fits = list(fits.values())
@@ -72,19 +134,27 @@ def pool(
     if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
         which = listing(failed)
         raise GeeError(f"Fit {which} (counting from 0) did not converge, so cannot be pooled.")
-    tables = [fit.tidy(cov, fits[0]._report.reference(df), part) for fit in fits]
-    terms = tables[0]["term"]
-    if odd := [listing(table["term"]) for table in tables if not table["term"].equals(terms)]:
-        raise GeeError(f"The fits have different terms: {listing(terms)}, and {odd[0]}.")
-    if differences := _differences(fits, part):
+    if of is not None and (not callable(of) or (cov, df, part) != (None, None, "mean")):
+        raise GeeError(
+            "of is a function of a fit, which also chooses any cov, df or part, as in "
+            'of=lambda fit: fit.contrast("arm", cov="md").'
+        )
+    reference = fits[0]._report.reference(df)
+    tables = [of(fit) if of else fit.tidy(cov, reference, part, 0.95, exponentiate) for fit in fits]
+    _require_same_rows(parts := list(map(_on_tested_scale, tables)))
+    if differences := _differences(fits, part, of is None):
         warn(f"The fits' coefficients do not mean the same, since {'; '.join(differences)}.")
-    estimates = np.array([table["estimate"] for table in tables])
-    within = np.mean([table["std_error"] ** 2 for table in tables], 0)
-    between = (1 + 1 / len(fits)) * estimates.var(0, ddof=1)
-    complete = np.mean([table["df"] for table in tables], 0)
-    share = between / (within + between)
-    with np.errstate(divide="ignore"):
-        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
-        degrees = 1 / (share**2 / (len(fits) - 1) + 1 / observed)
-    columns = significance.columns(estimates.mean(0), np.sqrt(within + between), degrees, level)
-    return pd.DataFrame({"term": terms, **columns, "missing_information": share})
+    pooled, share = _rubin(parts)
+    adjust, has_vcov = tables[0].attrs.get("adjust"), _whole_vcov(tables[0]) is not None
+    if "p_adjusted" in tables[0] and not has_vcov:
+        raise GeeError("Adjusted p-values need each table whole. Select its rows after pooling.")
+    if of and exponentiate:
+        pooled = pooled._replace(is_log=True)
+    table = pooled.table(level, adjust if has_vcov else None).assign(missing_information=share)
+    if not has_vcov:
+        table.attrs = {}
+    if of is None:  # as in tidy, a ratio's error stays on the log scale
+        table["std_error"] = significance.root(pooled.covariance.diagonal())
+    model = fits[0]._solved.model
+    are_means = tables[0].attrs.get("means") and not exponentiate
+    return with_limits_of_means(table, model.family, model.link) if are_means else table
