@@ -6,6 +6,7 @@ with _collector.paused(lasting=True):
     from geejax.api.arrays import ArrayFit, fit_arrays
     from geejax.api.comparison import compare
     from geejax.api.fitting import fit_batch, gee
+    from geejax.api.model_tables import table
     from geejax.api.outcomes import gee_outcomes
     from geejax.api.pooling import pool
     from geejax.correlation.block_exchangeable import block_exchangeable
@@ -76,5 +77,6 @@ __all__ = [
     "proportional_decay",
     "reproduce",
     "sample",
+    "table",
     "tweedie",
 ]

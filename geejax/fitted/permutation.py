@@ -25,6 +25,7 @@ from geejax.tensors.blocks import Data, Values, occupied
 
 TOLERANCE = 1e-10  # at most, so that equal statistics are seen to tie
 SLAB_NUMBERS, SLAB = 2**22, 2**13  # the most that the host holds, and the most refits
+QUICK_NUMBERS = 2**22  # in all refits, below which they run sooner than they compile
 FARTHEST = 1e3  # standard errors, beyond which a limit is taken as infinite
 PRECISION = 1e-4  # of a limit, in standard errors
 
@@ -70,7 +71,7 @@ class PermutationTest:
         count = self.scheme.size * (1 + nested.count(len(self.scheme.slots)) if nested else 1)
         refits.check_refits(problem, count)
         work = count * problem.footprint * (10 if self.with_interval else 1)
-        return replace(problem, plan=problem.plan.sized(work, refits.QUICK_NUMBERS))
+        return replace(problem, plan=problem.plan.sized(work, QUICK_NUMBERS))
 
     @cached_property
     def _error(self) -> float:

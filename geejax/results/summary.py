@@ -28,7 +28,7 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
 
 
-def _latex(text: str) -> str:
+def as_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
@@ -102,10 +102,12 @@ class Summary:
 
     def to_latex(self) -> str:
         facts = "; ".join(f"{name}: {fact}" for name, fact in self.facts.items())
-        parts = [rf"\textbf{{{_latex(self.title)}}}", _latex(facts)]
+        parts = [rf"\textbf{{{as_latex(self.title)}}}", as_latex(facts)]
         for name, table in self.tables.items():
-            head, *body = ("{}" + " & ".join(map(_latex, r)) + r" \\" for r in _cells(name, table))
+            head, *body = (
+                "{}" + " & ".join(map(as_latex, r)) + r" \\" for r in _cells(name, table)
+            )
             begin = rf"\begin{{tabular}}{{l{'r' * (table.shape[1] - 1)}}}"
             rule, end = r"\hline", r"\end{tabular}"
             parts.append("\n".join([begin, rule, head, rule, *body, rule, end]))
-        return "\n\n".join([*parts, *map(_latex, self.notes)])
+        return "\n\n".join([*parts, *map(as_latex, self.notes)])
