@@ -107,9 +107,8 @@ class PermutationTest:
 
     def _statistics(self, effect: float) -> tuple[float, Iterator[Statistics]]:
         """The observed statistic and the allocations', for the hypothesis of this effect."""
-        versions, own = self._with_offset(effect), self.report.solved
+        versions, guess = self._with_offset(effect), self.report.solved.chosen_root
         exists = occupied(versions)[:1]
-        guess = {"corr": own.solution.theta["corr"][0]} if own.was_guessed else None
 
         def of_members(members: np.ndarray) -> Statistics:
             data = self.scheme.resampled(versions, self.scheme.resamples(exists, members))

@@ -44,7 +44,7 @@ def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     identity: Any = np.eye(p - m)[None]
     constant = (free @ np.asarray(data.constant)[..., None])[..., 0]
     data = data._replace(blocks=tuple(blocks), basis=identity, cobasis=identity, constant=constant)
-    null = Solver(replace(solved.problem, data=data).by_cell).estimate()
+    null = Solver(replace(solved.problem, data=data).by_cell, guess=solved.chosen_root).estimate()
     mean = fixed + (np.asarray(null.theta["mean"])[:, None] @ free)[:, 0]
     return Solved(solved.problem, null._replace(theta=null.theta | {"mean": mean}))
 

@@ -108,6 +108,11 @@ class Solved:
     def converged(self) -> np.ndarray:
         return converged(self.solution.status)
 
+    @property
+    def chosen_root(self) -> Guess | None:
+        """If the user chose this fit's start: one that keeps related fits to the same root."""
+        return {"corr": self.solution.theta["corr"][0]} if self.was_guessed else None
+
     @cached_property
     def sizes(self) -> dict[str, int]:
         """The number of estimates in each part."""

@@ -25,6 +25,7 @@ from geejax.results.margins.estimates import Estimates
 from geejax.results.margins.methods import Standardisation
 from geejax.results.plots import fit_plots
 from geejax.results.randomisation import tests
+from geejax.results.randomisation.allocations import Randomised
 from geejax.results.summary import Summary
 from geejax.runtime.waiting import activity
 
@@ -200,6 +201,7 @@ class Fit(Standardisation):
         variable: str,
         *,
         period: Column | None = None,
+        sequence: Column | None = None,
         strata: Column | Sequence[str] | None = None,
         allocations: object = None,
         statistic: str = "wald",
@@ -214,15 +216,15 @@ class Fit(Standardisation):
         Clusters exchange their values of `variable`, or with `period` their whole sequences,
         within any `strata`. Or `allocations` lists the allowed ones: each has a value for each
         cluster, and with `period` for each of its periods. `statistic` is "wald" or "estimate".
+        Where clusters miss periods, `sequence` names the column that says which they were given.
         The `interval` is for the coefficient, and holds the values that the test does not reject.
         """
         at_risk = None if self._dropout_fit is None else self._dropout_fit._sample
         trial = tests.Trial(self._report, self._sample, self._repacker, at_risk)
-        design, level_asked = (period, strata, allocations), level if interval else None
+        randomised = Randomised(variable, period, sequence, strata, allocations)
+        choices = (statistic, cov, (reps, seed), level if interval else None)
         with activity("permuting"):
-            return trial.permutation_test(
-                variable, *design, statistic, cov, (reps, seed), level_asked
-            )
+            return trial.permutation_test(randomised, *choices)
 
     def wild_test(
         self,

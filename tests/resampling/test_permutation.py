@@ -139,6 +139,13 @@ def test_a_missing_cell_takes_its_planned_treatment():
     assert settled.permutation_test("treat", period="period").reps == wanted.reps
     with pytest.raises(GeeError, match=f"Cluster 1 has no row in period {switch}"):
         wedge(WEDGE[~is_lost]).permutation_test("treat", period="period")
+    named = wedge(WEDGE.assign(wave=WEDGE["cluster"].map(planned.sum(axis=1)))[~is_lost])
+    close(
+        named.permutation_test("treat", period="period", sequence="wave")._kept,
+        blank.permutation_test("treat", period="period")._kept,
+    )
+    with pytest.raises(GeeError, match="have one sequence, but not one 'treat'"):
+        blank.permutation_test("treat", period="period", sequence=0 * WEDGE["cluster"])
 
 
 @pytest.mark.parametrize("statistic", ["wald", "estimate"])
@@ -223,7 +230,7 @@ def test_every_allocation_is_listed_once_and_drawn_evenly(clusters):
         ("x", {}, "varies within cluster 0.*pass period="),
         ("x", {"period": SIX["t"] // 6}, "varies within cluster 0 in period 0"),
         ("w", {}, "Unknown variable of the formula"),
-        ("arm", {"strata": "t"}, "stratum 't' varies within cluster 0"),
+        ("arm", {"strata": "t"}, "strata='t' varies within cluster 0"),
         ("arm", {"strata": ["w", "arm"]}, "single allocation"),
         ("arm", {"allocations": [[1, 1, 0, 0, 0, 0]] * 2}, "single allocation"),
         ("arm", {"allocations": np.eye(6)}, "own allocation is not among"),

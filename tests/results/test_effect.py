@@ -98,10 +98,12 @@ def test_totals_and_levels_have_the_effect_of_their_rows():
         assert table.attrs["test"].df_num == 3
 
 
-def test_clusters_of_one_size_have_one_effect():
+def test_clusters_of_one_size_have_one_effect(tmp_path):
     table = parallel("y ~ arm + x", panel(10)).effect("arm", average=["person", "cluster"])
     close(table["estimate"][0], table["estimate"][1])
     assert table.attrs["test"].p_value == 1
+    table.to_parquet(tmp_path / "effect.parquet")
+    assert pd.read_parquet(tmp_path / "effect.parquet").attrs["test"]["p_value"] == 1
 
 
 @pytest.mark.filterwarnings("ignore:.*leverage:geejax.GeeWarning")

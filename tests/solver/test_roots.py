@@ -79,3 +79,17 @@ def test_where_there_is_one_root_the_start_does_not_matter(visits, corr):
 def test_a_bad_start_is_refused(visits, start, cause):
     with pytest.raises(GeeError, match=cause):
         fit(visits, start=start)
+
+
+def test_resampling_tests_keep_to_the_chosen_root(wedge):
+    chosen = of_wedge(wedge, start={"corr": [0.1188]})
+    result = chosen.permutation_test("trt", period="period", statistic="estimate", reps=20)
+    close(result.statistic, dense_root(wedge, 0.05, 0.3)[1], 1e-6)
+    close(chosen.wild_test(f"trt = {result.statistic}").statistic, 0, atol=1e-5)
+
+
+def test_a_wild_test_warns_if_its_null_fit_points_the_other_way(wedge):
+    with pytest.warns(GeeWarning, match="second root"):
+        first = of_wedge(wedge)
+    with pytest.warns(GeeWarning, match="opposite sides"):
+        assert first.wild_test("trt = 2.5").statistic > 0  # though the estimate is 0.08

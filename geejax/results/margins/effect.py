@@ -1,6 +1,7 @@
 """A randomised trial's effect on people or on clusters, with the jackknife's errors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,14 @@ from geejax.results.treatment import Treatment
 from geejax.runtime.runner import Kernel, first, run, shared
 
 SAME = 1e-12  # a variance of a difference, over that of an estimate, below which there is none
+
+
+@dataclass(frozen=True, repr=False)
+class _StoredTest(Test, dict):
+    """Also a dict of its numbers, since pandas writes a table's `attrs` into Parquet as JSON."""
+
+    def __post_init__(self) -> None:
+        self.update(vars(self), p_value=float(self.p_value))
 
 
 def _cells(sample: Sample, treatment: Treatment) -> TrialCells:
@@ -62,7 +71,7 @@ def _equality(
     variances, vectors = np.linalg.eigh(moves @ moves.T)
     differs = variances > SAME * (deviations**2).sum(2).max()
     statistic = ((gaps @ vectors[:, differs]) ** 2 / variances[differs]).sum()
-    return Test(float(statistic), max(int(differs.sum()), 1), df)
+    return _StoredTest(float(statistic), max(int(differs.sum()), 1), df)
 
 
 def _assumptions(treatment: Treatment, clusters: int) -> str:
@@ -70,8 +79,8 @@ def _assumptions(treatment: Treatment, clusters: int) -> str:
     text = "It is assumed that all clusters had the same chance of each treatment"
     if len(mixed) > 1:
         periods = listing(treatment.periods[mixed], 12)
-        text += f" in a period. The periods that count are those with every treatment: {periods}"
-    return f"{text}. The errors are from the jackknife of {clusters} clusters."
+        text += f" in a period.\nThe periods that count are those with every treatment: {periods}"
+    return f"{text}.\nThe errors are from the jackknife of {clusters} clusters."
 
 
 def effect(
@@ -127,5 +136,5 @@ def effect(
     table.attrs["failed"] = int((~ok).sum())
     if len(chosen) > 1:
         table.attrs["test"] = test = _equality(values, deviations, count - 1.0)
-        table.attrs["assumptions"] += f" That the averages are equal: {test}."
+        table.attrs["assumptions"] += f"\nThat the averages are equal: {test}."
     return table

@@ -60,7 +60,9 @@ def _lines(table: pd.DataFrame, x: str, joined: bool = True) -> tuple["Figure", 
             axes.vlines(at, rows["conf_low"], rows["conf_high"], color=colour)
         axes.plot(at, rows["estimate"], style, color=colour, label=caption(others, values))
     if not is_numeric:
-        axes.set_xticks(range(len(points)), map(literal, points))
+        is_crowded = len(points) * max(len(str(point)) for point in points) > 40
+        slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+        axes.set_xticks(range(len(points)), map(literal, points), **slanted)
         axes.set_xlim(-0.5, len(points) - 0.5)
     elif len(points) <= _MOST_MARKED:
         axes.set_xticks(points)
@@ -89,7 +91,7 @@ def means(
     table = _table(fit.marginal_means, {x: points, **by_name(by), **by_name(at)}, options)
     figure, axes = _lines(table, x)
     what = "probability" if fit._sample.family.levels else f"mean of {fit._sample.outcome.name}"
-    axes.set_ylabel(literal(f"{what} and {_interval(options)}"))
+    axes.set_ylabel(literal(f"{what}\nand {_interval(options)}"))
     return figure
 
 
@@ -104,7 +106,7 @@ def curve(
     if (reference := options.get("reference")) is not None:
         what = f"{'ratio to' if is_ratio else 'difference from'} {name} = {reference}"
         axes.axhline(float(is_ratio), **GUIDE)
-    axes.set_ylabel(literal(f"{what} and {_interval(options)}"))
+    axes.set_ylabel(literal(f"{what}\nand {_interval(options)}"))
     if is_ratio:
         log_axis(axes, "y")
     return figure
@@ -139,7 +141,11 @@ def contrast(
     if kind != "difference":
         log_axis(axes, "x")
     numbers = axes.secondary_yaxis("right")
-    numbers.set_yticks(place, ["{:#.3g} ({:#.3g} to {:#.3g})".format(*row) for row in ends])
+    width = np.nan_to_num(np.ptp(ends, axis=1), nan=1).min().clip(1e-9, 100)
+    digits = max(1 - int(np.floor(np.log10(width))), 2 * (kind != "difference"))
+    numbers.set_yticks(
+        place, ["{1:.{0}f} ({2:.{0}f} to {3:.{0}f})".format(digits, *r) for r in ends]
+    )
     numbers.tick_params(length=0)
     numbers.spines["right"].set_visible(False)
     return figure

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,43 +14,67 @@ from geejax.resampling.randomisation import Constrained, Permutation, Reallocati
 from geejax.results.treatment import UNKNOWN, Treatment, by_cell
 
 
-def _completed(treatment: Treatment, clusters: pd.Index) -> Int[np.ndarray, "K T"]:
+class Randomised(NamedTuple):
+    """How a trial was randomised, as `permutation_test` was told."""
+
+    variable: str
+    period: object
+    sequence: object
+    strata: object
+    allocations: object
+
+
+def _of_clusters(sample: Sample, option: str, columns: object) -> Int[np.ndarray, " K"]:
+    """A number for each cluster's values in these columns, in the order of first coming."""
+    are_names = all(isinstance(name, str) for name in several(columns))
+    codes = [np.zeros(len(sample.slots), int)]
+    for name in [] if columns is None else several(columns) if are_names else [columns]:
+        column = sample.column(option, name).loc[sample.frame.index]
+        if column.hasnans:
+            raise GeeError(f"{option}={column.name!r} is missing in row {column.isna().idxmax()}.")
+        by_cluster, clash = by_cell(pd.factorize(column)[0], sample.cluster, len(sample.slots))
+        if clash is not None:
+            raise GeeError(
+                f"{option}={column.name!r} varies within cluster {sample.schedule.labels[clash]}, "
+                "but whole clusters are randomised."
+            )
+        codes.append(by_cluster)
+    return pd.MultiIndex.from_arrays(codes).factorize()[0]
+
+
+def _by_sequence(sample: Sample, treatment: Treatment, sequence: object) -> Int[np.ndarray, "K T"]:
+    """Each cluster with the treatments that any cluster of its sequence shows."""
+    number, periods = _of_clusters(sample, "sequence", sequence), len(treatment.periods)
+    cells, is_known = number[:, None] * periods + np.arange(periods), treatment.codes != UNKNOWN
+    table, clash = by_cell(treatment.codes[is_known], cells[is_known], cells.max() + 1)
+    if clash is not None:
+        raise GeeError(
+            f"Clusters {listing(sample.schedule.labels[number == clash // periods])} have one "
+            f"sequence, but not one {treatment.name!r} in period "
+            f"{treatment.periods[clash % periods]}."
+        )
+    return table[cells]
+
+
+def _completed(sample: Sample, treatment: Treatment, sequence: object) -> Int[np.ndarray, "K T"]:
     """Each cluster's whole sequence. One with gaps must agree with just one of the whole ones."""
-    codes = treatment.codes.copy()
+    codes = (
+        treatment.codes.copy() if sequence is None else _by_sequence(sample, treatment, sequence)
+    )
     whole = np.unique(codes[(codes != UNKNOWN).all(1)], axis=0)
     for cluster in np.flatnonzero((codes == UNKNOWN).any(1)):
         lacks = codes[cluster] == UNKNOWN
         matches = whole[(whole[:, ~lacks] == codes[cluster, ~lacks]).all(1)]
         if len(matches) != 1:
+            cure = "Name the column of the clusters' sequences as sequence=, or add"
             raise GeeError(
-                f"Cluster {clusters[cluster]} has no row in period "
-                f"{listing(treatment.periods[lacks])}, and the other clusters' sequences do not "
-                f"settle its {treatment.name!r} there. Add a row for each such cell, with the "
-                "planned treatment and a missing outcome."
+                f"Cluster {sample.schedule.labels[cluster]} has no row in period "
+                f"{listing(treatment.periods[lacks])}, and the other clusters do not settle its "
+                f"{treatment.name!r} there. {cure if sequence is None else 'Add'} a row for each "
+                "such cell, with the planned treatment and a missing outcome."
             )
         codes[cluster] = matches[0]
     return codes
-
-
-def _strata(sample: Sample, strata: object) -> Int[np.ndarray, " K"]:
-    names = several(strata) if all(isinstance(name, str) for name in several(strata)) else [strata]
-    codes = [np.zeros(len(sample.slots), int)]
-    for name in [] if strata is None else names:
-        column = sample.column("strata", name).loc[sample.frame.index]
-        if column.hasnans:
-            raise GeeError(
-                f"The stratum {column.name!r} is missing in row {column.isna().idxmax()}."
-            )
-        by_cluster, clash = by_cell(pd.factorize(column)[0], sample.cluster, len(sample.slots))
-        if clash is not None:
-            raise GeeError(
-                f"The stratum {column.name!r} varies within cluster "
-                f"{sample.schedule.labels[clash]}, but whole clusters are randomised."
-            )
-        codes.append(by_cluster)
-    return pd.MultiIndex.from_arrays(codes).factorize()[
-        0
-    ]  # numbered as the clusters first have them
 
 
 def _in_order(allocations: object, clusters: pd.Index) -> np.ndarray:
@@ -100,18 +125,18 @@ class Allocations:
     versions: Sequence[pd.Series]
 
     @staticmethod
-    def of(
-        sample: Sample, treatment: Treatment, strata: object, listed: object, reps: int, seed: int
-    ) -> "Allocations":
+    def of(sample: Sample, randomised: Randomised, reps: int, seed: int) -> "Allocations":
+        variable, period, sequence, strata, listed = randomised
+        treatment = Treatment.of(sample, variable, period).with_planned(sample, period)
         clusters, (count, periods) = sample.schedule.labels, treatment.codes.shape
         scheme: Reallocation
         if listed is None:
-            sequences, observed = np.unique(
-                _completed(treatment, clusters), axis=0, return_inverse=True
+            codes, stratum = (
+                _completed(sample, treatment, sequence),
+                _of_clusters(sample, "strata", strata),
             )
-            scheme = Permutation(
-                reps, seed, sample.slots, observed.ravel(), _strata(sample, strata)
-            )
+            sequences, observed = np.unique(codes, axis=0, return_inverse=True)
+            scheme = Permutation(reps, seed, sample.slots, observed.ravel(), stratum)
         elif strata is not None:
             raise GeeError("Give strata or allocations: the list already says which are allowed.")
         else:

@@ -14,13 +14,12 @@ from geejax.fitted import wild
 from geejax.fitted.permutation import PermutationTest
 from geejax.fitted.report import Report
 from geejax.inference.covariances import Cov
-from geejax.inference.hypotheses import Statement
+from geejax.inference.hypotheses import Hypothesis, Statement
 from geejax.packing.sample import Sample
 from geejax.packing.versions import Repacker
 from geejax.resampling.randomisation import WILD_WEIGHTS, Randomisation, Tally, Wild
 from geejax.results.plots import figures
-from geejax.results.randomisation.allocations import Allocations
-from geejax.results.treatment import Treatment
+from geejax.results.randomisation.allocations import Allocations, Randomised
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,6 +93,16 @@ def _draws(reps: int, seed: int) -> tuple[int, int]:
     return whole("reps", reps, 1, limits.RESAMPLES), whole("seed", seed, 0)
 
 
+def _warn_if_opposite(report: Report, hypothesis: Hypothesis, statistic: float) -> None:
+    above = report.wald(hypothesis._replace(side=1), None, "normal")
+    if above.statistic[0] > 1 and above.sign[0] * statistic < 0:
+        warn(
+            "The wild bootstrap's statistic and the fit's estimate lie on opposite sides of the "
+            "hypothesis. The fit under the hypothesis weighs the rows very differently, as when "
+            'its correlation turns negative. Use permutation_test, or corr="independence".'
+        )
+
+
 def wild_test(
     report: Report,
     sample: Sample,
@@ -111,6 +120,8 @@ def wild_test(
             f"With {len(sample.slots)} clusters these weights give no p-value below {least:.3g}."
             + ' Use weights="webb".' * (weights != "webb")
         )
+    if not is_joint and report.solved.converged[0]:
+        _warn_if_opposite(report, hypothesis, tally.statistic)
     tested = statement if isinstance(statement, str) else listing(hypothesis.labels)
     title = f"Wild bootstrap test of {tested}, with {weights} weights and cov={estimator.name}"
     words = (title, "chi2" if is_joint else "z", "sets of weights")
@@ -151,10 +162,7 @@ class Trial:
 
     def permutation_test(
         self,
-        variable: str,
-        period: object,
-        strata: object,
-        listed: object,
+        randomised: Randomised,
         statistic: str,
         cov: Cov | None,
         draws: tuple[int, int],
@@ -166,8 +174,7 @@ class Trial:
             "statistic", statistic, {"wald": report.estimator(cov), "estimate": None}
         )
         level = None if level is None else between("level", level, 0, 1)
-        treatment = Treatment.of(sample, variable, period).with_planned(sample, period)
-        tested = _coefficients(sample, variable)
+        tested = _coefficients(sample, variable := randomised.variable)
         if len(tested) > 1 and (level or not estimator):
             what = "An interval" if level else "The estimate as a statistic"
             names = listing(np.array(report.names.mean)[tested])
@@ -176,7 +183,7 @@ class Trial:
             raise GeeError(
                 f"The fit did not converge, so it has no {'interval' if level else 'test'}."
             )
-        allocations = Allocations.of(sample, treatment, strata, listed, *_draws(*draws))
+        allocations = Allocations.of(sample, randomised, *_draws(*draws))
         versions = self.repacker.versions(sample, self.at_risk, allocations.versions)
         test = PermutationTest(report, versions, allocations.scheme, tested, estimator, bool(level))
         if math.isnan((tally := test.tally()).statistic):
