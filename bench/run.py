@@ -9,6 +9,7 @@ import categories
 import designs
 import grids
 import jax
+import randomisation
 import reading
 import start
 import trials
@@ -39,7 +40,7 @@ def draw(rows, path):
 
 def main():
     every = [*start.ALL, *workloads.ALL, reading.reading]
-    every += [*trials.ALL, designs.wedge_study, *categories.ALL, *grids.ALL]
+    every += [*trials.ALL, designs.wedge_study, *categories.ALL, *grids.ALL, *randomisation.ALL]
     known = {function.__name__: function for function in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))

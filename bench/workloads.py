@@ -217,7 +217,7 @@ def outcomes():
     )
 
 
-def _process(code):
+def in_new_process(code):
     command = [sys.executable, "-c", code]
     done = subprocess.run(
         command, capture_output=True, text=True, timeout=900, check=True, cwd=Path(__file__).parent
@@ -249,14 +249,14 @@ def scaling():
     )
 
 
-def _peak_of(code):
+def peak_of(code):
     """Bytes of a new process that runs this code."""
     report = 'print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))'
-    return 1024 * int(_process(f"import geejax, workloads as w\n{code}\n{report}"))
+    return 1024 * int(in_new_process(f"import geejax, workloads as w\n{code}\n{report}"))
 
 
 def _peak(sizes, p, cov):
-    return _peak_of(f"""
+    return peak_of(f"""
 fit = geejax.gee(*w.frame({sizes}, {p}), groups="id", cov={cov!r}, **w.BINARY)
 assert fit.converged and fit.se().notna().all()""")
 
@@ -273,7 +273,7 @@ def memory():
 def study_memory():
     """Both are compiled with full effort, so that only their replicates differ."""
     design = "geejax.Design(clusters=10, size=5, rho=0.2, coef={'Intercept': 0, 'arm': 0})"
-    few, many = (_peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (200_000, 20_000_000))
+    few, many = (peak_of(f"geejax.Study({design}, reps={n}).run()") for n in (200_000, 20_000_000))
     detail = f"{many / 1e6:.0f} MB and {few / 1e6:.0f} MB"
     yield Row("100× the replicates", "peak over that of 200,000", many / few, 1.1, detail)
 
