@@ -36,6 +36,8 @@ from geejax.errors import GeeError
 from geejax.tensors.blocks import Layout
 from geejax.tensors.groups import Groups
 
+TIED = 1e-13  # variances this near are equal: XLA may compute one twice, and round it in two ways
+
 
 def _merge(
     groups: Groups, variance: Float[Array, " T #K"], active: Bool[Array, " T #K"], least: float
@@ -47,7 +49,7 @@ def _merge(
     """
     rank = jnp.where(active, lax.stop_gradient(variance), jnp.inf)
     place = jnp.arange(len(rank), dtype=float)[:, None]
-    tied = jnp.where(active & (rank == groups.spread(groups.min(rank))), place, jnp.inf)
+    tied = jnp.where(active & (rank <= groups.spread(groups.min(rank)) + TIED), place, jnp.inf)
     pivot = place == groups.spread(groups.min(tied))
     others = active & ~pivot
     member_variance = positive(jnp.where(others, variance, 1), least)
