@@ -21,9 +21,10 @@ from geejax.runtime.compiler import meanwhile
 from geejax.runtime.runner import is_shared
 from geejax.solver import cells
 from geejax.solver.driver import Problem, Solver
-from geejax.tensors.blocks import Data, Values, occupied
+from geejax.tensors.blocks import Data, Values, live_rows, occupied
 
 TOLERANCE = 1e-10  # at most, so that equal statistics are seen to tie
+COLLINEAR = 1e-11  # the least mean square of a direction, which is 1 in the real allocation
 SLAB_NUMBERS, SLAB = 2**22, 2**13  # the most that the host holds, and the most refits
 QUICK_NUMBERS = 2**22  # in all refits, below which they run sooner than they compile
 FARTHEST = 1e3  # standard errors, beyond which a limit is taken as infinite
@@ -40,6 +41,37 @@ def _on_cells(problem: Problem) -> Problem:
         return problem
     found = cells.find(problem.model, data._replace(blocks=tuple(wide)), problem.max_iter)
     return replace(problem, data=cells.reduced(problem.model, data, found))
+
+
+def _flat_design(data: Data) -> tuple[Float[np.ndarray, "R p N"], Float[np.ndarray, " N"]]:
+    """The places of all blocks in a row, and the share of the data's rows that each stands for."""
+    designs, counts = [], []
+    for block in data.blocks:
+        x, count = np.asarray(block.x).swapaxes(1, 2), block.layout.counts
+        designs.append(x.reshape(*x.shape[:2], -1))
+        counts.append(np.ravel(live_rows(block._replace(weight=None)) if count is None else count))
+    return np.concatenate(designs, 2), np.concatenate(counts) / sum(map(np.sum, counts))
+
+
+def _rebased(data: Data) -> Data:
+    """Each allocation in a working basis of its own, so that it starts as its own fit would."""
+    design, share = _flat_design(data)
+    gram = design * share @ design.swapaxes(1, 2)
+    singular = np.linalg.eigvalsh(gram)[:, 0] < COLLINEAR
+    lower = np.linalg.cholesky(np.where(singular[:, None, None], np.eye(gram.shape[1]), gram))
+    root, blocks, reach = np.linalg.inv(lower), [], np.zeros(len(gram))
+    for block in data.blocks:
+        x: Values = root[:, None] @ block.x.reshape(*block.x.shape[:3], -1)
+        blocks.append(block._replace(x=x.reshape(block.x.shape)))
+        reach = np.maximum(reach, np.einsum("rtpn,rtpn->rtn", x, x).max((1, 2)) ** 0.5)
+    fields: dict[str, Values] = {
+        "basis": data.basis @ root.swapaxes(1, 2),
+        "cobasis": lower.swapaxes(1, 2) @ data.cobasis,
+        "constant": (root @ (design @ share)[..., None])[..., 0],
+        "reach": reach,
+        "singular": singular,
+    }
+    return data._replace(blocks=tuple(blocks), **fields)
 
 
 class Limit(NamedTuple):
@@ -85,6 +117,18 @@ class PermutationTest:
     def _unit(self) -> float:
         return 1.0 if self.estimator else self._error
 
+    @cached_property
+    def _no_effect(self) -> Hypothesis:
+        """That the tested coefficients are 0; or equal, if each arm has its own, as in 0 + arm."""
+        data, size = self._problem.data, self.report.solved.part("all").stop
+        design, share = _flat_design(data)
+        change = design - design[:1]
+        values, vectors = np.linalg.eigh((change * share @ change.swapaxes(1, 2)).sum(0))
+        rows = vectors[:, values > 1e-12 * values[-1]].T @ np.asarray(data.cobasis)[0]
+        if not 0 < len(rows) < len(self.tested):
+            rows = np.eye(len(values))[list(self.tested)]
+        return Hypothesis(np.pad(rows, [(0, 0), (0, size - len(values))]), np.zeros(len(rows)), [])
+
     def _with_offset(self, effect: float) -> Data:
         """With `effect` times the observed column. A test and its interval then share a kernel."""
         data, blocks = self._problem.data, []
@@ -100,10 +144,8 @@ class PermutationTest:
         estimate = solved.estimates[:, self.tested[0]]
         if self.estimator is None:
             return estimate
-        rows = np.eye(solved.part("all").stop)[list(self.tested)]
-        zero = Hypothesis(rows, np.zeros(len(rows)), [])
-        squared = replace(self.report, solved=solved).wald(zero, self.estimator, "normal").statistic
-        return squared if len(rows) > 1 else np.sign(estimate) * np.sqrt(squared)
+        test = replace(self.report, solved=solved).wald(self._no_effect, self.estimator, "normal")
+        return test.statistic if self.tested[1:] else np.sign(estimate) * np.sqrt(test.statistic)
 
     def _statistics(self, effect: float) -> tuple[float, Iterator[Statistics]]:
         """The observed statistic and the allocations', for the hypothesis of this effect."""
@@ -112,7 +154,7 @@ class PermutationTest:
 
         def of_members(members: np.ndarray) -> Statistics:
             data = self.scheme.resampled(versions, self.scheme.resamples(exists, members))
-            problem = replace(self._problem, data=data, count=len(members))
+            problem = replace(self._problem, data=_rebased(data), count=len(members))
             with meanwhile(lambda: self._statistic(Solved.blank(problem)), runs=False):
                 solved = Solved(problem, Solver(problem, guess=guess).estimate())
             causes = np.where(

@@ -108,6 +108,25 @@ def test_three_named_arms_within_strata():
         agrees(pickle.loads(pickle.dumps(fit)).permutation_test("arm", allocations=listed), *wanted)
 
 
+def test_nested_clusters_of_very_unequal_sizes():
+    """Their designs differ widely, and a cell of least variance must be found despite rounding."""
+    rng, sizes = np.random.default_rng(0), [3, 5, 700, 40, 2, 900, 12, 60, 7]
+    cluster = np.repeat(np.arange(9), sizes)
+    data = pd.DataFrame({"id": cluster, "arm": cluster % 2, "p": np.arange(len(cluster)) % 3})
+    shared = rng.normal(size=(9, 1)) + rng.normal(size=(9, 3)) / 3
+    data["y"] = shared[cluster, data["p"]] + rng.normal(size=len(data))
+    options = {"corr": geejax.nested("p"), "tol": 1e-10}
+    result = two_arms(data, "y ~ arm", **options).permutation_test("arm")
+    agrees(
+        result, *by_hand(data, lambda d: two_arms(d, "y ~ arm", **options).wald("arm").statistic)
+    )
+
+
+def test_a_mean_for_each_arm_tests_their_difference():
+    usual, by_arm = (two_arms(formula=f"score ~ {terms} + x") for terms in ("arm", "0 + C(arm)"))
+    close(by_arm.permutation_test("arm")._kept, usual.permutation_test("arm")._kept ** 2)
+
+
 def test_a_wedge_on_cells_has_the_statistics_of_its_rows():
     cluster, period, _ = np.indices((4, 4, 12)).reshape(3, -1)
     rng, start = np.random.default_rng(1), np.array([1, 2, 3, 3])[cluster]
