@@ -1,8 +1,9 @@
 """Generalized estimating equations on JAX. These names are the whole public interface."""
 
-from geejax.runtime import collector as _collector
+from geejax.runtime import interpreter as _interpreter
 
-with _collector.paused(lasting=True):
+with _interpreter.no_collection(lasting=True):
+    _interpreter.in_one_stack_chunk(__import__, "geejax.api.fitting")  # and so the large libraries
     from geejax.api.arrays import ArrayFit, fit_arrays
     from geejax.api.comparison import compare
     from geejax.api.fitting import fit_batch, gee

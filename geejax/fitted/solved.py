@@ -257,8 +257,9 @@ class Solved:
         if schemes and self.problem.is_small and self.converged[0]:
             most, *others = sorted(schemes, key=lambda s: -s.count(int(self.n_clusters[0])))
             reading = partial(Solved.blank(self.problem)._compute, requests)
-            jobs: list[Callable[[], object]] = [partial(self.refits, most), reading]
-            side_by_side(jobs + [partial(self.refits, scheme) for scheme in others])
+            jobs: list[Callable[[], object]] = [reading, *(partial(self.refits, s) for s in others)]
+            with meanwhile(partial(side_by_side, jobs)):
+                self.refits(most)
 
     def _compute(self, requests: Sequence[Request]) -> None:
         estimators = [request.estimator for request in requests]

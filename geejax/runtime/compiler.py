@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 
-from geejax.runtime import collector
+from geejax.runtime import interpreter
 from geejax.runtime.plan import Effort
 from geejax.runtime.threads import on_this_device
 from geejax.runtime.waiting import activity
@@ -86,7 +86,7 @@ def _tracing(effort: Effort, on_cpu: bool) -> Iterator[None]:
         is_full = effort is Effort.FULL
         code = linalg.Code(is_full, is_full and not on_cpu, is_full and on_cpu)
         undo.callback(linalg.CODE.reset, linalg.CODE.set(code))
-        with collector.paused():
+        with interpreter.no_collection():
             yield
 
 
@@ -130,7 +130,7 @@ def compiled(function: Callable, device: jax.Device, effort: Effort, batched: bo
     def prepare(*arrays: object) -> None:
         """Trace and compile. JAX keeps both results for the call itself."""
         with _tracing(effort, device.platform == "cpu"):
-            lowered = jitted.lower(*arrays)
+            lowered = interpreter.in_one_stack_chunk(jitted.lower, *arrays)
         if rehearsal := _rehearsal.get():
             with suppress(RuntimeError):  # it has been started
                 rehearsal.start()
