@@ -61,4 +61,5 @@ if __name__ == "__main__":
         for clusters in counts:
             rng = np.random.default_rng(clusters)
             rates[clusters] = pd.DataFrame([replicate(clusters, rng) for _ in range(reps)]).mean()
-        print(f"\n{replicate.__name__}, in %\n{(100 * pd.DataFrame(rates).T).round(1)}", flush=True)
+        table = (100 * pd.DataFrame(rates).T).round(1).to_string()
+        print(f"\n{replicate.__name__}, in %\n{table}", flush=True)

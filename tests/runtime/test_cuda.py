@@ -58,6 +58,12 @@ def trials():
     return {"_solve", "_evaluate"}
 
 
+def reports():
+    found = fit(pd.read_csv(REFERENCE / "trial.csv"), "y ~ arm + x", time=None, cov="kc")
+    found.wild_test("arm"), found.permutation_test("arm", reps=9), found.effect("arm")
+    return {"_solve", "_evaluate", "arm_means"}
+
+
 def studies():
     for design, _ in STUDIES.values():
         drawn(design, 4, seed=3)
@@ -74,7 +80,9 @@ def arrays_in(value):
     return [value] if isinstance(value, np.ndarray | jax.Array) else []
 
 
-@pytest.mark.parametrize("job", [usual_models, categories, dropout_and_dispersion, trials, studies])
+@pytest.mark.parametrize(
+    "job", [usual_models, categories, dropout_and_dispersion, trials, reports, studies]
+)
 def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, job):
     lowered, call = {}, runner.call
 

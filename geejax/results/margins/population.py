@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from geejax.data.frames import numbers
-from geejax.errors import GeeError, choose, listing, several, unknown, warn
+from geejax.errors import GeeError, choose, listing, unknown, warn
 from geejax.families.rows import Predictors
 from geejax.packing.sample import Sample
 from geejax.results.margins.prediction import offsets
@@ -31,7 +31,9 @@ def distinct(column: pd.Series) -> list[Hashable]:
 
 
 def by_name(at: At) -> Mapping[str, ArrayLike | None]:
-    return at if isinstance(at, Mapping) else dict.fromkeys([] if at is None else several(at))
+    if isinstance(at, Mapping):
+        return at
+    return dict.fromkeys([at] if isinstance(at, str) else [] if at is None else at)
 
 
 def _crossed(values: Mapping[str, Iterable[object]]) -> list[Scenario]:
@@ -82,7 +84,9 @@ class Population:
     def subgroups(self, over: Over) -> list[tuple[Scenario, Bool[np.ndarray, " N"]]]:
         """Each subgroup's values and rows. Without `over`, there is one, of all rows."""
         columns, values = {}, {}
-        given = {str(over.name or "over"): over} if isinstance(over, pd.Series) else {}
+        given = {}
+        if isinstance(over, pd.Series | np.ndarray):
+            given[str(getattr(over, "name", None) or "over")] = over
         for name, wanted in by_name(list(given) or over).items():
             whole = self.sample.column("over", given.get(name, name))
             columns[name], levels = whole.loc[self.sample.frame.index], distinct(whole)
