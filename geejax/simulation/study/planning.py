@@ -123,7 +123,8 @@ class _Kind:
 
     def fitting(self, room: Room) -> float:
         """For the fits of one replicate."""
-        differ = room.has_dropout or room.draws_sizes or room.settings[0].random
+        is_drawn = room.settings[0].random or room.settings[0].generate
+        differ = room.has_dropout or room.draws_sizes or is_drawn
         return sum(fit.seconds(*room.shape) for fit in self.fits) * (1 if differ else ALIKE)
 
     def seconds(self, room: Room) -> list[float]:
