@@ -61,39 +61,69 @@ def _whole_vcov(table: pd.DataFrame) -> np.ndarray | None:
     return vcov if is_whole else None
 
 
-def _on_tested_scale(table: pd.DataFrame) -> Estimates:
-    """A table's estimates as they were tested: ratios as their logarithms.
+@np.errstate(all="ignore")
+def _ratios(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows are ratios, and which have the ratio's own error, as in margins but not `tidy`.
 
-    A row shows that it is a ratio by its statistic, so tables that a user has joined are read too.
-    Its error is that of the logarithm in `tidy`, and that of the ratio in margins.
+    A row shows that by its statistic, so tables that a user has joined are read too.
     """
+    known = np.full(len(table), table.attrs.get("ratios", False))
+    if known.all() or ("statistic" not in table and not table.attrs.get("exponentiated")):
+        return known, known
+    value, error = (table[name].to_numpy(float) for name in ("estimate", "std_error"))
+    product = np.asarray(table.get("statistic", np.inf), float) * error
+    is_plain, log = np.isclose(product, value, 1e-9, 0), np.log(value)
+    is_raised, is_ratio = np.isclose(product, [log, log * value], 1e-9, 1e-14) & ~is_plain
+    if not (is_plain | is_raised | is_ratio | np.isnan(product)).all():
+        raise GeeError(
+            "pool tells ratios from differences by their statistic, so of must keep that column, "
+            "and change no numbers. Round and select after pooling."
+        )
+    return is_raised | is_ratio, is_ratio
+
+
+def _sides(table: pd.DataFrame, df: np.ndarray) -> np.ndarray | int:
+    """On which side each row's alternative lies, as its p-value shows."""
+    if not {"statistic", "p_value"} <= set(table):
+        return 0
+    statistic, p = (table[name].to_numpy(float) for name in ("statistic", "p_value"))
+    both = significance.p_values(statistic**2, 1, df)
+    above, below = (significance.one_tail(both, significance.sign(s, statistic)) for s in (1, -1))
+    matches = [np.isclose(p, candidate, 1e-9, 0) for candidate in (both, above, below)]
+    return np.select(matches, [0, 1, -1], 0)
+
+
+def _labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Any named index, the columns before the estimate, and later ones that are not numbers."""
+    is_named = any(table.index.names) or not pd.api.types.is_integer_dtype(table.index)
+    table = table.reset_index(drop=not is_named)
+    first = table.columns.get_loc("estimate")
+    return table.iloc[:, :first].join(table.iloc[:, first:].select_dtypes(exclude="number"))
+
+
+@np.errstate(all="ignore")
+def _on_tested_scale(table: pd.DataFrame) -> Estimates:
+    """A table's estimates as they were tested: ratios as their logarithms."""
     if not isinstance(table, pd.DataFrame) or not {"estimate", "std_error"} <= set(table):
         raise GeeError("of must give a table with estimate and std_error, as fit.contrast does.")
     value, error = (table[name].to_numpy(float) for name in ("estimate", "std_error"))
-    is_log = is_of_ratio = np.full(len(table), table.attrs.get("ratios", False))
-    with np.errstate(all="ignore"):
-        if "statistic" in table:
-            product, log = table["statistic"].to_numpy(float) * error, np.log(value)
-            is_of_ratio = np.where(error > 0, np.isclose(product, log * value, 1e-9, 0), is_log)
-            is_log = is_of_ratio | np.isclose(product, log, 1e-9, 0)
-        scaled = np.where(is_of_ratio, error / value, error)
-        vcov = _whole_vcov(table)
-        correlation = np.eye(len(table)) if vcov is None else vcov / np.outer(error, error)
-        value, correlation = np.where(is_log, np.log(value), value), np.nan_to_num(correlation)
-    labels = table.iloc[:, : table.columns.get_loc("estimate")]
-    labels = labels if labels.shape[1] else table.index.to_frame(name=table.index.name or "term")
+    is_log, has_own_error = _ratios(table)
+    unit, vcov = np.where(has_own_error, value, 1), _whole_vcov(table)
+    covariance = (error / unit) ** 2 if vcov is None else vcov / np.outer(unit, unit)
     df = table["df"].to_numpy(float) if "df" in table else np.full(len(table), np.inf)
-    covariance, side = correlation * np.outer(scaled, scaled), table.attrs.get("side", 0)
-    return Estimates(labels.reset_index(drop=True), value, covariance, df, is_log, side)
+    value, of_means = np.where(is_log, np.log(value), value), table.attrs.get("of_means", False)
+    return Estimates(_labels(table), value, covariance, df, is_log, _sides(table, df), of_means)
 
 
 @np.errstate(all="ignore")
 def _rubin(parts: Sequence[Estimates]) -> tuple[Estimates, np.ndarray]:
     """The pooled estimates, and the share of each one's variance that is due to the imputation."""
     count, values = len(parts), np.array([part.values for part in parts])
-    between = (1 + 1 / count) * np.atleast_2d(np.cov(values.T))
-    total = np.mean([part.covariance for part in parts], 0) + between
-    share = np.where(total.diagonal() == 0, 0, between.diagonal() / total.diagonal())
+    between = (1 + 1 / count) * values.var(0, ddof=1)
+    total = np.mean([part.variance for part in parts], 0) + between
+    share = np.where(total == 0, 0, between / total)
+    if all(part.covariance.ndim == 2 for part in parts):
+        total = np.mean([part.covariance for part in parts], 0) + (1 + 1 / count) * np.cov(values.T)
     complete = np.mean([part.df for part in parts], 0)
     observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
     df = 1 / (share**2 / (count - 1) + 1 / observed)
@@ -122,7 +152,8 @@ def pool(
     """Rubin's rules over fits to imputed data sets, as a tidy table.
 
     It pools the coefficients, or the table that `of` makes of each fit, such as
-    `lambda fit: fit.contrast("arm")`. Ratios are pooled on the log scale. `df` gives the
+    `lambda fit: fit.contrast("arm")`. Ratios are pooled on the log scale, and the intervals
+    have this `level`, whatever the tables had. `df` gives the
     complete-data degrees of freedom of Barnard and Rubin (1999). `missing_information` is the
     share of the variance that is due to the imputation.
     """
@@ -145,16 +176,16 @@ def pool(
     if differences := _differences(fits, part, of is None):
         warn(f"The fits' coefficients do not mean the same, since {'; '.join(differences)}.")
     pooled, share = _rubin(parts)
-    adjust, has_vcov = tables[0].attrs.get("adjust"), _whole_vcov(tables[0]) is not None
-    if "p_adjusted" in tables[0] and not has_vcov:
+    adjust = tables[0].attrs.get("adjust") if "p_adjusted" in tables[0] else None
+    if "p_adjusted" in tables[0] and (adjust is None or pooled.covariance.ndim == 1):
         raise GeeError("Adjusted p-values need each table whole. Select its rows after pooling.")
     if of and exponentiate:
+        if pooled.of_means and not np.all(pooled.is_log):
+            warn('Exponentiated means and their differences are not ratios. Use kind="ratio".')
         pooled = pooled._replace(is_log=True)
-    table = pooled.table(level, adjust if has_vcov else None).assign(missing_information=share)
-    if not has_vcov:
-        table.attrs = {}
+    table = pooled.table(level, adjust).assign(missing_information=share)
     if of is None:  # as in tidy, a ratio's error stays on the log scale
-        table["std_error"] = significance.root(pooled.covariance.diagonal())
+        table["std_error"], table.attrs = significance.root(pooled.variance), tables[0].attrs
     model = fits[0]._solved.model
     are_means = tables[0].attrs.get("means") and not exponentiate
     return with_limits_of_means(table, model.family, model.link) if are_means else table

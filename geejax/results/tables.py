@@ -77,7 +77,9 @@ def tidy(
             for name in ("estimate", "conf_low", "conf_high"):
                 columns[name] = np.where(logged, np.exp(columns[name]), columns[name])
     terms = pd.Series(report.names.of(part) * report.solved.problem.count, dtype=str)
-    return pd.DataFrame({"term": terms, **columns})
+    table = pd.DataFrame({"term": terms, **columns})
+    table.attrs |= {"exponentiated": True} if exponentiate else {}  # for `pool`
+    return table
 
 
 def _trial_iccs(report: Report, level: float) -> tuple[pd.DataFrame, list[str]] | None:

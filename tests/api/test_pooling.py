@@ -88,6 +88,21 @@ def test_every_way_to_a_coefficients_ratio_agrees(fits):
     close(one_sided["p_value"], stats.t.sf(plain["statistic"][1], plain["df"][1]))
 
 
+def test_joined_sides_indexes_and_added_labels_are_kept(fits):
+    def equivalence(fit):
+        tables = pd.concat([fit.combination("arm <= -0.2"), fit.combination("arm >= 0.2")])
+        return tables.assign(outcome="y").set_index("term")
+
+    table = geejax.pool(fits, of=equivalence)
+    close(table["p_value"], stats.t.sf(table["statistic"] * [1, -1], table["df"]))
+    assert table[["term", "outcome"]].to_numpy().tolist() == [
+        ["arm <= -0.2", "y"],
+        ["arm >= 0.2", "y"],
+    ]
+    with pytest.warns(GeeWarning, match="are not ratios"):
+        geejax.pool(fits, of=lambda f: f.contrast("arm"), exponentiate=True)
+
+
 def test_pooled_margins_keep_their_covariance_adjustment_and_limits(fits):
     means = geejax.pool(fits, of=lambda f: f.marginal_means("arm"))
     difference = geejax.pool(fits, of=lambda f: f.contrast("arm"))
@@ -107,6 +122,11 @@ def test_pooled_margins_keep_their_covariance_adjustment_and_limits(fits):
         ({"of": lambda f: f.contrast("arm"), "cov": "md"}, "also chooses any cov"),
         ({"of": lambda f: f.marginal_means({"x": f.coef["x"]})}, "same rows"),
         ({"of": lambda f: f.contrast("t", adjust="holm")[:1]}, "each table whole"),
+        ({"of": lambda f: f.tidy(exponentiate=True).round(3)}, "change no numbers"),
+        (
+            {"of": lambda f: f.tidy(exponentiate=True)[["estimate", "std_error"]]},
+            "keep that column",
+        ),
     ],
 )
 def test_tables_that_cannot_be_pooled_say_why(fits, options, cause):

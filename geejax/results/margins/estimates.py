@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from geejax.errors import GeeError, choose
@@ -53,6 +53,9 @@ class Matrix(np.lib.mixins.NDArrayOperatorsMixin, list):
             raise AttributeError(name)
         return getattr(np.array(self), name)
 
+    def copy(self) -> np.ndarray:  # type: ignore[override]
+        return np.array(self)
+
     def __deepcopy__(self, _: object) -> "Matrix":
         return self
 
@@ -65,14 +68,19 @@ class Estimates(NamedTuple):
 
     labels: pd.DataFrame
     values: Float[np.ndarray, " m"]
-    covariance: Float[np.ndarray, "m m"]
+    covariance: Float[np.ndarray, " m *columns"]  # or only its diagonal
     df: Float[np.ndarray, " m"]
     is_log: Bool[np.ndarray, " m"] | bool = False  # shown as a ratio, with a ratio's error
-    side: int = 0  # of a one-sided test's alternative
+    side: Int[np.ndarray, " m"] | int = 0  # of a one-sided test's alternative
+    of_means: bool = False  # and not of predictors
+
+    @property
+    def variance(self) -> Float[np.ndarray, " m"]:
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
 
     def table(self, level: float, adjust: str | None = None) -> pd.DataFrame:
         """The tidy table. Its `attrs` say what `pool` must know."""
-        error = significance.root(self.covariance.diagonal())
+        error = significance.root(self.variance)
         df = np.where((error == 0) & np.isnan(self.df), np.inf, self.df)
         columns = significance.columns(self.values, error, df, level)
         sign = significance.sign(self.side, self.values)
@@ -84,10 +92,12 @@ class Estimates(NamedTuple):
                 columns[name] = np.where(self.is_log, np.exp(columns[name]), columns[name])
             slope = np.where(self.is_log, columns["estimate"], 1)
             columns["std_error"] = slope * error
-            vcov = Matrix((self.covariance * np.outer(slope, slope)).tolist())
         table = pd.concat([self.labels, pd.DataFrame(columns)], axis=1)
-        notes = {"ratios": bool(np.all(self.is_log)), "adjust": adjust, "side": self.side}
-        table.attrs = {"vcov": vcov} | {name: value for name, value in notes.items() if value}
+        notes = {"ratios": bool(np.all(self.is_log)), "of_means": self.of_means, "adjust": adjust}
+        table.attrs = {name: value for name, value in notes.items() if value}
+        if self.covariance.ndim == 2:
+            with np.errstate(all="ignore"):
+                table.attrs["vcov"] = Matrix((self.covariance * np.outer(slope, slope)).tolist())
         return table
 
     def _adjusted(
@@ -97,6 +107,8 @@ class Estimates(NamedTuple):
         choose("adjust", adjust, dict.fromkeys([*multiplicity.STEPWISE, "max-t"]))
         *_, low, high = columns.values()
         if adjust == "max-t":
+            if self.covariance.ndim == 1:
+                raise GeeError(f"{len(self.values):,} rows are too many for max-t. Use holm.")
             largest = multiplicity.LargestT(self.covariance)
             p = largest.p_values(columns["statistic"], columns["df"])
             margin = largest.critical(columns["df"], level) * columns["std_error"]
