@@ -276,6 +276,11 @@ class Family:
     # Predictions and residuals
 
     @property
+    def direction(self) -> int:
+        """−1 if a positive coefficient lowers the predictors."""
+        return 1
+
+    @property
     def predictor_labels(self) -> Sequence[Hashable]:
         """The names of a row's predictors, if it has several."""
         return ()

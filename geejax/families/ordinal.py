@@ -50,6 +50,10 @@ class Ordinal(Categorical):
         return constraints[:, 1:] @ self.coding(constraints.shape[1])[0].T[1:]
 
     @property
+    def direction(self) -> int:
+        return -1
+
+    @property
     def predictor_labels(self) -> Sequence[Hashable]:
         return adjacent_pairs(self.levels)
 

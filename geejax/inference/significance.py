@@ -33,15 +33,10 @@ class Test:
     def __repr__(self) -> str:
         if np.ndim(self.statistic):
             return f"<{len(self.statistic):,} tests on {self.df_num} degrees of freedom>"
-        if self.sign:
-            name = "z" if self.df_den == np.inf else f"t({self.df_den:.4g})"
-            return (
-                f"{name} = {self.sign * self.statistic**0.5:.4g}, one-sided p = {self.p_value:.4g}"
-            )
         reference = f"chi2({self.df_num}) = {self.statistic:.4g}"
         if self.df_den != np.inf:
             reference = f"F({self.df_num}, {self.df_den:.4g}) = {self.statistic / self.df_num:.4g}"
-        return f"{reference}, p = {self.p_value:.4g}"
+        return f"{reference}, {'one-sided ' * bool(self.sign)}p = {self.p_value:.4g}"
 
 
 def sign(side: Values, distance: Values) -> Values:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geejax.data import formulas
 from geejax.data.schedule import Schedule
+from geejax.errors import GeeError
 from geejax.families.family import Family
 from geejax.families.rows import Outcome
 from geejax.inference.hypotheses import Names
@@ -71,6 +72,19 @@ class Sample:
         """A column that an option names or gives, by position. It covers at least the used rows."""
         is_used = isinstance(value, str) and value in self.frame
         return self.frame[value] if is_used else self.source.column(option, value)
+
+    def columns(self, option: str, value: object) -> dict[str, pd.Series]:
+        """By name: one such column or a list of them. A list as long as the table is one column."""
+        is_list = isinstance(value, list | tuple) and len(value) != len(self.index)
+        columns: dict[str, pd.Series] = {}
+        for item in [] if value is None else value if is_list else [value]:  # type: ignore[attr-defined]
+            name = item if isinstance(item, str) else str(getattr(item, "name", None) or option)
+            if np.isscalar(item) and not isinstance(item, str):
+                raise GeeError(
+                    f"{option} names columns, or has a value for each row, not {value!r}."
+                )
+            columns[name + "_" * (name in columns)] = self.column(option, item)
+        return columns
 
     def lacking(self, *roles: str) -> np.ndarray:
         """The rows in which the mean's predictor, or one of these roles, rests on a stand-in."""

@@ -20,7 +20,7 @@ def test_a_one_sided_p_value_is_a_tail_of_t(visits, value):
         close(found.combination(text)["p_value"], stats.t.cdf(t, 48))
     above = found.wald(f"arm <= {value}", df="normal")
     close([above.p_value, above.statistic, above.sign], [stats.norm.sf(t), t * t, np.sign(t)])
-    assert repr(above).startswith(f"z = {t:.4g}, one-sided p = ")
+    assert repr(above).startswith(f"chi2(1) = {t * t:.4g}, one-sided p = ")
     both = found.score_test(f"arm = {value}").p_value
     close(found.score_test(f"arm <= {value}").p_value, both / 2 if t > 0 else 1 - both / 2)
 

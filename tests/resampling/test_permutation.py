@@ -102,7 +102,8 @@ def test_three_named_arms_within_strata():
     wanted = by_hand(
         data, lambda d: two_arms(d, "y ~ arm + x").wald("arm").statistic, allocations=every
     )
-    agrees(fit.permutation_test("arm", strata="site"), *wanted)
+    for strata in ("site", data["site"].map({True: "north", False: "south"})):
+        agrees(fit.permutation_test("arm", strata=strata), *wanted)
     backward = pd.DataFrame(every + every[:3]).iloc[:, ::-1]  # repeats count once
     for listed in (every, backward, backward.T, [dict(enumerate(a)) for a in every]):
         agrees(pickle.loads(pickle.dumps(fit)).permutation_test("arm", allocations=listed), *wanted)
@@ -165,6 +166,12 @@ def test_a_missing_cell_takes_its_planned_treatment():
     )
     with pytest.raises(GeeError, match="have one sequence, but not one 'treat'"):
         blank.permutation_test("treat", period="period", sequence=0 * WEDGE["cluster"])
+
+
+def test_a_sequence_that_is_guessed_beside_its_switch_is_named():
+    data = panel(4, 5).eval("treat = 1 * (t > id)").query("id != 1 or t != 2")
+    with pytest.warns(GeeWarning, match="Cluster 1 has no row in a period beside a change"):
+        two_arms(data, "y ~ t + treat").permutation_test("treat", period="t")
 
 
 @pytest.mark.parametrize("statistic", ["wald", "estimate"])

@@ -134,3 +134,9 @@ def test_requests_that_have_no_answer_say_why(variable, options, cause):
 def test_dropout_weights_are_not_ignored():
     with pytest.raises(GeeError, match="cannot allow for dropout"):
         parallel("left ~ arm", panel(), dropout="~ lag(left)").effect("arm")
+
+
+def test_dropped_rows_and_an_exposure_are_spoken_of():
+    assert "completely at random" in parallel("left ~ arm").effect("arm").assumptions
+    with pytest.warns(GeeWarning, match="not rates"):
+        parallel("band ~ arm", family="poisson", exposure="w").effect("arm")

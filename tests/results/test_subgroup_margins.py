@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from dense.model import derivative
 from helpers import RESEARCH, close, fit, linear
@@ -17,6 +18,7 @@ from statsmodels.stats.multitest import multipletests
 import geejax
 from geejax import GeeError, GeeWarning
 from geejax.inference.multiplicity import LargestT
+from geejax.results.margins import averages
 
 CROSSED = "y ~ arm * side + x"
 
@@ -113,9 +115,8 @@ def test_levels_have_every_kind_of_margin(family):
     wanted = sum(sign * shares(data, arm=arm, t=t) for (arm, t), sign in signs.items())
     close(found.contrast(["arm", "t"], values={"t": [0, 3]})["estimate"], wanted)
     curve = found.curve("x", values=[2], reference=0)
-    predictors = [found.predict(data.assign(x=x), scale="link").mean() for x in (0, 2)]
-    close(curve["estimate"], predictors[1] - predictors[0])
-    assert list(curve["level"]) == list(predictors[0].index)
+    close(curve["estimate"], 2 * found.coef.filter(regex="^x").to_numpy() * np.ones(2))
+    assert list(curve["level"]) == list(found.predict(scale="link"))
 
 
 @pytest.mark.parametrize("adjust", ["holm", "bonferroni", "fdr"])
@@ -181,7 +182,31 @@ def test_tables_with_a_covariance_still_join_print_and_save(visits, tmp_path):
     vcov = pickle.loads(pickle.dumps(tables[0])).attrs["vcov"]
     close(pd.read_parquet(tmp_path / "means.parquet").attrs["vcov"], vcov)
     assert vcov.shape == (70, 70)
-    close([vcov[3, 3], (2 * vcov)[3][3] / 2], tables[0]["std_error"][3] ** 2)
+    close(
+        [vcov[3, 3], (2 * vcov.copy())[3][3] / 2, (2 * vcov)[3, 3] / 2],
+        tables[0]["std_error"][3] ** 2,
+    )
+
+
+def test_a_long_table_has_errors_but_no_covariance(visits, monkeypatch):
+    found, at = fit(visits), {"x": np.arange(120) / 100}
+    wanted = found.marginal_means(at, unconditional=True)
+    monkeypatch.setattr(averages, "MOST_COVERED", 100)
+    table = found.marginal_means(at, unconditional=True)
+    close(table, wanted)
+    assert "vcov" not in table.attrs
+    with pytest.raises(GeeError, match="too many for max-t"):
+        found.curve("x", values=at["x"], adjust="max-t")
+
+
+def test_subgroups_may_be_given_as_values_of_any_kind(visits):
+    found, late = fit(visits), visits["t"] > 2
+    for values in (late, late.to_numpy(), late.tolist(), polars.Series(late.tolist()), [late]):
+        close(found.marginal_means(over=values)["estimate"], found.fitted.groupby(late).mean())
+    wanted = found.fitted.groupby([visits["arm"], late]).mean()
+    close(found.marginal_means(over=["arm", late])["estimate"], wanted)
+    with pytest.raises(GeeError, match="names columns"):
+        found.marginal_means(over=[0, 1])
 
 
 def test_a_subgroup_may_be_any_column_as_it_was_at_the_fit(visits):

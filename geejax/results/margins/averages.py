@@ -16,7 +16,6 @@ import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from geejax import limits
 from geejax.data.frames import numbers
 from geejax.errors import GeeError, choose, listing, several, warn
 from geejax.families.family import Family
@@ -28,6 +27,8 @@ from geejax.results.margins.estimates import SCALES, Estimates, Scale, require_f
 from geejax.results.margins.population import MOST_VALUES, At, Over, Population, Scenario
 from geejax.results.margins.prediction import Predictor, labelled
 from geejax.runtime.runner import once
+
+MOST_COVERED = 2_000  # rows of a table, above which it has only their variances
 
 
 def _average(
@@ -141,21 +142,28 @@ class Margins(Predictor):
         crossed = significance.root(given.diagonal() / total)[:, None] * influence @ shares.T
         return crossed + crossed.T + shares @ shares.T
 
+    def _covariance(self, vectors: Float[np.ndarray, "m _"]) -> Float[np.ndarray, "m m"]:
+        _, gradients, shares = np.split(vectors, [1, 1 + len(self.beta)], 1)
+        given = self.covariance(gradients)
+        return given + (
+            self._from_covariates(gradients, shares, given) if self.unconditional else 0
+        )
+
     def _estimates(self, rows: Sequence[_Row], levels: Sequence[Hashable]) -> Estimates:
         labels, vectors = [row.label for row in rows], np.vstack([row.vector for row in rows])
-        limits.check_numbers(8.0 * len(vectors) ** 2, "The margins' covariance", "Ask for fewer.")
-        values, gradients, shares = np.split(vectors, [1, 1 + len(self.beta)], 1)
-        covariance = self.covariance(gradients)
-        if self.unconditional:
-            covariance = covariance + self._from_covariates(gradients, shares, covariance)
-        df = self.report.degrees(gradients, self.cov, self.df)[0]
-        return Estimates(labelled(self.sample, labels, levels), values[:, 0], covariance, df)
+        if len(vectors) <= MOST_COVERED:
+            covariance = self._covariance(vectors)
+        else:
+            parts = np.array_split(vectors, len(vectors) // 100)
+            covariance = np.concatenate([self._covariance(part).diagonal() for part in parts])
+        df = self.report.degrees(vectors[:, 1 : 1 + len(self.beta)], self.cov, self.df)[0]
+        return Estimates(labelled(self.sample, labels, levels), vectors[:, 0], covariance, df)
 
     def _table(
         self, rows: Sequence[_Row], is_log: bool = False, adjust: str | None = None
     ) -> pd.DataFrame:
         estimates = self._estimates(rows, self.sample.family.levels)
-        return estimates._replace(is_log=is_log).table(self.level, adjust)
+        return estimates._replace(is_log=is_log, of_means=True).table(self.level, adjust)
 
     def means(self, at: At) -> pd.DataFrame:
         rows = [row for s in self._grid(at) for row in self._by_subgroup(s, self._averaged(s))]
@@ -259,6 +267,7 @@ class Margins(Predictor):
                 0 if reference is None else self._averaged({**setting, variable: reference}, None)
             )
             for label in ({**point, **setting} for point in points):
-                rows += self._by_subgroup(label, self._averaged(label, None) - base)
+                change = self._averaged(label, None) - base
+                rows += self._by_subgroup(label, self.sample.family.direction * change)
         estimates = self._estimates(rows, self.sample.family.predictor_labels)
         return estimates._replace(is_log=exponentiate).table(self.level, adjust)

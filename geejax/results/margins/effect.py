@@ -74,13 +74,15 @@ def _equality(
     return _StoredTest(float(statistic), max(int(differs.sum()), 1), df)
 
 
-def _assumptions(treatment: Treatment, clusters: int) -> str:
+def _assumptions(treatment: Treatment, sample: Sample) -> str:
     mixed = [len(set(codes[codes >= 0])) == len(treatment.values) for codes in treatment.codes.T]
     text = "It is assumed that all clusters had the same chance of each treatment"
     if len(mixed) > 1:
         periods = listing(treatment.periods[mixed], 12)
         text += f" in a period.\nThe periods that count are those with every treatment: {periods}"
-    return f"{text}.\nThe errors are from the jackknife of {clusters} clusters."
+    if dropped := len(sample.index) - len(sample.frame):
+        text += f".\nThe {dropped:,} rows that the fit dropped must be missing completely at random"
+    return f"{text}.\nThe errors are from the jackknife of {len(sample.slots)} clusters."
 
 
 def effect(
@@ -97,6 +99,11 @@ def effect(
     if not chosen or (period is None and max(chosen) > 1):
         raise GeeError('average is "person" or "cluster"; with period=, also "period" or "cell".')
     _check(report, treatment := Treatment.of(sample, variable, period))
+    if np.ptp(sample.total_offset):
+        warn(
+            "effect compares the rows' mean outcomes, not rates: an offset or exposure only helps "
+            "to predict them. For rates at one exposure, use fit.contrast with at=."
+        )
     solved, cells, clusters = report.solved, _cells(sample, treatment), sample.schedule.labels
     scheme, count = report.scheme("jackknife"), len(clusters)
     refits = first(solved.refits(scheme))
@@ -130,9 +137,11 @@ def effect(
     ]
     flat, df = np.vstack(deviations), np.full(values.size, count - 1.0)
     rows = labelled(sample, labels, sample.family.levels)
-    plain = Estimates(rows, values.ravel(), flat @ flat.T, df, scale.is_log).table(level)
+    plain = Estimates(rows, values.ravel(), flat @ flat.T, df, scale.is_log, of_means=True).table(
+        level
+    )
     table = WithAssumptions(plain)
-    table.attrs = plain.attrs | {"assumptions": _assumptions(treatment, count)}
+    table.attrs = plain.attrs | {"assumptions": _assumptions(treatment, sample)}
     table.attrs["failed"] = int((~ok).sum())
     if len(chosen) > 1:
         table.attrs["test"] = test = _equality(values, deviations, count - 1.0)

@@ -84,15 +84,14 @@ class Population:
     def subgroups(self, over: Over) -> list[tuple[Scenario, Bool[np.ndarray, " N"]]]:
         """Each subgroup's values and rows. Without `over`, there is one, of all rows."""
         columns, values = {}, {}
-        given = {}
-        if isinstance(over, pd.Series | np.ndarray):
-            given[str(getattr(over, "name", None) or "over")] = over
-        for name, wanted in by_name(list(given) or over).items():
-            whole = self.sample.column("over", given.get(name, name))
+        named = over if isinstance(over, Mapping) else {}
+        for name, whole in self.sample.columns(
+            "over", list(named) if over is named else over
+        ).items():
             columns[name], levels = whole.loc[self.sample.frame.index], distinct(whole)
             is_factor = whole.dtype == "category" or self.sample.terms.is_factor(name)
             few = levels if is_factor or len(levels) <= MOST_VALUES else None
-            values[name] = _named_values(name, wanted, few)
+            values[name] = _named_values(name, named.get(name), few)
             if missing := columns[name].isna().sum():
                 warn(
                     f"{name} is missing in {missing:,} of the fit's rows: they are in no subgroup."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from geejax.errors import GeeError, listing, several
+from geejax.errors import GeeError, listing, warn
 from geejax.packing.sample import Sample
 from geejax.resampling.randomisation import Constrained, Permutation, Reallocation
 from geejax.results.treatment import UNKNOWN, Treatment, by_cell
@@ -26,10 +26,9 @@ class Randomised(NamedTuple):
 
 def _of_clusters(sample: Sample, option: str, columns: object) -> Int[np.ndarray, " K"]:
     """A number for each cluster's values in these columns, in the order of first coming."""
-    are_names = all(isinstance(name, str) for name in several(columns))
     codes = [np.zeros(len(sample.slots), int)]
-    for name in [] if columns is None else several(columns) if are_names else [columns]:
-        column = sample.column(option, name).loc[sample.frame.index]
+    for name, whole in sample.columns(option, columns).items():
+        column = whole.loc[sample.frame.index].rename(name)
         if column.hasnans:
             raise GeeError(f"{option}={column.name!r} is missing in row {column.isna().idxmax()}.")
         by_cluster, clash = by_cell(pd.factorize(column)[0], sample.cluster, len(sample.slots))
@@ -61,7 +60,7 @@ def _completed(sample: Sample, treatment: Treatment, sequence: object) -> Int[np
     codes = (
         treatment.codes.copy() if sequence is None else _by_sequence(sample, treatment, sequence)
     )
-    whole = np.unique(codes[(codes != UNKNOWN).all(1)], axis=0)
+    whole, guessed = np.unique(codes[(codes != UNKNOWN).all(1)], axis=0), []
     for cluster in np.flatnonzero((codes == UNKNOWN).any(1)):
         lacks = codes[cluster] == UNKNOWN
         matches = whole[(whole[:, ~lacks] == codes[cluster, ~lacks]).all(1)]
@@ -73,7 +72,17 @@ def _completed(sample: Sample, treatment: Treatment, sequence: object) -> Int[np
                 f"{treatment.name!r} there. {cure if sequence is None else 'Add'} a row for each "
                 "such cell, with the planned treatment and a missing outcome."
             )
+        seen = pd.Series(codes[cluster]).mask(lacks)
+        is_beside_switch = (abs(np.array([seen.ffill(), seen.bfill()]) - matches) > 0).any(0)
+        if (is_beside_switch & (np.ptp(whole, axis=0) > 0)).any():
+            guessed.append(sample.schedule.labels[cluster])
         codes[cluster] = matches[0]
+    if guessed:
+        warn(
+            f"Cluster {listing(guessed)} has no row in a period beside a change of treatment. It "
+            "was given the one sequence of the others that agrees with its rows. If it had one of "
+            "its own, add a row for that cell, with the planned treatment and a missing outcome."
+        )
     return codes
 
 
