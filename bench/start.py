@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -18,17 +18,52 @@ import geejax
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE, LAST_RELEASE = "43bc6d0", "cbb71d2"
-TIMED = {  # programs that leave `timed`'s result in `run`
+TIMED = {  # programs that define `run`, which gives standard errors
     "trial": """y, x = (latent((65_536, 20, 10)) > 0) * 1.0, trial_design(20, 10)
-run = timed(lambda: geejax.fit_batch(y, x, **BINARY, cov=("robust", "md")).se("md")[0], 9)""",
-    "million": """table, *seconds = single(*frame([10] * 100_000, 10), 9)
-run = table["std_error"], *seconds""",
+run = lambda: geejax.fit_batch(y, x, **BINARY, cov=("robust", "md")).se("md")[0]""",
+    "million": """formula, data = frame([10] * 100_000, 10)
+run = lambda: geejax.gee(formula, data, groups="id", **BINARY).tidy()["std_error"]""",
     **{
-        name: f"""batch, *seconds = timed_batch(*{name}_batch()[:3])
-run = batch.se()[0], *seconds"""
+        name: f"""y, x, options, _ = {name}_batch()
+run = lambda: geejax.fit_batch(y, x, **options).se()[0]"""
         for name in ("dental", "jackknife")
     },
 }
+ON_REQUEST = """import sys, time
+from workloads import *
+{}
+print(flush=True)
+for _ in sys.stdin:
+    begun = time.perf_counter()
+    errors = run()
+    print(time.perf_counter() - begun, *errors, flush=True)"""
+
+
+def _environment(source):
+    unset = ("GEEJAX_CACHE", "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+    kept = {name: value for name, value in os.environ.items() if name not in unset}
+    return kept | {"PYTHONPATH": str(source), "GEEJAX_QUIET": "1"}
+
+
+def _call_by_call(program, sources, calls):
+    """For each source and call, its time and results. Live processes take turns at each call."""
+    command = [sys.executable, "-c", ON_REQUEST.format(program)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        started = (
+            subprocess.Popen(command, env=_environment(s), cwd=ROOT / "bench", **pipes)
+            for s in sources
+        )
+        processes = list(map(stack.enter_context, started))
+        for process in processes:
+            process.stdout.readline()
+
+        def call(process):
+            print(file=process.stdin, flush=True)
+            return process.stdout.readline().split()
+
+        steps = ((-1) ** number for number in range(calls))
+        return np.array([[*map(call, processes[::s])][::s] for s in steps], float).swapaxes(0, 1)
 
 
 def _in_turns(commands, rounds):
@@ -36,14 +71,12 @@ def _in_turns(commands, rounds):
 
     A command is a folder from which to import geejax, and Python's arguments.
     """
-    unset = ("GEEJAX_CACHE", "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
-    environment = {name: value for name, value in os.environ.items() if name not in unset}
 
     def process(source, *arguments):
         begun = time.perf_counter()
         output = subprocess.check_output(
             [sys.executable, *arguments],
-            env=environment | {"PYTHONPATH": str(source), "GEEJAX_QUIET": "1"},
+            env=_environment(source),
             cwd=ROOT / "bench",
             text=True,
             timeout=900,
@@ -110,11 +143,10 @@ def release():
 
     with _source_of(LAST_RELEASE) as old:
         for name, program in TIMED.items():
-            code = f"from workloads import *\n{program}\nprint(*run[1:], *run[0])"
-            new, was = _last_numbers(_in_turns([(ROOT, "-c", code), (old, "-c", code)], 4)[0])
-            assert_allclose(new[:, 2:], was[:, 2:], rtol=1e-8)
-            yield row(name, np.median(new[:, 1]), np.median(was[:, 1]))
-            yield row(f"{name}, compiling", np.median(new[:, 0]), np.median(was[:, 0]))
+            new, was = np.stack([_call_by_call(program, (ROOT, old), 8) for _ in range(3)], 1)
+            assert_allclose(new[..., 1:], was[..., 1:], rtol=1e-8)
+            yield row(name, new[:, 1:, 0].mean(), was[:, 1:, 0].mean())
+            yield row(f"{name}, compiling", new[:, 0, 0].mean(), was[:, 0, 0].mean())
         for trial in ("respiratory", "seizure"):
             outputs, seconds = _in_turns([(at, "analysis.py", trial) for at in (ROOT, old)], 8)
             assert_allclose(*_last_numbers(outputs), rtol=1e-8)
