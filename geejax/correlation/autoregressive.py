@@ -86,12 +86,16 @@ class Autoregressive(Structure):
     def _of_lags(self, function: Callable[[Array], Array], layout: Layout, n: int) -> Array:
         """A function of each row's lag to its predecessor, and 0 where it has none."""
         assert layout.time is not None
-        if _is_short(layout):
+
+        def at(lag: Array) -> Array:  # on one axis, where its exponentials are vectorised
+            return linalg.stored(function(linalg.stored(lag.ravel()))).reshape(lag.shape)
+
+        if _is_short(layout) and layout.differs_by_mask:  # fewer pairs of times than rows
             lag = layout.time[:, None] - layout.time[None]
-            return (_links(layout, n) * function(jnp.where(lag > 0, lag, 1))).sum(1)
+            return (_links(layout, n) * at(jnp.where(lag > 0, lag, 1))).sum(1)
         present = layout.present(n)
-        linked = present * _shifted(present, 1)
-        return linked * function(jnp.where(linked > 0, layout.time - _shifted(layout.time, 1), 1))
+        linked = present * _previous(present, layout)
+        return linked * at(jnp.where(linked > 0, layout.time - _previous(layout.time, layout), 1))
 
     def _steps(self, alpha: Array, layout: Layout, n: int) -> Float[Array, " n #K"]:
         return self._of_lags(partial(self._power, alpha), layout, n)
@@ -154,7 +158,7 @@ class Autoregressive(Structure):
         used = self._of_lags(lambda lag: 1.0 * (lag == 1), layout, len(residuals.e))
         used = used * residuals.weight
         products = used * residuals.e * _previous(residuals.earlier, layout)
-        return products.sum()[None], used.sum()[None]
+        return linalg.total(products)[None], used.sum()[None]
 
     def equation(self, at: Array, alpha: Array, residuals: Residuals, layout: Layout) -> PairTerms:
         """D₃ᵀz is the derivative of Σρz, and D₃ᵀρ that of Σρρ′ in the first factor."""

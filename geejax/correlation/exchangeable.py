@@ -10,6 +10,7 @@ from jaxtyping import Array
 from geejax.correlation.binding import Binding, WorkingCorrelation
 from geejax.correlation.structure import SINGULAR, Classes, Factor, Residuals, Structure, sum_before
 from geejax.data.schedule import Schedule
+from geejax.tensors import linalg
 from geejax.tensors.blocks import Layout, Values
 
 
@@ -72,7 +73,8 @@ class Exchangeable(Classes):
             e, inner = values.e, 0 if values.inner is None else (values.inner * values.weight).sum()
             if values.by_row or values.adjusted is not None:
                 return (sum_before(values.earlier) * values.later).sum()[None] + inner
-            return ((e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]).sum()[None] / 2 + inner
+            by_cluster = (e.sum(0) ** 2 - (e * e).sum(0)) * values.weight[0]
+            return linalg.total(by_cluster)[None] / 2 + inner
 
         return pairs(residuals), pairs(residuals.counting(layout.present(len(residuals.e))))
 

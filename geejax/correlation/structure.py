@@ -98,7 +98,8 @@ class PairSums(NamedTuple):
         used = counts != 0
         slope = jnp.where(used[None], jax.vmap(slope_of)(jnp.eye(len(at))), 0).reshape(len(at), -1)
         residual = jnp.where(used, sums - counts * self.correlations(alpha), 0)
-        return slope @ residual.ravel(), (slope * counts.reshape(1, -1)) @ slope.T
+        score = linalg.few_rows_times(slope, residual.ravel())
+        return score, (slope * counts.reshape(1, -1)) @ slope.T
 
 
 def positive(values: Array, least: float = SINGULAR) -> Array:

@@ -114,7 +114,7 @@ class Point:
     @cached_property
     def squares(self) -> Float[Array, ""]:
         """The weighted sum of the squared Pearson residuals."""
-        return self.total(lambda block, rows: block.weighted(block.by_presence(rows.squares)).sum())
+        return self.total(lambda b, rows: linalg.total(b.weighted(b.by_presence(rows.squares))))
 
     def information(self) -> Float[Array, "p p"]:
         return self.total(partial(self.model.information, theta=self.theta))

@@ -213,6 +213,7 @@ class Family:
         if block.layout.counts is not None:
             slope, root = (a * jnp.sqrt(jnp.maximum(block.layout.counts, 1)) for a in (slope, root))
         pearson = block.keep((block.keep(block.y, self.interior) - mean) * root)
+        pearson = linalg.stored(pearson)
         within = block.within and block.keep(block.within.variance * root**2)
         return RowTerms(mean, pearson, block.keep(slope), root, within=within)
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from geejax.inference import corrections
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedClusters
+from geejax.tensors import linalg
 
 CRITERIA = ("qic", "qicu", "cic", "rj", "gpl")
 TIE = 1e-7  # values closer than this, relative to their size, are tied
@@ -43,7 +44,7 @@ def ingredients(pieces: Pieces) -> Ingredients:
         cic = (jnp.tensordot(meat, design, 1) * design).sum(0)
 
         def total(values: Array) -> Array:
-            return block.weighted(block.by_presence(block.keep(values))).sum()
+            return linalg.total(block.weighted(block.by_presence(block.keep(values))))
 
         log_det = total(jnp.log(2 * math.pi * phi / rows.root**2))
         return (

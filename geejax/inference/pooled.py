@@ -9,6 +9,8 @@ from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import OfTile, WhitenedClusters
 from geejax.tensors import linalg
 
+FUSED_TIMES = 24  # up to here, a fused loop beats a library's product and its transposed copies
+
 
 def _on_times(clusters: WhitenedClusters, values: Float[Array, "m n K"]) -> Float[Array, "m T K"]:
     """Move each row to its place among the distinct times."""
@@ -51,7 +53,10 @@ def _sandwich(pieces: Pieces, shift: Correction | None) -> Array:
         solved = clusters.solved_design
         block, weights = clusters.block, solved * clusters.scaled(jnp.ones_like(solved[0]))[None]
         grid = _on_times(clusters, weights if block.alike else block.weighted(weights))
-        total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
+        if len(pooled) > FUSED_TIMES:
+            total = linalg.gram(jnp.einsum("st,atk->ask", pooled, grid), grid)
+        else:
+            total = linalg.gram(linalg.times(*linalg.stored((pooled[..., None], grid))), grid)
         return total * (block.weights**2).sum() if block.alike else total
 
     return fit.root @ fit.total(meat, shared=True) @ fit.root.T

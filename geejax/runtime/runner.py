@@ -10,12 +10,14 @@ from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from geejax.errors import GeeError
 from geejax.runtime.cache import through_disk
@@ -131,6 +133,13 @@ def in_slabs(function: Callable[[Array], Any], members: Array, count: Array, sla
     shapes = of_slab.eval_shape(members[:slab])
     blank = jax.tree.map(lambda a: lax.full((len(members), *a.shape[1:]), 0, a.dtype), shapes)
     return lax.fori_loop(np.int32(0), (count.astype(np.int32) + slab - 1) // slab, advance, blank)
+
+
+def where_due(function: Callable[[Array], Tree], due: Bool[Array, " m"], slab: int) -> Tree:
+    """`in_slabs`, of the members that are `due`. The others' results mean nothing."""
+    members = jnp.pad(jnp.argsort(~due, stable=True), (0, -len(due) % slab), "edge")
+    results = in_slabs(function, members, due.sum(), slab)
+    return jax.tree.map(itemgetter(jnp.maximum(due.cumsum() - 1, 0)), results)
 
 
 @lru_cache(KEPT_KERNELS)

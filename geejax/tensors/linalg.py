@@ -89,6 +89,11 @@ def stored_flat(values: Array) -> Array:
     return stored(values.ravel()).reshape(values.shape)
 
 
+def total(values: Array) -> Float[Array, ""]:
+    """The sum of many values. XLA vectorises a sum over one long axis, but not over two."""
+    return stored(stored(values).ravel()).sum()
+
+
 def _index(like: Array, axis: int) -> Array:
     return lax.broadcasted_iota(jnp.int32, like.shape, axis)
 
@@ -143,14 +148,22 @@ def mix(matrix: Float[Array, "i j"], values: Float[Array, "j n K"]) -> Float[Arr
     return sum(terms, jnp.zeros(()))
 
 
+def few_rows_times(matrix: Float[Array, "i N"], vector: Float[Array, " N"]) -> Float[Array, " i"]:
+    """A matrix times a vector. Under vmap that would be a library's product, slow for few rows."""
+    if len(matrix) > SMALL or not CODE.get().heeds_stores:
+        return matrix @ vector
+    return stored((stored(matrix) * stored(vector)[None]).sum(1))
+
+
 def gram(a: Float[Array, "i n K"], b: Float[Array, "j n K"]) -> Float[Array, "i j"]:
     """a bᵀ summed over all rows. For few columns, an optimised loop beats a library call."""
     code, rows = CODE.get(), jnp.broadcast_shapes(a.shape[1:], b.shape[1:])
     if code.heeds_stores and not code.vector_sums and len(b) > 1 and len(a) * len(b) <= 64:
-        a, b = (stored(jnp.broadcast_to(m, (len(m), *rows))) for m in (a, b))
+        a, b = (jnp.broadcast_to(m, (len(m), *rows)) for m in (a, b))
         if math.prod(rows) < 64:
-            return stored((a[:, None] * b[None]).sum(2)).sum(2)
-        return stored((lax.collapse(a, 1, 3)[:, None] * lax.collapse(b, 1, 3)[None]).sum(2))
+            return stored((stored(a)[:, None] * stored(b)[None]).sum(2)).sum(2)
+        a, b = stored((lax.collapse(a, 1, 3), lax.collapse(b, 1, 3)))
+        return stored((a[:, None] * b[None]).sum(2))
     if len(a) * len(b) > TINY**2 or not code.vector_sums:
         flat = (lax.collapse(stored(jnp.broadcast_to(m, (len(m), *rows))), 1, 3) for m in (a, b))
         left, right = flat  # over two axes, XLA would transpose a copy of each

@@ -41,8 +41,6 @@ from geejax.solver.loop import Control
 from geejax.solver.rescues import EIGENVALUE_FLOOR
 from geejax.tensors.blocks import Data, Values, occupied
 
-PATIENCE = 30  # iterations for which a slab waits; a fit that needs more goes through again
-
 
 class InferenceRequest(NamedTuple):
     """The covariances, reference distributions and tests that are wanted of each fit."""
@@ -200,11 +198,10 @@ class CompiledAnalysis:
         table: Values = self.comparison and np.zeros((len(self.comparison.names), len(reported)))
         return ReplicateResults(observed, tests, StatusCounts(statuses, statuses[0], failed), table)  # type: ignore[arg-type]
 
-    def control(self, quorum: float) -> Control:
-        """With a quorum, a slab does not wait for its slowest fits."""
+    @property
+    def control(self) -> Control:
         problem = self.candidates[0].template
-        control = Control.of(problem.tol, problem.max_iter, quorum, EIGENVALUE_FLOOR)
-        return control._replace(patience=np.int32(PATIENCE)) if quorum else control  # type: ignore[arg-type]
+        return Control.of(problem.tol, problem.max_iter, floor=EIGENVALUE_FLOOR)
 
     def solve(self, drawn: Drawn, count: int, plan: Plan) -> list[Fitted]:
         """Fit these replicates on the host's schedule, with every rescue."""

@@ -112,4 +112,4 @@ class Experiment:
         drawn = placed(jax.tree.map(lambda a: np.repeat(a, size, 0), rows), plan.devices()[0])
         for fitting in self._fittings(size, plan):
             if not fitting.analysis.is_on_cells:
-                fitting.score(drawn, fitting.unbegun, 0, 0.0)
+                fitting.score(drawn, fitting.unbegun, 0, fitting.analysis.control)

@@ -22,10 +22,14 @@ from geejax.simulation.experiment import replicate
 from geejax.simulation.experiment.analyses import CompiledAnalysis
 from geejax.simulation.experiment.observations import Observed
 from geejax.simulation.experiment.replicate import Drawn, Reported, State, StatusCounts
-from geejax.simulation.experiment.stages import Stage, as_vector, from_vector
+from geejax.simulation.experiment.stages import Slabs, Stage, as_vector, from_vector
 from geejax.solver.driver import QUORUM, RESCUE_WEIGHT
+from geejax.solver.loop import Control
 
 TO_THE_HOST = 8  # replicates at a time
+PATIENCE = 30  # iterations for which a slab waits; a fit that needs more goes through again
+LARGE_FIT = 2**12  # working numbers
+SLABS_FOR_PATIENCE, SLABS_FOR_QUORUM = 3, 16  # in a chunk
 
 Check = Callable[[int], None]  # refuses a member of the chunk if it could not be drawn
 
@@ -44,12 +48,19 @@ def _unbegun(size: int, width: int, fits: int, device: jax.Device) -> State:
     return placed(State._make((*zeros, np.zeros((max(Stage) + 1, fits), bool))), device)
 
 
+def _slabs(analysis: CompiledAnalysis, size: int, plan: Plan) -> Slabs:
+    """A large replicate's refits are a slab of their own: they share its rows, and end together."""
+    slab, on_cpu = plan.slab(analysis.footprint, size), plan.devices()[0].platform == "cpu"
+    is_large = max(fit.template.footprint for fit in analysis.candidates) >= LARGE_FIT
+    return Slabs(1, slab) if on_cpu and analysis.makes_refits and is_large else Slabs(slab)
+
+
 class Fitting:
     """Fits chunks of `size` replicates, and adds their results up."""
 
     def __init__(self, analysis: CompiledAnalysis, size: int, plan: Plan) -> None:
         self.analysis, self.plan, self.device = analysis, plan, plan.devices()[0]
-        self.slab = plan.slab(analysis.footprint, size)
+        self.slabs = _slabs(analysis, size, plan)
         widths = [as_vector(of_fit.blank).size for of_fit in analysis.arrays]
         self.starts = np.cumsum([0, *widths]).tolist()  # of each fit's part of the state
         self.unbegun = _unbegun(size, sum(widths), len(widths), self.device)
@@ -61,11 +72,11 @@ class Fitting:
         return launch(Kernel(function, static, of_chunk=True), args, self.device, effort)
 
     def score(
-        self, drawn: Drawn, state: State, count: int, quorum: float
+        self, drawn: Drawn, state: State, count: int, control: Control
     ) -> tuple[State, Reported]:
         analysis, effort = self.analysis, self.plan.effort
-        static = (analysis.specs, analysis.comparison, self.slab)
-        arrays = (self.arrays, analysis.control(quorum), drawn, state, np.int32(count))
+        static = (analysis.specs, analysis.comparison, self.slabs)
+        arrays = (self.arrays, control, drawn, state, np.int32(count))
         results = self._launch(replicate.fit_and_report, static, effort, *arrays, self.moments)
         state, reported, self.moments = results
         return state, reported
@@ -73,10 +84,11 @@ class Fitting:
     def _rescue(self, stage: Stage, fit: int, drawn: Drawn, state: State) -> State:
         """Rescues take unequal times, so their slabs are small. They are a small part of a job."""
         alone = stage is Stage.MINIMISING and self.device.platform == "cpu"
-        slab = 1 if alone else self.slab // math.gcd(self.slab, RESCUE_WEIGHT)
+        usual = self.slabs.replicates
+        slabs = Slabs(1 if alone else usual // math.gcd(usual, RESCUE_WEIGHT))
         effort = Effort.QUICK if self.plan.few_rescues and not alone else self.plan.effort
-        static = (stage, self.analysis.specs[fit], (fit, self.starts[fit]), slab)
-        arrays = (self.arrays[fit], self.analysis.control(0.0), drawn, state)
+        static = (stage, self.analysis.specs[fit], (fit, self.starts[fit]), slabs)
+        arrays = (self.arrays[fit], self.analysis.control, drawn, state)
         return self._launch(replicate.rescue, static, effort, *arrays)
 
     def _on_host(self, drawn: Drawn, state: State, check: Check) -> State:
@@ -93,14 +105,22 @@ class Fitting:
             state = self._launch(replicate.put, (), Effort.QUICK, state, members[g], fitted[g])
         return state
 
+    def _first_control(self, count: int) -> Control:
+        """Slow fits are left for a second launch, if enough slabs gain by it to pay for its one."""
+        control, slabs = self.analysis.control, count // self.slabs.replicates
+        if self.analysis.makes_refits or slabs < SLABS_FOR_PATIENCE:
+            return control
+        quorum = np.float64(QUORUM * (slabs >= SLABS_FOR_QUORUM))
+        return control._replace(patience=np.int32(PATIENCE), quorum=quorum)  # type: ignore[arg-type]
+
     def finish(self, drawn: Drawn, count: int, check: Check) -> Iterator[Reported]:
         """Fit a chunk. Each launch gives the reports of the members that it finished."""
         state = self.unbegun
-        quorum = QUORUM * (count >= 3 * self.slab and not self.analysis.makes_refits)
+        control = self._first_control(count)
         while True:
-            state, reported = self.score(drawn, state, count, quorum)
+            state, reported = self.score(drawn, state, count, control)
             yield reported
-            waiting, quorum = np.asarray(state.waiting), 0.0
+            waiting, control = np.asarray(state.waiting), self.analysis.control
             if not waiting.any():
                 return
             for stage, fit in product((Stage.SHRINKING, Stage.MINIMISING), range(waiting.shape[1])):

@@ -21,12 +21,19 @@ from geejax.inference import criteria
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedFit
 from geejax.resampling.schemes import Resampling
-from geejax.runtime.runner import Tree, in_slabs
+from geejax.runtime.runner import in_slabs, where_due
 from geejax.simulation.draws import generator
 from geejax.simulation.draws.generator import Draws, Numbers, Recipe
 from geejax.simulation.experiment import observations
 from geejax.simulation.experiment.observations import InferenceArrays, InferenceSpec, Observed
-from geejax.simulation.experiment.stages import Advance, Fitted, Stage, as_vector, from_vector
+from geejax.simulation.experiment.stages import (
+    Advance,
+    Fitted,
+    Slabs,
+    Stage,
+    as_vector,
+    from_vector,
+)
 from geejax.solver import cells
 from geejax.solver.cells import Reduction
 from geejax.solver.loop import Control
@@ -203,16 +210,10 @@ def _advanced(
     return (rows, reduced), advance(fit, spec.schemes, arrays.resamples)
 
 
-def _on_members(function: Callable[[Array], Tree], due: Bool[Array, " chunk"], slab: int) -> Tree:
-    """The function of each member that is `due`. The others' results mean nothing."""
-    results = in_slabs(function, jnp.argsort(~due, stable=True), due.sum(), slab)
-    return jax.tree.map(itemgetter(jnp.maximum(due.cumsum() - 1, 0)), results)
-
-
 def fit_and_report(
     specs: tuple[FitSpec, ...],
     comparison: Comparison | None,
-    slab: int,
+    slabs: Slabs,
     arrays: tuple[FitArrays, ...],
     control: Control,
     drawn: Drawn,
@@ -227,13 +228,13 @@ def fit_and_report(
     def one(member: Array) -> tuple[Array, Array, Reported]:
         replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted))
         earlier = from_vector(vector, [of_fit.blank for of_fit in arrays])
-        advance = partial(Advance, Stage.SCORING, control.only_if(due[member]), slab > 1)
+        advance = partial(Advance, Stage.SCORING, control.only_if(due[member]), slabs)
         fits = map(partial(_advanced, advance), specs, arrays, repeat(replicate), earlier)
         data, fitted = zip(*fits, strict=True)
         stages = jnp.stack([fit.latest for fit in fitted]).astype(np.int8)
         return as_vector(fitted), stages, _report(specs, comparison, arrays, data, fitted)
 
-    fitted, stages, reported = _on_members(one, due, slab)
+    fitted, stages, reported = where_due(one, due, slabs.replicates)
     fitted = jnp.where(due[:, None], fitted, state.fitted)
     stages = jnp.where(due[:, None], stages, state.stages)
     stages = jnp.where(in_use[:, None], stages, np.int8(Stage.DONE))
@@ -248,7 +249,7 @@ def rescue(
     stage: Stage,
     spec: FitSpec,
     place: tuple[int, int],
-    slab: int,
+    slabs: Slabs,
     arrays: FitArrays,
     control: Control,
     drawn: Drawn,
@@ -261,11 +262,11 @@ def rescue(
 
     def one(member: Array) -> tuple[Array, Array]:
         replicate, vector = jax.tree.map(itemgetter(member), (drawn, state.fitted[:, part]))
-        advance = partial(Advance, stage, control.only_if(due[member]), slab > 1)
+        advance = partial(Advance, stage, control.only_if(due[member]), slabs)
         _, fit = _advanced(advance, spec, arrays, replicate, from_vector(vector, arrays.blank))
         return as_vector(fit), fit.latest.astype(np.int8)
 
-    vector, latest = _on_members(one, due, slab)
+    vector, latest = where_due(one, due, slabs.replicates)
     fitted = state.fitted.at[:, part].set(jnp.where(due[:, None], vector, state.fitted[:, part]))
     stages = state.stages.at[:, number].set(jnp.where(due, latest, state.stages[:, number]))
     return State.of(fitted, stages, state.is_reported)

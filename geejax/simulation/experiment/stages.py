@@ -4,6 +4,7 @@ Each says what it still needs, so that a kernel can take up only those that need
 kernels they are one vector, which is cheap to gather.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -21,7 +22,7 @@ from geejax.equations.model import Model
 from geejax.equations.status import Status, converged, is_at_floor
 from geejax.resampling.refits import Refits
 from geejax.resampling.schemes import Resampling
-from geejax.runtime.runner import Tree
+from geejax.runtime.runner import Tree, where_due
 from geejax.solver.loop import Control, Solution, pick, solve
 from geejax.solver.rescues import RESCUES, SolverMethod
 from geejax.tensors.blocks import Data, Params, Values, library
@@ -88,24 +89,37 @@ def from_vector(vector: Float[Values, "*lead S"], like: Tree, typed: bool = True
     return jax.tree.unflatten(layout, cast if typed else parts)
 
 
+class Slabs(NamedTuple):
+    """How many fits are solved at once: of several replicates, or else one replicate's refits."""
+
+    replicates: int
+    refits: int = 1  # at most
+
+
 @dataclass(frozen=True)
 class Advance:
     """Takes one replicate's fit, and its refits, through a stage if they are at it."""
 
     stage: Stage
     control: Control
-    batched: bool
+    slabs: Slabs
     model: Model
     data: Data
 
     def _attempt(
-        self, method: SolverMethod, data: Data, start: Params | None, old: Array, due: Array
+        self,
+        method: SolverMethod,
+        slab: int,
+        data: Data,
+        start: Params | None,
+        old: Array,
+        due: Array,
     ) -> tuple[Solution, Bool[Array, ""], Int[Array, ""]]:
         """The new solution, whether it replaces one with the `old` status, and the next stage."""
         stage, control = self.stage, self.control
         rescue, later = RESCUES[stage - 1] if stage else None, RESCUES[stage:]
         method = rescue.method if rescue else method
-        new = method(self.model, data, control.only_if(due), start, self.batched)
+        new = method(self.model, data, control.only_if(due), start, slab > 1)
         replaces = due & (rescue.replaces(old, new.status) if rescue else True)
         if not later:
             return new, replaces, jnp.int32(Stage.DONE)
@@ -122,7 +136,6 @@ class Advance:
         return new, replaces, after
 
     def _refitted(self, fit: Fitted, old: Refitted, scheme: Resampling, planned: Array) -> Refitted:
-        """One refit after another."""
         if self.stage and scheme.method is not solve:
             return old
         model, data, exists = self.model, self.data, self.data.exists
@@ -131,6 +144,8 @@ class Advance:
             model.estimates(data.basis, fit.theta),
         )
         due = (old.stage == self.stage.value) & (fit.stage == Stage.DONE.value)
+        slab = math.ceil(len(due) / math.ceil(len(due) / self.slabs.refits))
+        at_once = slab * self.slabs.replicates
 
         def refit(member: Array) -> Refitted:
             resample, suits = scheme.in_kernel(planned, exists, member)
@@ -139,7 +154,7 @@ class Advance:
                 scheme.resampled(data, resample),
             )
             arguments = (resampled, fit.theta, earlier.status, (due & wanted)[member])
-            new, replaces, after = self._attempt(scheme.method, *arguments)
+            new, replaces, after = self._attempt(scheme.method, at_once, *arguments)
             estimates = jnp.where(
                 converged(new.status), model.estimates(data.basis, new.theta), full
             )
@@ -148,15 +163,19 @@ class Advance:
             )
             kept = kept._replace(stage=jnp.where(suits, after, np.int32(Stage.HOST)))
             unwanted = Refitted(full, jnp.int32(Status.RUNNING), jnp.int32(Stage.DONE))
-            return pick(due[member], pick(wanted[member], kept, unwanted), earlier)
+            return pick(wanted[member], kept, unwanted)
 
-        return lax.map(refit, jnp.arange(len(wanted)))
+        if self.slabs.replicates > 1:
+            new = lax.map(refit, jnp.arange(len(due)))
+        else:
+            new = where_due(refit, due, slab)
+        return jax.vmap(pick)(due, new, old)
 
     def __call__(
         self, fit: Fitted, schemes: Sequence[Resampling], planned: Sequence[Array]
     ) -> Fitted:
-        due = fit.stage == self.stage.value
-        new, replaces, after = self._attempt(solve, self.data, None, fit.status, due)
+        due, slab = fit.stage == self.stage.value, self.slabs.replicates
+        new, replaces, after = self._attempt(solve, slab, self.data, None, fit.status, due)
         theta, status = pick(replaces, (new.theta, new.status), (fit.theta, fit.status))
         fit = Fitted(theta, status, jnp.where(due, after, fit.stage), fit.refits)
         return fit._replace(
