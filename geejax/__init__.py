@@ -10,6 +10,7 @@ with _interpreter.no_collection(lasting=True):
     from geejax.api.model_tables import table
     from geejax.api.outcomes import gee_outcomes
     from geejax.api.pooling import pool
+    from geejax.api.solving import solve
     from geejax.correlation.block_exchangeable import block_exchangeable
     from geejax.correlation.by_time import fixed, m_dependent
     from geejax.correlation.custom import Correlation
@@ -18,6 +19,7 @@ with _interpreter.no_collection(lasting=True):
     from geejax.correlation.nested import nested
     from geejax.correlation.pair_regression import pairs
     from geejax.datasets import load_dataset
+    from geejax.equations.user_equation import Equation
     from geejax.errors import GeeError, GeeWarning
     from geejax.families.family import Family
     from geejax.families.links import Link
@@ -46,6 +48,7 @@ __all__ = [
     "Correlation",
     "Covariance",
     "Design",
+    "Equation",
     "Family",
     "Fit",
     "GeeError",
@@ -78,6 +81,7 @@ __all__ = [
     "proportional_decay",
     "reproduce",
     "sample",
+    "solve",
     "table",
     "tweedie",
 ]

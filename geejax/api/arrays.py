@@ -29,6 +29,7 @@ from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer, pack_traced
 from geejax.packing.padding import Padding
 from geejax.runtime.runner import Kernel, composable, first
+from geejax.solver import stacked
 from geejax.solver.loop import Control, solve
 from geejax.solver.sweeps import displaced
 from geejax.tensors import linalg
@@ -61,21 +62,22 @@ def _fit(
         model, padding, columns, None, fixed_scale, True, not request.estimator.built_in
     )
     data = data if cluster_weights is None else reweighted(data, cluster_weights.astype(float))
-    solution = solve(model, lax.stop_gradient(data), control)
-    converged, point = solution.status == Status.CONVERGED.value, Point(model, data, solution.theta)
-    for equation in (equation for equation in model.equations if equation.gives_weights):
+    solution = stacked.in_order(solve, model, lax.stop_gradient(data), control)
+    converged, gee = solution.status == Status.CONVERGED.value, model.swept
+    point = Point(gee, *stacked.following(model, data, solution.theta))
+    for equation in (equation for equation in gee.equations if equation.gives_weights):
         point = equation.step(point)  # so that the weights follow the data
 
     def moved(flat: Array) -> Array:
-        at = point.moved(**model.unflatten(flat, point.theta))
-        return model.flatten(displaced(model, at).point.theta) - flat
+        at = point.moved(**gee.unflatten(flat, point.theta))
+        return gee.flatten(displaced(gee, at).point.theta) - flat
 
     def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
         slope = jax.jacfwd(linear)(jnp.zeros(right.shape))
         return linalg.solve(slope, jnp.eye(len(right))) @ right
 
-    root = lax.custom_root(moved, model.flatten(solution.theta), lambda _, flat: flat, tangent)
-    theta, spoiled = model.unflatten(root, point.theta), jnp.where(converged, 1.0, jnp.nan)
+    root = lax.custom_root(moved, gee.flatten(solution.theta), lambda _, flat: flat, tangent)
+    theta, spoiled = gee.unflatten(root, point.theta), jnp.where(converged, 1.0, jnp.nan)
     pieces = Pieces(WhitenedFit(model, point.data, theta, visits))
     estimates = model.estimates(data.basis, theta) * spoiled
     estimates = jnp.where(diagnostics.undetermined(pieces), jnp.nan, estimates)
@@ -116,6 +118,8 @@ def fit_arrays(
     aggregated: bool = False,
     dropout: str | ArrayLike | None = None,
     dropout_weights: str = "observation",
+    propensity: str | None = None,
+    estimand: str = "ate",
     penalty: str | None = None,
     scale_variance: str | ScaleVariance = "2phi",
     corr_variance: str | CorrVariance = "identity",
@@ -154,7 +158,9 @@ def fit_arrays(
         cure = "Use fit_batch, or vmap over cluster_weights."
         raise GeeError(f"{estimator.name} needs refits. {cure}")
     mask = None if mask is None else from_arrays.array("mask", mask) != 0
-    options, rows, _ = from_arrays.coded(options, from_arrays.read(options, y[None], x, mask))
+    rows = from_arrays.read(options, y[None], x, mask)
+    rows, columns, _ = from_arrays.with_stacked(options, rows, (1, *y.shape), columns, None)
+    options, rows, _ = from_arrays.coded(options, rows)
     packer = Packer.of_grid(options, np.ones(y.shape, bool), columns or {}, rows)
     rows = from_arrays.with_dropout(options, rows, (1, *y.shape), columns, None)
     from_arrays.check_sampling(packer, rows, (1, *y.shape))

@@ -34,6 +34,7 @@ _FLAGS: dict[str, dict[str, Any]] = {  # how each kind of option is read
     "count": {"type": int},
     "switch": {"action": "store_true", "default": None},
 }
+_OPTIONS = [option for option in fields(Options) if option.metadata["kind"] in _FLAGS]
 _READING: dict[str, dict[str, Any]] = {
     "sep": {"help": "the separator: a character, or the word tab"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "a point or a comma"},
@@ -93,11 +94,13 @@ def _add_fit(fit: ArgumentParser) -> None:
     fit.add_argument("file", help=f"{formats}; or a bundled data set: {', '.join(CITATIONS)}")
     fit.add_argument("formula", help="such as 'y ~ arm + x'")
     model = fit.add_argument_group("the model")
-    for option in fields(Options):
+    for option in _OPTIONS:
         flag = f"--{option.name.replace('_', '-')}"
         model.add_argument(flag, help=_about(option), **_FLAGS[option.metadata["kind"]])
     shown = fit.add_argument_group("the table")
-    shown.add_argument("--part", default="mean", help="mean, scale, corr or all (default: mean)")
+    shown.add_argument(
+        "--part", default="mean", help="mean (default), scale, corr, propensity or all"
+    )
     shown.add_argument("--level", type=float, default=0.95, help="of intervals (default: 0.95)")
     shown.add_argument("--exponentiate", action="store_true", help="give odds or rate ratios")
     reading = fit.add_argument_group("the file (each is detected unless given)")
@@ -182,7 +185,7 @@ def _passed(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _fit(args: Namespace) -> int:
-    options = _passed(args, (option.name for option in fields(Options)))
+    options = _passed(args, (option.name for option in _OPTIONS))
     texts = {name: text for name, text in options.items() if isinstance(text, str)}
     groups = [*args.groups, *(name.strip() for text in args.groups for name in text.split(","))]
     if args.file in CITATIONS and not os.path.exists(args.file):

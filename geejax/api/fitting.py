@@ -17,13 +17,13 @@ from geejax.equations.status import Status
 from geejax.errors import GeeError, no_extra, warn
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
-from geejax.fitted import roots
+from geejax.fitted import faults, roots
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Cov, Request
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Names
-from geejax.options.record import Column, Corr, Options
+from geejax.options.record import Column, Corr, Equations, Options
 from geejax.packing import from_arrays, from_table
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packed, Packer
@@ -63,6 +63,9 @@ def gee(
     aggregated: bool = False,
     dropout: str | None = None,
     dropout_weights: str = "observation",
+    propensity: str | None = None,
+    estimand: str = "ate",
+    equations: Equations = (),
     offset: Column | None = None,
     exposure: Column | None = None,
     trials: Column | None = None,
@@ -173,6 +176,7 @@ def solve(
     usual = partial(Solved.covariances, requests=[Request(cov) for cov in options.estimators])
     with activity("fitting"):
         solved = Solved.of(problem, compute or usual, guess)
+    faults.refuse(solved)
     _, status, n_iter, *_ = solved.solution
     if guess and "corr" in guess and status[0] == Status.SINGULAR and n_iter[0] <= 1:
         raise GeeError("The correlations in start do not give a positive definite matrix.")
@@ -197,6 +201,9 @@ def fit_batch(
     aggregated: bool = False,
     dropout: str | ArrayLike | None = None,
     dropout_weights: str = "observation",
+    propensity: str | None = None,
+    estimand: str = "ate",
+    equations: Equations = (),
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     trials: ArrayLike | None = None,
@@ -220,8 +227,8 @@ def fit_batch(
     `y` is (reps, clusters, size). `X` is (clusters, size, p), or (reps, clusters, size, p).
     `mask` is true where a row exists. The options are those of `gee`, with arrays in place
     of column names, and a design array as `scale`. `cov` may list several estimators.
-    `names` names the columns of X, and `columns` holds what the correlation and the dropout
-    formula read. With `dropout`, which may also be a design array, a missed visit has NaN in `y`.
+    `names` names the columns of X, and `columns` holds what the correlation, the other formulas and
+    the `equations` read. With `dropout`, a formula or a design, a missed visit has NaN in `y`.
     """
     no_extra(unknown, fit_batch)
     options = Options.among(locals())
@@ -229,12 +236,13 @@ def fit_batch(
     if y.ndim != 3 or not y.size:
         raise GeeError(f"y must have shape (reps, clusters, size), not {y.shape}.")
     raw = from_arrays.read(options, y, X, mask)
+    raw, columns, labels = from_arrays.with_stacked(options, raw, y.shape, columns, names)
     options, coded, kept = from_arrays.coded(options, raw)
     packer, bound = from_arrays.bind(options, coded, y.shape, columns)
     coded = from_arrays.with_dropout(options, coded, y.shape, columns, names)
     coded = coded._replace(mask=bound.mask)
     packer = packer.sharing(coded)
-    parameters = _parameter_names(packer, raw, names, kept)
+    parameters = _parameter_names(packer, raw, names, kept, labels)
     positions = ["the cuts" if j is None else f"X[..., {j}]" for j in kept]
     packed = packer.packed(coded, packer.design(coded, positions, plan=plan))
     report = solve(packer, packed, parameters, plan)
@@ -246,13 +254,17 @@ def fit_batch(
 
 
 def _parameter_names(
-    packer: Packer, columns: Columns, names: Sequence[str] | None, kept: Sequence[int | None]
+    packer: Packer,
+    columns: Columns,
+    names: Sequence[str] | None,
+    kept: Sequence[int | None],
+    labels: Mapping[str, Sequence[str]],
 ) -> Names:
     """`kept` holds each coefficient's column of X, or None for an ordinal model's cuts."""
     p = columns.x.shape[2]
     mean = [f"x{j}" for j in range(p)] if names is None else list(names)
     if len(set(mean)) != p or len(mean) != p:
         raise GeeError(f"names must hold {p} distinct names, one for each column of X.")
-    scale = None if columns.z is None else [f"z{j}" for j in range(columns.z.shape[2])]
+    scale = {} if columns.z is None else {"scale": [f"z{j}" for j in range(columns.z.shape[2])]}
     mean = ["Intercept" if j is None else mean[j] for j in kept]
-    return packer.names(mean, {}, scale)
+    return packer.names(mean, {}, {**labels, **scale})

@@ -84,7 +84,7 @@ class OutcomeFits:
     def fit(self) -> None:
         """Fit every outcome. A refusal is recorded, and raised only if none can be fitted."""
         left, refusal = np.arange(len(self._values)), None
-        if not (self.options.keeps_missed_visits or self._level_keys):
+        if not (self.options.keeps_missed_visits or self._level_keys or self.options.stacked):
             try:
                 with _warnings_into(self.warnings):
                     left = self._fit_together()

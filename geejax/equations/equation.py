@@ -5,21 +5,22 @@ solved by Newton's method, and gets its slopes by autodiff. The other methods le
 those things better, or do something more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from geejax.equations.status import Cases, Status
+from geejax.equations.status import Cases, Fault, Status
 from geejax.equations.working import Point, Tile, WorkingModel
 from geejax.families.rows import RowTerms
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Block, Data, Params
 
+Shape = tuple[int, ...]
 Flag = Bool[Array, ""] | bool
 
 
@@ -196,3 +197,71 @@ class LeadEquation(Equation):
             root = linalg.regular_inverse_root(self.information(point))
             return point.moved(**{self.name: point.theta[self.name] + (root @ score) @ root})
         return point.moved(**{self.name: point.theta[self.name] + inverse @ score})
+
+
+class Reading(NamedTuple):
+    """One of the columns that a stacked equation reads, under the name `key`."""
+
+    key: str
+    text: str  # a column's name, or a formula
+    kind: Literal["number", "binary", "design", "coefficients"]  # the last names the parameters
+
+
+class StackedRows(NamedTuple):
+    """What a stacked equation sees of a tile."""
+
+    columns: dict[str, Float[Array, "*m n K"]]
+    live: Bool[Array, "n K"]
+    weight: Float[Array, "#n K"]  # for sampling and resampling
+
+    @staticmethod
+    def of(block: Block, places: int, label: str) -> "StackedRows":
+        """For the equation with this label, where each row has so many places."""
+        block, columns = block.as_given, block.columns or {}
+        return StackedRows(columns.get(label, {}), block.live[::places], block.weights[::places])
+
+
+@dataclass(frozen=True)
+class StackedEquation(Equation):
+    """An equation of its own columns, and of any parameters as a fit reports them.
+
+    It is solved apart from the GEE's sweeps, and all its slopes are plain derivatives.
+    """
+
+    label: str
+    readings: tuple[Reading, ...]
+    parameters: tuple[str, ...] = ()
+    is_before: bool = False  # it is solved before the GEE, and not after it
+    title = ""  # begins a message about it
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"stacked {self.label}"
+
+    @property
+    def part(self) -> str:
+        return self.label
+
+    def heading(self, model: WorkingModel) -> str:
+        return self.label
+
+    def cluster_scores(self, rows: StackedRows, estimates: Params) -> Float[Array, "d K"]:
+        """Each cluster's, with its weights."""
+        raise NotImplementedError
+
+    def scores(self, tile: Tile) -> Array:
+        assert tile.estimates is not None
+        rows = StackedRows.of(tile.block, tile.model.family.places, self.label)
+        return self.cluster_scores(rows, tile.estimates).sum(1)
+
+    def row_weights(self, rows: StackedRows, estimates: Params) -> Float[Array, "n K"]:
+        """If it `gives_weights`: each row's sampling weight in the GEE, and 0 in absent rows."""
+        raise NotImplementedError
+
+    def parts_read(self, shapes: Mapping[str, Shape], sizes: Mapping[str, int]) -> set[str]:
+        """The other equations whose estimates it reads, given the shapes of a row and of those."""
+        return set()
+
+    def faults(self, rows: StackedRows, estimates: Params) -> dict[Fault, Bool[Array, ""]]:
+        """What can be wrong with it, even at a root."""
+        return {}

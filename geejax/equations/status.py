@@ -25,11 +25,31 @@ class Status(IntEnum):
     EMPTY_LEVEL = 11
     SPARSE_TABLE = 12
     NEGATIVE_ASSOCIATION = 13
-    RUNNING = 14  # never reported
+    NO_ROOT = 14  # this and the next are of a stacked equation, whose `Fault` says more
+    BAD_EQUATION = 15
+    RUNNING = 16  # never reported
 
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", "-")
+
+
+class Fault(IntEnum):
+    """What went wrong with a stacked equation."""
+
+    NONE = 0
+    NOT_FINITE = 1  # at the start
+    SINGULAR = 2
+    NO_ROOT = 3
+    SPENT = 4  # its iterations
+    BAD_WEIGHT = 5  # the last that may be due to the data alone
+    UNEVEN_WEIGHT = 6
+    UNEVEN_SAMPLING = 7
+    PADDING = 8
+
+    @property
+    def status(self) -> Status:
+        return Status.NO_ROOT if self <= Fault.BAD_WEIGHT else Status.BAD_EQUATION
 
 
 # These need no further explanation, so no equation's verdict replaces them.

@@ -141,6 +141,7 @@ class Tile:
     block: Block
     theta: Params
     held: Params
+    estimates: Params | None = None  # θ by part, as a fit reports it: for stacked equations
 
     @cached_property
     def held_rows(self) -> RowTerms:

@@ -23,6 +23,7 @@ from geejax.solver.driver import Solver
 @np.errstate(invalid="ignore")  # a replicate with an infinite design already has its status
 def under_null(solved: Solved, hypothesis: Hypothesis) -> Solved:
     """The full model, held at the estimates that satisfy the hypothesis."""
+    solved = solved.gee
     data, p, m = solved.problem.data, solved.p, len(hypothesis.matrix)
     if hypothesis.matrix[:, p:].any():
         raise GeeError("This needs a hypothesis about the mean. For other parameters use wald.")
@@ -64,6 +65,14 @@ class Report:
     names: Names
     covs: Sequence[Estimator]
     df: Df
+
+    def of_gee(self, what: str, cure: str) -> "Report":
+        """The GEE alone, for a method that draws or reallocates the data, and can do no more."""
+        if self.solved.model.before:
+            raise GeeError(f"{what} cannot allow for {self.solved.model.weights}. {cure}")
+        solved = self.solved.gee
+        parts = {part: self.names.parts[part] for part in solved.sizes}
+        return replace(self, solved=solved, names=replace(self.names, parts=parts))
 
     def estimator(self, cov: Cov | None) -> Estimator:
         if cov is None:

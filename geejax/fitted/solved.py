@@ -1,7 +1,7 @@
 """A solved batch, and everything that can be had from it without solving it again."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -31,17 +31,6 @@ from geejax.solver.loop import Solution
 from geejax.tensors.blocks import Data, Params, occupied
 
 INFLATED = 1e6  # a variance inflation above this costs a covariance too many digits
-
-
-@dataclass(frozen=True)
-class _Degrees:
-    """Estimated degrees of freedom as a function of the pieces, which can key a kernel."""
-
-    method: str
-    correction: corrections.Correction
-
-    def __call__(self, pieces: Pieces, contrasts: Array) -> Array:
-        return degrees.estimated(pieces, self.method, self.correction, contrasts)
 
 
 @dataclass(frozen=True)
@@ -122,6 +111,22 @@ class Solved:
     def p(self) -> int:
         return self.problem.data.basis.shape[-1]
 
+    @property
+    def n_coefficients(self) -> int:
+        return self.model.n_coefficients(self.solution.theta)
+
+    @property
+    def gee(self) -> "Solved":
+        """Without the equations that are solved after the GEE, and so cannot move it."""
+        if not (after := self.model.after):
+            return self
+        model, data = self.model.without(after), self.problem.data
+        if not model.stacked:
+            data = data._replace(blocks=tuple(b._replace(columns=None) for b in data.blocks))
+        theta = {name: self.solution.theta[name] for name in model.zeros(data)}
+        problem = replace(self.problem, model=model, data=data)
+        return Solved(problem, self.solution._replace(theta=theta), self.was_guessed)
+
     def part(self, part: str) -> slice:
         return span(self.sizes, part)
 
@@ -167,6 +172,8 @@ class Solved:
     @cached_property
     def loses_digits(self) -> bool:
         """Whether the user's columns are so nearly collinear that covariances cancel."""
+        if self.model.after:  # they read β in the user's basis, so no other can stand in
+            return False
         basis, cobasis = np.asarray(self.problem.data.basis), np.asarray(self.problem.data.cobasis)
         with np.errstate(all="ignore"):
             return bool(((basis**2).sum(2) * (cobasis**2).sum(1) > INFLATED).any())
@@ -200,7 +207,7 @@ class Solved:
         if request.joint and not estimator.joint:
             others = listing((name for name, e in ESTIMATORS.items() if e.joint), 30)
             raise GeeError(f"{estimator.name} covers only the mean. For the rest use: {others}.")
-        spent = {"": 0, "p": self.p, "all": self.part("all").stop}[estimator.spends]
+        spent = {"": 0, "p": self.n_coefficients, "all": self.part("all").stop}[estimator.spends]
         if clusters <= spent:
             raise GeeError(
                 f"{estimator.name} needs more clusters than parameters, but there are {clusters} "
@@ -227,7 +234,7 @@ class Solved:
         p, d, problem = self.p, self.part("all").stop, self.problem
         numbers = [problem.footprint]
         for request in requests:
-            whole_slope = request.joint or request.estimator.observed
+            whole_slope = request.joint or request.estimator.observed or self.model.before
             for block in problem.data.blocks:
                 _, tiles, n, clusters = block.y.shape
                 if request.estimator.correction is corrections.bell_mccaffrey:
@@ -300,32 +307,53 @@ class Solved:
             self._cache[scheme] = refit(self.problem.by_cell, self.solution, scheme)
         return self._cache[scheme]
 
-    def check_degrees(self, df: str | float, contrasts: np.ndarray) -> None:
+    def check_degrees(
+        self,
+        df: str | float,
+        contrasts: np.ndarray,
+        of_mean: Collection[str] = degrees.APPROXIMATIONS,
+    ) -> None:
+        """Refuse them if they are undefined, as those `of_mean` are for other parameters."""
         degrees.check(self.model, df)
-        if (less := degrees.spent(df, self.p)) and (clusters := self.n_clusters.max()) <= less:
+        p, clusters = self.n_coefficients, self.n_clusters.max()
+        if (less := degrees.spent(df, p)) and clusters <= less:
             needed = "coefficients" if df == "k-p" else less
             raise GeeError(
                 f'df="{df}" needs more clusters than {needed}, but there are {clusters} '
-                f"clusters and {self.p} coefficients."
+                f"clusters and {p} coefficients."
             )
-        if df in degrees.ESTIMATED and contrasts[:, self.p :].any():
+        if df in of_mean and contrasts[:, self.p :].any():
             raise GeeError(f'{df} is defined only for the mean. Use df="k-p" or "normal" here.')
 
     def degrees(self, estimator: Estimator, df: str | float, contrasts: np.ndarray) -> np.ndarray:
         """The denominator degrees of freedom of each contrast, for each replicate."""
-        p, shape = self.p, (self.problem.count, len(contrasts))
         self.check_degrees(df, contrasts)
         if not (isinstance(df, str) and df in degrees.ESTIMATED):
-            return np.broadcast_to(degrees.by_count(df, self.n_clusters, p)[:, None], shape)
-        self.check(Request(estimator))
+            counted = degrees.by_count(df, self.n_clusters, self.n_coefficients)
+            return np.broadcast_to(counted[:, None], (self.problem.count, len(contrasts)))
+        joint = bool(contrasts[:, self.p :].any())
+        self.check(request := Request(estimator, joint))
         estimator.check_degrees(df)
-        correction = corrections.fay_graubard if df == "fay-graubard" else estimator.correction
-        method = _Degrees(df, correction)
-        key = (method, contrasts[:, :p].tobytes())
-        if key not in self._cache:
-            rows, unit = correction is corrections.bell_mccaffrey, shared(contrasts[:, :p])
-            self._cache[key] = self.evaluate([method], unit, weight=4, reads_rows=rows)[0]
+        function, contrasts = (
+            degrees.estimated(df, estimator),
+            contrasts[:, : None if joint else self.p],
+        )
+        if (key := (function, contrasts.tobytes(), joint)) not in self._cache:
+            if df == "own":
+                values = self._as_estimator_sees(function, shared(contrasts), request)
+            else:
+                rows = estimator.correction is corrections.bell_mccaffrey
+                values = self.evaluate([function], shared(contrasts), weight=4, reads_rows=rows)[0]
+            self._cache[key] = values
         return self._cache[key]
+
+    def _as_estimator_sees(self, function: Callable, extra: object, request: Request) -> np.ndarray:
+        """A function of the pieces that a user's estimator gets."""
+        scheme, weight = request.estimator.refits, self.weight([request])
+        refitted = [self.refits(scheme) if scheme else None]
+        return self.with_given_design().evaluate(
+            [function], extra, refitted=refitted, weight=weight
+        )[0]
 
     @property
     def _ingredients(self) -> criteria.Ingredients:

@@ -43,7 +43,7 @@ def test(report: Report, hypothesis: Hypothesis, estimator: Estimator, scheme: W
 
         return Tally.of(scheme, *scheme.statistics(of_members, most), hypothesis.side)
 
-    with meanwhile(lambda: tally(Solved.blank(report.solved.problem)), runs=False):
+    with meanwhile(lambda: tally(Solved.blank(report.solved.gee.problem)), runs=False):
         null = under_null(report.solved, hypothesis)
     if not null.converged[0]:
         raise GeeError(

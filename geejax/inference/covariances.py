@@ -13,10 +13,10 @@ from geejax.errors import GeeError, choose, several, warn, whole
 from geejax.inference import corrections, pooled
 from geejax.inference.corrections import Correction
 from geejax.inference.pieces import Pieces
-from geejax.inference.user_estimator import UserEstimator
 from geejax.resampling.schemes import Bootstrap, Deletion, Resampling
 from geejax.solver.loop import one_step
 from geejax.tensors import linalg
+from geejax.user_functions.watched import Watched
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Covariance:
 
     `refits` asks for `pieces.refits`: "delete" for full refits without each cluster,
     "sweep" for one sweep without it, or "bootstrap" for `reps` draws from `seed`.
+    `df(pieces, contrast)` gives its degrees of freedom, which `df="own"` asks for.
     """
 
     function: Callable[[Pieces], Array]
@@ -33,10 +34,13 @@ class Covariance:
     refits: str | None = None
     reps: int = 1000
     seed: int = 0
+    df: Callable[[Pieces, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise GeeError("A Covariance is made from a function of the pieces.")
+        if not (self.df is None or callable(self.df)):
+            raise GeeError("A Covariance's df is a function of the pieces and a contrast.")
         _resampling(self)
         object.__setattr__(self, "reps", whole("reps", self.reps, 2, 10**6))
         object.__setattr__(self, "seed", whole("seed", self.seed, 0))
@@ -46,6 +50,14 @@ def _resampling(covariance: Covariance) -> Resampling | None:
     drawn = Bootstrap(covariance.reps, covariance.seed)
     schemes = {"delete": Deletion(), "sweep": Deletion(method=one_step), "bootstrap": drawn}
     return None if covariance.refits is None else choose("refits", covariance.refits, schemes)
+
+
+class OfPieces(Watched):
+    """A user's function of the pieces, and of any further arrays."""
+
+    def __call__(self, pieces: Pieces, *arrays: Array) -> Array:
+        apart = replace(pieces, whitened=pieces.whitened.apart())
+        return self.traced(lambda: jnp.asarray(self.function(apart, *arrays), float))
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,7 @@ class Estimator:
     observed: bool = False  # needs the full Jacobian of all the equations
     refits: Resampling | None = None
     built_in: bool = True
+    own_degrees: OfPieces | None = None
 
     def check(self, model: Model) -> None:
         """Refuse a model for which it is not defined."""
@@ -74,6 +87,11 @@ class Estimator:
 
     def check_degrees(self, df: str | float) -> None:
         """Warn of degrees of freedom that follow a correction, which a user's estimator hides."""
+        if df == "own" and self.own_degrees is None:
+            raise GeeError(
+                f'df="own" is for a geejax.Covariance(function, df=...), but {self.name} has no '
+                "degrees of freedom of its own."
+            )
         if df in ("satterthwaite", "pan-wall") and not self.built_in:
             warn(
                 f"The {df} degrees of freedom of {self.name} are those of the plain sandwich, "
@@ -113,6 +131,10 @@ def _n_parameters(pieces: Pieces) -> int:
     return sum(pieces.whitened.model.sizes(pieces.whitened.theta).values())
 
 
+def _n_coefficients(pieces: Pieces) -> int:
+    return pieces.whitened.model.n_coefficients(pieces.whitened.theta)
+
+
 def model(pieces: Pieces) -> Array:
     """Mancl and DeRouen's model-based estimator. Sampling weights enter its meat squared."""
     fit = pieces.whitened
@@ -129,7 +151,7 @@ def robust_observed(pieces: Pieces) -> Array:
 
 
 def df(pieces: Pieces) -> Array:
-    return robust(pieces) / _unspent(pieces, pieces.p)
+    return robust(pieces) / _unspent(pieces, _n_coefficients(pieces))
 
 
 def cr1(pieces: Pieces) -> Array:
@@ -199,7 +221,7 @@ def yan_fine_jackknife(pieces: Pieces) -> Array:
 
 def paik(pieces: Pieces) -> Array:
     """Yan and Fine (10)."""
-    return _unspent(pieces, pieces.p) * _spread(pieces)
+    return _unspent(pieces, _n_coefficients(pieces)) * _spread(pieces)
 
 
 def _weighted_jackknife(pieces: Pieces, weight: Array) -> Array:
@@ -232,9 +254,10 @@ def _as_estimator(covariance: Covariance) -> Estimator:
     function = covariance.function
     return Estimator(
         covariance.name or getattr(function, "__name__", "custom"),
-        function if function is _bootstrap else UserEstimator.of(function),
+        function if function is _bootstrap else OfPieces.of(function),
         refits=_resampling(covariance),
         built_in=function is _bootstrap,
+        own_degrees=None if covariance.df is None else OfPieces.of(covariance.df),
     )
 
 

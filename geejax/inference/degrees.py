@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from geejax.equations.model import Model
 from geejax.errors import GeeError, between, unknown
 from geejax.inference import corrections
 from geejax.inference.corrections import Correction
+from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedClusters
 from geejax.tensors import linalg
@@ -71,20 +72,50 @@ def pan_wall(pieces: Pieces, correction: Correction, contrast: Array) -> Array:
     return 2 * terms.sum() ** 2 / (k / (k - 1) * (spread * spread).sum())
 
 
-ESTIMATED: dict[str, Approximation] = {
+APPROXIMATIONS: dict[str, Approximation] = {
     "satterthwaite": satterthwaite,
     "fay-graubard": fay_graubard,
     "pan-wall": pan_wall,
 }
+ESTIMATED = (*APPROXIMATIONS, "own")
 
 
-def estimated(
-    pieces: Pieces, method: str, correction: Correction, contrasts: Float[Array, "m p"]
-) -> Float[Array, " m"]:
-    unit = contrasts @ pieces.whitened.root
-    unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
-    apart = replace(pieces, whitened=pieces.whitened.apart())
-    return jax.lax.map(partial(ESTIMATED[method], apart, correction), unit)
+@dataclass(frozen=True)
+class Approximated:
+    """One of the `APPROXIMATIONS`, as a function of the pieces and of contrasts."""
+
+    method: str
+    correction: Correction
+
+    def __call__(self, pieces: Pieces, contrasts: Float[Array, "m p"]) -> Float[Array, " m"]:
+        unit = contrasts @ pieces.whitened.root
+        unit = unit / jnp.sqrt((unit * unit).sum(1, keepdims=True))
+        apart = replace(pieces, whitened=pieces.whitened.apart())
+        return jax.lax.map(partial(APPROXIMATIONS[self.method], apart, self.correction), unit)
+
+
+@dataclass(frozen=True)
+class Own:
+    """Those of a user's estimator, or NaN where they are not positive."""
+
+    estimator: Estimator
+
+    def __call__(self, pieces: Pieces, contrasts: Float[Array, "m d"]) -> Float[Array, " m"]:
+        assert (function := self.estimator.own_degrees) is not None
+        pieces = pieces.joint if contrasts.shape[1] > pieces.p else pieces
+        df = jax.lax.map(partial(function, pieces), contrasts)
+        if df.size != len(contrasts):
+            name = self.estimator.name
+            raise GeeError(f"The df of {name!r} returned shape {df.shape[1:]}, not one number.")
+        return jnp.where(df > 0, df, jnp.nan).ravel()
+
+
+def estimated(method: str, estimator: Estimator) -> Approximated | Own:
+    """The function that gives these degrees of freedom. It can key a kernel."""
+    if method == "own":
+        return Own(estimator)
+    is_fixed = method == "fay-graubard"
+    return Approximated(method, corrections.fay_graubard if is_fixed else estimator.correction)
 
 
 def resolve(df: Df) -> Df:

@@ -2,8 +2,10 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -32,6 +34,7 @@ class Names:
 
     parts: Mapping[str, Sequence[str]]
     terms: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    is_brief: bool = False  # among all parameters, a name that is unique goes without its part
 
     @property
     def mean(self) -> Sequence[str]:
@@ -41,15 +44,27 @@ class Names:
         return span({name: len(labels) for name, labels in self.parts.items()}, part)
 
     def of(self, part: str) -> list[str]:
-        qualified = [f"{p}:{name}" for p, labels in self.parts.items() for name in labels]
-        whole = [*self.mean, *qualified[len(self.mean) :]]
+        whole = [*self.mean, *self._qualified[len(self.mean) :]]
+        if self.is_brief:
+            pairs = zip(self._bare, whole, strict=True)
+            whole = [bare if self._bare.count(bare) == 1 else full for bare, full in pairs]
         return list(choose("part", part, {**self.parts, "all": whole}))
+
+    @cached_property
+    def _bare(self) -> list[str]:
+        return [name for labels in self.parts.values() for name in labels]
+
+    @cached_property
+    def _qualified(self) -> list[str]:
+        return [f"{part}:{name}" for part, labels in self.parts.items() for name in labels]
 
     def lookup(self, part: str) -> dict[str, tuple[int, ...]]:
         """Every name that a hypothesis may use. A bare name in `part` wins a clash."""
         places = {name: tuple(index) for name, index in self.terms.items()}
-        places |= {name: (j,) for j, name in enumerate(self.of("all"))}
-        for owner in (*list(self.parts)[1:], "mean", "mean" if part == "all" else part):
+        places |= {name: (j,) for j, name in enumerate(self._qualified) if j >= len(self.mean)}
+        stacked = Counter(self._bare[self.span("corr").stop :])
+        places |= {name: (self._bare.index(name),) for name in stacked if stacked[name] == 1}
+        for owner in ("scale", "corr", "mean", "mean" if part == "all" else part):
             places |= {name: (j,) for j, name in enumerate(self.of(owner), self.span(owner).start)}
         products = {name: name.split(":") for name in (*self.terms, *self.mean)}
         reordered = {

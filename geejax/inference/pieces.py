@@ -118,6 +118,11 @@ class Pieces:
         return self._by_row(lambda block, rows: rows.pearson * block.seen)
 
     @property
+    def y(self) -> Float[Array, "K n"]:
+        """The outcomes, or with trials the proportions, and 0 where there is none."""
+        return self._by_row(lambda block, _: jnp.where(block.seen, block.y, 0))
+
+    @property
     def mean(self) -> Float[Array, "K n"]:
         return self._by_row(lambda block, rows: block.keep(rows.mean))
 

@@ -1,6 +1,6 @@
 """The one sandwich. It knows only each cluster's stacked scores U_i and slopes H_i."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from geejax.equations.equation import Equation
 from geejax.equations.working import Tile
 from geejax.inference import corrections, whitened
 from geejax.inference.corrections import Correction
 from geejax.inference.whitened import FULL_LEVERAGE, WhitenedClusters, WhitenedFit
 from geejax.tensors import linalg
-from geejax.tensors.blocks import Block
+from geejax.tensors.blocks import Block, Params
 
 
 @dataclass
@@ -43,7 +44,7 @@ class Sandwich:
     def inverse(self) -> Float[Array, "d d"]:
         """H⁻¹, where H = ΣH_i."""
         total, unit = self.scores_and_slopes[1].sum(0), self._unit
-        scaled = total * jnp.outer(unit, unit) + jnp.diag((jnp.diag(total) == 0).astype(float))
+        scaled = total * jnp.outer(unit, unit) + jnp.diag((total == 0).all(1).astype(float))
         return unit[:, None] * linalg.solve(scaled, jnp.diag(unit), 1e-13)
 
     def shifts(self, correction: Correction) -> Float[Array, "K d"]:
@@ -85,27 +86,51 @@ class WhitenedSandwich(Sandwich):
         return self.fit.cached(correction, of_tiles)
 
 
+@dataclass
+class StackedSandwich(Sandwich):
+    """The lead equation's sandwich under estimated weights: its corner of their joint `stack`."""
+
+    stack: Sandwich
+
+    @cached_property
+    def scores_and_slopes(self) -> tuple[Array, Array]:
+        return self.shifts(corrections.plain), self.terms(self.fit)[1]
+
+    def shifts(self, correction: Correction) -> Array:
+        working = self.stack.shifts(correction)[:, : len(self.basis)]
+        return working @ (self.fit.whitener @ self.fit.information).T
+
+
 def of_lead(fit: WhitenedFit) -> Sandwich:
     """The sandwich of the equation for β alone, in unit coordinates."""
-    kind = Sandwich if fit.model.weights else WhitenedSandwich
-    return kind(fit, fit.root, fit.coroot, lambda fit: fit.each(WhitenedClusters.score_and_slope))
+    model, terms = fit.model, lambda fit: fit.each(WhitenedClusters.score_and_slope)
+    if model.before:
+        stack = _of_equations([model.lead, *model.before], fit, observed=False)
+        return StackedSandwich(fit, fit.root, fit.coroot, terms, stack)
+    return (Sandwich if model.weights else WhitenedSandwich)(fit, fit.root, fit.coroot, terms)
 
 
-def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
+def _stacked_terms(
+    equations: Sequence[Equation], observed: bool, fit: WhitenedFit
+) -> tuple[Array, Array]:
     model, theta = fit.model, fit.theta
     adjustments = [adjust for e in model.equations if (adjust := e.adjustment(fit.point))]
 
+    def tile_at(block: Block, moved: Params) -> Tile:
+        estimates = model.by_part(fit.data.basis, moved) if model.stacked else {}
+        held = moved if observed else theta
+        return Tile(model, model.reweighed(block, estimates), moved, held, estimates)
+
     def stacked(tile: Tile) -> Float[Array, " d"]:
-        return jnp.concatenate([equation.scores(tile) for equation in model.reported])
+        return jnp.concatenate([equation.scores(tile) for equation in equations])
 
     def of_cluster(block: Block) -> tuple[Array, Array]:
         def scores(flat: Array) -> tuple[Array, Array]:
-            moved = model.unflatten(flat, theta)
-            value = stacked(Tile(model, block, moved, moved if observed else theta))
+            value = stacked(tile_at(block, model.unflatten(flat, theta, equations)))
             return -value, value
 
-        slopes, value = jax.jacfwd(scores, has_aux=True)(model.flatten(theta))
-        tile = Tile(model, block, theta, theta)
+        slopes, value = jax.jacfwd(scores, has_aux=True)(model.flatten(theta, equations))
+        tile = tile_at(block, theta)
         for adjust in adjustments:
             tile.rows = adjust(block, tile.rows)
         return stacked(tile) if adjustments else value, slopes
@@ -113,10 +138,14 @@ def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
     return fit.data.by_cluster(lambda block: block.each_cluster(of_cluster))
 
 
+def _of_equations(equations: Sequence[Equation], fit: WhitenedFit, observed: bool) -> Sandwich:
+    others = jnp.eye(sum(len(fit.theta[equation.name]) for equation in equations[1:]))
+    basis = jax.scipy.linalg.block_diag(fit.data.basis, others)
+    cobasis = jax.scipy.linalg.block_diag(fit.data.cobasis, others)
+    return Sandwich(fit, basis, cobasis, partial(_stacked_terms, equations, observed))
+
+
 def of_all(fit: WhitenedFit, observed: bool) -> Sandwich:
     """The sandwich of all reported equations, by autodiff. DᵀV⁻¹ is held unless `observed`."""
     fit.model.require_joint()
-    others = jnp.eye(len(fit.model.flatten(fit.theta)) - len(fit.data.basis))
-    basis = jax.scipy.linalg.block_diag(fit.data.basis, others)
-    cobasis = jax.scipy.linalg.block_diag(fit.data.cobasis, others)
-    return Sandwich(fit, basis, cobasis, partial(_stacked_terms, observed))
+    return _of_equations(fit.model.reported, fit, observed)

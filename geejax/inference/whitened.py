@@ -160,8 +160,7 @@ class WhitenedFit:
     """A model and its data at θ̂. `visits` counts the distinct times, if rows are pooled by them."""
 
     def __init__(self, model: Model, data: Data, theta: Params, visits: int = 0) -> None:
-        for equation in model.equations:
-            data = equation.weigh(Point(model, data, theta))
+        data = model.weighed(data, theta)
         if model.structure.reads_means:  # R then costs more than all the rest, so it is kept
             data = model.factored(data, theta)
         self.model, self.data, self.theta, self.visits = model, data, theta, visits

@@ -12,18 +12,20 @@ from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.exchangeable import Independence
 from geejax.correlation.local_odds import LocalOdds, LocalOddsRatios
 from geejax.correlation.structure import CorrVariance, Structure
+from geejax.equations import user_equation
 from geejax.equations.correlation import CORR_VARIANCES, PairCorrelation, prentice
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.dropout import Dropout
-from geejax.equations.equation import Equation
+from geejax.equations.equation import Equation, StackedEquation
 from geejax.equations.liang_zeger import MomentCorrelation, MomentScale
 from geejax.equations.local_odds import LocalOddsTables
 from geejax.equations.maee import MatrixAdjustment
 from geejax.equations.mean import FirthMean, Mean
 from geejax.equations.model import Model
 from geejax.equations.odds_ratios import PairOddsRatio
+from geejax.equations.propensity import ESTIMANDS, Propensity
 from geejax.equations.scale import SCALE_VARIANCES, FixedScale, Scale, ScaleVariance
-from geejax.errors import GeeError, between, choose, unknown, warn, whole
+from geejax.errors import GeeError, between, choose, listing, several, unknown, warn, whole
 from geejax.families.family import Family, FamilyLike
 from geejax.families.links import CORR_LINKS, IDENTITY, SCALE_LINKS, LinkLike, resolve_link
 from geejax.families.standard import BINARY, BINOMIAL, NegativeBinomial
@@ -34,12 +36,13 @@ from geejax.options import lookup
 
 Column: TypeAlias = str | ArrayLike  # a column's name, or its values
 Corr: TypeAlias = str | WorkingCorrelation
+Equations: TypeAlias = user_equation.Equation | Sequence[user_equation.Equation]
 
 ROLES = ("offset", "exposure", "trials", "weights", "sampling_weights")  # numbers for each row
 
 
 def _option(default: object, about: str, kind: str = "text") -> Any:
-    """`about` is the command's help. `kind` says how its flag is read."""
+    """`about` is the command's help. `kind` says how its flag is read, if it has one."""
     return field(default=default, metadata={"about": about, "kind": kind})
 
 
@@ -85,6 +88,9 @@ class Options:
     )
     dropout: str | ArrayLike | None = _option(None, "a model for staying in: '~ lag(y) + arm'")
     dropout_weights: str = _option("observation", "by observation or cluster")
+    propensity: str | None = _option(None, "a model that weights by treatment: 'treat ~ x + z'")
+    estimand: str = _option("ate", "what the propensity's weights aim at: ate, att or overlap")
+    equations: Equations = _option((), "your own estimating equations", "python")
     offset: Column | None = _option(None, "added to the linear predictor", "column")
     exposure: Column | None = _option(None, "the time at risk, or size, behind a count", "column")
     trials: Column | None = _option(None, "the number that successes are out of", "column")
@@ -125,12 +131,25 @@ class Options:
         choose("dropout_weights", self.dropout_weights, dict.fromkeys(("observation", "cluster")))
         if self.penalty is not None:
             choose("penalty", self.penalty, {"firth": True})
+        self._check_stacked()
         self._check_family(self.model.family)
         self._check_association(self.model)
         self._check_combinations(self.model)
         for estimator in self.estimators:
             estimator.check(self.model)
         degrees.check(self.model, self.reference)
+
+    def _check_stacked(self) -> None:
+        if choose("estimand", self.estimand, ESTIMANDS) != ESTIMANDS["ate"] and not self.propensity:
+            raise GeeError('estimand needs a propensity model, such as propensity="treat ~ x".')
+        labels = [equation.label for equation in self.stacked]
+        if len(set(labels)) < len(labels):
+            raise GeeError(f"Equations need distinct names, but these are {listing(labels)}.")
+        if labels and self.dropout is not None:
+            raise GeeError(
+                f"dropout= cannot go with {listing(labels)}, since its errors are not stacked "
+                "ones. Write the model for being seen as a geejax.Equation with a weight."
+            )
 
     def _check_aggregated(self) -> None:
         if lookup.family(self.family) != BINOMIAL or self.trials is None:
@@ -252,10 +271,10 @@ class Options:
         scale_link = scale_link if self.fixed_scale is None else IDENTITY
         by_row = self.dropout is not None and self.dropout_weights == "observation"
         visits_pairs = structure.visits_pairs(self.pair_variance is not None, by_row)
-        equations = tuple(self.equations(family, structure))
+        equations = (*self.gee_equations(family, structure), *self.stacked)
         return Model(family, link, scale_link, structure, equations, visits_pairs)
 
-    def equations(self, family: Family, structure: Structure) -> Iterator[Equation]:
+    def gee_equations(self, family: Family, structure: Structure) -> Iterator[Equation]:
         """The one place that turns options into equations, in the order of their solution."""
         by_moments, is_fixed = self.moments == "liang-zeger", self.fixed_scale is not None
         scale_is_known = is_fixed or not family.has_scale
@@ -279,6 +298,15 @@ class Options:
             of_totals = ", of the people in each row" * isinstance(structure, Aggregated)
             kind = MomentCorrelation if by_moments else PairCorrelation
             yield kind(self.pair_variance, "" if family.local_odds else self.moments + of_totals)
+
+    @cached_property
+    def stacked(self) -> list[StackedEquation]:
+        """The equations that are stacked on the GEE's, with users' functions as they are now."""
+        own = several(() if self.equations is None else self.equations)
+        if not all(isinstance(equation, user_equation.Equation) for equation in own):
+            raise GeeError("equations is a geejax.Equation, or a list of them.")
+        ready = [] if self.propensity is None else [Propensity.of(self.propensity, self.estimand)]
+        return [*ready, *map(user_equation.of, own)]
 
     @property
     def keeps_missed_visits(self) -> bool:

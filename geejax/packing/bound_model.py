@@ -21,6 +21,7 @@ from geejax.data.schedule import Schedule
 from geejax.equations.model import Model
 from geejax.errors import GeeError
 from geejax.options.record import Options
+from geejax.packing.columns import Columns
 
 
 def _check_size(options: Options, schedule: Schedule, name: str, numbers: int) -> None:
@@ -94,3 +95,19 @@ def bind(
                 'Use moments="yan-fine".'
             )
     return model, binding
+
+
+def in_order(model: Model, columns: Columns) -> Model:
+    """The model with those of its stacked equations marked that must be solved before the GEE."""
+    by_label, stacked = {e.label: e for e in model.stacked}, columns.stacked or {}
+    first = [label for label, equation in by_label.items() if equation.gives_weights]
+    sizes = {label: len(equation.parameters) for label, equation in by_label.items()}
+    for label, equation in by_label.items():
+        for reading in (each for each in equation.readings if each.kind == "coefficients"):
+            sizes[label] = stacked[label][reading.key].shape[2]
+    for label in first:  # which grows as it is read
+        shapes = {key: values.shape[2:] for key, values in stacked.get(label, {}).items()}
+        read = replace(by_label[label], is_before=True).parts_read(shapes, sizes)
+        first += [other for other in by_label if other in read and other not in first]
+    marked = (replace(e, is_before=True) if e.label in first else e for e in model.stacked)
+    return replace(model, equations=(*model.swept.equations, *marked))

@@ -23,6 +23,7 @@ class Columns(NamedTuple):
     sampling_weights: Float[Values, "#R N"] | None = None
     dropout: Float[Values, "#R N d"] | None = None  # its design; y is then NaN at missed visits
     dropout_slope: Float[Values, "#R N d"] | None = None  # of that design, in the previous y
+    stacked: dict[str, dict[str, Float[Values, "#R N *m"]]] | None = None  # by equation and name
 
     @np.errstate(all="ignore")
     def outcome(self) -> Float[Values, "#R N"]:

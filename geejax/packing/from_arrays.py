@@ -12,6 +12,7 @@ from geejax.options.record import Options
 from geejax.packing import planned_visits
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
+from geejax.packing.stacked_columns import StackedColumns
 from geejax.tensors.blocks import Values, library
 
 Shape = tuple[int, ...]
@@ -103,6 +104,38 @@ def with_dropout(
     return planned_visits.of_arrays(options, Table(table), used, columns)
 
 
+def with_stacked(
+    options: Options, columns: Columns, shape: Shape, named: Named, names: Sequence[str] | None
+) -> tuple[Columns, Named, Mapping[str, Sequence[str]]]:
+    """Add what the stacked equations read: of `named`, `y`, `time`, and the `names` of X.
+
+    Also the rest of `named`, which replicates share, and the labels that their designs give.
+    """
+    if not options.stacked:
+        return columns, named, {}
+    time = np.arange(shape[2]) + 1 if options.time is None else options.time
+    known = {"time": time, "t": time, "y": columns.y.reshape(shape), **(named or {})}
+    for name, values in zip(
+        names or (), library(columns.x).moveaxis(columns.x, 2, 0), strict=False
+    ):
+        known.setdefault(name, values.reshape(-1, *shape[1:]))
+    stacked = StackedColumns.parse(options.stacked, list(known), {})
+    read = [*stacked.names, *(name for terms in stacked.terms for name in terms.columns)]
+    arrays = {name: _any_column(name, known[name], shape) for name in read}
+    built = stacked.of_arrays(arrays, columns.present(), columns.y.shape[1])
+    rest = {
+        n: values for n, values in (named or {}).items() if n not in read or np.ndim(values) < 3
+    }
+    return columns._replace(stacked=built.columns), rest, built.labels
+
+
+def _any_column(name: str, values: ArrayLike, shape: Shape) -> Values:
+    """`flat`, which may also be text."""
+    if isinstance(values, jax.Array) or (text := np.asarray(values)).dtype.kind not in "OUS":
+        return flat(name, values, shape)
+    return text.ravel()[flat(name, np.arange(text.size).reshape(text.shape), shape)]
+
+
 def check_sampling(packer: Packer, columns: Columns, shape: Shape) -> None:
     """Refuse bad sampling weights. Traced ones cannot be read, and make their fit fail instead."""
     weight, present = columns.sampling_weights, columns.present()
@@ -130,8 +163,8 @@ def why_invalid(options: Options, columns: Columns, shape: Shape) -> str:
         )
     if not bad.any():
         return (
-            "No replicate can be fitted. X, scale and offset must be finite, and exposure, trials "
-            "and weights positive, wherever mask is true."
+            "No replicate can be fitted. X, scale, offset and the columns of any equations must be "
+            "finite, and exposure, trials and weights positive, wherever mask is true."
         )
     place = np.argwhere(bad.reshape(shape))[0].tolist()
     value = columns.y.reshape(shape)[tuple(place)]

@@ -23,7 +23,9 @@ from geejax.packing.packer import Packer
 from geejax.packing.sample import Sample
 from geejax.packing.selection import UsedRows, select
 from geejax.packing.source import Source
+from geejax.packing.stacked_columns import StackedColumns
 from geejax.runtime.runner import first, shared
+from geejax.tensors.blocks import Values
 
 
 def read(
@@ -38,18 +40,24 @@ def read(
     `scope` holds the caller's names, which a formula may use. A row is also dropped if it lacks
     a value in one of the columns `needs`.
     """
-    scope = table.scope(scope, f"{formula} {options.scale}")
+    scope = table.scope(scope, f"{formula} {options.scale} {[e.readings for e in options.stacked]}")
     if not isinstance(options.scale, str | None):
         raise GeeError('With a table, scale is a formula, as in "~ arm".')
     response, mean, offset = formulas.parse(formula, table.names, scope, outcome=True)
     scale = formulas.parse("~ 1" if options.scale is None else options.scale, table.names, scope)[1]
     assert response is not None
 
-    parts = (response, mean, offset, scale)
+    stacked = StackedColumns.parse(options.stacked, table.names, scope)
+    parts = (response, mean, offset, scale, *stacked.terms)
     offsets = {role: value for role, value in options.roles.items() if role in roles.OFFSETS}
     offset_columns = {role: v if isinstance(v, str) else None for role, v in offsets.items()}
     names = [name for part in parts if part for name in part.columns]
-    names += [*options.working.reads(), *needs, *filter(None, offset_columns.values())]
+    names += [
+        *stacked.names,
+        *options.working.reads(),
+        *needs,
+        *filter(None, offset_columns.values()),
+    ]
     rows = select(table, options, names, response.columns)
     if (undefined := formulas.undefined_rows(parts, rows.frame)).any():
         rows = select(table, options, names, response.columns, rows.frame.index[undefined])
@@ -61,12 +69,15 @@ def read(
     offset, offset_design = (None, None) if offset is None else _built(offset, rows)
     offset_parts = roles.offset_parts(rows.roles, offset_design, frame.index)
     roles.warn_if_repeated(offset_parts)
-    z = None
+    z, built = None, stacked.of_frame(frame)
+    labels = dict(built.labels)
     if not scale.is_constant:
         scale, z = _built(scale, rows)
         checked_basis(z, scale.names, "scale design", frame.index)
-    columns = shared(Columns(outcome.values, x, z, **roles.read(rows.roles, offset_parts)))
-    at_risk = None
+        labels["scale"] = scale.names
+    by_role: dict[str, Values] = roles.read(rows.roles, offset_parts)
+    columns = shared(Columns(outcome.values, x, z, **by_role))
+    columns, at_risk = columns._replace(stacked=built.columns), None
     if options.keeps_missed_visits:
         columns, at_risk = planned_visits.of_table(options, table, scope, rows, columns, outcome)
 
@@ -77,7 +88,7 @@ def read(
         terms=mean,
         offset_terms=offset,
         scale_terms=scale,
-        names=packer.names(mean.names, mean.slices, None if z is None else scale.names),
+        names=packer.names(mean.names, mean.slices, labels),
         corr_name=options.working.name,
         time_unit=packer.binding.time_unit,
         frame=frame,
@@ -95,6 +106,7 @@ def read(
         thinned_by=rows.thinned_by,
         at_risk=at_risk,
         stand_ins=rows.stand_ins,
+        events=built.events,
     )
     return packer, columns, sample
 

@@ -79,6 +79,7 @@ class Packer:
         """For a table's rows. `frame` holds the columns that the working correlation reads."""
         p, design = columns.x.shape[2], columns.shared_design()
         model, binding = bound_model.bind(options, schedule, frame, p, design)
+        model = bound_model.in_order(model, columns)
         buckets = make_buckets(schedule, p * model.family.places**3, model.visits_pairs)
         padding = in_buckets(binding, schedule, buckets)
         return Packer(options, model, binding, schedule, padding, buckets)
@@ -127,6 +128,7 @@ class Packer:
         """For one block of these sorted rows, or −1. `schedule` and `frame` cover those `used`."""
         p, design = columns.x.shape[2], [column[used] for column in columns.shared_design()]
         model, binding = bound_model.bind(options, schedule, frame, p, design)
+        model = bound_model.in_order(model, columns)
         (block,) = in_grid(binding, schedule, places, lacking).blocks
         rows = np.flatnonzero(used).astype(np.int32)[block.rows]
         block = block._replace(rows=rows, design_rows=rows)
@@ -135,10 +137,15 @@ class Packer:
         )
         return Packer(options, model, binding, schedule, padding)
 
-    def names(self, columns: Sequence[str], terms: Slices, scale: Sequence[str] | None) -> Names:
-        """The names of all parameters, from the design's columns and terms, and the scale's."""
+    def names(
+        self, columns: Sequence[str], terms: Slices, others: Mapping[str, Sequence[str]]
+    ) -> Names:
+        """The names of all parameters, from the design's columns and terms.
+
+        `others` has those that other designs give, such as the scale's, by their equation's name.
+        """
         mean, terms = self.options.model.family.coefficient_names(columns, terms)
-        by_equation = {"mean": mean, "scale": scale or ["Intercept"], "corr": self.binding.names}
+        by_equation = {"mean": mean, "scale": ["Intercept"], "corr": self.binding.names, **others}
         parts = {e.part: by_equation.get(e.name, e.parameters) for e in self.model.reported}
         return Names(dict.fromkeys(PARTS, ()) | parts, terms)
 
@@ -236,6 +243,7 @@ def pack(
     offset = cleaned(columns.total_offset(), 0.0)
     precision = cleaned(columns.precision(), 1.0, least=0.0)
     sampling = cleaned(columns.sampling(live), 0.0)
+    stacked = jax.tree.map(partial(cleaned, fill=0.0), columns.stacked)
 
     blocks = []
     for places, x in zip(padding.blocks, design.x, strict=True):
@@ -259,6 +267,7 @@ def pack(
             weight=None if places.weight is None else places.weight[None],
             dropout=_dropout(columns, places.rows, xp),
             given_x=_placed_design(columns.x if keeps_design else None, places.design_rows, xp),
+            columns=jax.tree.map(partial(_placed_column, rows=places.rows, xp=xp), stacked),
         )
         if sampling is not None:
             block, uneven = _weighted(model, block, _placed(sampling, places.rows, xp), xp)
@@ -319,6 +328,10 @@ def _placed(values: Values | None, rows: Values, xp: ModuleType, narrow: bool = 
 
 def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Values | None:
     return None if values is None else xp.moveaxis(_placed(values, rows, xp), -1, 2)
+
+
+def _placed_column(values: Values, rows: Values, xp: ModuleType) -> Values:
+    return (_placed_design if values.ndim == 3 else _placed)(values, rows, xp)
 
 
 def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> DropoutDesign | None:

@@ -4,6 +4,7 @@ Every new shape compiles, so a table's clusters go in a few buckets, whose sizes
 generously for small data, where padding costs nothing, and by little for large data.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -81,6 +82,15 @@ def make_buckets(schedule: Schedule, p: int, dense: bool) -> list[Bucket]:
         mask = position < sizes
         buckets.append(Bucket(starts + position * mask, mask, clusters))
     return buckets
+
+
+def slots_of(buckets: Sequence[Bucket]) -> Int[np.ndarray, " K"]:
+    """Each cluster's place in an array of per-cluster results."""
+    slots, start = np.empty(sum(len(bucket.clusters) for bucket in buckets), np.int64), 0
+    for bucket in buckets:
+        slots[bucket.clusters] = start + np.arange(len(bucket.clusters))
+        start += bucket.rows.shape[0] * bucket.rows.shape[2]
+    return slots
 
 
 class Fullness(IntEnum):

@@ -14,7 +14,7 @@ from geejax.families.family import Family
 from geejax.families.rows import Outcome
 from geejax.inference.hypotheses import Names
 from geejax.packing import planned_visits
-from geejax.packing.padding import Bucket
+from geejax.packing.padding import Bucket, slots_of
 from geejax.packing.source import Source
 
 
@@ -45,6 +45,7 @@ class Sample:
     thinned_by: str | None  # a column whose blanks leave each cluster with one row
     at_risk: planned_visits.AtRisk | None  # under dropout, where a missed outcome is NaN
     stand_ins: Mapping[str, np.ndarray]  # missed visits that lack a column, or a role: "offset="
+    events: Mapping[str, Outcome]  # the binary column of each stacked equation that has one
 
     @property
     def n_obs(self) -> int:
@@ -96,11 +97,7 @@ class Sample:
     @cached_property
     def slots(self) -> np.ndarray:
         """Each cluster's place in an array of per-cluster results."""
-        slots, start = np.empty(len(self.schedule.labels), np.int64), 0
-        for bucket in self.buckets:
-            slots[bucket.clusters] = start + np.arange(len(bucket.clusters))
-            start += bucket.rows.shape[0] * bucket.rows.shape[2]
-        return slots
+        return slots_of(self.buckets)
 
     def by_row(self, blocks: tuple[np.ndarray, ...]) -> np.ndarray:
         """Arrays shaped (tiles, ..., n, K) as one with the used rows first, in their order."""

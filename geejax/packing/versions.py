@@ -4,7 +4,7 @@ The mean, the scale, the correlation and the dropout model all follow. An offset
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ class Repacker:
     def _columns(self, sample: Sample, at_risk: Sample | None, values: pd.Series) -> Columns:
         name = str(values.name)
         frame = sample.frame.assign(**{name: values})
-        columns = self.columns._replace(x=_design(sample.terms, frame, name))
+        columns = self.columns._replace(x=_design(sample.terms, frame, name), stacked=None)
         if name in sample.scale_terms.columns:
             columns = columns._replace(z=_design(sample.scale_terms, frame, name))
         if at_risk and sample.at_risk and {name, f"lag({name})"} & {*at_risk.terms.columns}:
@@ -86,7 +86,7 @@ class Repacker:
             )
         columns, options, table = (
             self._columns(sample, at_risk, values),
-            self.packer.options,
+            replace(self.packer.options, equations=()),
             sample.source.table,
         )
         frame = (
@@ -96,7 +96,10 @@ class Repacker:
         )
         frame = frame.assign(**{str(values.name): values})
         packer = Packer.of_table(options, sample.schedule, frame, columns)
-        if packer.model != self.packer.model or packer.binding.names != self.packer.binding.names:
+        if (
+            packer.model != self.packer.model.swept
+            or packer.binding.names != self.packer.binding.names
+        ):
             raise GeeError(
                 f"Other allocations of {values.name!r} give the working correlation another form, "
                 "or one of the model's functions has changed. Fit again, with a simpler corr."

@@ -68,7 +68,7 @@ def table(tests: Mapping[str, Test]) -> pd.DataFrame:
 
 def with_free_slopes(report: Report, terms: str | Sequence[str] | None) -> Solved:
     """The fit as a point of the larger model in which these terms' slopes differ by cut."""
-    solved, data = report.solved, report.solved.problem.data
+    data = (solved := report.solved.gee).problem.data
     m = solved.model.family.places  # the number of cuts
     if not solved.model.family.ordered:
         raise GeeError('Proportional odds are an assumption of family="ordinal" only.')

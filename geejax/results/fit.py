@@ -1,15 +1,16 @@
 """One fitted model, as users hold it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from geejax.equations.status import LABELS
-from geejax.errors import GeeError, between, choose, warn
+from geejax.errors import GeeError, between, choose
 from geejax.fitted.report import Report
 from geejax.inference import hypotheses
 from geejax.inference.covariances import Cov
@@ -19,9 +20,8 @@ from geejax.inference.significance import Test
 from geejax.options.record import Column
 from geejax.packing.sample import Sample
 from geejax.packing.versions import Repacker
-from geejax.results import anova, dropout_report, intraclass, notes, tables
+from geejax.results import anova, derived, dropout_report, intraclass, notes, tables
 from geejax.results.calibration import real_size
-from geejax.results.margins.estimates import Estimates
 from geejax.results.margins.methods import Standardisation
 from geejax.results.plots import fit_plots
 from geejax.results.randomisation import tests
@@ -37,7 +37,7 @@ class Fit(Standardisation):
     """The result of `geejax.gee`.
 
     `cov` and `df` default everywhere to those given at the fit. `part` is "mean", "scale",
-    "corr" or "all".
+    "corr", the name of a stacked equation, or "all".
     """
 
     def __init__(
@@ -167,12 +167,6 @@ class Fit(Standardisation):
         """Standard errors and p-values under a list of estimators, or all that apply."""
         return tables.side_by_side(self._report, self._sample, cov, df)
 
-    def _scalar_test(self, test: Test, cause: str = "") -> Test:
-        if self.converged and np.isnan(test.statistic[0]):
-            warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
-        sign = int(np.ravel(test.sign)[0])
-        return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]), sign)
-
     def wald(
         self,
         hypothesis: Statement,
@@ -187,14 +181,16 @@ class Fit(Standardisation):
         parsed = self._report.hypothesis(hypothesis, part)
         joint = parsed.matrix[:, len(self.coef) :].any()
         estimator = self._checked(cov, "all" if joint else "mean")
-        return self._scalar_test(self._report.wald(parsed, estimator, df))
+        return notes.of_one_fit(self._report.wald(parsed, estimator, df), self.converged)
 
     def score_test(
         self, hypothesis: Statement, cov: Cov | None = None, df: Df | None = None
     ) -> Test:
         """The generalized score test, from a fit under the hypothesis."""
         test = self._report.score(hypothesis, cov, df)
-        return self._scalar_test(test, "the fit under the hypothesis did not converge, or ")
+        return notes.of_one_fit(
+            test, self.converged, "the fit under the hypothesis did not converge, or "
+        )
 
     def permutation_test(
         self,
@@ -220,7 +216,8 @@ class Fit(Standardisation):
         The `interval` is for the coefficient, and holds the values that the test does not reject.
         """
         at_risk = None if self._dropout_fit is None else self._dropout_fit._sample
-        trial = tests.Trial(self._report, self._sample, self._repacker, at_risk)
+        report = self._report.of_gee("permutation_test", "Use wild_test.")
+        trial = tests.Trial(report, self._sample, self._repacker, at_risk)
         randomised = Randomised(variable, period, sequence, strata, allocations)
         choices = (statistic, cov, (reps, seed), level if interval else None)
         with activity("permuting"):
@@ -246,7 +243,9 @@ class Fit(Standardisation):
         wider = anova.with_free_slopes(self._report, terms)
         rows = np.eye(wider.part("all").stop)[len(self.coef) : wider.p]
         equal = hypotheses.Hypothesis(rows, np.zeros(len(rows)), [])
-        return self._scalar_test(self._report.score_at(lambda: wider, equal, cov, df))
+        return notes.of_one_fit(
+            self._report.score_at(lambda: wider, equal, cov, df), self.converged
+        )
 
     def anova(
         self,
@@ -276,13 +275,22 @@ class Fit(Standardisation):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate linear combinations of parameters, such as "arm + 3*arm:t"."""
-        rows, values, labels, side = hypotheses.parse(expression, self._report.names)
-        estimates = rows @ self._solved.estimates[0] - values
-        covariance = self._margins(cov, df, level).covariance(rows)
-        inference = (covariance, self._report.degrees(rows, cov, df)[0])
-        return Estimates(pd.DataFrame({"term": labels}), estimates, *inference, side=side).table(
-            level
-        )
+        return derived.combination(self._report, expression, self._checked, cov, df, level)
+
+    def transform(
+        self,
+        function: Callable[[Array], object],
+        *,
+        part: str = "mean",
+        cov: Cov | None = None,
+        df: Df | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate a JAX function of a part's vector, by the delta method.
+
+        It returns a number, a vector, or a dict that names its values.
+        """
+        return derived.transform(self._report, function, part, self._checked(cov, part), df, level)
 
     def criteria(self, scale: float | None = None) -> pd.Series:
         """QIC, QICu, CIC, RJ with C₁ and C₂, and Gaussian pseudo-likelihood."""

@@ -35,6 +35,19 @@ def _expected(pieces: Pieces) -> Array:
     return pieces.joint.information.sum(0)
 
 
+def refits(
+    report: Report, slots: np.ndarray, clusters: pd.Index, cov: Cov, part: str
+) -> pd.DataFrame:
+    members, labels = report.scheme(cov).labels(slots, clusters)
+    return pd.DataFrame(report.refitted(cov, part)[0, members], labels, report.names.of(part))
+
+
+def jacobian(report: Report, observed: bool) -> pd.DataFrame:
+    report.solved.check_joint()
+    matrix = report.solved.evaluate([_observed if observed else _expected])[0][0]
+    return pd.DataFrame(matrix, report.names.of("all"), report.names.of("all"))
+
+
 class Inspection:
     """The methods of a `Fit` that look inside it. Tables have the caller's order and labels."""
 
@@ -84,9 +97,7 @@ class Inspection:
 
     def refits(self, cov: Cov = "fij", part: str = "mean") -> pd.DataFrame:
         """The estimates without each cluster, or of each bootstrap draw; NaN where one failed."""
-        report, sample = self._report, self._sample
-        members, labels = report.scheme(cov).labels(sample.slots, sample.schedule.labels)
-        return pd.DataFrame(report.refitted(cov, part)[0, members], labels, report.names.of(part))
+        return refits(self._report, self._sample.slots, self._sample.schedule.labels, cov, part)
 
     def blocks(self, by_cluster: bool = False) -> dict[str, np.ndarray]:
         """Yan and Fine's A to F, signed so that H = [[A, 0, 0], [−B, C, 0], [−D, −E, F]]."""
@@ -97,9 +108,7 @@ class Inspection:
 
     def jacobian(self, observed: bool = False) -> pd.DataFrame:
         """The slope matrix H, or with `observed` minus the full Jacobian of the equations."""
-        self._solved.check_joint()
-        matrix = self._solved.evaluate([_observed if observed else _expected])[0][0]
-        return pd.DataFrame(matrix, self._report.names.of("all"), self._report.names.of("all"))
+        return jacobian(self._report, observed)
 
     def _cluster_correlations(self) -> dict[int, np.ndarray]:
         """Each cluster's working correlation matrix, by the cluster's position."""

@@ -4,19 +4,21 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.status import LABELS, Status, converged
 from geejax.errors import listing, warn
-from geejax.fitted import roots
+from geejax.fitted import faults, roots
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
 from geejax.inference.covariances import Cov, Estimator
 from geejax.inference.hypotheses import Names
+from geejax.inference.significance import Test
 from geejax.packing.columns import Columns
 from geejax.packing.sample import Sample
 from geejax.resampling.schemes import Resampling
-from geejax.results import dropout_report, intraclass, leverage, sparsity
+from geejax.results import dropout_report, intraclass, leverage, propensity_report, sparsity
 from geejax.runtime.runner import first
 from geejax.solver.rescues import EIGENVALUE_FLOOR
 from geejax.tensors.blocks import Values
@@ -65,6 +67,8 @@ def _status_doubts(solved: Solved, names: Sequence[str]) -> Iterator[str]:
             "predict some outcomes perfectly, so the estimates run to infinity and their standard "
             'errors mean nothing. Use penalty="firth" for finite estimates, or merge sparse levels.'
         )
+    elif stopped := faults.explanation(solved, 0):
+        yield stopped
     elif status == Status.MAX_ITER:
         words = {"scale": "the scale", "corr": "the correlation"}
         parts = [words.get(equation.part, equation.name) for equation in solved.model.followers]
@@ -114,6 +118,7 @@ def fit_doubts(solved: Solved, sample: Sample) -> Iterator[str]:
     if other := roots.second(solved):
         yield _second_root(solved, other, sample.names)
     yield from intraclass.doubts(solved)
+    yield from propensity_report.doubts(solved)
     if (lacking := solved.undetermined("corr")[0]).any():
         yield (
             f"No two people or visits that were seen share the correlation "
@@ -159,8 +164,9 @@ def status_counts(status: Values, noun: str) -> Iterator[str]:
 
 
 def nuisance_doubts(solved: Solved, y: np.ndarray, noun: str) -> list[str]:
-    """The warnings about a batch's dropout weights and correlations."""
-    return [*dropout_report.batch_doubts(solved, y, noun), *intraclass.doubts(solved, noun)]
+    """The warnings about a batch's weights, correlations and stacked equations."""
+    doubts = [*dropout_report.batch_doubts(solved, y, noun), *intraclass.doubts(solved, noun)]
+    return [*doubts, *propensity_report.doubts(solved, noun), *faults.of_first_failure(solved)]
 
 
 def batch_doubts(solved: Solved, columns: Columns, y: np.ndarray) -> Iterator[str]:
@@ -179,8 +185,10 @@ def batch_doubts(solved: Solved, columns: Columns, y: np.ndarray) -> Iterator[st
         yield sparse
 
 
-def refit_doubts(solved: Solved, sample: Sample, name: str, scheme: Resampling) -> Iterator[str]:
-    members, labels = scheme.labels(sample.slots, sample.schedule.labels)
+def refit_doubts(
+    solved: Solved, slots: np.ndarray, clusters: pd.Index, name: str, scheme: Resampling
+) -> Iterator[str]:
+    members, labels = scheme.labels(slots, clusters)
     _, _, failed, shrunk = first(solved.refits(scheme))
     if failed.any():
         where = scheme.describe(labels[failed[members]], len(labels))
@@ -195,8 +203,8 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     matrix, name = solved.covariance(estimator, part)[0], estimator.name
     if not solved.converged[0] or not matrix.size:
         return None
-    scheme = estimator.refits
-    if scheme and (sentences := list(refit_doubts(solved, sample, name, scheme))):
+    scheme, clusters = estimator.refits, (sample.slots, sample.schedule.labels)
+    if scheme and (sentences := list(refit_doubts(solved, *clusters, name, scheme))):
         return " ".join(sentences)
     if not np.isfinite(matrix).all():
         lone = leverage.lone_labels(solved.problem.data, sample)
@@ -223,6 +231,14 @@ def checked(report: Report, sample: Sample, cov: Cov | None, part: str = "mean")
     return estimator
 
 
+def of_one_fit(test: Test, converged: bool, cause: str = "") -> Test:
+    """The test of a batch of one, after a warning if it is undefined."""
+    if converged and np.isnan(test.statistic[0]):
+        warn(f"The test is undefined: {cause}the covariance of its contrasts is singular.")
+    sign = int(np.ravel(test.sign)[0])
+    return Test(float(test.statistic[0]), test.df_num, float(test.df_den[0]), sign)
+
+
 def remarks(solved: Solved, sample: Sample, estimator: Estimator) -> Iterator[str]:
     """What a reader of the summary should know, though nothing is wrong."""
     if dropped := len(sample.index) - len(sample.frame):
@@ -233,6 +249,8 @@ def remarks(solved: Solved, sample: Sample, estimator: Estimator) -> Iterator[st
         )
     if sample.outcome.event is not None:
         yield f"The event is {sample.outcome.name} = {sample.outcome.event}."
+    for label, event in sample.events.items():
+        yield f"The {label} is the chance that {event.name} = {event.event}."
     if levels := sample.family.remark(sample.outcome.name):
         yield levels
     if references := sample.terms.references:

@@ -11,7 +11,7 @@ from geejax.equations.status import LABELS
 from geejax.errors import GeeError, warn
 from geejax.fitted.report import Report
 from geejax.fitted.solved import Solved
-from geejax.inference import covariances
+from geejax.inference import covariances, degrees
 from geejax.inference.covariances import Cov, Estimator, Request
 from geejax.inference.degrees import Df
 from geejax.packing.sample import Sample
@@ -107,6 +107,13 @@ def _facts(report: Report, sample: Sample, level: float) -> dict[str, str]:
         "Family": f"{model.family.name}, {model.link.name} link" + "".join(qualifiers.values()),
         "Correlation": correlation,
         "Data": f"{len(sample.frame):,} rows in {len(sizes):,} clusters of {spread}{weighted}",
+        **inference_facts(report, level),
+    }
+
+
+def inference_facts(report: Report, level: float) -> dict[str, str]:
+    solution = report.solved.solution
+    return {
         "Inference": f"cov={report.covs[0].name}, df={report.df}, {100 * level:g}% intervals",
         "Status": f"{LABELS[solution.status[0]]}, {solution.n_iter[0]} iterations",
     }
@@ -115,13 +122,16 @@ def _facts(report: Report, sample: Sample, level: float) -> dict[str, str]:
 def summary(
     report: Report, sample: Sample, doubts: list[str], part: str, level: float, exponentiate: bool
 ) -> Summary:
-    """Under the report's default cov and df. The mean and `part` get standard errors."""
+    """Under the report's default cov and df. The mean, `part` and stacked parts get errors."""
     solved, estimator = report.solved, report.covs[0]
     tables, remarks = {}, list(notes.remarks(solved, sample, estimator))
     solved.part(part)  # refuses an unknown one
+    stacked, lacking = solved.model.stacked, [e.without_errors for e in solved.model.equations]
+    covers_all = estimator.joint and estimator.built_in and not any(lacking)
+    covers_all &= report.df not in degrees.ESTIMATED
     for equation in (e for e in solved.model.reported if report.names.of(e.part)):
         name, title = equation.part, equation.heading(solved.model)
-        if name == "mean" or part in (name, "all"):
+        if name == "mean" or part in (name, "all") or (equation in stacked and covers_all):
             raised = exponentiate and _is_raised(report, name, part)
             table = tidy(report, None, None, name, level, raised)
             title = f"exp({title})" if raised else title

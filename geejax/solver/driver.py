@@ -19,6 +19,7 @@ from geejax.runtime.runner import Kernel, run, select, shared
 from geejax.solver import cells
 from geejax.solver.loop import Control, Solution, Tree, solve
 from geejax.solver.rescues import EIGENVALUE_FLOOR, RESCUES, SolverMethod
+from geejax.solver.stacked import in_order
 from geejax.tensors.blocks import Data, Params, Values, reweighted, with_spare_columns
 
 QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
@@ -48,7 +49,8 @@ class Problem:
         total = 0.0
         for block in self.data.blocks:
             n = block.y.shape[2]
-            total += math.prod(block.x.shape[1:]) + math.prod(block.y.shape[1:])
+            arrays = jax.tree.leaves((block.x, block.y, block.columns))
+            total += sum(math.prod(values.shape[1:]) for values in arrays)
             if self.model.visits_pairs:
                 layout = block.layout.distinct or block.layout
                 total += n * n * max((a.shape[-1] for a in jax.tree.leaves(layout)), default=1)
@@ -94,7 +96,7 @@ class Start(NamedTuple):
 def _solve(solver: Spec, data: Data, start: Start, control: Control, batched: bool) -> Solution:
     model, method, resampled = solver
     data = data if start.resample is None else resampled(data, start.resample)
-    return method(model, data, control, start.theta, batched)
+    return in_order(method, model, data, control, start.theta, batched)
 
 
 @dataclass(frozen=True)

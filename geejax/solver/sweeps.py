@@ -13,7 +13,7 @@ from geejax.equations.working import Point
 from geejax.tensors.blocks import Data, Params
 
 
-def _guessed(data: Data, usual: Params) -> Params:
+def guessed(data: Data, usual: Params) -> Params:
     """The usual starting values, but for those that the data's `guess` has."""
     guess = {name: value for name, value in (data.guess or {}).items() if name in usual}
     return usual | {name: jnp.where(jnp.isnan(v), usual[name], v) for name, v in guess.items()}
@@ -26,10 +26,10 @@ def started(model: Model, data: Data, start: Params | None) -> tuple[Point, Floa
     for equation in model.equations:
         if equation is lead and start is None:
             value, refuge = lead.start_and_refuge(point)
-            point = point.moved(**_guessed(data, {lead.name: value}))
+            point = point.moved(**guessed(data, {lead.name: value}))
             step = point.theta[lead.name] - refuge
         elif equation.solved_first or start is None:
-            point = point.moved(**_guessed(data, jax.tree.map(jnp.asarray, equation.start(point))))
+            point = point.moved(**guessed(data, jax.tree.map(jnp.asarray, equation.start(point))))
             point = replace(point, data=equation.weigh(point))
     return point, step
 

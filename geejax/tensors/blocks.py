@@ -104,6 +104,13 @@ class Staying(NamedTuple):
     sampling: Float[Array, " K"]  # the cluster's weight apart from dropout
 
 
+class GivenWeights(NamedTuple):
+    """A block's weights as they were before a stacked equation's multiplied them."""
+
+    weight: Float[Array, "#n K"]
+    unit: Float[Array, "1 1"]  # by which that equation's were scaled, to keep the mean weight
+
+
 class Within(NamedTuple):
     """What the equations need of a cell's outcomes, beside their count and their mean."""
 
@@ -126,6 +133,14 @@ class Block(NamedTuple):
     presence: Float[Array, "n K"] | None = None  # Ω: weights of the residuals, inside V⁻¹
     within: Within | None = None  # if rows are cells; y is then their mean
     given_x: Float[Array, "p n #K"] | None = None  # the user's design, for a user's estimator
+    columns: dict[str, dict[str, Float[Array, "*m n K"]]] | None = None  # of each stacked equation
+    given_weights: GivenWeights | None = None
+
+    @property
+    def as_given(self) -> "Block":
+        """Without the weights of any stacked equation."""
+        given = self.given_weights
+        return self if given is None else self._replace(weight=given.weight, given_weights=None)
 
     @property
     def weights(self) -> Float[Array, "#n K"]:
@@ -289,7 +304,7 @@ class Data(NamedTuple):
 
     @property
     def exists(self) -> Bool[Array, " slots"]:
-        return self.by_cluster(lambda block: block.live.any(0))
+        return self.by_cluster(lambda block: block.as_given.live.any(0))
 
 
 # Each equation's parameters under its name, and whatever else it carries from sweep to sweep.

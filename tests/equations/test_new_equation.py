@@ -58,8 +58,8 @@ def dense(y):
 
 @pytest.fixture(autouse=True)
 def _every_model_has_a_skew(monkeypatch):
-    usual = Options.equations
-    monkeypatch.setattr(Options, "equations", lambda *given: [*usual(*given), Skew()])
+    usual = Options.gee_equations
+    monkeypatch.setattr(Options, "gee_equations", lambda *given: [*usual(*given), Skew()])
 
 
 @pytest.fixture(scope="module")

@@ -121,6 +121,7 @@ def calibrate(
     staying: np.ndarray | None,
 ) -> Calibration:
     """Each test's real size. `staying` holds the coefficients of any dropout model."""
+    report = report.of_gee("calibrate", 'Use cov="md", df="k-p", or write a geejax.Study.')
     reps, seed = whole("reps", reps, 1, limits.STUDY_REPS), whole("seed", seed, 0)
     between("alpha", alpha, 0, 1)
     hypothesis, references = report.hypothesis(term), [degrees.resolve(one) for one in several(df)]

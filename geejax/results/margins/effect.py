@@ -119,7 +119,7 @@ def effect(
             f"Without cluster {listing(clusters[alone])} the treatments cannot be compared, so the "
             "effect has no standard error. Each treatment needs at least two clusters."
         )
-    if doubts := list(notes.refit_doubts(solved, sample, "the effect", scheme)):
+    if doubts := list(notes.refit_doubts(solved, sample.slots, clusters, "the effect", scheme)):
         warn(" ".join(doubts))
     with np.errstate(all="ignore"):
         scaled = scale.function(means[np.append(True, ok := refits.ok[sample.slots])])

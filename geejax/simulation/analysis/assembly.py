@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geejax.equations.equation import Reading
 from geejax.equations.model import Model
 from geejax.families.family import Family
 from geejax.packing.columns import Columns
@@ -22,7 +23,7 @@ from geejax.tensors.blocks import Data, Values, library
 class SharedColumns(NamedTuple):
     """What all replicates of a setting share."""
 
-    regressors: dict[str, ColumnArrays]  # of "mean", and any "scale", "offset" and "dropout"
+    regressors: dict[str, ColumnArrays]  # of "mean", and any "scale", other formula
     covariates: dict[str, Values]  # with the roles that were given as numbers
     used: Values
 
@@ -35,6 +36,7 @@ class ColumnReader:
     roles: tuple[tuple[str, str], ...]  # each role's covariate
     family: Family
     levels: tuple[Hashable, ...]  # the family's, which its equality ignores
+    stacked: tuple[tuple[str, Reading], ...] = ()  # what each stacked equation reads
 
     def __call__(self, fixed: SharedColumns, draws: Draws) -> Columns:
         covariates, specs = shared(fixed.covariates) | draws.covariates, dict(self.regressors)
@@ -56,7 +58,14 @@ class ColumnReader:
             at_0, at_1 = (matrix("dropout", covariates | {LAG: lag}) for lag in lags)
             y = draws.y if draws.mask is None else library(draws).where(draws.mask, draws.y, np.nan)
             columns = columns._replace(y=y, dropout=at_0, dropout_slope=at_1 - at_0)
-        return columns._replace(x=matrix("mean"))
+        stacked: dict[str, dict[str, Values]] = {}
+        for label, (key, text, kind) in self.stacked:
+            if kind == "number":
+                values = (covariates | {"y": draws.y})[text]
+            else:
+                values = matrix(f"{label} {key}")[..., -1 if kind == "binary" else slice(None)]
+            stacked.setdefault(label, {})[key] = values
+        return columns._replace(x=matrix("mean"), stacked=stacked or None)
 
 
 class Packing(NamedTuple):

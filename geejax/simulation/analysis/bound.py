@@ -27,6 +27,7 @@ from geejax.packing import from_arrays, from_table, working_design
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.packing.padding import Fullness
+from geejax.packing.stacked_columns import StackedColumns
 from geejax.packing.working_design import WorkingDesign
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first
@@ -159,12 +160,17 @@ class BoundAnalysis:
         return regressors.of_formula(terms, pilot, self.padded.used, self.padded.drawn)
 
     def _regressors(self) -> dict[str, Regressors]:
-        """The columns of the mean, and of any scale model and offset() terms."""
+        """The columns of the mean, and of any scale model, offset() terms and stacked equations."""
         analysis, padded, family = self.analysis, self.padded, self.options.model.family
         parts = {}
         if self.options.has_scale_model:
             _, scale, _ = formulas.parse(str(analysis.scale), padded.names, {})
             parts["scale"] = self._of_formula(scale)
+        stacked = StackedColumns.parse(self.options.stacked, [*padded.names, "y"], {})
+        for (equation, reading), formula in stacked.formulas.items():
+            if "y" in formula.columns:
+                raise GeeError(f"{equation.title} can read y as a column, but not in a formula.")
+            parts[f"{equation.label} {reading.key}"] = self._of_formula(formula)
         if analysis.formula is None:
             terms = padded.setting.coef if analysis.terms is None else several(analysis.terms)
             if family.ordered:
@@ -209,10 +215,11 @@ class BoundAnalysis:
                 covariates[roles[role]] = padded.flat(self._grid(role, column).astype(float), 1.0)
         if self.analysis.dropout is not None:
             parts["dropout"] = self._dropout(self.analysis.dropout)
+        stacked = tuple((e.label, reading) for e in self.options.stacked for reading in e.readings)
         specs = tuple((name, part.spec) for name, part in parts.items())
         arrays = {name: part.arrays for name, part in parts.items()}
         reader = ColumnReader(
-            specs, tuple(roles.items()), family.frozen().split()[0], family.levels
+            specs, tuple(roles.items()), family.frozen().split()[0], family.levels, stacked
         )
         return reader, SharedColumns(arrays, covariates, padded.used)
 
@@ -325,9 +332,18 @@ class BoundAnalysis:
             parsed = hypotheses.independent(hypotheses.parse(statement, names))
             yield LabelledTest(label, parsed, truth.metric(parsed, true, self._truth))
 
+    @property
+    def _labels(self) -> dict[str, Sequence[str]]:
+        """The names that designs other than the mean's give to their equations' parameters."""
+        labels = {"scale": self.regressors["scale"].names} if "scale" in self.regressors else {}
+        for equation in self.options.stacked:
+            for key in (key for key, _, kind in equation.readings if kind == "coefficients"):
+                labels[equation.name] = self.regressors[f"{equation.label} {key}"].names
+        return labels
+
     def _bind(self, name: str, corr: WorkingCorrelation) -> tuple[Estimands, Candidate]:
-        analysis, packer, scale = self.analysis, self._packer(corr), self.regressors.get("scale")
-        names = packer.names(self.mean.names, self.mean.terms, scale.names if scale else None)
+        analysis, packer = self.analysis, self._packer(corr)
+        names = packer.names(self.mean.names, self.mean.terms, self._labels)
         true = np.full(len(names.of("all")), np.nan)
         true[names.span("mean")] = self._truth.coef
         true[names.span("corr")] = truth.of_correlation(self.padded, self.options, corr, packer)

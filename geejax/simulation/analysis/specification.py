@@ -16,7 +16,7 @@ from geejax.inference.covariances import Cov
 from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement, span
 from geejax.options import lookup
-from geejax.options.record import Column, Corr, Options
+from geejax.options.record import Column, Corr, Equations, Options
 from geejax.simulation.draws.covariates import factors
 
 
@@ -53,6 +53,9 @@ class Analysis:
     aggregated: bool = False
     dropout: str | None = None
     dropout_weights: str = "observation"
+    propensity: str | None = None
+    estimand: str = "ate"
+    equations: Equations = ()
     offset: Column | None = None
     exposure: Column | None = None
     trials: Column | None = None
@@ -65,10 +68,10 @@ class Analysis:
     max_iter: int = 100
 
     def __post_init__(self) -> None:
-        self._check_options()
+        stacked = [equation.label for equation in self._checked_options().stacked]
         between("alpha", self.alpha, 0, 1)
         between("level", self.level, 0, 1)
-        span(dict.fromkeys(PARTS, 0), self.part)
+        span(dict.fromkeys((*PARTS, *stacked), 0), self.part)
         if not [degrees.resolve(df) for df in several(self.df)] or self.terms in ([], ()):
             raise GeeError("An analysis needs at least one df and one term.")
         for name in several(self.criteria):
@@ -89,15 +92,14 @@ class Analysis:
                 'on the left. To change the outcome, let the design\'s generate return it as "y".'
             )
 
-    def _check_options(self) -> None:
+    def _checked_options(self) -> Options:
         """The design's family and trials are not known yet, so the options must suit some."""
         refusals, trials = [], "trials" if self.aggregated and self.trials is None else self.trials
         for family in ("binomial", *lookup.FAMILIES):
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    for corr in lookup.correlations(self.corr).values():
-                        options_of(self, corr, family, None, trials=trials)
-                return
+                    corrs = lookup.correlations(self.corr).values()
+                    return [options_of(self, c, family, None, trials=trials) for c in corrs][0]
             except GeeError as refusal:
                 refusals.append(refusal)
         raise refusals[0]

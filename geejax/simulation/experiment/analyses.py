@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geejax.equations.status import Status
+from geejax.fitted import faults
 from geejax.fitted.solved import Solved
 from geejax.inference import degrees
 from geejax.inference.covariances import Estimator, Request
@@ -92,7 +93,7 @@ def _inference(
         for estimator in request.estimators:
             estimator.check_degrees(reference)
         for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
-            unsolved.check_degrees(reference, contrasts)
+            unsolved.check_degrees(reference, contrasts, of_mean=degrees.ESTIMATED)
     estimators, loses_digits = tuple(request.estimators), unsolved.loses_digits
     spec = InferenceSpec(
         estimators=estimators,
@@ -104,7 +105,9 @@ def _inference(
         hypotheses=len(rows),
     )
     left = clusters - np.arange(lacking + 1.0)
-    df = np.array([degrees.by_count(reference, left, p) for reference in references])
+    df = np.array(
+        [degrees.by_count(reference, left, unsolved.n_coefficients) for reference in references]
+    )
     tails, sizes = np.array([1 - request.level, *[request.alpha] * len(rows)]), [1, *map(len, rows)]
     sides = [hypothesis.side for hypothesis in request.hypotheses]
     critical = np.stack(list(map(chi_square_critical, sizes, repeat(df), tails, [0, *sides])), 1)
@@ -202,6 +205,12 @@ class CompiledAnalysis:
     def control(self) -> Control:
         problem = self.candidates[0].template
         return Control.of(problem.tol, problem.max_iter, floor=EIGENVALUE_FLOOR)
+
+    def refuse_faults(self, drawn: Drawn, count: int, plan: Plan) -> None:
+        """Fit these replicates on the host, and say what is wrong with a stacked equation."""
+        for fit in self.candidates:
+            problem = replace(fit.template, data=fit.pack(drawn, plan), count=count, plan=plan)
+            faults.refuse(Solved(problem, Solver(problem).estimate()))
 
     def solve(self, drawn: Drawn, count: int, plan: Plan) -> list[Fitted]:
         """Fit these replicates on the host's schedule, with every rescue."""

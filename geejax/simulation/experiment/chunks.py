@@ -7,13 +7,14 @@ Its arrays pass from one to the next on the device.
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from geejax.equations.status import Status
 from geejax.runtime import runner
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import Kernel, launch, placed
@@ -30,6 +31,7 @@ from geejax.simulation.experiment.stages import as_vector, from_vector
 
 CHUNK_NUMBERS, CHUNK_REPS = 2**22, 2**10  # the most that a CPU's chunk holds
 CHUNK_WORK = 2**25  # and works through, with its refits: a launch cannot be interrupted
+FEW_REPS = 8
 
 
 @cache
@@ -98,13 +100,29 @@ class Experiment:
             attempt = partial(function, replicates, plan)
             return runner.within_memory(attempt, self._chunk_size(plan, usual))
 
+    def _refuse_faults(self, counts: Sequence[np.ndarray], replicates: range, plan: Plan) -> None:
+        """Explain an equation that is unsound, or has no root in any of the first replicates.
+
+        `counts` has each analysis's replicates by fit and status.
+        """
+        for analysis, count in zip(self.analyses, counts, strict=True):
+            is_rootless = (count[:, Status.NO_ROOT] == len(replicates)).any() and 0 in replicates
+            if is_rootless or count[:, Status.BAD_EQUATION].any():
+                few = replicates[:FEW_REPS] if is_rootless else replicates
+                alone = replace(plan, effort=None)
+                analysis.refuse_faults(self.generator.draws(few, alone), len(few), alone)
+
     def sums(self, replicates: range, usual: int, plan: Plan) -> list[AnalysisSums]:
         """Each analysis's totals. Chunks are sized for the `usual` number of replicates."""
-        return self._run(self._sums, replicates, usual, plan)
+        sums = self._run(self._sums, replicates, usual, plan)
+        self._refuse_faults([each.counts.status for each in sums], replicates, plan)
+        return sums
 
     def results(self, replicates: range, usual: int, plan: Plan) -> list[ReplicateResults]:
         """Each analysis's results by replicate. Chunks are sized for the `usual` count."""
-        return self._run(self._results, replicates, usual, plan)
+        results = self._run(self._results, replicates, usual, plan)
+        self._refuse_faults([each.counts.status.sum(0) for each in results], replicates, plan)
+        return results
 
     def rehearse(self, rows: Draws, usual: int, plan: Plan) -> None:
         """Compile what `sums` will fit, from a batch of one that is shaped as a draw."""

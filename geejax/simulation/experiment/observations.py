@@ -127,11 +127,10 @@ def _estimated_degrees(
     """The df of the intervals and of the tests. A joint test takes the smallest of its rows'."""
     of_coefficients = 1.0 * np.equal.outer(spec.covered, np.arange(pieces[0].p))
     contrasts = jnp.concatenate([of_coefficients, *arrays.rows])
-    readers = {e.correction: of_fit for e, of_fit in zip(spec.estimators, pieces, strict=True)}
-    estimated = {
-        c: degrees.estimated(of_fit, method, c, contrasts) for c, of_fit in readers.items()
-    }
-    df = jnp.stack([estimated[estimator.correction] for estimator in spec.estimators])
+    functions = [degrees.estimated(method, estimator) for estimator in spec.estimators]
+    readers = dict(zip(functions, pieces, strict=True))
+    estimated = {function: function(of_fit, contrasts) for function, of_fit in readers.items()}
+    df = jnp.stack([estimated[function] for function in functions])
     of_intervals, *of_tests = lax.split(df, [len(of_coefficients), *map(len, arrays.rows)], 1)
     return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(df))
 

@@ -25,6 +25,7 @@ from geejax.resampling.schemes import Resampling
 from geejax.runtime.runner import Tree, where_due
 from geejax.solver.loop import Control, Solution, pick, solve
 from geejax.solver.rescues import RESCUES, SolverMethod
+from geejax.solver.stacked import in_order
 from geejax.tensors.blocks import Data, Params, Values, library
 
 
@@ -119,7 +120,7 @@ class Advance:
         stage, control = self.stage, self.control
         rescue, later = RESCUES[stage - 1] if stage else None, RESCUES[stage:]
         method = rescue.method if rescue else method
-        new = method(self.model, data, control.only_if(due), start, slab > 1)
+        new = in_order(method, self.model, data, control.only_if(due), start, slab > 1)
         replaces = due & (rescue.replaces(old, new.status) if rescue else True)
         if not later:
             return new, replaces, jnp.int32(Stage.DONE)

@@ -44,6 +44,7 @@ def _check(bound: BoundAnalysis) -> None:
         "with a scale model": options.has_scale_model,
         "with sampling weights": options.sampling_weights is not None,
         "with dropout weights": options.dropout is not None,
+        "with a propensity or your own equations": bool(options.model.stacked),
         "unless the design and the analysis agree on aggregated": (
             options.aggregated != setting.aggregated and correlated
         ),

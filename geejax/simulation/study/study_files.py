@@ -15,7 +15,12 @@ from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design
 
 VERSION = 1
-FORMULAS = ("formula", "scale", "dropout")  # the keys of an analysis that are evaluated
+FORMULAS = (
+    "formula",
+    "scale",
+    "dropout",
+    "propensity",
+)  # the keys of an analysis that are evaluated
 
 
 def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:

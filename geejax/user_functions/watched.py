@@ -1,16 +1,15 @@
-"""A user's covariance estimator, together with the state of what it reads."""
+"""A user's function whose arguments have no fixed shapes, with the state of what it reads."""
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
 
-import jax.numpy as jnp
-from jaxtyping import Array
-
-from geejax.inference.pieces import Pieces
 from geejax.user_functions import lapack
 from geejax.user_functions.frozen import changed
 from geejax.user_functions.function_digest import state_digest
+
+Result = TypeVar("Result")
 
 _STATE_BEFORE_RUN: dict[str, str] = {}  # of a function that changes its state, as by keeping a log
 _RUNNING = threading.RLock()
@@ -23,22 +22,22 @@ def _state(function: object) -> str:
 
 
 @dataclass(frozen=True)
-class UserEstimator:
+class Watched:
     """A function and its state's digest. Both key the kernels, so a change compiles anew."""
 
-    function: Callable[[Pieces], Array]
+    function: Callable[..., Any]
     state: str
 
-    @staticmethod
-    def of(function: Callable[[Pieces], Array]) -> "UserEstimator":
-        return UserEstimator(function, _state(function))
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> Self:
+        return cls(function, _state(function))
 
-    def __call__(self, pieces: Pieces) -> Array:
-        apart = replace(pieces, whitened=pieces.whitened.apart())
+    def traced(self, calling: Callable[[], Result]) -> Result:
+        """`calling()`, which calls the function, provided that this has not changed."""
         with _RUNNING:
             if _state(self.function) != self.state:
                 raise changed(self.function)
-            matrix = lapack.singly(lambda: jnp.asarray(self.function(apart), float))
+            result = lapack.singly(calling)
             if (after := state_digest(self.function)) != self.state:
                 _STATE_BEFORE_RUN[after] = self.state
-        return matrix
+        return result
