@@ -31,8 +31,9 @@ with _interpreter.no_collection(lasting=True):
     from geejax.results.batch import BatchFit
     from geejax.results.fit import Fit
     from geejax.results.jacobian_check import check_jacobian
-    from geejax.results.plots.figures import plot_study
     from geejax.results.plots.schedules import plot_schedule
+    from geejax.results.plots.study_plots import plot_study
+    from geejax.results.study_table import study_table
     from geejax.runtime.cache import enable_compilation_cache
     from geejax.simulation.analysis.specification import Analysis
     from geejax.simulation.design.grid import Design
@@ -82,6 +83,7 @@ __all__ = [
     "reproduce",
     "sample",
     "solve",
+    "study_table",
     "table",
     "tweedie",
 ]

@@ -88,6 +88,7 @@ CASES = {
         "ordinal",
         {"family": {"ordinal": [0, 1, 2]}, "corr": {"local_odds": "uniform"}},
     ),
+    "propensity": ("gaussian", {"propensity": "arm ~ x + w", "estimand": "att"}),
     "moments": (
         "poisson",
         {"family": "poisson", "corr": "exchangeable", "moments": "liang-zeger", "tol": 0.01},
@@ -98,6 +99,7 @@ REASONS = {
     ("fit_batch", "groups"): "the clusters are an axis of the arrays",
     ("fit_arrays", "groups"): "the clusters are an axis of the arrays",
     ("fit_arrays", "df"): "it makes no tests",
+    ("fit_arrays", "equations"): "its result has no place for their parameters",
 }
 
 
@@ -135,7 +137,7 @@ def arrays(family, options):
     given = {n: COVARIATES[v] if n in COLUMNS else v for n, v in objects(options).items()}
     if "scale" in given:
         given["scale"] = x[..., :2]
-    return data["y"].to_numpy().reshape(K, N), x, given | {"columns": COVARIATES}
+    return data["y"].to_numpy().reshape(K, N), x, given | {"columns": {**COVARIATES, "arm": x[..., 1]}}
 
 
 def answer(tidy):
@@ -268,7 +270,8 @@ def test_max_iter_stops_every_door(door, tmp_path):
 
 
 def test_some_case_uses_each_option():
-    used = {"groups", *STOPPED, *(name for _, options in CASES.values() for name in options)}
+    """Equations are Python, and test_user_equations.py takes them through their doors."""
+    used = {"groups", "equations", *STOPPED, *(name for _, options in CASES.values() for name in options)}
     assert used == {option.name for option in fields(Options)}
 
 

@@ -64,6 +64,15 @@ def reports():
     return {"_solve", "_evaluate", "arm_means"}
 
 
+def stacked():
+    visits = pd.read_csv(REFERENCE / "visits.csv")
+    mean = geejax.Equation(
+        lambda theta, row: (row["mask"] * (row["x"] - theta["own"])).sum(), [0], name="own", columns="x", by="cluster"
+    )
+    fit(visits, "y ~ side", corr="independence", propensity="side ~ x", equations=mean)
+    return {"_solve", "_evaluate"}
+
+
 def studies():
     for design, _ in STUDIES.values():
         drawn(design, 4, seed=3)
@@ -81,7 +90,7 @@ def arrays_in(value):
 
 
 @pytest.mark.parametrize(
-    "job", [usual_models, categories, dropout_and_dispersion, trials, reports, studies]
+    "job", [usual_models, categories, dropout_and_dispersion, trials, reports, stacked, studies]
 )
 def test_every_kernel_lowers_for_cuda_without_host_callbacks(monkeypatch, job):
     lowered, call = {}, runner.call

@@ -142,7 +142,7 @@ class BoundAnalysis:
     def _frame(self) -> pd.DataFrame:
         """The fixed covariates of the planned rows, whole numbers as integers, as in a table."""
         used = self.padded.used
-        return pd.DataFrame({n: _narrowed(values[used]) for n, values in self.padded.known.items()})
+        return pd.DataFrame({n: narrowed(values[used]) for n, values in self.padded.known.items()})
 
     def _pilot_frame(self, names: Sequence[str]) -> pd.DataFrame:
         """The fixed covariates, and values of the drawn `names` that show all their levels."""
@@ -152,7 +152,7 @@ class BoundAnalysis:
             levels = np.unique(values[np.isfinite(values)])
             shown = levels if len(levels) <= MOST_LEVELS else levels[:0]  # even the rare ones
             rows = np.append(shown, values[np.isfinite(values)][: len(frame)])
-            frame[name] = _narrowed(np.resize(rows, len(frame)))
+            frame[name] = narrowed(np.resize(rows, len(frame)))
         return frame
 
     def _of_formula(self, terms: formulas.Terms) -> Regressors:
@@ -321,7 +321,7 @@ class BoundAnalysis:
         packing = Packing(self.fixed, packer.padding, first(design), options.fixed_scale)
         return Candidate(pack, assemble, packing, request, problem, gaps, found)
 
-    def _tests(self, names: Names, true: np.ndarray) -> Iterator[LabelledTest]:
+    def _tests(self, names: Names, true: np.ndarray, of_mean: truth.Truth) -> Iterator[LabelledTest]:
         stated = self.analysis.hypotheses
         if stated is None:
             terms, rows = [t for t in self.mean.terms if t != "Intercept"], np.eye(len(names.mean))
@@ -330,7 +330,7 @@ class BoundAnalysis:
             stated = {str(statement): statement for statement in several(stated)}
         for label, statement in stated.items():
             parsed = hypotheses.independent(hypotheses.parse(statement, names))
-            yield LabelledTest(label, parsed, truth.metric(parsed, true, self._truth))
+            yield LabelledTest(label, parsed, truth.metric(parsed, true, of_mean))
 
     @property
     def _labels(self) -> dict[str, Sequence[str]]:
@@ -347,7 +347,8 @@ class BoundAnalysis:
         true = np.full(len(names.of("all")), np.nan)
         true[names.span("mean")] = self._truth.coef
         true[names.span("corr")] = truth.of_correlation(self.padded, self.options, corr, packer)
-        tests = list(self._tests(names, true))
+        true, of_mean = truth.with_stated(true, self._truth, self.padded.setting.truth, names)
+        tests = list(self._tests(names, true, of_mean))
         request = InferenceRequest(
             estimators=self.estimators,
             references=[degrees.resolve(df) for df in several(analysis.df)],
@@ -361,6 +362,7 @@ class BoundAnalysis:
         return estimands, self._candidate(packer, request)
 
 
-def _narrowed(values: np.ndarray) -> np.ndarray:
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """As integers, if all are whole."""
     whole = np.abs(values).max() < 2**31 and not (values % 1).any()
     return values.astype(np.int64) if whole else values

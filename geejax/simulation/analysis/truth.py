@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.families.links import IDENTITY, ModelLink
-from geejax.inference.hypotheses import Hypothesis
+from geejax.inference.hypotheses import Hypothesis, Names
 from geejax.options.record import Options
 from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
@@ -71,7 +71,8 @@ def _of_predictor(
         mixes = [mix for pilot in pilots() if (mix := _written_in(pilot, names)) is not None]
         if len(mixes) == len(pilots()):  # a mix that varies, as with a centred draw, has no truth
             steady = np.isclose(mixes, mixes[0], rtol=1e-7, atol=0).all(0)
-            truth += value * np.where(steady, mixes[0], np.nan)
+            mix = np.where(steady, mixes[0], np.nan)
+            truth += np.where(mix == 0, 0, value * mix)
         else:
             absorbs |= [bool(set(column) & set(names)) for column in reads]
             diluted[:] = True
@@ -118,7 +119,10 @@ def of_mean(
     stated = np.full(coding.shape[1], np.nan)
     absorbs, moves = np.zeros((2, len(stated)), bool)
     acting = {name for term, values in coef.items() if values.any() for name in factors(term)}
-    omits, has_effect = False, np.array([acting.issuperset(column) for column in mean.reads])
+    omits = any(setting.intercepts.values())
+    if omits and coef and setting.link.name == "log":  # they multiply every mean alike
+        coef = coef | {"Intercept": np.full(1, np.nan)}
+    has_effect = np.array([acting.issuperset(column) for column in mean.reads])
     for a, signs in enumerate(coding if coef else ()):
         part = _of_predictor({term: b[a] for term, b in coef.items()}, mean, pilots)
         rows, columns = np.nonzero(signs)
@@ -127,6 +131,18 @@ def of_mean(
         omits |= bool(part.diluted.any())
     collapses = setting.link.name in ("identity", "log") and not family.has_levels
     return Truth(stated, absorbs, (moves | (stated != 0)) & (omits and not collapses))
+
+
+def with_stated(
+    true: Float[np.ndarray, " d"], of_mean: Truth, stated: Mapping[str, float], names: Names
+) -> tuple[Float[np.ndarray, " d"], Truth]:
+    """The true values of all parameters, and of the mean, where those that a user states win."""
+    true, places, is_stated = true.copy(), names.lookup("mean"), np.zeros(len(true), bool)
+    for name in (name for name in stated if len(places.get(name, ())) == 1):
+        true[places[name]], is_stated[places[name]] = stated[name], True
+    kept = ~is_stated[: len(of_mean.stated)]
+    coef = np.where(kept, of_mean.stated, true[: len(kept)])
+    return true, Truth(coef, of_mean.absorbs & kept, of_mean.diluted & kept)
 
 
 def of_correlation(

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geejax.errors import GeeError, between, choose, whole
+from geejax.errors import GeeError, between, choose, listing, whole
 from geejax.simulation.design.roster import Roster
 from geejax.simulation.draws.covariates import DrawnCovariate
 
 DISTRIBUTIONS = {"normal": (0.0, 1.0), "uniform": (0.0, 1.0), "bernoulli": (0.5,)}
 _RANDOM = re.compile(r"\s*(\w+)\s*(?:\(([^()]*)\))?\s*(per cluster)?\s*")
-_PERIOD = re.compile(r"C\(period\)\[(?:T\.)?(\d{1,9})\]")  # as `gee` names a period's effect
+_LEVEL = re.compile(r"C\((\w+)\)\[(?:T\.)?(-?\d{1,9}(?:\.\d+)?)\]")  # as `gee` names its effect
 
 
 def _random(name: str, text: str) -> DrawnCovariate:
@@ -54,20 +54,26 @@ def _fixed(name: str, values: ArrayLike, roster: Roster) -> np.ndarray:
     )
 
 
+def _indicator(name: str, values: np.ndarray, level: float) -> np.ndarray:
+    if level not in values:
+        levels = listing(f"{value:g}" for value in np.unique(values))
+        raise GeeError(f"{name} names a level that no row has. The levels are {levels}.")
+    return (values == level).astype(float)
+
+
 class Covariates:
-    """The roster's covariates, the `written` ones, and the periods' indicators that are `read`."""
+    """The roster's covariates, the `written` ones, and the indicators of levels that are `read`."""
 
     def __init__(
         self, roster: Roster, written: Mapping[str, str | ArrayLike], read: Sequence[str]
     ) -> None:
         self.random = {name: _random(name, v) for name, v in written.items() if isinstance(v, str)}
         fixed = roster.covariates()  # shaped (size, clusters), or 1 on an axis they share
-        for name in read if roster.has_periods else ():
-            if match := _PERIOD.fullmatch(name):
-                period = whole(f"The period of {name}", int(match[1]), 0, roster.periods - 1)
-                fixed[name] = (roster.period[:, None] == period).astype(float)
         fixed |= {n: _fixed(n, v, roster) for n, v in written.items() if n not in self.random}
         self.fixed = {name: values for name, values in fixed.items() if name not in self.random}
+        for match in filter(None, map(_LEVEL.fullmatch, read)):
+            if match[0] not in written and match[1] in self.fixed:
+                self.fixed[match[0]] = _indicator(match[0], self.fixed[match[1]], float(match[2]))
         self.roles: dict[str, str] = {}  # the names of the trials and the exposure
 
     def set_role(self, role: str, value: float | str) -> None:

@@ -1,5 +1,6 @@
 """How a study's data arise: a grid of settings, each checked before anything runs."""
 
+import inspect
 import itertools
 import math
 import re
@@ -27,6 +28,7 @@ from geejax.simulation.design.roster import Roster
 from geejax.simulation.design.true_correlation import TrueStructure
 from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.covariates import DrawnCovariate, Generate, Generated, factors
+from geejax.simulation.draws.intercepts import LEVELS
 from geejax.simulation.draws.target import CellCorrelation
 
 One = TypeVar("One")
@@ -37,19 +39,21 @@ KEYS = ("analysis", "working", "cov", "df", "target", "metric")
 _GRID = (
     *("clusters", "size", "periods", "schedule", "cohort", "size_cv", "family", "link", "scale"),
     *("corr", "rho", "corr_coef", "method", "dropout", "trials", "exposure", "aggregated", "cuts"),
+    *("parameters", "random"),
 )
 _DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
+_RESULTS = (*KEYS, "value", "mc_se", "used", "failed")
 _BY_RHO = ("independence", "exchangeable", "ar1")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """How data are drawn. A list of values, here or inside `coef` or `dropout`, makes a grid.
+    """How data are drawn. A list of values, here or inside a dict of numbers, makes a grid.
 
     `coef` maps terms to true values. A term is "Intercept", a covariate, or a product such
     as "arm:time". `arm` (0, 1, 0, ... by cluster) and `time` (0, 1, ...) always exist. With
-    `periods`, so do `period` and `person`, `size` counts the people in one period, and `arm`
-    follows the `schedule`. docs/simulation.md describes each field.
+    `periods`, so do `period`, `person` and `since`, `size` counts the people in one period, and
+    `arm` follows the `schedule`. docs/simulation.md describes each field.
     """
 
     clusters: Grid[int]
@@ -74,11 +78,14 @@ class Design:
     covariates: Mapping[str, str | ArrayLike] | None = None
     generate: Generate | None = None
     labels: Mapping[str, object] | None = None
+    parameters: Mapping[str, Grid[float]] | None = None
+    random: Mapping[str, Grid[float]] | None = None
+    truth: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         columns = settings(self)[0].columns
         for name, label in (self.labels or {}).items():
-            if name in (*KEYS, "value", "mc_se", "used", "failed") or columns[name] is not label:
+            if name in _RESULTS or columns[name] is not label:
                 warn(f"A study's table has its own column {name!r}. Give the label another name.")
 
 
@@ -102,6 +109,9 @@ class Setting:
     random: dict[str, DrawnCovariate]
     roles: dict[str, str]  # the covariates that are the trials and the exposure
     generate: Generate | None
+    parameters: dict[str, float]  # of `generate`
+    intercepts: dict[str, float]  # the standard deviations of the random ones, by level
+    truth: dict[str, float]  # as the user states it, by target
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -117,8 +127,12 @@ class Setting:
         return self.aggregated and "size_cv" in self.columns
 
     @property
+    def generated(self) -> Generated:
+        return Generated.of(self.generate, self.shape, self.parameters)
+
+    @property
     def generates_outcome(self) -> bool:
-        return self.generate is not None and "y" in Generated.of(self.generate, self.shape).names
+        return self.generate is not None and "y" in self.generated.names
 
     @property
     def aggregated(self) -> bool:
@@ -187,7 +201,7 @@ def _leaving(dropout: object) -> dict[str, float]:
         return {"Intercept": float(special.logit(chance))} if chance else {}
     if not dropout:
         raise GeeError('A dropout model needs a term, as in {"Intercept": -2, "lag(y)": 0.5}.')
-    return {t: between(f"dropout[{t!r}]", b, -1e100, 1e100) for t, b in dropout.items()}
+    return _numbers("dropout", dropout)
 
 
 def _check_roles(cell: Mapping[str, Any], family: Family, link: ModelLink) -> None:
@@ -233,6 +247,27 @@ def _roster(cell: Mapping[str, Any]) -> tuple[Roster, bool]:
     return Roster.of(sizes, spread, cell["schedule"], cell["periods"], cohort), totals
 
 
+def _numbers(name: str, values: Mapping[str, Any]) -> dict[str, float]:
+    return {key: between(f"{name}[{key!r}]", v, -1e100, 1e100) for key, v in values.items()}
+
+
+def _intercepts(cell: Mapping[str, Any], family: Family, roster: Roster) -> dict[str, float]:
+    """The standard deviations of any random intercepts."""
+    for level in cell["random"]:
+        if choose("level of random", level, {n: n != "cluster" for n in LEVELS}) > roster.has_periods:
+            raise GeeError(f"Random intercepts by {level} need periods. Without, use 'cluster'.")
+    others = {
+        "corr": not (isinstance(cell["corr"], str) and cell["corr"] in _BY_RHO[:2]),
+        "rho": cell["rho"] != 0,
+        "corr_coef": cell["corr_coef"] is not None,
+        "aggregated": cell["aggregated"],
+        "a nominal outcome": family.has_levels and not family.ordered,
+    }
+    if cell["random"] and (given := [name for name, is_given in others.items() if is_given]):
+        raise GeeError(f"random= gives rows one intercept and so their correlation. It cannot go with {given[0]}.")
+    return {level: _or_zero(f"random[{level!r}]", sd, 1e100) for level, sd in cell["random"].items()}
+
+
 def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Setting:
     family, size, dropout = lookup.family(cell["family"]), cell["size"], cell["dropout"]
     link = resolve_link("link", cell["link"] or family.link, family.links)
@@ -240,7 +275,7 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
     roster, totals = _roster(cell)
     written = _table("covariates", design.covariates)
     leaving, is_model = _leaving(dropout), isinstance(dropout, Mapping)
-    coef = {term: between(f"coef[{term!r}]", b, -1e100, 1e100) for term, b in coef.items()}
+    coef = _numbers("coef", coef)
     family, of_terms = family.stated(link.name, coef, cell["cuts"])
     names = [name for term in of_terms for name in factors(term)]
     names += [name for term in leaving for name in _without_lag(term)]
@@ -253,13 +288,15 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
     for name in [*names, *covariates.roles.values()] if design.generate is None else ():
         choose("covariate", name, {**covariates.fixed, **covariates.random})
     of_trial = _trial_columns(cell, roster, totals)
-    plain = not of_trial and not is_model and cell["corr_coef"] is None
+    intercepts = _intercepts(cell, family, roster)
+    plain = not (of_trial or is_model or intercepts) and cell["corr_coef"] is None
     stated, corr = _correlation(cell, roster, covariates, totals, plain)
     columns = {
         "clusters": len(roster.sizes),
         "size": "/".join(str(int(n)) for n in size) if isinstance(size, Mapping) else int(size),
         **of_trial,
-        **_corr_columns(cell, stated),
+        **({"true_corr": "random"} if intercepts else _corr_columns(cell, stated)),
+        **{f"random_{level}": sd for level, sd in intercepts.items()},
         "family": family.name,
         "link": link.name,
         **{name: cell[name] for name in ("scale", "method")},
@@ -269,6 +306,10 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
     }
     if cell["cuts"] is not None:
         columns["coef_cuts"] = "/".join(f"{cut:.12g}" for cut in several(cell["cuts"]))
+    parameters = _numbers("parameters", cell["parameters"])
+    for name in parameters.keys() & {*columns, *_RESULTS, *_table("labels", design.labels)}:
+        raise GeeError(f"A study's table has its own column {name!r}. Rename the parameter.")
+    columns |= parameters
     shown = corr.of_two if isinstance(corr, CellCorrelation) else corr
     seeding = [columns, roster.sizes, shown[:3], written, *[roster.sequences] * roster.has_periods]
     return Setting(
@@ -279,7 +320,7 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
         link=link,
         scale=between("scale", cell["scale"]),
         corr=corr,
-        stated=stated,
+        stated=None if intercepts else stated,
         method=cell["method"],
         geometric=not (is_model or roster.has_periods),
         leaving=leaving,
@@ -288,6 +329,9 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
         random=covariates.random,
         roles=covariates.roles,
         generate=design.generate,
+        parameters=parameters,
+        intercepts=intercepts,
+        truth=_numbers("truth", _table("truth", design.truth)),
     )
 
 
@@ -308,6 +352,8 @@ def _axis(name: str, value: Any) -> list[Any]:
     """A field's values in the grid."""
     if name == "dropout":
         return [one for model in several(value) for one in _crossed(model)]
+    if name in ("parameters", "random"):
+        return _crossed(_table(name, value))
     if name not in _DEPTHS:
         return several(value)
     is_list = isinstance(value, list | tuple)
@@ -332,6 +378,15 @@ def _check_count(count: int) -> None:
         )
 
 
+def _check_keywords(generate: Generate | None, parameters: Mapping[str, object]) -> None:
+    try:
+        inspect.signature(generate).bind(None, 0, 0, **parameters)  # type: ignore[arg-type]
+    except TypeError as error:
+        raise GeeError(
+            f"parameters are keywords of generate(key, clusters, size, ...), but: {error}."
+        ) from error
+
+
 def settings(design: Design) -> list[Setting]:
     """Each cell of the design's grid, checked."""
     if not _table("coef", design.coef):
@@ -340,6 +395,8 @@ def settings(design: Design) -> list[Setting]:
     _check_count(math.prod(map(len, [*axes, coefs])))
     if design.generate is not None and not callable(design.generate):
         raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
+    if design.parameters:
+        _check_keywords(design.generate, design.parameters)
     return [
         _setting(design, dict(zip(_GRID, choice, strict=True)), coef)
         for choice in itertools.product(*axes)

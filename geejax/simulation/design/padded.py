@@ -17,7 +17,7 @@ from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.room import NEVER, Room
 from geejax.simulation.draws import attrition
 from geejax.simulation.draws.attrition import Attrition
-from geejax.simulation.draws.covariates import Generated, factors
+from geejax.simulation.draws.covariates import factors
 from geejax.simulation.draws.generator import (
     DataGenerator,
     Draws,
@@ -27,6 +27,7 @@ from geejax.simulation.draws.generator import (
     drawn_covariates,
     root_key,
 )
+from geejax.simulation.draws.intercepts import Intercepts
 from geejax.simulation.draws.methods import METHODS, THRESHOLDED, Method
 from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.sampling import Sampler, make_target
@@ -125,7 +126,7 @@ class PaddedSetting:
         rows = (period * roster.people + place) * self._own_rows
         numbers = (rows, cluster * (cluster < setting.shape[1]), *setting.shape)
         self.places = Places._make(np.asarray(values, np.uint32) for values in numbers)
-        generate = Generated.of(setting.generate, setting.shape)
+        generate = setting.generated
         generated = generate.follows_key()
         varies = dict.fromkeys(setting.random, True) | generated
         self.drawn = [name for name in varies if varies[name] and name not in ("y", "mask")]
@@ -141,6 +142,8 @@ class PaddedSetting:
         by_person = room.draws_sizes or (has_model and roster.cohort)
         self.has_gaps = "mask" in varies or (by_person and roster.periods > 1)  # not just last rows
         self.method = None if "y" in generated else method_of(setting)
+        if self.method is None and setting.intercepts:
+            raise GeeError('generate gives "y", so it must draw any random intercepts itself.')
         if self.method is None and setting.columns.get("rho") != 0:
             warn(
                 'generate gives "y", so the design\'s corr, rho and corr_coef have no effect. '
@@ -198,7 +201,24 @@ class PaddedSetting:
 
     @property
     def _numbers(self) -> Numbers:
-        return Numbers(self.root, self.places, random=tuple(self.setting.random.values()))
+        laws, given = tuple(self.setting.random.values()), self.setting.parameters
+        return Numbers(self.root, self.places, random=laws, parameters=jax.tree.map(np.float64, given))
+
+    def _with_intercepts(self, numbers: Numbers, method: Method) -> Numbers:
+        setting, one = self.setting, np.ones((1, 1))
+        units = {level: setting.roster.units(level)[:, None] for level in setting.intercepts}
+        intercepts = {
+            level: Intercepts(np.float64(sd), self.places.padded(units[level])[:, 0])
+            for level, sd in setting.intercepts.items()
+        }
+        target = Target(one, one, one[None], quantiles=method.quantiles(1 / setting.scale))
+        return numbers._replace(target=target, intercepts=intercepts)
+
+    def _with_corr(self, numbers: Numbers, method: Method) -> Numbers:
+        setting, corr = self.setting, correlation_of(self.setting, method, self.fixed)
+        mean = np.full(setting.shape, setting.family.interior)  # until each replicate's own
+        target = make_target(self.model.family, method, mean, corr, setting.scale)
+        return numbers._replace(target=self._padded(target, False))
 
     def generator(self) -> DataGenerator:
         """A correlation that cannot be drawn is refused here, if replicates share their means."""
@@ -211,19 +231,15 @@ class PaddedSetting:
         if room.draws_sizes:
             filled = roster.filled(roster.sizes)[roster.place]
             numbers = numbers._replace(filled=self._grid(filled, 0))
-        if method and reads(setting) <= set(self.fixed):
+        if method and reads(setting) <= set(self.fixed) and not setting.intercepts:
             sampler = self._sampler(method, self.fixed)
             numbers = numbers._replace(target=sampler.target, prepared=sampler.prepared)
         elif method:
-            mean = np.full(setting.shape, setting.family.interior)  # until each replicate's own
-            corr = correlation_of(setting, method, self.fixed)
-            target = make_target(self.model.family, method, mean, corr, setting.scale)
+            numbers = (self._with_intercepts if setting.intercepts else self._with_corr)(numbers, method)
             coef = {
                 t: b for t, b in setting.coef.items() if b.any() or {*factors(t)} <= {*self.names}
             }
-            numbers = numbers._replace(
-                target=self._padded(target, False), coef=coef, scale=setting.scale
-            )
+            numbers = numbers._replace(coef=coef, scale=setting.scale)
             explain = None if method.is_latent else partial(self._explain, method)
         return DataGenerator((self.recipe,), (numbers,), explain)
 
@@ -247,6 +263,11 @@ class PaddedSetting:
 
     def _explain(self, method: Method, draws: Draws, replicate: int) -> None:
         """Refuse a replicate whose own means do not allow the correlation."""
+        if self.setting.intercepts:
+            raise GeeError(
+                f"Replicate {replicate} cannot be drawn: its random intercepts take a mean out of "
+                f"the range of {self.setting.family.name} outcomes. Use a smaller one, or another link."
+            )
         rows, own, shape = (
             self.known | draws.covariates,
             self._own.T.ravel(),

@@ -136,7 +136,14 @@ class Roster:
         period = self.period[:, None].astype(float)
         person = self.place[:, None].astype(float) if self.cohort else row
         arm = np.nan_to_num(self.arms)[self.period]
-        return {"arm": arm, "time": period, "period": period, "person": person}
+        treated = np.nan_to_num(self.arms) != 0
+        since = (treated.cumsum(0) * treated)[self.period].astype(float)
+        return {"arm": arm, "time": period, "period": period, "person": person, "since": since}
+
+    def units(self, level: str) -> Int[np.ndarray, " #n"]:
+        """Each row's number among its cluster's periods or people, or 0 for the "cluster"."""
+        person = self.place if self.cohort else np.arange(self.shape[0])
+        return {"cluster": np.zeros(1, int), "period": self.period, "person": person}[level]
 
     @property
     def visits(self) -> int:

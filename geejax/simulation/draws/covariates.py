@@ -1,12 +1,13 @@
 """Covariates that are drawn: from a named distribution, or by a design's own `generate`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
 
@@ -15,7 +16,7 @@ from geejax.simulation.draws.noise import Places
 from geejax.tensors.blocks import Values
 from geejax.user_functions import frozen, lapack
 
-Generate = Callable[[Array, int, int], Mapping[str, Values]]  # of a key, clusters and size
+Generate = Callable[..., Mapping[str, Values]]  # of a key, clusters, size and any parameters
 
 
 @jax.tree_util.register_dataclass
@@ -49,13 +50,14 @@ def term_values(term: str, covariates: Mapping[str, Values]) -> Values:
     return math.prod((choose("covariate", name, covariates) for name in factors(term)), start=1.0)
 
 
-def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) -> dict[str, Array]:
+def _generated(generate: Generate | None, shape: tuple[int, int], key: Array, parameters: Mapping[str, Array]) -> dict[str, Array]:
     try:
-        values = {} if generate is None else generate(key, shape[1], shape[0])
+        values = {} if generate is None else generate(key, shape[1], shape[0], **parameters)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise GeeError(
             "generate runs inside a compiled kernel, so it must compute with jax.numpy and draw "
             "from its key: with jax.random, or with geejax.sample(..., seed=key)."
+            + " Its parameters are traced too, so they cannot set a shape or an if." * bool(parameters)
         ) from error
     if not isinstance(values, Mapping):
         raise GeeError(
@@ -71,7 +73,7 @@ def _generated(generate: Generate | None, shape: tuple[int, int], key: Array) ->
 class Generated:
     """`generate`, held at the values that it reads when a run begins.
 
-    It maps a key to arrays shaped (size, clusters). Functions that compute alike are equal.
+    It maps a key and its parameters to arrays shaped (size, clusters). Functions that compute alike are equal.
     """
 
     names: tuple[str, ...]
@@ -79,18 +81,19 @@ class Generated:
     traced: ClosedJaxpr = field(compare=False)
 
     @staticmethod
-    def of(generate: Generate | None, shape: tuple[int, int]) -> "Generated":
+    def of(generate: Generate | None, shape: tuple[int, int], parameters: Iterable[str]) -> "Generated":
         key = jax.eval_shape(partial(jax.random.key, impl="threefry2x32"), 0)
-        traced, outputs = frozen.trace(partial(_generated, generate, shape), key)
+        traced, outputs = frozen.trace(partial(_generated, generate, shape), key, dict.fromkeys(parameters, np.zeros(())))
         return Generated(tuple(sorted(outputs)), frozen.fingerprint(traced), traced)
 
-    def __call__(self, key: Array) -> dict[str, Array]:
-        return dict(zip(self.names, lapack.singly(jaxpr_as_fun(self.traced), key), strict=True))
+    def __call__(self, key: Array, parameters: Mapping[str, Values]) -> dict[str, Array]:
+        arrays = lapack.singly(jaxpr_as_fun(self.traced), key, *jax.tree.leaves(parameters))
+        return dict(zip(self.names, arrays, strict=True))
 
     def follows_key(self) -> dict[str, bool]:
         """Whether each array depends on the key."""
         jaxpr = self.traced.jaxpr
-        reached = set(jaxpr.invars)
+        reached = {jaxpr.invars[0]}
 
         def follows(value: object) -> bool:
             return not isinstance(value, Literal) and value in reached

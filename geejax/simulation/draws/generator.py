@@ -14,13 +14,17 @@ from geejax.families.family import Coefficients, Family
 from geejax.families.links import ModelLink
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.runner import Kernel, Tree, first, run, shared
-from geejax.simulation.draws import by_cell
+from geejax.simulation.draws import by_cell, intercepts
 from geejax.simulation.draws.attrition import LAG, Attrition
 from geejax.simulation.draws.covariates import DrawnCovariate, Generated, term_values
+from geejax.simulation.draws.intercepts import Intercepts
 from geejax.simulation.draws.methods import Method
 from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors.blocks import Values, library
+
+
+INDEPENDENT = Prepared(None, np.ones(1, bool))  # type: ignore[arg-type]
 
 
 class Draws(NamedTuple):
@@ -95,6 +99,8 @@ class Numbers(NamedTuple):
     leaving: Mapping[str, float] = {}  # the terms of the log odds of dropout
     used: Bool[np.ndarray, "n K"] | None = None  # the rows that count as visits; None: all
     filled: Float[np.ndarray, "n K"] | None = None  # each row's chance, if sizes vary
+    parameters: Mapping[str, Values] = {}  # of `generate`
+    intercepts: Mapping[str, Intercepts] = {}  # by level. The target then has no correlation.
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -116,7 +122,9 @@ def outcomes(
     method: Method, key: Array, target: Target, prepared: Prepared, places: Places
 ) -> Float[Array, "n K"]:
     """One data set. A cluster that is not feasible holds NaN."""
-    if isinstance(target.corr, CellCorrelation):
+    if prepared.weights is None:
+        y = method.independent(key, target, places)
+    elif isinstance(target.corr, CellCorrelation):
         y = by_cell.draw(method, key, target, prepared, places)
     else:
         y = method.draw(key, target, prepared, places)
@@ -137,7 +145,7 @@ def _covariates(
     drawn = {
         recipe.random[j]: law.draw(keys[3 + j], places) for j, law in enumerate(numbers.random)
     }
-    return keys[0], keys[2], drawn | jax.tree.map(places.padded, recipe.generate(keys[1]))
+    return keys[0], keys[2], drawn | jax.tree.map(places.padded, recipe.generate(keys[1], numbers.parameters))
 
 
 def _flat(numbers: Numbers, tree: Tree) -> Tree:
@@ -161,10 +169,13 @@ def _outcome(
         return outcomes(method, key, target, prepared, numbers.places)
     if prepared is None:
         eta = model.predictors(numbers.coef, covariates, numbers.shape)
+        if numbers.intercepts:
+            eta += intercepts.total(numbers.intercepts, key, numbers.places)[None]
         mean = model.family.true_means(model.link, eta)
         variance = numbers.scale * model.family.joined(numbers.family).variance(mean)
         target = target._replace(mean=mean, variance=variance)
-        prepared = prepare(method, target := model.with_trials(target, covariates))
+        target = model.with_trials(target, covariates)
+        prepared = INDEPENDENT if numbers.intercepts else prepare(method, target)
         valid = method.is_latent or model.family.contains(mean).all(0)
         prepared = prepared._replace(feasible=prepared.feasible & valid)
     target = model.with_trials(target, covariates)
@@ -219,7 +230,7 @@ class DataGenerator:
         total = 0.0
         for recipe, numbers in zip(self.recipes, self.numbers, strict=True):
             (size, clusters), target = numbers.shape, numbers.target
-            if target is None or numbers.prepared is not None or recipe.method.is_latent:  # type: ignore[union-attr]
+            if target is None or numbers.prepared or numbers.intercepts or recipe.method.is_latent:  # type: ignore[union-attr]
                 total += 2.0 * size * clusters
             else:  # each cluster matches its own pairs
                 side = size if isinstance(target.corr, np.ndarray) else 4 * len(target.corr.same)

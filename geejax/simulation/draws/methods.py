@@ -85,6 +85,10 @@ class Method:
         z = weights[..., 0] @ z if weights.shape[-1] == 1 else jnp.einsum("ijk,jk->ik", weights, z)
         return self.outcomes(target, z)
 
+    def independent(self, key: Array, target: Target, places: Places) -> Float[Array, "n K"]:
+        """A data set whose rows have no correlation."""
+        return self.outcomes(target, places.normal(key))
+
     def stand_in(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """A stand-in's mean, variance, and correlation with outcomes thinned to this range."""
         raise NotImplementedError
@@ -229,14 +233,23 @@ class Levels(Method):
     has_scale = by_cell = False
     is_latent = True
 
+    def _normal(self, key: Array, target: Target, places: Places) -> Float[Array, "#J n K"]:
+        count = 1 if self.ordered else target.mean.shape[1]
+        return places.stacked(count).normal(key).reshape(count, len(target.mean), -1)
+
+    def independent(self, key: Array, target: Target, places: Places) -> Array:
+        return self.outcomes(target, self._normal(key, target, places))
+
     def draw(self, key: Array, target: Target, prepared: Prepared, places: Places) -> Array:
-        shares, weights = jnp.swapaxes(target.mean, 0, 1), prepared.weights
-        count, n = 1 if self.ordered else len(shares), shares.shape[1]
-        z = places.stacked(count).normal(key).reshape(count, n, -1)
+        z, weights = self._normal(key, target, places), prepared.weights
         if weights.shape[-1] == 1:
             z = jnp.einsum("ij,ajk->aik", weights[..., 0], z)
         else:
             z = jnp.einsum("ijk,ajk->aik", weights, z)
+        return self.outcomes(target, z)
+
+    def outcomes(self, target: Target, z: Array) -> Array:
+        shares = jnp.swapaxes(target.mean, 0, 1)
         if self.ordered:
             positions = (ndtr(-z) < tail_sums(shares)[1:]).sum(0)
         else:

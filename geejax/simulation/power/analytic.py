@@ -37,6 +37,7 @@ def _check(bound: BoundAnalysis) -> None:
     obstacles = {
         "with covariates or trials that are drawn, so fix them as arrays": bool(drawn),
         "when generate sets y or a mask": padded.is_generated,
+        "with random intercepts": bool(setting.intercepts),
         "for an analysis with its own groups": options.groups is not None,
         "for ordinal or nominal outcomes": bool(options.model.family.levels),
         "with odds ratios": options.association != "correlation",

@@ -50,7 +50,7 @@ def _all_columns(settings: Sequence[Setting]) -> pd.DataFrame:
     for order in dict.fromkeys(tuple(setting.columns) for setting in settings):
         for before, name in zip((None, *order), order, strict=False):
             if name not in names:
-                is_new = name in _OF_TRIALS or name.startswith("dropout_")
+                is_new = name in _OF_TRIALS or name.startswith(("dropout_", "random_"))
                 names.insert(names.index(before) + 1 if before and is_new else len(names), name)
     unused = {name: value for name, value in _UNUSED.items() if name in names}
     return pd.DataFrame([unused | _columns(setting) for setting in settings], columns=names)

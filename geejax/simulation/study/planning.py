@@ -55,6 +55,8 @@ class _Drawing(NamedTuple):
     @staticmethod
     def of(setting: Setting) -> "_Drawing":
         shape = None if setting.generate is None else setting.shape
+        if setting.intercepts:
+            return _Drawing(False, False, shape)
         try:
             method = padded.method_of(setting)
             corr = padded.correlation_of(setting, method, setting.fixed)
@@ -75,7 +77,7 @@ def _form(setting: Setting) -> Hashable:
     modelled = tuple(setting.leaving) if setting.columns["dropout"] == "logistic" else ()
     outcome = (family, family.levels, setting.link, setting.method, setting.aggregated)
     names = (tuple(setting.coef), tuple(setting.fixed), tuple(setting.roles.items()))
-    trial = (roster.periods, roster.has_periods, roster.cohort)
+    trial = (roster.periods, roster.has_periods, roster.cohort, tuple(setting.intercepts))
     unpadded = None if jax.threefry_partitionable.value else setting.shape
     return outcome, names, laws, modelled, trial, id(setting.generate), unpadded
 

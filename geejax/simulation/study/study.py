@@ -15,15 +15,17 @@ from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
-from geejax.simulation.design.grid import Design
+from geejax.simulation.design.grid import Design, Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.power import analytic, search
-from geejax.simulation.power.search import PowerEstimate, SampleSize
-from geejax.simulation.study import labels, records, study_files, tasks
+from geejax.simulation.power.search import EffectSize, PowerEstimate, SampleSize
+from geejax.simulation.study import data_sets, labels, records, study_files, tasks
 from geejax.simulation.study.checkpoint import Checkpoint, Identity, reserved
 from geejax.simulation.study.progress import ProgressBar
 from geejax.simulation.study.tasks import StudyRun, Task
 from geejax.simulation.study.totals import Totals
+
+PRECISION = {"simulation": 1e-2, "analytic": 1e-5}  # of the effect that a search finds
 
 
 def _results(
@@ -147,6 +149,15 @@ class Study:
         tables = [table.assign(setting=task.setting) for task, table in parts]
         return _labelled(run, pd.concat(tables, ignore_index=True))
 
+    def draw(self, setting: int = 0, replicates: int | Sequence[int] = range(10)) -> pd.DataFrame:
+        """Those data sets, as one long table. Settings count from 0, in the order of `run`."""
+        settings = self._start(Plan(), None).settings
+        index = whole("setting", setting, 0, len(settings) - 1)
+        numbers = [whole("A replicate", r, 0, limits.STUDY_REPS) for r in several(replicates)]
+        if not numbers:
+            raise GeeError("replicates lists the numbers of the data sets, as in range(10).")
+        return data_sets.of(PaddedSetting(settings[index], self.seed), numbers)
+
     def analytic_power(self) -> pd.DataFrame:
         """The large-sample power of each test, with no draws.
 
@@ -180,6 +191,38 @@ class Study:
         is_false = (table["effect"] != 0) & ~(table["power"] < alpha * (1 - 1e-9))  # as on one side
         return PowerEstimate(float(search.only_test(table[is_false])["power"]))
 
+    def _searched(
+        self, name: str, power: float, method: str
+    ) -> tuple[Setting, Callable[["Study"], PowerEstimate]]:
+        """The one setting of a search, and how its power is estimated."""
+        between("power", power, 0, 1)
+        methods = {"simulation": Study._simulated_estimate, "analytic": Study._analytic_estimate}
+        setting, *others = self._start(Plan(), None).settings
+        if others:
+            raise GeeError(f"{name} takes a study with one setting.")
+        return setting, choose("method", method, methods)
+
+    def effect_needed(
+        self, power: float = 0.8, term: str = "arm", *, method: str = "simulation"
+    ) -> EffectSize:
+        """The smallest coefficient of `term` with this power, and with the sign of the design's.
+
+        The study must have one setting and one test, by default of that term. `method` is as in
+        `clusters_needed`.
+        """
+        estimate, design = self._searched("effect_needed", power, method)[1], several(self.designs)[0]
+        (start,) = several(choose("term of coef", term, design.coef))
+        analyses = [
+            replace(a, hypotheses=f"{term} = 0") if a.hypotheses is None else a
+            for a in several(self.analyses)
+        ]
+
+        def with_effect(effect: float) -> PowerEstimate:
+            changed = replace(design, coef={**design.coef, term: effect}, truth=None)
+            return estimate(replace(self, designs=changed, analyses=analyses))
+
+        return search.smallest(with_effect, power, start or 0.1, PRECISION[method])
+
     def clusters_needed(
         self, power: float = 0.8, *, most: int = 2000, method: str = "simulation"
     ) -> SampleSize:
@@ -188,13 +231,8 @@ class Study:
         The study must have one setting and one test. `method` is "simulation", in which a
         failed fit counts as not rejecting, or "analytic".
         """
-        between("power", power, 0, 1)
         most = whole("most", most, 4)
-        methods = {"simulation": Study._simulated_estimate, "analytic": Study._analytic_estimate}
-        estimate = choose("method", method, methods)
-        setting, *others = self._start(Plan(), None).settings
-        if others:
-            raise GeeError("clusters_needed takes a study with one setting.")
+        setting, estimate = self._searched("clusters_needed", power, method)
         design, step = several(self.designs)[0], len(setting.roster.sequences)
         padded = PaddedSetting(setting, self.seed)
         padded.generator()  # refuses a correlation that cannot be drawn
