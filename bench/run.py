@@ -7,6 +7,7 @@ import warnings
 
 import categories
 import designs
+import equations
 import grids
 import jax
 import randomisation
@@ -41,6 +42,7 @@ def draw(rows, path):
 def main():
     every = [*start.ALL, *workloads.ALL, reading.reading]
     every += [*trials.ALL, designs.wedge_study, *categories.ALL, *grids.ALL, *randomisation.ALL]
+    every += equations.ALL
     known = {function.__name__: function for function in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(known))

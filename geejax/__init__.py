@@ -35,6 +35,8 @@ with _interpreter.no_collection(lasting=True):
     from geejax.results.plots.study_plots import plot_study
     from geejax.results.study_table import study_table
     from geejax.runtime.cache import enable_compilation_cache
+    from geejax.simulation.analysis.method import Method, cluster_means
+    from geejax.simulation.analysis.requests import effect, permutation, wild
     from geejax.simulation.analysis.specification import Analysis
     from geejax.simulation.design.grid import Design
     from geejax.simulation.draws.sampling import sample
@@ -55,13 +57,16 @@ __all__ = [
     "GeeError",
     "GeeWarning",
     "Link",
+    "Method",
     "Pieces",
     "Study",
     "block_exchangeable",
     "bootstrap",
     "check_jacobian",
+    "cluster_means",
     "compare",
     "decay",
+    "effect",
     "enable_compilation_cache",
     "fit_arrays",
     "fit_batch",
@@ -76,6 +81,7 @@ __all__ = [
     "nominal",
     "ordinal",
     "pairs",
+    "permutation",
     "plot_schedule",
     "plot_study",
     "pool",
@@ -86,4 +92,5 @@ __all__ = [
     "study_table",
     "table",
     "tweedie",
+    "wild",
 ]

@@ -11,6 +11,7 @@ NUMBERS = 250_000_000  # in any one array of pairs, refits or draws: 2 GB
 DESIGN_NUMBERS = 2_000_000_000
 REFIT_ROWS = 2e11  # refits times rows, for one data set
 RESAMPLES = 10**8  # of a permutation or wild bootstrap test
+STUDY_RESAMPLES = 10**4  # of one replicate's test
 STUDY_SETTINGS = 10_000  # in one design's grid
 STUDY_SIZE = 2_000  # rows in a drawn cluster, if it needs an n×n matrix
 STUDY_PERIODS = 1_000

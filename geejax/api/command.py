@@ -142,6 +142,8 @@ def _parser() -> ArgumentParser:
     _add_fit(add_command("fit", _fit, "fit a model to a file"))
     simulate = add_command("simulate", _simulate, "run a study file")
     simulate.add_argument("study", help="a TOML file")
+    about = "all adds five measures, or each replicate's intervals (default: usual)"
+    simulate.add_argument("--metrics", choices=["usual", "all"], default="usual", help=about)
     simulate.add_argument("--per-replicate", action="store_true", help="print every replicate")
     _add_running(simulate, reps="the file's", seed="the file's")
     reproduce = add_command("reproduce", _reproduce, "rerun a paper's simulations")
@@ -216,9 +218,16 @@ def _simulate(args: Namespace) -> int:
         raise GeeError("A checkpoint holds totals, so it cannot go with --per-replicate.")
     with scheduling.connect(args.scheduler) as client:
         if args.per_replicate:
-            table = study.replicates(progress=args.progress, client=client)
+            table = study.replicates(
+                intervals=args.metrics == "all", progress=args.progress, client=client
+            )
         else:
-            table = study.run(checkpoint=args.checkpoint, progress=args.progress, client=client)
+            table = study.run(
+                metrics=args.metrics,
+                checkpoint=args.checkpoint,
+                progress=args.progress,
+                client=client,
+            )
     _show(table, args.format)
     return 0
 

@@ -233,6 +233,10 @@ class StackedEquation(Equation):
     parameters: tuple[str, ...] = ()
     is_before: bool = False  # it is solved before the GEE, and not after it
     title = ""  # begins a message about it
+    if_not_finite = (  # and ends one
+        "Look for a division by 0, or the log or root of a value that is not positive, and try "
+        "another start."
+    )
 
     @property
     def name(self) -> str:  # type: ignore[override]

@@ -34,6 +34,7 @@ class Propensity(StackedEquation):
     estimand: str = "ate"
     gives_weights = "propensity weights"
     title = "The propensity model"
+    if_not_finite = "Its treatment must be 0 or 1."
 
     @staticmethod
     def of(formula: object, estimand: str) -> "Propensity":
@@ -45,7 +46,7 @@ class Propensity(StackedEquation):
         return Propensity("propensity", readings, estimand=estimand)
 
     def zeros(self, model: WorkingModel, data: Data) -> Params:
-        assert (columns := data.blocks[0].columns) is not None
+        columns = data.blocks[0].columns or {}
         return {self.name: np.zeros(columns[self.label]["x"].shape[-3])}
 
     def log_odds(self, rows: StackedRows, estimates: Params) -> Float[Array, "n K"]:
@@ -57,7 +58,8 @@ class Propensity(StackedEquation):
         treated = rows.columns["treated"]
         residual = treated - lax.logistic(self.log_odds(rows, estimates))
         residual = jnp.where((treated == 0) | (treated == 1), residual, jnp.nan)
-        return linalg.apply(rows.columns["x"], jnp.where(rows.live, residual, 0) * rows.weight)
+        residual = linalg.stored(jnp.where(rows.live, residual, 0) * rows.weight)
+        return linalg.stored(linalg.apply(rows.columns["x"], residual))
 
     def row_weights(self, rows: StackedRows, estimates: Params) -> Array:
         treated = jnp.where(rows.live, rows.columns["treated"], 0)

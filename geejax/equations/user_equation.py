@@ -1,7 +1,6 @@
 """A user's own estimating equation: the record that they write, and the engine's form of it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -16,15 +15,15 @@ from geejax.equations.equation import Reading, Shape, StackedEquation, StackedRo
 from geejax.equations.model import PARTS
 from geejax.equations.status import Fault
 from geejax.equations.working import Point
-from geejax.errors import GeeError, choose, listing, several, unknown
+from geejax.errors import GeeError, choose, listing, several
 from geejax.tensors.blocks import Params
 from geejax.user_functions.frozen import trace
 from geejax.user_functions.indices import in_range
+from geejax.user_functions.mistakes import Strict, explained
 from geejax.user_functions.watched import Watched
 
 SAME = 1e-9  # beside the largest, the difference in a value that is only rounding
 SOME_ROWS = 4  # of a cluster, where only the form of a function counts
-_NOT_JAX = " Write it with jax.numpy, and with jnp.where in place of an if on a value."
 
 RowFunction = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
 
@@ -91,17 +90,6 @@ def _readings(equation: Equation) -> tuple[Reading, ...]:
     return tuple(readings)
 
 
-class _Strict(dict):
-    """A dict that says what a missing name could have been."""
-
-    def __init__(self, kind: str, values: Mapping[str, Array], cure: str = "") -> None:
-        super().__init__(values)
-        self.kind, self.cure = kind, cure
-
-    def __missing__(self, name: object) -> Array:
-        raise GeeError(f"{unknown(self.kind, name, self)}{self.cure}")
-
-
 def _padded(rows: StackedRows, source: Array, extra: int = 0) -> dict[str, Array]:
     """The columns with each cluster's row `source` in all its padding, and `extra` more of that."""
 
@@ -136,17 +124,6 @@ class ByRow(StackedEquation):
     def start(self, point: Point) -> Params:
         return {self.name: np.array(self.first_values)}
 
-    @contextmanager
-    def _explained(self, of_weight: bool) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            cause = str(error).partition("\n")[0]
-            if not isinstance(error, GeeError):
-                is_not_jax = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-                cause = f"{type(error).__name__}: {cause}" + _NOT_JAX * is_not_jax
-            raise GeeError(f"{self.title} failed{' in its weight' * of_weight}. {cause}") from error
-
     def _called(
         self, watched: Watched, shape: tuple[int, ...], theta: Params, row: Params
     ) -> Array:
@@ -155,8 +132,8 @@ class ByRow(StackedEquation):
         cure = " An equation that weights the GEE is solved before it." * self.is_before
 
         def calling() -> Array:  # of no arguments, so that its trace holds only what it reads
-            columns = _Strict("column", row, " List it in the equation's columns.")
-            value = watched.function(_Strict("part", theta, cure), columns)
+            columns = Strict("column", row, " List it in the equation's columns.")
+            value = watched.function(Strict("part", theta, cure), columns)
             if isinstance(value, Mapping) and set(value) == set(self.parameters):
                 value = [value[label] for label in self.parameters]
             if value is None or isinstance(value, Mapping):
@@ -165,7 +142,7 @@ class ByRow(StackedEquation):
                 jnp.hstack(value) if isinstance(value, list | tuple) else value, float
             )
 
-        with self._explained(of_weight):
+        with explained(f"{self.title} failed{' in its weight' * of_weight}."):
             value = watched.traced(partial(in_range, calling))
             if of_weight and value.size == 1:
                 return jnp.broadcast_to(value.reshape(()), shape)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from geejax.equations.equation import StackedEquation
 from geejax.equations.model import FAULT
 from geejax.equations.status import Fault, Status
 from geejax.errors import GeeError
@@ -11,8 +12,7 @@ from geejax.fitted.solved import Solved
 
 _RUNAWAY = "Its parameters may run to infinity, as when covariates predict an outcome perfectly"
 _CAUSES = {
-    Fault.NOT_FINITE: "is not finite (NaN) at its start, or its slope is not. Look for a division "
-    "by 0, or the log or root of a value that is not positive, and try another start.",
+    Fault.NOT_FINITE: "is not finite (NaN) at its start, or its slope is not. {cure}",
     Fault.SINGULAR: "has a singular slope, so its scores do not determine all its parameters. Look "
     "for a parameter that is unused or redundant, collinear columns, or a function that is flat "
     "at its start, as a step function is.",
@@ -34,8 +34,10 @@ def explanation(solved: Solved, replicate: int) -> str:
     fault, place = solved.solution.theta[FAULT][replicate] if solved.model.stacked else (0, 0)
     if not fault or solved.solution.status[replicate] == Status.INVALID_DATA:
         return ""
-    cause = _CAUSES[Fault(fault)].format(max_iter=solved.problem.max_iter)
-    return f"{solved.model.equations[place].title} {cause}"  # type: ignore[attr-defined]
+    equation = solved.model.equations[place]
+    assert isinstance(equation, StackedEquation)
+    words = {"max_iter": solved.problem.max_iter, "cure": equation.if_not_finite}
+    return f"{equation.title} {_CAUSES[Fault(fault)].format(**words)}"
 
 
 def refuse(solved: Solved) -> None:

@@ -234,7 +234,7 @@ class Solved:
         p, d, problem = self.p, self.part("all").stop, self.problem
         numbers = [problem.footprint]
         for request in requests:
-            whole_slope = request.joint or request.estimator.observed or self.model.before
+            whole_slope = request.joint or request.estimator.observed
             for block in problem.data.blocks:
                 _, tiles, n, clusters = block.y.shape
                 if request.estimator.correction is corrections.bell_mccaffrey:

@@ -101,7 +101,8 @@ class Own:
     estimator: Estimator
 
     def __call__(self, pieces: Pieces, contrasts: Float[Array, "m d"]) -> Float[Array, " m"]:
-        assert (function := self.estimator.own_degrees) is not None
+        function = self.estimator.own_degrees
+        assert function is not None
         pieces = pieces.joint if contrasts.shape[1] > pieces.p else pieces
         df = jax.lax.map(partial(function, pieces), contrasts)
         if df.size != len(contrasts):

@@ -1,6 +1,6 @@
 """The one sandwich. It knows only each cluster's stacked scores U_i and slopes H_i."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from geejax.equations.equation import Equation
 from geejax.equations.working import Tile
 from geejax.inference import corrections, whitened
 from geejax.inference.corrections import Correction
@@ -97,22 +96,49 @@ class StackedSandwich(Sandwich):
         return self.shifts(corrections.plain), self.terms(self.fit)[1]
 
     def shifts(self, correction: Correction) -> Array:
-        working = self.stack.shifts(correction)[:, : len(self.basis)]
-        return working @ (self.fit.whitener @ self.fit.information).T
+        return self.stack.shifts(correction)[:, : len(self.basis)]
+
+
+def _terms_with_weights(fit: WhitenedFit) -> tuple[Array, Array]:
+    """Of β, in unit coordinates, and then of the equations that weight it, which do not read β."""
+    model, theta, p = fit.model, fit.theta, len(fit.root)
+
+    def of_tile(clusters: WhitenedClusters) -> tuple[Array, Array]:
+        block, residual = clusters.block, clusters.scaled(clusters.rows.pearson)
+        by_row = linalg.stored(block.keep(clusters.solved_design * residual[None]))
+
+        def scores(flat: Array) -> tuple[Array, Array]:
+            estimates = model.by_part(fit.data.basis, model.unflatten(flat, theta, model.before))
+            own = [e.cluster_scores(model.rows_of(block, e), estimates) for e in model.before]
+            weight = linalg.stored(model.reweighed(block, estimates).weights)
+            value = jnp.vstack(linalg.stored([(by_row * weight[None]).sum(1), *own]))
+            return value, value
+
+        flat = model.flatten(theta, model.before)
+        along = partial(jax.jvp, scores, (flat,), has_aux=True)
+        _, slopes, value = jax.vmap(along, out_axes=(None, 1, None))((-jnp.eye(len(flat)),))
+        in_beta = jnp.pad(linalg.stored(clusters.leverage), [(0, len(value) - p), (0, 0), (0, 0)])
+        return linalg.stored((value, jnp.concatenate([in_beta, slopes], 1)))
+
+    return fit.each(of_tile)
+
+
+def _with_others(basis: Float[Array, "p p"], size: int) -> Float[Array, "d d"]:
+    return jax.scipy.linalg.block_diag(basis, jnp.eye(size - len(basis)))
 
 
 def of_lead(fit: WhitenedFit) -> Sandwich:
     """The sandwich of the equation for β alone, in unit coordinates."""
     model, terms = fit.model, lambda fit: fit.each(WhitenedClusters.score_and_slope)
     if model.before:
-        stack = _of_equations([model.lead, *model.before], fit, observed=False)
+        size = len(model.flatten(fit.theta, [model.lead, *model.before]))
+        root, coroot = (_with_others(basis, size) for basis in (fit.root, fit.coroot))
+        stack = Sandwich(fit, root, coroot, _terms_with_weights)
         return StackedSandwich(fit, fit.root, fit.coroot, terms, stack)
     return (Sandwich if model.weights else WhitenedSandwich)(fit, fit.root, fit.coroot, terms)
 
 
-def _stacked_terms(
-    equations: Sequence[Equation], observed: bool, fit: WhitenedFit
-) -> tuple[Array, Array]:
+def _stacked_terms(observed: bool, fit: WhitenedFit) -> tuple[Array, Array]:
     model, theta = fit.model, fit.theta
     adjustments = [adjust for e in model.equations if (adjust := e.adjustment(fit.point))]
 
@@ -122,14 +148,14 @@ def _stacked_terms(
         return Tile(model, model.reweighed(block, estimates), moved, held, estimates)
 
     def stacked(tile: Tile) -> Float[Array, " d"]:
-        return jnp.concatenate([equation.scores(tile) for equation in equations])
+        return jnp.concatenate([equation.scores(tile) for equation in model.reported])
 
     def of_cluster(block: Block) -> tuple[Array, Array]:
         def scores(flat: Array) -> tuple[Array, Array]:
-            value = stacked(tile_at(block, model.unflatten(flat, theta, equations)))
+            value = stacked(tile_at(block, model.unflatten(flat, theta)))
             return -value, value
 
-        slopes, value = jax.jacfwd(scores, has_aux=True)(model.flatten(theta, equations))
+        slopes, value = jax.jacfwd(scores, has_aux=True)(model.flatten(theta))
         tile = tile_at(block, theta)
         for adjust in adjustments:
             tile.rows = adjust(block, tile.rows)
@@ -138,14 +164,9 @@ def _stacked_terms(
     return fit.data.by_cluster(lambda block: block.each_cluster(of_cluster))
 
 
-def _of_equations(equations: Sequence[Equation], fit: WhitenedFit, observed: bool) -> Sandwich:
-    others = jnp.eye(sum(len(fit.theta[equation.name]) for equation in equations[1:]))
-    basis = jax.scipy.linalg.block_diag(fit.data.basis, others)
-    cobasis = jax.scipy.linalg.block_diag(fit.data.cobasis, others)
-    return Sandwich(fit, basis, cobasis, partial(_stacked_terms, equations, observed))
-
-
 def of_all(fit: WhitenedFit, observed: bool) -> Sandwich:
     """The sandwich of all reported equations, by autodiff. DᵀV⁻¹ is held unless `observed`."""
     fit.model.require_joint()
-    return _of_equations(fit.model.reported, fit, observed)
+    size = len(fit.model.flatten(fit.theta))
+    basis, cobasis = (_with_others(each, size) for each in (fit.data.basis, fit.data.cobasis))
+    return Sandwich(fit, basis, cobasis, partial(_stacked_terms, observed))

@@ -5,17 +5,35 @@ residual of the cells that got that treatment. So randomisation alone makes it c
 A cell is one period of one cluster; there are Z treatments, and J levels of the outcome or one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy import special
 
 from geejax.families.family import Family
 from geejax.families.links import ModelLink
 from geejax.families.rows import Predictors
 
 AVERAGES = ("person", "cluster", "period", "cell")
+
+
+class Scale(NamedTuple):
+    """The scale on which two means are subtracted."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    slope: Callable[[np.ndarray], np.ndarray]
+    is_log: bool = True  # so that the difference is the logarithm of a ratio
+
+
+SCALES = {
+    "difference": Scale(np.positive, np.ones_like, is_log=False),
+    "ratio": Scale(np.log, np.reciprocal),
+    "odds-ratio": Scale(special.logit, lambda mean: 1 / (mean * (1 - mean))),
+}
 
 
 class TrialCells(NamedTuple):

@@ -331,7 +331,11 @@ def _placed_design(values: Values | None, rows: Values, xp: ModuleType) -> Value
 
 
 def _placed_column(values: Values, rows: Values, xp: ModuleType) -> Values:
-    return (_placed_design if values.ndim == 3 else _placed)(values, rows, xp)
+    """A design's columns are placed one by one, as if each were a replicate's."""
+    if values.ndim == 2:
+        return _placed(values, rows, xp)
+    placed = _placed(xp.moveaxis(values, 2, 0).reshape(-1, values.shape[1]), rows, xp)
+    return xp.moveaxis(placed.reshape(values.shape[2], len(values), *rows.shape), 0, 2)
 
 
 def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> DropoutDesign | None:

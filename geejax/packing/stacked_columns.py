@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -110,13 +111,19 @@ class StackedColumns:
         self, arrays: Mapping[str, Values], present: Bool[Values, "#R N"] | None, rows: int
     ) -> Built:
         """From columns shaped (#R, N). A formula is evaluated on all replicates' rows at once."""
-        values, read = {source: arrays[source[1].text] for source in self.plain}, {}
+        values, read = (
+            {source: arrays[source[1].text] for source in self.plain},
+            dict[Source, object](),
+        )
         if text := [name for name in self.names if arrays[name].dtype.kind not in "biuf"]:
             raise GeeError(
                 f"An equation reads {listing(text)} as numbers. For text, use a formula."
             )
         present = present if library(present) is np else None
         for source, terms in self.formulas.items():
+            if _is_of_products(terms, arrays):
+                read[source], values[source] = _products(source, terms, arrays, rows)
+                continue
             frame, reps = _long(source[0], {n: arrays[n] for n in terms.columns}, present, rows)
             read[source], column = self._evaluated(source, frame)
             if reps > 1 and isinstance(built := read[source], Terms):
@@ -128,12 +135,35 @@ class StackedColumns:
         return self._built(values, read)
 
 
+def _is_of_products(terms: Terms, arrays: Mapping[str, Values]) -> bool:
+    """Whether each term is a product of numbers, some of which are traced or vary by replicate."""
+    read = [arrays[name] for name in terms.columns]
+    is_plain = all(atom.kind == "name" for term in terms.terms for atom in term)
+    varies = library(read) is not np or any(len(values) > 1 for values in read)
+    return is_plain and varies and all(values.dtype.kind in "iuf" for values in read)
+
+
+def _products(
+    source: Source, terms: Terms, arrays: Mapping[str, Values], rows: int
+) -> tuple[Terms | None, Values]:
+    """Such a formula's names and design, for which no table need be made."""
+    if source[1].kind == "binary":
+        return None, arrays[terms.columns[0]]
+    numbers = np.random.default_rng(0).random((8, len(terms.columns)))
+    built, xp = terms.build(pd.DataFrame(numbers, columns=list(terms.columns)))[0], library(arrays)
+    factors = ([arrays[atom.text] for atom in block.term] for block in built.blocks)
+    columns = [
+        reduce(lambda a, b: 1.0 * a * b, each) if each else np.ones((1, rows)) for each in factors
+    ]
+    return built, xp.moveaxis(xp.stack(xp.broadcast_arrays(*columns)), 0, 2)
+
+
 def _long(
     equation: StackedEquation, arrays: Mapping[str, Values], present: Values | None, rows: int
 ) -> tuple[pd.DataFrame, int]:
     """The complete rows of one replicate after another's, and the number of replicates."""
     if any(isinstance(values, jax.core.Tracer) for values in arrays.values()):
-        raise GeeError(f"{equation.title} has a formula, whose columns cannot be traced.")
+        raise GeeError(f"{equation.title} can read traced columns only as plain terms.")
     reps = max(map(len, arrays.values()), default=1)
     table = Table({n: np.broadcast_to(a, (reps, rows)).ravel() for n, a in arrays.items()})
     frame = table.frame(table.names) if arrays else pd.DataFrame(index=pd.RangeIndex(rows))

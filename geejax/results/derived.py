@@ -18,6 +18,7 @@ from geejax.results.margins.estimates import Estimates
 from geejax.runtime.runner import once
 from geejax.user_functions.frozen import Frozen
 from geejax.user_functions.indices import in_range
+from geejax.user_functions.mistakes import cause
 
 
 def _estimates(
@@ -82,7 +83,7 @@ def transform(
     except Exception as error:
         raise GeeError(
             f"The function {name} failed on the vector of {listing(report.names.of(part))}, which "
-            f"it must read by position and with jax.numpy. {str(error).splitlines()[0]}"
+            f"it must read by position. {cause(error)}"
         ) from error
     values, slopes = once(_with_slopes, (frozen,), at)
     if (undefined := ~np.isfinite(np.c_[values, slopes]).all(1)).any():

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from geejax.equations.propensity import Propensity
 from geejax.fitted.solved import Solved
 from geejax.inference.pieces import Pieces
+from geejax.tensors import linalg
 from geejax.tensors.blocks import Block
 
 HEAVY = 20.0  # a weight, beside the mean weight
@@ -20,12 +21,14 @@ UNMATCHED = 1e-3  # a chance of the other treatment, below which no row can stan
 def _extremes(pieces: Pieces) -> Float[Array, " 2"]:
     """The largest weight over the mean, and the least chance of a treatment that is compared."""
     fit = pieces.whitened
-    assert (equation := fit.model.find(Propensity)) is not None
+    equation = fit.model.find(Propensity)
+    assert equation is not None
     estimates = fit.model.by_part(fit.data.basis, fit.theta)
 
     def of_tile(block: Block) -> tuple[Array, ...]:
         rows = fit.model.rows_of(block, equation)
         weight, log_odds = equation.row_weights(rows, estimates), equation.log_odds(rows, estimates)
+        weight, log_odds = linalg.stored((weight.ravel(), log_odds.ravel()))
         farthest = (abs(log_odds) if equation.estimand == "ate" else log_odds).max()
         return weight.max(), farthest, weight.sum(), rows.live.sum()
 
@@ -37,7 +40,7 @@ def doubts(solved: Solved, noun: str = "") -> Iterator[str]:
     """`noun` says what a batch holds fits of. Overlap weights are bounded, and never extreme."""
     if getattr(solved.model.find(Propensity), "estimand", "overlap") == "overlap":
         return
-    largest, least = solved.evaluate([_extremes])[0].T
+    largest, least = solved.evaluate([_extremes], weight=1 / 8)[0].T
     heavy = largest > np.maximum(HEAVY, HEAVY_SHARE * solved.n_clusters)
     if (extreme := (heavy | (least < UNMATCHED)) & solved.converged).any():
         where = f" in {extreme.sum():,} of {len(extreme):,} {noun}" * bool(noun)

@@ -14,12 +14,24 @@ OF_METHODS = ("analysis", "working", "test", "cov", "df")  # the other keys desc
 
 
 def with_metrics(table: pd.DataFrame, metrics: Sequence[str]) -> pd.DataFrame:
-    """The rows of a study's table that have one of these metrics."""
+    """The rows of a study's table that have one of these metrics, in their order."""
     if not (isinstance(table, pd.DataFrame) and {"metric", "value", "mc_se"} <= set(table)):
         raise GeeError("This needs the table of Study.run(), with its metric, value and mc_se.")
     if not (chosen := table["metric"].isin(metrics)).any():
         raise unknown("metric", next(iter(metrics), None), table["metric"].unique())
-    return table[chosen]
+    return table[chosen].sort_values(
+        "metric", key=lambda m: m.map(list(metrics).index), kind="stable"
+    )
+
+
+def without_idle(table: pd.DataFrame, kept: Sequence[str] = ()) -> pd.DataFrame:
+    """Less the columns of methods that tell no rows apart, as `cov` if each analysis has one."""
+    for name in (n for n in reversed(OF_METHODS[1:]) if n in table and n not in kept):
+        if not table.duplicated(
+            [other for other in varying(table) if other != name] or "metric"
+        ).any():
+            table = table.drop(columns=name)
+    return table
 
 
 def varying(table: pd.DataFrame, names: Sequence[str] | None = None) -> list[str]:
@@ -46,7 +58,7 @@ class StudyTable(WithAssumptions):
     def __repr__(self) -> str:
         return f"{self.to_string()}\n\n{self.assumptions}"
 
-    def to_latex(self) -> str:  # type: ignore[override]
+    def to_latex(self) -> str:
         """A tabular, which needs no package."""
         rows, columns = ([*map(several, axis)] for axis in (self.index, self.columns))
         depth, lines = self.index.nlevels, []
@@ -79,7 +91,11 @@ def _cells(table: pd.DataFrame, digits: int | None) -> pd.Series:
 
 def _axis(table: pd.DataFrame, names: list[str]) -> pd.Index:
     """Each row's labels as text, ordered by the first column as it appears, then the second."""
-    labels = table[names].astype(object).map(_text) if names else table[["metric"]].rename(columns={"metric": ""})
+    labels = (
+        table[names].astype(object).map(_text)
+        if names
+        else table[["metric"]].rename(columns={"metric": ""})
+    )
     return pd.MultiIndex.from_frame(labels)
 
 
@@ -98,6 +114,7 @@ def study_table(
     """
     digits = None if digits is None else whole("digits", digits, 0, 15)
     table, rows = with_metrics(table, several(metric)).reset_index(drop=True), several(rows)
+    table = without_idle(table, [*rows, *several(columns)])
     usual = [name for name in varying(table, ["metric", *OF_METHODS]) if name not in rows]
     columns = usual if columns is None else several(columns)
     for name in (*rows, *columns):
@@ -111,13 +128,17 @@ def study_table(
     down, across = _axis(table, rows), _axis(table, columns)
     index, header = (_in_order(axis) for axis in (down, across))
     wide = StudyTable("", index, header, dtype=object)
-    for i, j, text in zip(index.get_indexer(down), header.get_indexer(across), _cells(table, digits), strict=True):
+    for i, j, text in zip(
+        index.get_indexer(down), header.get_indexer(across), _cells(table, digits), strict=True
+    ):
         wide.iat[i, j] = text
-    wide.index, wide.columns = (a if a.nlevels > 1 else a.get_level_values(0) for a in (index, header))
-    note = f"{', '.join(table['metric'].unique())}, with Monte Carlo errors in brackets."
+    wide.index, wide.columns = (
+        a if a.nlevels > 1 else a.get_level_values(0) for a in (index, header)
+    )
+    note = f"Metric: {', '.join(table['metric'].unique())}. Monte Carlo errors are in brackets."
     failed = int(table["failed"].max()) if "failed" in table else 0
     left_out = f" Up to {failed:,} replicates in a cell failed, and are left out." * bool(failed)
-    wide.attrs["assumptions"] = note[0].upper() + note[1:] + left_out
+    wide.attrs["assumptions"] = note + left_out
     return wide
 
 

@@ -137,7 +137,11 @@ def arrays(family, options):
     given = {n: COVARIATES[v] if n in COLUMNS else v for n, v in objects(options).items()}
     if "scale" in given:
         given["scale"] = x[..., :2]
-    return data["y"].to_numpy().reshape(K, N), x, given | {"columns": {**COVARIATES, "arm": x[..., 1]}}
+    return (
+        data["y"].to_numpy().reshape(K, N),
+        x,
+        given | {"columns": {**COVARIATES, "arm": x[..., 1]}},
+    )
 
 
 def answer(tidy):
@@ -271,7 +275,12 @@ def test_max_iter_stops_every_door(door, tmp_path):
 
 def test_some_case_uses_each_option():
     """Equations are Python, and test_user_equations.py takes them through their doors."""
-    used = {"groups", "equations", *STOPPED, *(name for _, options in CASES.values() for name in options)}
+    used = {
+        "groups",
+        "equations",
+        *STOPPED,
+        *(name for _, options in CASES.values() for name in options),
+    }
     assert used == {option.name for option in fields(Options)}
 
 

@@ -67,7 +67,11 @@ def reports():
 def stacked():
     visits = pd.read_csv(REFERENCE / "visits.csv")
     mean = geejax.Equation(
-        lambda theta, row: (row["mask"] * (row["x"] - theta["own"])).sum(), [0], name="own", columns="x", by="cluster"
+        lambda theta, row: (row["mask"] * (row["x"] - theta["own"])).sum(),
+        [0],
+        name="own",
+        columns="x",
+        by="cluster",
     )
     fit(visits, "y ~ side", corr="independence", propensity="side ~ x", equations=mean)
     return {"_solve", "_evaluate"}
@@ -77,7 +81,10 @@ def studies():
     for design, _ in STUDIES.values():
         drawn(design, 4, seed=3)
     geejax.Study(*STUDIES["gamma"], reps=2).run()
-    return {"prepare", "draw", "fit_and_report"}
+    design = geejax.Design(clusters=6, size=2, coef={"arm": 0}, random={"cluster": 1})
+    further = geejax.Analysis(estimands={"effect": geejax.effect()}, test=geejax.wild(reps=9))
+    geejax.Study(design, [further, geejax.cluster_means()], reps=2).run()
+    return {"prepare", "draw", "fit_and_report", "apply_method", "_each_deletion"}
 
 
 def arrays_in(value):

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from helpers import close
 from samples.studies import STUDY, STUDY_FILE
 
+import geejax
 from geejax import Analysis, Design, GeeError, Study
 from geejax.api.checking import cases
 from geejax.api.command import main
@@ -158,3 +160,16 @@ def test_the_check_reports_a_worker_that_crashes(client, monkeypatch, capsys):
     code, table = check(client, capsys)
     assert code == 1 and list(table.loc[first, "result"]) == ["failed"]
     assert set(table.loc[second, "result"]) == {"ok"}
+
+
+def test_equations_methods_and_both_passes_travel(client):
+    def median(frame, seed):
+        return {"Intercept": {"estimate": frame["y"].median(), "std_error": seed % 7 + 1}}
+
+    own = geejax.Equation(lambda theta, row: row["y"] - theta["own"], [0], name="own", columns="y")
+    methods = [geejax.cluster_means(), geejax.Method(median, name="median", host=True)]
+    design = Design(
+        clusters=10, size=3, coef={"Intercept": 0, "arm": [0, 1]}, random={"cluster": 1}
+    )
+    study = Study(design, [Analysis(equations=own, part="own"), *methods], reps=8)
+    close(study.run(metrics="all", client=client)["value"], study.run(metrics="all")["value"])

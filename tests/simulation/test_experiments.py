@@ -8,7 +8,7 @@ import pytest
 from helpers import close, drawn
 from scipy import stats
 
-from geejax import Analysis, Design, Study, bootstrap, fit_batch
+from geejax import Analysis, Design, Study, bootstrap, cluster_means, fit_batch
 from geejax.runtime import runner
 from geejax.simulation.experiment.analyses import CompiledAnalysis
 
@@ -48,7 +48,11 @@ def test_totals_equal_those_of_the_replicates_with_stragglers_and_rescues():
 
 
 def test_a_further_replicate_moves_a_few_bytes_even_with_rescues(monkeypatch):
-    analyses = [replace(ANALYSIS, df="k-p"), Analysis(corr="unstructured", name="other")]
+    analyses = [
+        replace(ANALYSIS, df="k-p"),
+        Analysis(corr="unstructured", name="other"),
+        cluster_means(),
+    ]
     moved, call, put, to_host = [], runner.call, jax.device_put, np.asarray
 
     def count(tree, kind):

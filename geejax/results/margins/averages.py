@@ -22,8 +22,9 @@ from geejax.families.family import Family
 from geejax.families.links import IDENTITY, ModelLink
 from geejax.families.rows import Predictors
 from geejax.inference import significance
+from geejax.inference.standardisation import SCALES, Scale
 from geejax.results.margins import slopes
-from geejax.results.margins.estimates import SCALES, Estimates, Scale, require_finite
+from geejax.results.margins.estimates import Estimates, require_finite
 from geejax.results.margins.population import MOST_VALUES, At, Over, Population, Scenario
 from geejax.results.margins.prediction import Predictor, labelled
 from geejax.runtime.runner import once

@@ -10,10 +10,10 @@ from jaxtyping import Float
 from geejax.errors import GeeError, choose, listing, several, warn
 from geejax.fitted.report import Report
 from geejax.inference.significance import Test
-from geejax.inference.standardisation import AVERAGES, TrialCells, arm_means
+from geejax.inference.standardisation import AVERAGES, SCALES, TrialCells, arm_means
 from geejax.packing.sample import Sample
 from geejax.results import notes
-from geejax.results.margins.estimates import SCALES, Estimates, require_finite
+from geejax.results.margins.estimates import Estimates, require_finite
 from geejax.results.margins.population import MOST_VALUES, Population
 from geejax.results.margins.prediction import labelled
 from geejax.results.tables import WithAssumptions

@@ -1,30 +1,13 @@
 """Derived estimates with their covariance, and the table that shows them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
-from scipy import special
 
 from geejax.errors import GeeError, choose
 from geejax.inference import multiplicity, significance
-
-
-class Scale(NamedTuple):
-    """The scale on which two means are subtracted."""
-
-    function: Callable[[np.ndarray], np.ndarray]
-    slope: Callable[[np.ndarray], np.ndarray]
-    is_log: bool = True  # so that the difference is the logarithm of a ratio
-
-
-SCALES = {
-    "difference": Scale(np.positive, np.ones_like, is_log=False),
-    "ratio": Scale(np.log, np.reciprocal),
-    "odds-ratio": Scale(special.logit, lambda mean: 1 / (mean * (1 - mean))),
-}
 
 
 def require_finite(values: np.ndarray, kind: str) -> None:

@@ -1,12 +1,12 @@
 """Figures of calibrations and resampling tests, and the style that all figures share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from geejax.errors import GeeError, optional, unknown
+from geejax.errors import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from geejax.errors import GeeError, choose, unknown
-from geejax.results.plots import nested_loop
+from geejax.results.plots import nested_loop, zip_plot
 from geejax.results.plots.figures import GUIDE, MARKERS, canvas, groups, literal
 from geejax.results.study_table import varying, with_metrics
 
@@ -22,8 +22,17 @@ _TESTS = ("size", "power", "rejection")
 
 def _references(nominal: float | None) -> dict[str, float]:
     """The value that each metric would have if all were well."""
-    levels = {} if nominal is None else {"size": nominal, "rejection": nominal, "coverage": 1 - nominal}
-    return {"bias": 0.0, **levels}
+    levels = (
+        {}
+        if nominal is None
+        else {
+            "size": nominal,
+            "rejection": nominal,
+            "coverage": 1 - nominal,
+            "centred_coverage": 1 - nominal,
+        }
+    )
+    return {"bias": 0.0, "se_error": 0.0, **levels}
 
 
 def _as_curves(analytic: pd.DataFrame) -> pd.DataFrame:
@@ -62,11 +71,15 @@ def plot_study(
     The columns `lines` tell the curves apart. Every other column that varies makes panels.
     A table from `Study.analytic_power` is drawn dashed: alone, or given as `analytic`.
     With `kind="nested-loop"`, all settings lie along one axis, and each method is a line.
+    `kind="zip"` draws the intervals of `Study.replicates(intervals=True)`.
     """
     if "reference" in table and "value" not in table:
         table = _as_curves(table)
     metrics, lines = ([arg] if isinstance(arg, str) else list(arg) for arg in (metric, lines))
-    if choose("kind", kind, {"curves": False, "nested-loop": True}):
+    choose("kind", kind, dict.fromkeys(("curves", "nested-loop", "zip")))
+    if kind == "zip":
+        return zip_plot.draw(table, nominal)
+    if kind == "nested-loop":
         return nested_loop.draw(with_metrics(table, metrics), lines, _references(nominal))
     for name in (x, "value", "mc_se"):
         if name not in table:

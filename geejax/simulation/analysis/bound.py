@@ -70,7 +70,8 @@ class Estimands(NamedTuple):
     """What a study estimates and tests under one working correlation."""
 
     name: str
-    parameters: list[str]  # of the analysis's part
+    names: Names
+    parameters: list[str]  # of the analysis's part, and then its linear estimands
     truth: np.ndarray  # of those
     tests: list[LabelledTest]
 
@@ -91,7 +92,9 @@ def _with_roles(analysis: Analysis, setting: Setting) -> Analysis:
 class BoundAnalysis:
     """An analysis on one setting: its `estimands` label what its `compiled` form computes."""
 
-    def __init__(self, analysis: Analysis, padded: PaddedSetting) -> None:
+    def __init__(self, analysis: Analysis, padded: PaddedSetting, intervals: bool = False) -> None:
+        """With `intervals`, each replicate also gives every interval's degrees of freedom."""
+        self.intervals = intervals
         self.analysis, self.padded = _with_roles(analysis, padded.setting), padded
         self.working, setting = lookup.correlations(analysis.corr), padded.setting
         corrs = list(self.working.values())
@@ -106,7 +109,7 @@ class BoundAnalysis:
         self._truth = truth.of_mean(padded, self.options, self.mean, planned, self.read)
 
         self.estimands, candidates = zip(*starmap(self._bind, self.working.items()), strict=True)
-        comparison = None
+        self.candidates, comparison = candidates, None  # as they are fitted to rows
         if criteria := several(analysis.criteria):
             plain = [j for j, corr in enumerate(corrs) if corr.name == "independence"]
             if not plain:
@@ -148,7 +151,8 @@ class BoundAnalysis:
         """The fixed covariates, and values of the drawn `names` that show all their levels."""
         frame, used = self._frame.copy(), self.padded.used
         for name in set(names) & set(self.padded.drawn):
-            values = self.padded.pilot.covariates[name][:, used]
+            values = self.padded.laws[name].typical() if name in self.padded.laws else None
+            values = self.padded.pilot.covariates[name][:, used] if values is None else values
             levels = np.unique(values[np.isfinite(values)])
             shown = levels if len(levels) <= MOST_LEVELS else levels[:0]  # even the rare ones
             rows = np.append(shown, values[np.isfinite(values)][: len(frame)])
@@ -321,7 +325,9 @@ class BoundAnalysis:
         packing = Packing(self.fixed, packer.padding, first(design), options.fixed_scale)
         return Candidate(pack, assemble, packing, request, problem, gaps, found)
 
-    def _tests(self, names: Names, true: np.ndarray, of_mean: truth.Truth) -> Iterator[LabelledTest]:
+    def _tests(
+        self, names: Names, true: np.ndarray, of_mean: truth.Truth
+    ) -> Iterator[LabelledTest]:
         stated = self.analysis.hypotheses
         if stated is None:
             terms, rows = [t for t in self.mean.terms if t != "Intercept"], np.eye(len(names.mean))
@@ -331,6 +337,23 @@ class BoundAnalysis:
         for label, statement in stated.items():
             parsed = hypotheses.independent(hypotheses.parse(statement, names))
             yield LabelledTest(label, parsed, truth.metric(parsed, true, of_mean))
+
+    def _linear(
+        self, names: Names, true: np.ndarray, of_mean: truth.Truth
+    ) -> Iterator[tuple[str, float, LabelledTest]]:
+        """Each estimand that is a linear combination, its true value, and its test against 0."""
+        stated = self.padded.setting.truth
+        for label, text in (self.analysis.estimands or {}).items():
+            if not isinstance(text, str):
+                continue
+            parsed = hypotheses.parse(text, names)
+            if len(parsed.matrix) > 1 or parsed.side:
+                raise GeeError(f"The estimand {label!r} must be one number, which {text!r} is not.")
+            used = parsed.matrix[0] != 0
+            value = parsed.matrix[0, used] @ true[used] - parsed.values[0]
+            implied = (value, truth.metric(parsed, true, of_mean))
+            value, metric = truth.of_value(stated[label]) if label in stated else implied
+            yield label, value, LabelledTest(f"{label} = 0", parsed, metric)
 
     @property
     def _labels(self) -> dict[str, Sequence[str]]:
@@ -348,7 +371,8 @@ class BoundAnalysis:
         true[names.span("mean")] = self._truth.coef
         true[names.span("corr")] = truth.of_correlation(self.padded, self.options, corr, packer)
         true, of_mean = truth.with_stated(true, self._truth, self.padded.setting.truth, names)
-        tests = list(self._tests(names, true, of_mean))
+        linear, span = list(self._linear(names, true, of_mean)), names.span(analysis.part)
+        tests = [*self._tests(names, true, of_mean), *(test for _, _, test in linear)]
         request = InferenceRequest(
             estimators=self.estimators,
             references=[degrees.resolve(df) for df in several(analysis.df)],
@@ -357,8 +381,14 @@ class BoundAnalysis:
             part=analysis.part,
             truth=true,
             level=analysis.level,
+            derived=[(test.hypothesis, value) for _, value, test in linear],
+            intervals=self.intervals,
         )
-        estimands = Estimands(name, names.of(analysis.part), true[names.span(analysis.part)], tests)
+        targets = [*names.of(analysis.part), *(label for label, _, _ in linear)]
+        values = np.append(true[span], [value for _, value, _ in linear])
+        if twice := {*names.of(analysis.part)} & {*(analysis.estimands or ())}:
+            raise GeeError(f"The estimand {min(twice)!r} has the name of a parameter. Rename it.")
+        estimands = Estimands(name, names, targets, values, tests)
         return estimands, self._candidate(packer, request)
 
 

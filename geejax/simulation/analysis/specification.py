@@ -17,15 +17,17 @@ from geejax.inference.degrees import Df
 from geejax.inference.hypotheses import Statement, span
 from geejax.options import lookup
 from geejax.options.record import Column, Corr, Equations, Options
+from geejax.simulation.analysis.requests import TestKind, effect, name_of
 from geejax.simulation.draws.covariates import factors
 
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
-    """How each replicate is fitted and tested. `corr`, `cov` and `df` are crossed.
+    """How each replicate is fitted and tested. `corr`, `cov`, `df` and `test` are crossed.
 
     `corr` may be a dict that names working correlations. By default the model has the
     design's terms, family and link, and each term but the intercept is tested against 0.
+    `estimands` names more targets: linear combinations, or a `geejax.effect`.
     The fields from `family` on are `gee`'s. One that names a column names a covariate.
     """
 
@@ -33,6 +35,8 @@ class Analysis:
     cov: Cov | Sequence[Cov] = "robust"
     df: Df | Sequence[Df] = "normal"
     hypotheses: Statement | Sequence[Statement] | Mapping[str, Statement] | None = None
+    estimands: Mapping[str, str | effect] | None = None
+    test: TestKind | Sequence[TestKind] = "wald"
     criteria: str | Sequence[str] = ()
     terms: str | Sequence[str] | None = None
     formula: str | None = None
@@ -74,6 +78,14 @@ class Analysis:
         span(dict.fromkeys((*PARTS, *stacked), 0), self.part)
         if not [degrees.resolve(df) for df in several(self.df)] or self.terms in ([], ()):
             raise GeeError("An analysis needs at least one df and one term.")
+        if not 0 < len(tests := several(self.test)) == len(set(map(name_of, tests))):
+            raise GeeError("An analysis needs at least one test, and a name= for each of one kind.")
+        wanted = self.estimands or {}
+        if not (
+            isinstance(wanted, Mapping)
+            and all(isinstance(e, str | effect) for e in wanted.values())
+        ):
+            raise GeeError('estimands maps names to texts such as "arm + 3*arm:time", or effects.')
         for name in several(self.criteria):
             choose("criterion", name, dict.fromkeys(criteria.CRITERIA))
         for term in several(() if self.terms is None else self.terms):
@@ -91,6 +103,12 @@ class Analysis:
                 f"An analysis fits the outcome as it is drawn, so its formula cannot have {left!r} "
                 'on the left. To change the outcome, let the design\'s generate return it as "y".'
             )
+
+    @property
+    def waits_for_the_host(self) -> bool:
+        """Whether it has tests or effects for which the host holds batches of replicates."""
+        has_effect = any(isinstance(each, effect) for each in (self.estimands or {}).values())
+        return has_effect or several(self.test) != ["wald"]
 
     def _checked_options(self) -> Options:
         """The design's family and trials are not known yet, so the options must suit some."""

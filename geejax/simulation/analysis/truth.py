@@ -1,6 +1,6 @@
 """The true values of an analysis's parameters, matched with the design's terms by meaning."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.runtime.runner import once, shared
 from geejax.simulation.analysis.regressors import Regressors
+from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.design.true_correlation import BY_CELL
 from geejax.simulation.draws.covariates import factors
@@ -176,3 +177,47 @@ def metric(hypothesis: Hypothesis, true: np.ndarray, of_mean: Truth) -> str:
     if np.isnan(distance) or may_hold or (holds and used[unsure].any()):
         return "rejection"
     return "size" if holds else "power"
+
+
+def of_value(true: float, null: float = 0.0) -> tuple[float, str]:
+    """A true value, and what the rate is at which a test rejects `null`."""
+    return true, "rejection" if np.isnan(true) else "size" if true == null else "power"
+
+
+def _acting(setting: Setting, names: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
+    """The design's terms that are not 0 and hold each of these covariates, in some form."""
+
+    def holds(term: str, name: str) -> bool:
+        sources = (name, "since") if name == "arm" else (name,)
+        return any(f == s or f.startswith(f"C({s})[") for f in factors(term) for s in sources)
+
+    acting = (t for t, b in setting.coef.items() if b.any() and all(holds(t, n) for n in names))
+    return {tuple(sorted(factors(term))): setting.coef[term] for term in acting}
+
+
+def of_target(padded: PaddedSetting, target: str, link: str | None) -> tuple[float, str]:
+    """`of_value` for a method's target, whose terms are on the scale of `link` or the design's."""
+    setting, names = padded.setting, tuple(sorted(factors(target)))
+    if target in setting.truth or not set(names) <= set(padded.names):
+        return of_value(setting.truth.get(target, np.nan))
+    acting, own = _acting(setting, names), setting.link.name
+    collapses = own == "identity" or (own == "log" and bool(names))
+    is_comparable = link in (None, own) and not setting.family.has_levels
+    if is_comparable and (collapses or not any(setting.intercepts.values())):
+        true = float(acting[names][0]) if names in acting else 0.0
+        return (true, "rejection") if link and acting and not true else of_value(true)
+    if len(names) == 1 and not acting:
+        return of_value(0.0)
+    return np.nan, "power" if len(names) == 1 and list(acting) == [names] else "rejection"
+
+
+def of_effect(setting: Setting, name: str, variable: str, null: float) -> tuple[float, str]:
+    """`of_value` for a variable's standardised effect, which is `null` if there is none."""
+    acting = _acting(setting, [variable])
+    if name in setting.truth or not acting:
+        return of_value(setting.truth.get(name, null), null)
+    if list(acting) != [(variable,)]:
+        return of_value(np.nan)
+    is_plain = variable == "arm" and set(np.nan_to_num(setting.roster.sequences).flat) == {0, 1}
+    is_coefficient = is_plain and setting.link.name == "identity" and not null
+    return float(acting[variable,][0]) if is_coefficient else np.nan, "power"

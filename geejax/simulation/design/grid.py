@@ -254,7 +254,10 @@ def _numbers(name: str, values: Mapping[str, Any]) -> dict[str, float]:
 def _intercepts(cell: Mapping[str, Any], family: Family, roster: Roster) -> dict[str, float]:
     """The standard deviations of any random intercepts."""
     for level in cell["random"]:
-        if choose("level of random", level, {n: n != "cluster" for n in LEVELS}) > roster.has_periods:
+        if (
+            choose("level of random", level, {n: n != "cluster" for n in LEVELS})
+            > roster.has_periods
+        ):
             raise GeeError(f"Random intercepts by {level} need periods. Without, use 'cluster'.")
     others = {
         "corr": not (isinstance(cell["corr"], str) and cell["corr"] in _BY_RHO[:2]),
@@ -264,8 +267,12 @@ def _intercepts(cell: Mapping[str, Any], family: Family, roster: Roster) -> dict
         "a nominal outcome": family.has_levels and not family.ordered,
     }
     if cell["random"] and (given := [name for name, is_given in others.items() if is_given]):
-        raise GeeError(f"random= gives rows one intercept and so their correlation. It cannot go with {given[0]}.")
-    return {level: _or_zero(f"random[{level!r}]", sd, 1e100) for level, sd in cell["random"].items()}
+        raise GeeError(
+            f"random= sets the rows' correlation by one predictor. It cannot go with {given[0]}."
+        )
+    return {
+        level: _or_zero(f"random[{level!r}]", sd, 1e100) for level, sd in cell["random"].items()
+    }
 
 
 def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Setting:

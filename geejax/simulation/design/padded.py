@@ -1,6 +1,7 @@
 """A setting as rows, with the cheapest generator that draws it."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -135,7 +136,9 @@ class PaddedSetting:
             warn(
                 f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
             )
-        laws = {name: law for name, law in setting.random.items() if name not in generated}
+        self.laws = laws = {
+            name: law for name, law in setting.random.items() if name not in generated
+        }
         self.of_clusters = {name for name, law in laws.items() if law.per_cluster}
         self.is_generated = "y" in varies or "mask" in varies
         has_model = room.has_dropout and not setting.geometric
@@ -202,7 +205,9 @@ class PaddedSetting:
     @property
     def _numbers(self) -> Numbers:
         laws, given = tuple(self.setting.random.values()), self.setting.parameters
-        return Numbers(self.root, self.places, random=laws, parameters=jax.tree.map(np.float64, given))
+        return Numbers(
+            self.root, self.places, random=laws, parameters=jax.tree.map(np.float64, given)
+        )
 
     def _with_intercepts(self, numbers: Numbers, method: Method) -> Numbers:
         setting, one = self.setting, np.ones((1, 1))
@@ -235,13 +240,35 @@ class PaddedSetting:
             sampler = self._sampler(method, self.fixed)
             numbers = numbers._replace(target=sampler.target, prepared=sampler.prepared)
         elif method:
-            numbers = (self._with_intercepts if setting.intercepts else self._with_corr)(numbers, method)
+            numbers = (self._with_intercepts if setting.intercepts else self._with_corr)(
+                numbers, method
+            )
             coef = {
                 t: b for t, b in setting.coef.items() if b.any() or {*factors(t)} <= {*self.names}
             }
             numbers = numbers._replace(coef=coef, scale=setting.scale)
             explain = None if method.is_latent else partial(self._explain, method)
         return DataGenerator((self.recipe,), (numbers,), explain)
+
+    @cached_property
+    def kept_generator(self) -> DataGenerator:
+        return self.generator()
+
+    def seed_of(self, replicate: int) -> int:
+        """For what else is random in a replicate's analysis. It fits a signed 32-bit integer."""
+        return int(
+            np.random.SeedSequence([*self.root.tolist(), replicate]).generate_state(1)[0] >> 1
+        )
+
+    def with_drawn(self, names: Sequence[str]) -> "PaddedSetting":
+        """As if these covariates were drawn, so that an analysis reads them from each replicate."""
+        new, moved = copy.copy(self), [name for name in names if name in self.known]
+        new.drawn, pilots = [*self.drawn, *moved], self._pilots if self.drawn else {}
+        new.known = {name: values for name, values in self.known.items() if name not in moved}
+        new.of_clusters = self.of_clusters | {n for n in moved if len(self.fixed.get(n, ())) == 1}
+        vars(new).pop("blank", None)
+        vars(new)["_pilots"] = pilots | {n: np.tile(self.known[n], (PILOTS, 1)) for n in moved}
+        return new
 
     @cached_property
     def _pilots(self) -> dict[str, np.ndarray]:
@@ -266,7 +293,7 @@ class PaddedSetting:
         if self.setting.intercepts:
             raise GeeError(
                 f"Replicate {replicate} cannot be drawn: its random intercepts take a mean out of "
-                f"the range of {self.setting.family.name} outcomes. Use a smaller one, or another link."
+                f"the range of {self.setting.family.name} outcomes. Try another link."
             )
         rows, own, shape = (
             self.known | draws.covariates,

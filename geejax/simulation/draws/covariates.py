@@ -28,6 +28,12 @@ class DrawnCovariate:
     parameters: tuple[Values, ...]
     per_cluster: bool = field(metadata={"static": True})
 
+    def typical(self) -> Float[np.ndarray, " m"] | None:
+        """Values that show any levels, if those can be had without drawing."""
+        a, b, share = self.parameters[0], self.parameters[-1], np.linspace(0.02, 0.98, 64)
+        by_law = {"normal": a + b * (4 * share - 2), "uniform": a + (b - a) * share}
+        return (by_law | {"bernoulli": share.round()}).get(self.distribution)
+
     def draw(self, key: Array, places: Places) -> Float[Array, "#n K"]:
         places = places.with_rows(1) if self.per_cluster else places
         a, b = self.parameters[0], self.parameters[-1]
@@ -50,14 +56,17 @@ def term_values(term: str, covariates: Mapping[str, Values]) -> Values:
     return math.prod((choose("covariate", name, covariates) for name in factors(term)), start=1.0)
 
 
-def _generated(generate: Generate | None, shape: tuple[int, int], key: Array, parameters: Mapping[str, Array]) -> dict[str, Array]:
+def _generated(
+    generate: Generate | None, shape: tuple[int, int], key: Array, parameters: Mapping[str, Array]
+) -> dict[str, Array]:
     try:
         values = {} if generate is None else generate(key, shape[1], shape[0], **parameters)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise GeeError(
             "generate runs inside a compiled kernel, so it must compute with jax.numpy and draw "
             "from its key: with jax.random, or with geejax.sample(..., seed=key)."
-            + " Its parameters are traced too, so they cannot set a shape or an if." * bool(parameters)
+            + " Its parameters are traced, so they cannot set a shape."
+            * bool(parameters)
         ) from error
     if not isinstance(values, Mapping):
         raise GeeError(
@@ -73,7 +82,8 @@ def _generated(generate: Generate | None, shape: tuple[int, int], key: Array, pa
 class Generated:
     """`generate`, held at the values that it reads when a run begins.
 
-    It maps a key and its parameters to arrays shaped (size, clusters). Functions that compute alike are equal.
+    It maps a key and its parameters to arrays shaped (size, clusters). Functions that compute
+    alike are equal.
     """
 
     names: tuple[str, ...]
@@ -81,9 +91,13 @@ class Generated:
     traced: ClosedJaxpr = field(compare=False)
 
     @staticmethod
-    def of(generate: Generate | None, shape: tuple[int, int], parameters: Iterable[str]) -> "Generated":
+    def of(
+        generate: Generate | None, shape: tuple[int, int], parameters: Iterable[str]
+    ) -> "Generated":
         key = jax.eval_shape(partial(jax.random.key, impl="threefry2x32"), 0)
-        traced, outputs = frozen.trace(partial(_generated, generate, shape), key, dict.fromkeys(parameters, np.zeros(())))
+        traced, outputs = frozen.trace(
+            partial(_generated, generate, shape), key, dict.fromkeys(parameters, np.zeros(()))
+        )
         return Generated(tuple(sorted(outputs)), frozen.fingerprint(traced), traced)
 
     def __call__(self, key: Array, parameters: Mapping[str, Values]) -> dict[str, Array]:

@@ -23,7 +23,6 @@ from geejax.simulation.draws.noise import Places
 from geejax.simulation.draws.target import CellCorrelation, Prepared, Target
 from geejax.tensors.blocks import Values, library
 
-
 INDEPENDENT = Prepared(None, np.ones(1, bool))  # type: ignore[arg-type]
 
 
@@ -145,7 +144,11 @@ def _covariates(
     drawn = {
         recipe.random[j]: law.draw(keys[3 + j], places) for j, law in enumerate(numbers.random)
     }
-    return keys[0], keys[2], drawn | jax.tree.map(places.padded, recipe.generate(keys[1], numbers.parameters))
+    return (
+        keys[0],
+        keys[2],
+        drawn | jax.tree.map(places.padded, recipe.generate(keys[1], numbers.parameters)),
+    )
 
 
 def _flat(numbers: Numbers, tree: Tree) -> Tree:

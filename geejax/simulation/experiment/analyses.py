@@ -53,6 +53,8 @@ class InferenceRequest(NamedTuple):
     part: str | None = None  # whose estimates and errors are wanted
     truth: np.ndarray | None = None  # of all the parameters, with NaN where it is unknown
     level: float = 0.95
+    derived: Sequence[tuple[Hypothesis, float]] = ()  # linear estimands, with their true values
+    intervals: bool = False  # whether every interval's degrees of freedom are wanted
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,14 @@ def _inference(
     rows = [h.matrix if h.matrix[:, p:].any() else h.matrix[:, :p] for h in request.hypotheses]
     truth = np.full(p, np.nan) if request.truth is None else request.truth
     span = slice(0, 0) if request.part is None else unsolved.part(request.part)
-    covered = np.flatnonzero(np.isfinite(truth[span])) + span.start
+    size, derived = unsolved.part("all").stop, [each for each, _ in request.derived]
+    targets = np.vstack([np.eye(size)[span], *(each.matrix for each in derived)])
+    truth = np.append(truth[span], [value for _, value in request.derived])
+    covered, combined = np.flatnonzero(np.isfinite(truth)), targets[len(targets) - len(derived) :]
     for reference in references:
         for estimator in request.estimators:
             estimator.check_degrees(reference)
-        for contrasts in rows or [np.eye(len(truth), p)[covered]] * bool(len(covered)):
+        for contrasts in rows or [targets[covered, :p]] * bool(len(covered)):
             unsolved.check_degrees(reference, contrasts, of_mean=degrees.ESTIMATED)
     estimators, loses_digits = tuple(request.estimators), unsolved.loses_digits
     spec = InferenceSpec(
@@ -103,6 +108,8 @@ def _inference(
         joint=request.part not in (None, "mean"),
         covered=tuple(covered.tolist()),
         hypotheses=len(rows),
+        derived=len(derived),
+        intervals=request.intervals,
     )
     left = clusters - np.arange(lacking + 1.0)
     df = np.array(
@@ -113,7 +120,11 @@ def _inference(
     critical = np.stack(list(map(chi_square_critical, sizes, repeat(df), tails, [0, *sides])), 1)
     values = tuple(hypothesis.values for hypothesis in request.hypotheses)
     tested = (tuple(rows), values, tuple(map(np.float64, sides)), tails)
-    arrays = (truth[covered], *tested, np.float64(clusters), df, critical)
+    combinations = (
+        combined if combined[:, p:].any() else combined[:, :p],
+        np.array([d.values[0] for d in derived]),
+    )
+    arrays = (truth[covered], *combinations, *tested, np.float64(clusters), df, critical)
     return spec, InferenceArrays._make(arrays)
 
 
@@ -195,7 +206,7 @@ class CompiledAnalysis:
         """Zeros, shaped and typed as one replicate's results."""
         reported = [(spec.inference, spec.schemes) for spec in self.specs if spec.inference]
         observed = tuple(Observed._make(map(np.zeros, spec.shapes)) for spec, _ in reported)
-        tests = tuple(WaldTests(fit.rejected[:, 0], fit.rejected) for fit in observed)
+        tests = tuple(WaldTests._make(map(np.zeros, spec.test_shapes)) for spec, _ in reported)
         failed = tuple(np.zeros(len(schemes), bool) for _, schemes in reported)
         statuses: Values = np.zeros((len(self.specs), len(Status)), bool)
         table: Values = self.comparison and np.zeros((len(self.comparison.names), len(reported)))

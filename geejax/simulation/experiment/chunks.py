@@ -96,6 +96,8 @@ class Experiment:
         return list(map(from_vector, vectors, blanks))
 
     def _run(self, function: Callable[..., Any], replicates: range, usual: int, plan: Plan) -> Any:
+        if not self.analyses:
+            return []
         with _turns(plan.devices()[0]):
             attempt = partial(function, replicates, plan)
             return runner.within_memory(attempt, self._chunk_size(plan, usual))

@@ -27,14 +27,26 @@ class InferenceSpec:
     df_methods: tuple[str | None, ...]  # None if the number of clusters settles the df
     span: tuple[int, int]  # the parameters whose estimates and errors are observed
     joint: bool  # whether their errors come from the joint covariance
-    covered: tuple[int, ...]  # the coefficients whose true values are known
+    covered: tuple[int, ...]  # the targets whose true values are known
     hypotheses: int
+    derived: int  # linear combinations, which follow the span's parameters as targets
+    intervals: bool  # whether the degrees of freedom of every target's interval are observed
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
         """The shapes of the fields of `Observed`."""
-        s, c, d = self.span[1] - self.span[0], len(self.estimators), len(self.df_methods)
+        s, c, d = (
+            self.span[1] - self.span[0] + self.derived,
+            len(self.estimators),
+            len(self.df_methods),
+        )
         return (s,), (c, s), (c, d, len(self.covered)), (c, d, self.hypotheses)
+
+    @property
+    def test_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Those of `WaldTests`."""
+        (s,), _, _, (c, d, h) = self.shapes
+        return (c, h), (c, d, h), (c, d, s * self.intervals)
 
 
 class InferenceArrays(NamedTuple):
@@ -45,6 +57,8 @@ class InferenceArrays(NamedTuple):
     """
 
     truth: Float[Array, " k"]
+    combinations: Float[Array, "derived d"]  # only p wide if they are of the mean
+    constants: Float[Array, " derived"]  # to be taken from those
     rows: tuple[Float[Array, "m d"], ...]  # of each hypothesis; only p wide if it is of the mean
     values: tuple[Float[Array, " m"], ...]
     sides: tuple[Float[Array, ""], ...]
@@ -66,6 +80,7 @@ class Observed(NamedTuple):
 class WaldTests(NamedTuple):
     statistic: Float[Array, "C H"]  # times the sign of a one-sided test
     df: Float[Array, "C D H"]
+    interval_df: Float[Array, "C D s"]  # empty unless they are wanted
 
 
 def _in_working_basis(
@@ -99,8 +114,8 @@ def _statistics(
     arrays: InferenceArrays,
     pieces: Sequence[Pieces],
     estimate: Float[Array, " d"],
-) -> tuple[Float[Array, "C d"], Float[Array, "C H"]]:
-    """The standard errors and Wald statistics. Stacked, all estimators share their operations."""
+) -> tuple[Float[Array, "C s"], Float[Array, "C H"]]:
+    """The targets' errors, and the Wald statistics. Stacked, all estimators share operations."""
     pairs = list(zip(spec.estimators, pieces, strict=True))
 
     @cache
@@ -116,21 +131,28 @@ def _statistics(
             statistic = statistic.at[index].set(_in_working_basis(*pairs[index], rows, distance))
         return jnp.where(side * distance[0] < 0, -statistic, statistic)
 
-    variance = jax.vmap(linalg.diagonal)(covariances(spec.joint))
+    variance = jax.vmap(linalg.diagonal)(covariances(spec.joint))[:, slice(*spec.span)]
+    if spec.derived:
+        rows, width = arrays.combinations, arrays.combinations.shape[1]
+        matrices = covariances(spec.joint or width > pieces[0].p)[:, :width, :width]
+        variance = jnp.hstack([variance, jnp.einsum("ai,cij,aj->ca", rows, matrices, rows)])
     error = jnp.sqrt(jnp.where(variance >= 0, variance, jnp.nan))
     return error, _columns(list(map(tested, arrays.rows, arrays.values, arrays.sides)), len(pairs))
 
 
 def _estimated_degrees(
     spec: InferenceSpec, arrays: InferenceArrays, pieces: Sequence[Pieces], method: str
-) -> tuple[Float[Array, "C k"], Float[Array, "C H"]]:
-    """The df of the intervals and of the tests. A joint test takes the smallest of its rows'."""
-    of_coefficients = 1.0 * np.equal.outer(spec.covered, np.arange(pieces[0].p))
+) -> tuple[Float[Array, "C _"], Float[Array, "C H"]]:
+    """The df of all intervals or the covered ones, and of the tests: the least of their rows'."""
+    p, wanted = pieces[0].p, np.s_[:] if spec.intervals else np.array(spec.covered, int)
+    of_span = 1.0 * np.equal.outer(np.arange(*spec.span), np.arange(p))
+    of_coefficients = jnp.vstack([of_span, arrays.combinations[:, :p]])[wanted]
     contrasts = jnp.concatenate([of_coefficients, *arrays.rows])
     functions = [degrees.estimated(method, estimator) for estimator in spec.estimators]
     readers = dict(zip(functions, pieces, strict=True))
     estimated = {function: function(of_fit, contrasts) for function, of_fit in readers.items()}
     df = jnp.stack([estimated[function] for function in functions])
+    df = jnp.where(contrasts.any(1)[None], df, jnp.nan)  # for a parameter that is not the mean's
     of_intervals, *of_tests = lax.split(df, [len(of_coefficients), *map(len, arrays.rows)], 1)
     return of_intervals, _columns([of_rows.min(1) for of_rows in of_tests], len(df))
 
@@ -142,11 +164,13 @@ def observe(
     fit = pieces[0].whitened
     estimate = fit.model.estimates(fit.data.basis, fit.theta)
     error, statistic = _statistics(spec, arrays, pieces, estimate)
+    span, known = slice(*spec.span), np.array(spec.covered, int)
+    combined = arrays.combinations @ estimate[: arrays.combinations.shape[1]] - arrays.constants
+    estimate = jnp.append(estimate[span], combined) if spec.derived else estimate[span]
     if spec.joint:
-        unknown = diagnostics.undetermined(pieces[0])
+        unknown = jnp.pad(diagnostics.undetermined(pieces[0])[span], (0, spec.derived))
         estimate = jnp.where(unknown, jnp.nan, estimate)
         error = jnp.where(unknown[None], jnp.nan, error)
-    known, span = np.array(spec.covered, int), slice(*spec.span)
     miss = (estimate[known] - arrays.truth)[None]
     squared = jnp.where((miss == 0) & (error[:, known] == 0), 0.0, (miss / error[:, known]) ** 2)
     lacking = (arrays.clusters - pieces[0].n_clusters).astype(jnp.int32)
@@ -157,14 +181,25 @@ def observe(
         if method is None:
             df = jnp.broadcast_to(tabled_df[index], statistic.shape)
             missed = _exceeds(squared, critical[index, 0])
-            return 1 - missed, _exceeds(statistic, critical[index, None, 1:]), df
-        of_intervals, df = _estimated_degrees(spec, arrays, pieces, method)
+            return (
+                1 - missed,
+                _exceeds(statistic, critical[index, None, 1:]),
+                df,
+                jnp.broadcast_to(tabled_df[index], spec.test_shapes[2][::2]),
+            )
+        of_targets, df = _estimated_degrees(spec, arrays, pieces, method)
+        of_intervals = of_targets[:, known] if spec.intervals else of_targets
         missed = _exceeds(arrays.tails[0], _p_values(squared, jnp.ones_like(squared), of_intervals))
         sizes = jnp.array([[len(rows) for rows in arrays.rows]], float)
         sign = significance.sign(abs(jnp.array([arrays.sides], float)), statistic)
         p = significance.one_tail(_p_values(statistic, sizes, df), sign)
-        return 1 - missed, _exceeds(arrays.tails[None, 1:], p), df
+        return (
+            1 - missed,
+            _exceeds(arrays.tails[None, 1:], p),
+            df,
+            of_targets[:, : spec.test_shapes[2][2]],
+        )
 
     by_reference = [with_reference(*method) for method in enumerate(spec.df_methods)]
-    covered, rejected, df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))
-    return Observed(estimate[span], error[:, span], covered, rejected), WaldTests(statistic, df)
+    covered, rejected, *df = (jnp.stack(parts, 1) for parts in zip(*by_reference, strict=True))
+    return Observed(estimate, error, covered, rejected), WaldTests(statistic, *df)

@@ -242,7 +242,7 @@ def fit_and_report(
     state = State.of(fitted, stages, state.is_reported | done)
     if reported.winners is not None:
         reported = reported._replace(winners=reported.winners * done[:, None, None])
-    return state, reported._replace(finished=done), _added(moments, reported.results, done)
+    return state, reported._replace(finished=done), added(moments, reported.results, done)
 
 
 def rescue(
@@ -272,7 +272,8 @@ def rescue(
     return State.of(fitted, stages, state.is_reported)
 
 
-def _added(moments: Moments, values: Float[Array, "chunk M"], done: Array) -> Moments:
+def added(moments: Moments, values: Float[Array, "chunk M"], done: Array) -> Moments:
+    """With the values of the members that are `done`."""
     finite = jnp.isfinite(values) & done[:, None]
     n = finite.sum(0).astype(float)
     mean = jnp.where(finite, values, 0).sum(0) / jnp.maximum(n, 1)

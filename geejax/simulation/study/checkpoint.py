@@ -44,10 +44,11 @@ class Checkpoint:
         self.path, self.study, self.reps, self.due = Path(path), study, reps, 0.0
         self.digest, self.state = study.digest(), state_digest([study.designs, study.analyses])
         self.totals, self.version = [Totals() for _ in range(settings)], VERSION
+        self.further = [Totals() for _ in range(settings)]  # of a second pass, at these `reps`
         self.is_older = False  # another release wrote it, which may have taken other true values
         if self.path.exists():
             self._read()
-        if len(self.totals) != settings:
+        if not len(self.totals) == len(self.further) == settings:
             raise self._refusal("is damaged")
         if (done := max(cell.done for cell in self.totals)) > reps:
             raise self._refusal(f"already holds {done:,} replicates, more than reps={reps:,}")
@@ -64,6 +65,8 @@ class Checkpoint:
                 self.totals = [Totals(**cell) for cell in stored["settings"]]
                 for cell in self.totals:
                     list(cell.rows())
+                if stored.get("further", {}).get("reps") == self.reps:
+                    self.further = [Totals(**cell) for cell in stored["further"]["settings"]]
         except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
             raise self._refusal("is damaged, or is not a geejax checkpoint") from error
         if not known:
@@ -97,6 +100,8 @@ class Checkpoint:
         stored |= {"state": self.state, "python": PYTHON, "geejax": __version__}
         stored |= {DRAWS: jax.threefry_partitionable.value}
         stored["settings"] = [vars(cell) for cell in self.totals]
+        if any(cell.done for cell in self.further):
+            stored["further"] = {"reps": self.reps, "settings": list(map(vars, self.further))}
         try:
             files.write_whole(self.path, json.dumps(stored))
         except OSError as error:

@@ -10,13 +10,14 @@ from geejax.equations.status import LABELS
 from geejax.errors import several
 from geejax.inference import criteria, significance
 from geejax.simulation.analysis.bound import BoundAnalysis, Estimands
+from geejax.simulation.analysis.findings import Finding, Labels, completed
 from geejax.simulation.experiment.fitting import AnalysisSums
 from geejax.simulation.experiment.replicate import ReplicateResults
+from geejax.simulation.study.measures import COLUMNS
 from geejax.simulation.study.totals import Totals, key
 from geejax.tensors.blocks import Values
 
 ITEMS = {"estimate": "estimate", "error": "std_error", "covered": "covered", "rejected": "p_value"}
-_COLUMNS = ("working", "cov", "df", "target", "metric", "value", "status")
 
 
 class Record(NamedTuple):
@@ -41,7 +42,9 @@ def _records(bound: BoundAnalysis, working: Estimands) -> Iterator[Record]:
         for d, df in enumerate(map(str, several(bound.analysis.df))):
             for j, name in enumerate(known):
                 yield Record(cov.name, df, name, "coverage", "covered", (c, d, j))
-            for j, test in enumerate(working.tests):
+            for j, test in enumerate(
+                working.tests if "wald" in several(bound.analysis.test) else ()
+            ):
                 yield Record(cov.name, df, test.label, test.metric, "rejected", (c, d, j))
 
 
@@ -55,11 +58,10 @@ def add(totals: Totals, analysis: str, bound: BoundAnalysis, summary: AnalysisSu
             failed = int(counts.failed_refits[w][schemes.index(cov.refits)])
             totals.counts[key(analysis, working.name, cov.name)] = {"with_failed_refits": failed}
         for record in _records(bound, working):
-            count, mean, squares = getattr(moments, record.field)[record.place].tolist()
             label = (analysis, working.name, record.cov, record.df, record.target)
-            totals.moments[key(*label, record.metric)] = [int(count), mean, squares]
-            if math.isfinite(record.truth):
-                totals.moments[key(*label, "bias")] = [int(count), mean - record.truth, squares]
+            totals.enter(
+                label, record.metric, getattr(moments, record.field)[record.place], record.truth
+            )
     if comparison := bound.compiled.comparison:
         totals.counts[key(analysis, "")] = _by_status(counts.worst)
         names = [working.name for working in bound.estimands]
@@ -94,13 +96,13 @@ def items(bound: BoundAnalysis, results: ReplicateResults) -> Iterator[dict[str,
     statuses = LABELS[np.asarray(results.counts.status).argmax(2)]
 
     def columns(w: int, *cells: object) -> dict[str, object]:
-        return dict(zip(_COLUMNS, (bound.estimands[w].name, *cells, statuses[:, w]), strict=True))
+        return dict(zip(COLUMNS, (bound.estimands[w].name, *cells, statuses[:, w]), strict=True))
 
     for w, working in enumerate(bound.estimands):
         for cov, df, target, _, field, index, _ in _records(bound, working):
             values = getattr(results.observed[w], field)[:, *index]
             if field == "rejected":
-                (c, _, h), (statistic, df_den) = index, results.tests[w]
+                (c, _, h), (statistic, df_den, _) = index, results.tests[w]
                 rows, *_, side = working.tests[h].hypothesis
                 sign = significance.sign(abs(side), signed := statistic[:, c, h])
                 values = significance.p_values(abs(signed), len(rows), df_den[:, *index], sign)
@@ -109,3 +111,25 @@ def items(bound: BoundAnalysis, results: ReplicateResults) -> Iterator[dict[str,
         for w in range(len(bound.estimands)):
             for j, name in enumerate(comparison.names):
                 yield columns(w, "", "", name, "criterion", results.criteria[:, j, w])
+
+
+def intervals(bound: BoundAnalysis, results: ReplicateResults) -> Iterator[Finding]:
+    """Each target's estimates, errors and intervals, of an analysis that was bound for those."""
+    statuses, analysis = LABELS[np.asarray(results.counts.status).argmax(2)], bound.analysis
+    for w, working in enumerate(bound.estimands):
+        observed, degrees = results.observed[w], results.tests[w].interval_df
+        for c, d, j in np.ndindex(degrees.shape[1:]):
+            cov, df = bound.estimators[c].name, str(several(analysis.df)[d])
+            labels = Labels(
+                working.name, cov, df, target=working.parameters[j], truth=working.truth[j]
+            )
+            given: dict[str, Values] = {
+                "estimate": observed.estimate[:, j],
+                "std_error": observed.error[:, c, j],
+                "df": degrees[:, c, d, j],
+            }
+            yield Finding(
+                labels,
+                completed(given, labels.truth, analysis.level, analysis.alpha),
+                statuses[:, w],
+            )

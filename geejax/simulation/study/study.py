@@ -13,18 +13,21 @@ from geejax.inference import degrees
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, accelerators, in_order
 from geejax.runtime.waiting import activity
+from geejax.simulation.analysis import data_sets
 from geejax.simulation.analysis.bound import BoundAnalysis
+from geejax.simulation.analysis.method import Method
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design, Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import EffectSize, PowerEstimate, SampleSize
-from geejax.simulation.study import data_sets, labels, records, study_files, tasks
+from geejax.simulation.study import labels, records, study_files, tasks
 from geejax.simulation.study.checkpoint import Checkpoint, Identity, reserved
 from geejax.simulation.study.progress import ProgressBar
 from geejax.simulation.study.tasks import StudyRun, Task
 from geejax.simulation.study.totals import Totals
 
+TESTS = ("size", "power", "rejection", "p_value")  # the metrics that have a kind of test
 PRECISION = {"simulation": 1e-2, "analytic": 1e-5}  # of the effect that a search finds
 
 
@@ -49,7 +52,21 @@ def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
     described = labels.of(run.designs, run.settings).iloc[table.pop("setting")]
     is_named = len(run.analyses) > 1 or any(analysis.name for analysis in run.analyses.values())
     table = table if is_named else table.drop(columns="analysis")
+    if any(analysis.test != "wald" for analysis in run.of_kind(Analysis).values()):
+        is_wald = table["metric"].isin(TESTS) & (table["working"] != "")
+        named = table.pop("test") if "test" in table else pd.Series(index=table.index, dtype=str)
+        table.insert(
+            table.columns.get_loc("df") + 1,
+            "test",
+            named.fillna(is_wald.map({True: "wald", False: ""})),
+        )
     return pd.concat([described.reset_index(drop=True), table], axis=1)
+
+
+def _unless_empty(table: pd.DataFrame) -> pd.DataFrame:
+    if table.empty:
+        raise GeeError("No method gave a result in any replicate.")
+    return table
 
 
 def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
@@ -62,7 +79,7 @@ def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
                 f"Setting {index + 1} of the checkpoint {path} is run again: the release that "
                 "wrote it had other true values, which have been corrected."
             )
-            store.totals[index] = Totals()
+            store.totals[index], store.further[index] = Totals(), Totals()
     store.save()
     return store
 
@@ -72,15 +89,15 @@ class Study:
     """Every analysis sees the same `reps` draws of every setting of the designs."""
 
     designs: Design | Sequence[Design]
-    analyses: Analysis | Sequence[Analysis] = Analysis()
+    analyses: Analysis | Method | Sequence[Analysis | Method] = Analysis()
     _: KW_ONLY
     reps: int = 1000
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for values, kind in ((self.designs, Design), (self.analyses, Analysis)):
-            if not several(values) or not all(isinstance(one, kind) for one in several(values)):
-                raise GeeError(f"A Study needs a geejax.{kind.__name__}, or a list of them.")
+        for values, kinds in ((self.designs, (Design,)), (self.analyses, (Analysis, Method))):
+            if not several(values) or not all(isinstance(one, kinds) for one in several(values)):
+                raise GeeError(f"A Study needs a geejax.{kinds[0].__name__}, or a list of them.")
         object.__setattr__(self, "reps", whole("reps", self.reps, 1, limits.STUDY_REPS))
         object.__setattr__(self, "seed", whole("seed", self.seed, 0))
         if len(self._analyses()) < len(several(self.analyses)):
@@ -91,16 +108,17 @@ class Study:
         """Read a study file. It holds only data, and runs no code."""
         return Study(**study_files.read(path))
 
-    def _analyses(self) -> dict[str, Analysis]:
+    def _analyses(self) -> dict[str, Analysis | Method]:
         return {str(a.name or j + 1): a for j, a in enumerate(several(self.analyses))}
 
-    def _start(self, plan: Plan, client: Client | None) -> StudyRun:
+    def _start(self, plan: Plan, client: Client | None, intervals: bool = False) -> StudyRun:
         designs, devices = several(self.designs), accelerators(client)
-        return StudyRun(designs, self._analyses(), self.reps, self.seed, plan, devices)
+        return StudyRun(designs, self._analyses(), self.reps, self.seed, plan, devices, intervals)
 
     def run(
         self,
         *,
+        metrics: str = "usual",
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
         client: Client | None = None,
@@ -111,9 +129,11 @@ class Study:
 
         A run with a `checkpoint` file resumes from it. `client` is a Dask client. By default
         a progress bar shows in a terminal or notebook. None of these changes the table.
+        `metrics="all"` adds five measures, for which the replicates are run a second time.
         """
+        further = choose("metrics", metrics, {"usual": False, "all": True})
         with nullcontext() if checkpoint is None else reserved(checkpoint):
-            return self._table(Plan.of(chunk_size, threads), checkpoint, progress, client)
+            return self._table(Plan.of(chunk_size, threads), checkpoint, progress, client, further)
 
     def _table(
         self,
@@ -121,33 +141,51 @@ class Study:
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = False,
         client: Client | None = None,
+        further: bool = False,
     ) -> pd.DataFrame:
-        run = self._start(plan, client)
+        run = self._start(plan, client, intervals=further)
         store = None if checkpoint is None else _opened(checkpoint, run)
-        totals = store.totals if store else [Totals() for _ in run.settings]
-        done = [total.done for total in totals]
-        for task, result in _results(tasks.summarise, run, done, progress, client):
-            totals[task.setting].merge(result)
+
+        def summed(function: Callable, run: StudyRun, stored: list[Totals] | None) -> list[Totals]:
+            totals = stored or [Totals() for _ in run.settings]
+            done = [total.done for total in totals]
+            for task, result in _results(function, run, done, progress, client):
+                totals[task.setting].merge(result)
+                if store:
+                    store.save_if_due()
             if store:
-                store.save_if_due()
-        if store:
-            store.save_or_warn()
+                store.save_or_warn()
+            return totals
+
+        totals = summed(tasks.summarise, run, store.totals if store else None)
+        if further:
+            more = summed(
+                tasks.summarise_further, run.again(totals), store.further if store else None
+            )
+            totals = [
+                replace(a, moments=a.moments | b.moments) for a, b in zip(totals, more, strict=True)
+            ]
         rows = [{"setting": j, **row} for j, total in enumerate(totals) for row in total.rows()]
-        table = pd.DataFrame(rows)
+        table = _unless_empty(pd.DataFrame(rows))
+        if "test" in table:
+            table.insert(1, "test", table.pop("test"))
         counts = sorted(table.columns[table.columns.get_loc("shrunk") + 1 :])
         return _labelled(run, table.drop(columns=counts).join(table[counts].fillna(0).astype(int)))
 
     def replicates(
-        self, *, progress: bool | None = None, client: Client | None = None
+        self, *, intervals: bool = False, progress: bool | None = None, client: Client | None = None
     ) -> pd.DataFrame:
-        """Each replicate's estimates, errors, p-values and criteria. This grows with `reps`."""
-        run = self._start(Plan(), client)
+        """Each replicate's estimates, errors, p-values and criteria. This grows with `reps`.
+
+        `intervals` adds the metrics `df`, `conf_low`, `conf_high` and `truth`.
+        """
+        run = self._start(Plan(), client, bool(intervals))
         numbers = 100.0 * self.reps * len(run.settings)
         limits.check_numbers(numbers, "The table of replicates", "Use run(), or fewer reps.")
         results = _results(tasks.itemise, run, [0] * len(run.settings), progress, client)
         parts = sorted(results, key=lambda part: part[0].setting)
         tables = [table.assign(setting=task.setting) for task, table in parts]
-        return _labelled(run, pd.concat(tables, ignore_index=True))
+        return _labelled(run, _unless_empty(pd.concat(tables, ignore_index=True)))
 
     def draw(self, setting: int = 0, replicates: int | Sequence[int] = range(10)) -> pd.DataFrame:
         """Those data sets, as one long table. Settings count from 0, in the order of `run`."""
@@ -168,9 +206,13 @@ class Study:
 
     def _analytic(self, checked: bool) -> pd.DataFrame:
         run, rows = self._start(Plan(), None), []
+        if any(a.test != "wald" for a in run.of_kind(Analysis).values()) or not run.of_kind(
+            Analysis
+        ):
+            raise GeeError("Analytic power is of an Analysis's Wald tests. Simulate it with run().")
         for index, setting in enumerate(run.settings):
             padded = PaddedSetting(setting, self.seed)
-            for name, analysis in run.analyses.items():
+            for name, analysis in run.of_kind(Analysis).items():
                 powers = analytic.of(BoundAnalysis(analysis, padded))
                 rows += [{"setting": index, "analysis": name, **row} for row in powers]
             if checked:
@@ -210,10 +252,15 @@ class Study:
         The study must have one setting and one test, by default of that term. `method` is as in
         `clusters_needed`.
         """
-        estimate, design = self._searched("effect_needed", power, method)[1], several(self.designs)[0]
+        estimate, design = (
+            self._searched("effect_needed", power, method)[1],
+            several(self.designs)[0],
+        )
         (start,) = several(choose("term of coef", term, design.coef))
         analyses = [
-            replace(a, hypotheses=f"{term} = 0") if a.hypotheses is None else a
+            replace(a, hypotheses=f"{term} = 0")
+            if isinstance(a, Analysis) and a.hypotheses is None and not a.estimands
+            else a
             for a in several(self.analyses)
         ]
 
@@ -236,11 +283,14 @@ class Study:
         design, step = several(self.designs)[0], len(setting.roster.sequences)
         padded = PaddedSetting(setting, self.seed)
         padded.generator()  # refuses a correlation that cannot be drawn
-        plain = [replace(a, df="normal", cov="robust") for a in several(self.analyses)]
-        columns = max(len(BoundAnalysis(analysis, padded).mean.names) for analysis in plain)
-        spent = [degrees.spent(df, 0) or 0 for a in several(self.analyses) for df in several(a.df)]
+        analyses = [a for a in several(self.analyses) if isinstance(a, Analysis)]
+        plain = [replace(a, df="normal", cov="robust") for a in analyses]
+        columns = [len(BoundAnalysis(analysis, padded).mean.names) for analysis in plain]
+        spent = [degrees.spent(df, 0) or 0 for a in analyses for df in several(a.df)]
         counts = range(
-            (max(columns, len(design.coef), *spent) // step + 1) * step, most + step, step
+            (max(2 * (not analyses), len(design.coef), *columns, *spent) // step + 1) * step,
+            most + step,
+            step,
         )
 
         def with_clusters(clusters: int) -> PowerEstimate:

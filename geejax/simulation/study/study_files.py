@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from geejax.data import formulas
 from geejax.data.dropout_formula import quote_lags
 from geejax.errors import GeeError, choose, listing, several
 from geejax.options import spelling
+from geejax.simulation.analysis.method import Method, cluster_means
+from geejax.simulation.analysis.requests import effect, permutation, wild
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design.grid import Design
 
@@ -38,6 +40,31 @@ def _build(kind: Any, table: Any, objects: tuple[str, ...]) -> Any:
     return kind(**{**table, **built})
 
 
+def _made(value: Any, *makers: Callable[..., object]) -> Any:
+    """{wild = {reps = 99}} stands for wild(reps=99), and {effect = "arm"} for effect("arm")."""
+    if not (isinstance(value, Mapping) and len(value) == 1):
+        return value
+    ((name, given),) = value.items()
+    maker = choose("kind", name, {maker.__name__: maker for maker in makers})
+    try:
+        return maker(**given) if isinstance(given, Mapping) else maker(given)
+    except TypeError as error:
+        raise GeeError(f"Cannot make {name}: {error}.") from error
+
+
+def _analysis(table: Any) -> Analysis | Method:
+    if isinstance(table, Mapping) and set(table) == {"cluster_means"}:
+        return _made(table, cluster_means)
+    if isinstance(table, Mapping) and isinstance(table.get("test"), list | Mapping):
+        table = {
+            **table,
+            "test": [_made(kind, permutation, wild) for kind in several(table["test"])],
+        }
+    if isinstance(table, Mapping) and isinstance(estimands := table.get("estimands"), Mapping):
+        table = {**table, "estimands": {n: _made(each, effect) for n, each in estimands.items()}}
+    return _build(Analysis, table, tuple(spelling.MAKERS))
+
+
 def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Study`."""
     if stored.get("version", VERSION) != VERSION:
@@ -50,7 +77,7 @@ def arguments(stored: Mapping[str, Any]) -> dict[str, Any]:
     designs, analyses = several(stored.get("design", {})), several(stored.get("analysis", {}))
     return {
         "designs": [_build(Design, table, ("family", "corr")) for table in designs],
-        "analyses": [_build(Analysis, table, tuple(spelling.MAKERS)) for table in analyses],
+        "analyses": list(map(_analysis, analyses)),
         **{key: stored[key] for key in ("reps", "seed") if key in stored},
     }
 

@@ -5,14 +5,16 @@ Monte Carlo errors follow Morris, White and Crowther (2019, Statistics in Medici
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from geejax.equations.status import Status
 from geejax.simulation.design.grid import KEYS
 
-_RATES = ("coverage", "size", "power", "rejection")
+_RATES = ("coverage", "centred_coverage", "size", "power", "rejection")
 
 
 def key(*parts: str) -> str:
@@ -30,6 +32,15 @@ class Totals:
     done: int = 0
     moments: dict[str, list[float]] = field(default_factory=dict)  # count, mean, squared deviations
     counts: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def enter(
+        self, label: Sequence[str], metric: str, moments: np.ndarray, truth: float = math.nan
+    ) -> None:
+        """One quantity's moments. With the `truth` of an estimate, its bias too."""
+        count, mean, squares = moments.tolist()
+        self.moments[key(*label, metric)] = [int(count), mean, squares]
+        if math.isfinite(truth):
+            self.moments[key(*label, "bias")] = [int(count), mean - truth, squares]
 
     def merge(self, other: "Totals") -> None:
         self.done += other.done
@@ -49,8 +60,11 @@ class Totals:
         failures = [status.label for status in Status if status > Status.CORRELATION_SHRUNK]
         causes = {cause: statuses.get(cause, 0) for cause in failures}
         causes["undefined"] = self.done - used - sum(causes.values())
+        if causes["undefined"] < 0:  # as for a score test, which needs no fit of the whole model
+            causes = {"undefined": self.done - used}
+        keys = KEYS if len(label) == len(KEYS) else (*KEYS[:4], "test", *KEYS[4:])
         return {
-            **dict(zip(KEYS, label, strict=True)),
+            **dict(zip(keys, label, strict=True)),
             "value": value if used else math.nan,
             "mc_se": error,
             "used": used,
@@ -60,11 +74,25 @@ class Totals:
             **self.counts.get(key(*label[:3]), {}),
         }
 
+    def _of_variances(
+        self, label: list[str], mean: float, error: float, n: int
+    ) -> Iterator[dict[str, Any]]:
+        """`rms_se` and `se_error`, from the mean of the squared standard errors and its error."""
+        count, _, squares = self.moments[key(*label[:2], "", "", label[4], "mean")]
+        root, relative = math.sqrt(mean), error / (2 * mean) if mean else math.nan
+        yield self._row(label, root, root * relative, n, label[1])
+        ratio = root / math.sqrt(squares / (count - 1)) if count > 1 and squares else math.nan
+        error = ratio * math.sqrt(relative**2 + 0.5 / max(count - 1, 1))
+        yield self._row([*label[:-1], "se_error"], ratio - 1, error, n, label[1])
+
     def rows(self) -> Iterator[dict[str, Any]]:
         for text, (count, mean, squares) in self.moments.items():
             label, n = json.loads(text), int(count)
             spread = math.sqrt(squares / (n - 1)) if n > 1 else math.nan
             error = _rate_error(mean, n) if label[-1] in _RATES else spread / math.sqrt(max(n, 1))
+            if label[-1] == "rms_se":
+                yield from self._of_variances(label, mean, error, n)
+                continue
             yield self._row(label, mean, error, n, label[1])
             if label[-1] == "mean":
                 error = spread / math.sqrt(2 * max(n - 1, 1))
