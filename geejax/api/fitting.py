@@ -128,9 +128,12 @@ def fit_tables(
 def _guess(start: object, names: Names, data: Data) -> Guess:
     """An earlier fit gives its coefficients, and whichever other parts the model shares with it."""
     if isinstance(start, Fit):
-        others = {"scale": start.scale_coef, "corr": start.corr_coef.fillna(0)}
-        alike = [part for part in others if list(others[part].index) == names.of(part)]
-        start = {"mean": start.coef} | {part: others[part] for part in alike}
+        alike = [
+            p
+            for p, labels in start._report.names.parts.items()
+            if list(labels) == list(names.parts.get(p, ()))
+        ]
+        start = {part: start._estimates(part).fillna(0) for part in alike} | {"mean": start.coef}
     if not isinstance(start, Mapping):
         raise GeeError('start is a fit, or a dict of values by part, such as {"corr": [0.1]}.')
     return roots.guess(start, names, data)

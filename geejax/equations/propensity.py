@@ -42,7 +42,10 @@ class Propensity(StackedEquation):
         left, right = syntax.sides(formula) if isinstance(formula, str) else ("", "")
         if not left:
             raise GeeError(f'propensity is a formula such as "treat ~ x + z", not {formula!r}.')
-        readings = (Reading("treated", left, "binary"), Reading("x", f"~ {right}", "coefficients"))
+        readings = (
+            Reading("treated", f"{left} ~ 1", "binary"),
+            Reading("x", f"{left} ~ {right}", "coefficients"),
+        )
         return Propensity("propensity", readings, estimand=estimand)
 
     def zeros(self, model: WorkingModel, data: Data) -> Params:

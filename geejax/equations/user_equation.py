@@ -138,9 +138,10 @@ class ByRow(StackedEquation):
                 value = [value[label] for label in self.parameters]
             if value is None or isinstance(value, Mapping):
                 raise GeeError(f"It returned {value and list(value)}, not an array or a list.")
-            return jnp.asarray(
-                jnp.hstack(value) if isinstance(value, list | tuple) else value, float
-            )
+            value = jnp.hstack(value) if isinstance(value, list | tuple) else value
+            if jnp.iscomplexobj(value):
+                raise GeeError("It returned complex numbers.")
+            return jnp.asarray(value, float)
 
         with explained(f"{self.title} failed{' in its weight' * of_weight}."):
             value = watched.traced(partial(in_range, calling))

@@ -14,8 +14,8 @@ _RUNAWAY = "Its parameters may run to infinity, as when covariates predict an ou
 _CAUSES = {
     Fault.NOT_FINITE: "is not finite (NaN) at its start, or its slope is not. {cure}",
     Fault.SINGULAR: "has a singular slope, so its scores do not determine all its parameters. Look "
-    "for a parameter that is unused or redundant, collinear columns, or a function that is flat "
-    "at its start, as a step function is.",
+    "for a parameter that is unused or redundant, and for columns that are collinear or need "
+    "centring. If the function is flat at its start, try a start nearer the root.",
     Fault.NO_ROOT: f"has no root that Newton's method can find. {_RUNAWAY}; or try another start.",
     Fault.SPENT: "did not converge: it reached no root in {max_iter} iterations. "
     f"{_RUNAWAY}; or try another start, or a larger max_iter.",

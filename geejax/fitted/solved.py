@@ -14,7 +14,7 @@ from geejax import limits
 from geejax.equations.dispersion import Dispersion
 from geejax.equations.model import Model
 from geejax.equations.status import Status, converged
-from geejax.errors import GeeError, listing
+from geejax.errors import GeeError, listing, warn
 from geejax.inference import corrections, covariances, criteria, degrees, diagnostics
 from geejax.inference.covariances import ESTIMATORS, Estimator, Request
 from geejax.inference.hypotheses import span
@@ -341,6 +341,8 @@ class Solved:
         if (key := (function, contrasts.tobytes(), joint)) not in self._cache:
             if df == "own":
                 values = self._as_estimator_sees(function, shared(contrasts), request)
+                if (np.isnan(values).any(1) & self.converged).any():
+                    warn(f"The df of {estimator.name!r} is not positive, so its tests are NaN.")
             else:
                 rows = estimator.correction is corrections.bell_mccaffrey
                 values = self.evaluate([function], shared(contrasts), weight=4, reads_rows=rows)[0]

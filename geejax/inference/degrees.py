@@ -19,6 +19,7 @@ from geejax.inference.covariances import Estimator
 from geejax.inference.pieces import Pieces
 from geejax.inference.whitened import WhitenedClusters
 from geejax.tensors import linalg
+from geejax.user_functions.mistakes import explained
 
 Df: TypeAlias = str | float
 Approximation = Callable[[Pieces, Correction, Float[Array, " p"]], Float[Array, ""]]
@@ -104,10 +105,11 @@ class Own:
         function = self.estimator.own_degrees
         assert function is not None
         pieces = pieces.joint if contrasts.shape[1] > pieces.p else pieces
-        df = jax.lax.map(partial(function, pieces), contrasts)
+        title = f"The df of {self.estimator.name!r}"
+        with explained(f"{title} failed, as a function of the pieces and a contrast."):
+            df = jax.lax.map(partial(function, pieces), contrasts)
         if df.size != len(contrasts):
-            name = self.estimator.name
-            raise GeeError(f"The df of {name!r} returned shape {df.shape[1:]}, not one number.")
+            raise GeeError(f"{title} returned shape {df.shape[1:]}, not one number.")
         return jnp.where(df > 0, df, jnp.nan).ravel()
 
 

@@ -48,6 +48,14 @@ def _design(source: Source, terms: Terms, frame: pd.DataFrame) -> tuple[Terms, n
     return terms, design
 
 
+def _parsed(reading: Reading, known: Sequence[str], scope: Mapping[str, object]) -> Terms:
+    """A binary column is the left side of its formula, and any other the right."""
+    outcome, terms, offset = formulas.parse(reading.text, known, scope, reading.kind != "design")
+    if offset or (outcome and {*outcome.columns} & {*terms.columns}):
+        raise GeeError(f"{reading.text!r} cannot have an offset, or its left side on the right.")
+    return outcome if outcome and reading.kind == "binary" else terms
+
+
 @dataclass(frozen=True)
 class StackedColumns:
     """What some stacked equations read, with their formulas parsed."""
@@ -67,10 +75,7 @@ class StackedColumns:
                 if reading.kind == "number":
                     plain.append((equation, reading))
                     continue
-                is_binary = reading.kind == "binary"
-                text = f"{reading.text} ~ 1" if is_binary else reading.text
-                outcome, terms, _ = formulas.parse(text, known, scope, outcome=is_binary)
-                parsed[equation, reading] = outcome or terms
+                parsed[equation, reading] = _parsed(reading, known, scope)
             except GeeError as error:
                 raise GeeError(f"{equation.title} cannot read its columns. {error}") from error
         return StackedColumns(plain, parsed)

@@ -63,7 +63,7 @@ class BatchFit:
             warn(
                 f"The {estimator.name} standard errors are undefined, and NaN, in "
                 f"{undefined.sum():,} of {len(self):,} fits: a cluster has leverage 1, or a "
-                'matrix is singular or indefinite. Try cov="mbn", "fg" or "model".'
+                f"matrix is singular or indefinite. Try {notes.always_defined(self._solved)}."
             )
         if (
             zero := self._solved.vanishing(estimator) & np.asarray(tested) & ~undefined[:, None]

@@ -92,9 +92,17 @@ class EquationFit:
         return pd.Series(errors, self._report.names.of(part), name="std_error")
 
     def tidy(
-        self, cov: Cov | None = None, df: Df | None = None, part: str = "all", level: float = 0.95
+        self,
+        cov: Cov | None = None,
+        df: Df | None = None,
+        part: str = "all",
+        level: float = 0.95,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
-        return tables.tidy(self._report, self._checked(cov), df, part, level, exponentiate=False)
+        """`exponentiate` acts on every estimate and interval."""
+        table = tables.tidy(self._report, self._checked(cov), df, part, level, exponentiate=False)
+        raised = ["estimate", "conf_low", "conf_high"] if exponentiate else []
+        return table.assign(**{name: np.exp(table[name]) for name in raised})
 
     def summary(self, cov: Cov | None = None, df: Df | None = None, level: float = 0.95) -> Summary:
         estimator, df = self._report.estimator(cov), self._report.reference(df)

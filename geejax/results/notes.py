@@ -199,6 +199,11 @@ def refit_doubts(
         yield "It was shrunk there, and those refits are used."
 
 
+def always_defined(solved: Solved) -> str:
+    """The estimators to try where one is undefined."""
+    return 'cov="fg" or "robust"' if solved.model.weights else 'cov="mbn", "fg" or "model"'
+
+
 def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part: str) -> str | None:
     matrix, name = solved.covariance(estimator, part)[0], estimator.name
     if not solved.converged[0] or not matrix.size:
@@ -209,7 +214,7 @@ def covariance_doubt(solved: Solved, sample: Sample, estimator: Estimator, part:
     if not np.isfinite(matrix).all():
         lone = leverage.lone_labels(solved.problem.data, sample)
         cause = f"cluster {listing(lone)} has leverage 1" if lone else "a matrix in it is singular"
-        return f'The {name} covariance is undefined: {cause}. Try cov="mbn", "fg" or "model".'
+        return f"The {name} covariance is undefined: {cause}. Try {always_defined(solved)}."
     if (zero := solved.vanishing(estimator)[0]).any() and not _design_doubts(solved, sample):
         return (
             f"The {name} standard error of {listing(np.array(sample.names.mean)[zero])} is zero "

@@ -90,11 +90,9 @@ def _cells(table: pd.DataFrame, digits: int | None) -> pd.Series:
 
 
 def _axis(table: pd.DataFrame, names: list[str]) -> pd.Index:
-    """Each row's labels as text, ordered by the first column as it appears, then the second."""
+    """Each row's labels, as text."""
     labels = (
-        table[names].astype(object).map(_text)
-        if names
-        else table[["metric"]].rename(columns={"metric": ""})
+        table[names].astype(object).map(_text) if names else pd.DataFrame({"": ""}, table.index)
     )
     return pd.MultiIndex.from_frame(labels)
 
@@ -137,7 +135,7 @@ def study_table(
     )
     note = f"Metric: {', '.join(table['metric'].unique())}. Monte Carlo errors are in brackets."
     failed = int(table["failed"].max()) if "failed" in table else 0
-    left_out = f" Up to {failed:,} replicates in a cell failed, and are left out." * bool(failed)
+    left_out = f" Failed replicates are left out: up to {failed:,} in a cell." * bool(failed)
     wide.attrs["assumptions"] = note + left_out
     return wide
 

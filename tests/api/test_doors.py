@@ -88,7 +88,10 @@ CASES = {
         "ordinal",
         {"family": {"ordinal": [0, 1, 2]}, "corr": {"local_odds": "uniform"}},
     ),
-    "propensity": ("gaussian", {"propensity": "arm ~ x + w", "estimand": "att"}),
+    "propensity": (
+        "poisson",
+        {"family": "poisson", "corr": "exchangeable", "propensity": "arm ~ s", "estimand": "att"},
+    ),
     "moments": (
         "poisson",
         {"family": "poisson", "corr": "exchangeable", "moments": "liang-zeger", "tol": 0.01},

@@ -29,6 +29,11 @@ def test_against_the_reference(visits):
     for cov in ("robust", "md", "fg", "jackknife"):
         close([*found.se(cov), *found.se(cov, "propensity")], np.roll(wanted[cov], 2), 1e-6)
     close(found.contrast("side")["std_error"], wanted["robust"][-1:])
+    dotted = WEIGHTED | {"propensity": "side ~ . - id - t - score"}
+    close(
+        linear(visits[["id", "t", "score", "side", "x", "arm"]], "score ~ side", **dotted).se(),
+        found.se(),
+    )
     assert "propensity weights (ate)" in str(found.summary())
 
 
@@ -111,9 +116,9 @@ def test_a_batch_with_each_replicates_own_treatment(visits):
     design, names = np.stack([1 + 0 * side, side], -1), ["Intercept", "side"]
     batch = geejax.fit_batch(y, design, names=names, columns=columns, **WEIGHTED)
     close(batch.se(), [linear(frame, "score ~ side", **WEIGHTED).se() for frame in frames], 1e-6)
-    with pytest.raises(GeeError, match=r"center\(z \* side\), which rests on all the rows"):
+    with pytest.raises(GeeError, match=r"center\(z\), which rests on all the rows"):
         geejax.fit_batch(
-            y, design, names=names, columns={"z": y + side}, propensity="side ~ center(z * side)"
+            y, design, names=names, columns={"z": y * side}, propensity="side ~ center(z)"
         )
 
 
@@ -133,6 +138,7 @@ def test_extreme_weights_warn_and_separation_is_refused(visits):
         ("not defined under propensity weights", {"df": "satterthwaite"}),
         ("vary within a cluster", {"corr": "exchangeable"}),
         ("must be 0 or 1", {"propensity": "t ~ x"}),
+        ("its left side on the right", {"propensity": "side ~ x + side"}),
         ("a formula such as", {"propensity": "~ x"}),
         ("propensity design", {"propensity": "side ~ x + I(2 * x)"}),
         ("estimand needs a propensity", {"propensity": None, "estimand": "att"}),

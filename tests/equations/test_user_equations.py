@@ -315,3 +315,10 @@ def test_a_study_explains_an_unsound_equation():
         study(own(unmasked, columns={"cost": "x"}, by="cluster"), reps=2).run()
     with pytest.raises(GeeError, match="'own' has no root"):
         study(own(lambda theta, row: theta["own"] ** 2 + 1, columns=()), reps=2).replicates()
+
+
+def test_an_earlier_fit_keeps_an_equation_at_its_root(visits):
+    options = {"equations": own(lambda theta, row: theta["own"] ** 2 - row["cost"])}
+    negative = linear(visits, start={"own": [-1]}, **options)
+    again = linear(visits, start=negative, **options)
+    close(again.tidy(part="own")["estimate"], [-(visits["cost"].mean() ** 0.5)])

@@ -88,7 +88,7 @@ def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, mon
     crowd, threads = Crowd(), 8 * cores()
     monkeypatch.setattr(chunks.Experiment, "_sums", crowd.visit)
     monkeypatch.setattr(chunks.Experiment, "_results", crowd.visit)
-    task = getattr(STUDY._start(Plan(), None).prepared(0)[1], method)
+    task = getattr(STUDY._start(Plan(), None).prepared(0).experiment, method)
     plan = on([Accelerator(0)] if accelerated else jax.devices("cpu"))
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda _: task(range(8), 8, plan), range(threads)))

@@ -9,6 +9,7 @@ from helpers import close
 from scipy import special, stats
 
 from geejax import Analysis, Design, GeeError, Study
+from geejax.simulation.analysis import truth
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.design.grid import settings
 from geejax.simulation.design.padded import PaddedSetting
@@ -54,7 +55,7 @@ def estimands(design, **options):
 
 
 @pytest.mark.parametrize(
-    ("family", "truth", "wanted"),
+    ("family", "stated", "wanted"),
     [
         ("gaussian", None, [0.3, 0.5, 0]),
         ("poisson", None, [np.nan, 0.5, 0]),
@@ -62,9 +63,9 @@ def estimands(design, **options):
         ("binomial", {"arm": 0.4}, [np.nan, 0.4, 0]),
     ],
 )
-def test_marginal_truths_under_random_intercepts(family, truth, wanted):
+def test_marginal_truths_under_random_intercepts(family, stated, wanted):
     design = Design(
-        clusters=8, size=2, family=family, coef=COEF, random={"cluster": 1}, truth=truth
+        clusters=8, size=2, family=family, coef=COEF, random={"cluster": 1}, truth=stated
     )
     found = estimands(design)
     np.testing.assert_array_equal(found.truth, wanted)
@@ -130,3 +131,18 @@ def test_the_effect_that_is_needed_has_a_closed_form():
     found = study.effect_needed(0.9, method="analytic")
     close([found.effect, found.power], [-error * stats.norm.ppf([0.975, 0.9]).sum(), 0.9], 1e-4)
     close(study.effect_needed(0.9).effect, found.effect, 0.08)
+
+
+def test_a_model_of_immediate_effects_has_no_truth_under_time_on_treatment():
+    wedge = {"clusters": 6, "size": 2, "periods": 4, "schedule": "stepped-wedge"}
+    design = Design(**wedge, coef={"Intercept": 0, "C(since)[T.2]": 1})
+    found = estimands(design, formula="~ arm + C(period)", hypotheses="arm")
+    assert np.isnan(found.truth[1]) and found.tests[0].metric == "rejection"
+    padded = PaddedSetting(settings(design)[0], 0)
+    for link in (None, "identity"):
+        np.testing.assert_equal(truth.of_target(padded, "arm", link), (np.nan, "rejection"))
+
+
+def test_a_stated_coefficient_is_also_the_effects_truth():
+    (setting,) = settings(Design(clusters=6, size=2, coef={"arm": 0}, truth={"arm": 2}))
+    assert truth.of_effect(setting, "mine", "arm", 0.0) == (2, "power")

@@ -116,6 +116,10 @@ def test_an_estimators_own_degrees_of_freedom():
     close(rows.query("target == 'x = 0'")["value"], [fit.wald("x").p_value])
     with pytest.raises(GeeError, match="md has no degrees of freedom of its own"):
         fit.tidy("md")
+    with pytest.raises(GeeError, match="The df of 'own_variance' failed"):
+        fit.tidy(geejax.Covariance(own_variance, df=lambda pieces: 3))
+    with pytest.warns(geejax.GeeWarning, match="not positive"):
+        fit.tidy(geejax.Covariance(own_variance, df=lambda pieces, contrast: -1))
 
 
 @pytest.mark.parametrize(

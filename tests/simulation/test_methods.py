@@ -110,7 +110,7 @@ def test_a_failing_replicate_ends_no_study():
     with pytest.warns(GeeWarning, match="'odd' raised an error, first in .*ZeroDivision") as caught:
         found = study.run().query("clusters == 8").set_index("metric")
     assert len(caught) == 1
-    assert found.loc[["bias", "size"], "failed"].tolist() == [4, 3]
+    assert found.loc[["bias", "size"], "failed"].tolist() == [4, 4]  # three errors and a NaN
     close(found.loc[["bias", "size"], "value"], [(2 + 3 / 2 + 3 / 3) / 8, 1])
 
 
@@ -200,3 +200,36 @@ def test_a_study_file_and_the_command(tmp_path, capsys):
     )
     with pytest.raises(GeeError, match="exit"):
         Study.from_toml(path)
+
+
+def test_a_setting_in_which_a_method_gives_nothing_keeps_a_row():
+    def picky(frame, seed):
+        return {"arm": {"estimate": 1}} if frame["cluster"].max() > 7 else None
+
+    study = Study(DESIGN, Method(picky, name="picky", host=True), reps=3)
+    assert study.run().groupby("clusters")["failed"].agg(list).tolist() == [[3], [0, 0, 0]]
+    assert study.replicates().groupby("clusters").size().tolist() == [3, 3]
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_numbers_out_of_range_count_as_failures(host):
+    wrong = {
+        "arm": {"estimate": 0.6, "std_error": -1.0},
+        "time": {"estimate": np.inf, "std_error": 1.0},
+        "other": {"p_value": 2.0},
+    }
+    method = Method(lambda data, key: wrong, name="wrong", host=host)
+    found = Study(replace(DESIGN, clusters=8), method, reps=2).run().query("used > 0")
+    assert set(found["target"]) == {"arm"} and set(found["metric"]) == {
+        "mean",
+        "bias",
+        "empirical_se",
+    }
+
+
+def test_rivals_share_a_panel_and_keep_their_colours(table):
+    own = table.query("target == 'arm = 0' and df != 'pan-wall'")
+    (legend,) = (figure := geejax.plot_study(own)).legends
+    assert len(figure.axes) == 1 and legend.texts[1].get_text() == "analysis = cluster means"
+    panels = geejax.plot_study(table, kind="nested-loop", metric="bias").axes[:-1]
+    assert len(panels) == 4 and {axes.lines[0].get_color() for axes in panels} == {"C0"}

@@ -1,5 +1,7 @@
 """Figures of calibrations and resampling tests, and the style that all figures share."""
 
+import re
+import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +92,15 @@ def null_distribution(
 
 def caption(names: Iterable[str], values: Iterable[object]) -> str:
     pairs = zip(names, values, strict=True)
-    return literal(", ".join(f"{name} = {value}" for name, value in pairs))
+    return literal(", ".join(f"{name} = {value}" for name, value in pairs if str(value)))
+
+
+def wrapped(caption: str, width: int) -> str:
+    """A caption on lines of about this width, broken after its commas."""
+    whole = re.sub("(?<!,) ", "\xa0", caption)
+    return textwrap.fill(whole, width, break_long_words=False, break_on_hyphens=False).replace(
+        "\xa0", " "
+    )
 
 
 def groups(table: pd.DataFrame, names: list[str]) -> list[tuple[str, pd.DataFrame]]:

@@ -58,7 +58,7 @@ def draw(table: pd.DataFrame, lines: Sequence[str], references: dict[str, float]
     for axes, ((metric, *target), rows) in zip(
         grid, table.groupby(panels, sort=False), strict=False
     ):
-        for label, line in groups(rows, varying(rows, methods)):
+        for label, line in groups(rows, varying(table, methods)):
             new, j = label not in styles, styles.setdefault(label, len(styles))
             values = np.full(len(firsts), np.nan)
             values[line["_place"]] = line["value"]

@@ -7,8 +7,8 @@ import pandas as pd
 
 from geejax.errors import GeeError, choose, unknown
 from geejax.results.plots import nested_loop, zip_plot
-from geejax.results.plots.figures import GUIDE, MARKERS, canvas, groups, literal
-from geejax.results.study_table import varying, with_metrics
+from geejax.results.plots.figures import GUIDE, MARKERS, canvas, groups, literal, wrapped
+from geejax.results.study_table import varying, with_metrics, without_idle
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,6 +87,9 @@ def plot_study(
     if "metric" in table:
         table = with_metrics(table, metrics)
         metrics = list(table["metric"].unique())
+        if {"analysis", "working"} <= set(table) and (table["working"] == "").any():  # rivals
+            table, lines = without_idle(table), list(dict.fromkeys(["analysis", "working", *lines]))
+        lines = list(dict.fromkeys([*lines, "test"]))
     keys = table.columns[: table.columns.get_loc("value")]
     others = [name for name in keys if name not in (x, *lines, "metric", "published")]
     if analytic is not None:
@@ -121,7 +124,7 @@ def plot_study(
             axes.sharey(first)
         if shown in (references := _references(nominal)):
             axes.axhline(references[shown], **GUIDE)
-        axes.set_title(title if len(title) < 44 else title.replace(", ", "\n", 1), fontsize=9)
+        axes.set_title(wrapped(title, 44), fontsize=9)
     for axes in first_of.values():
         axes.autoscale(axis="y")
     for axes in grid[count:]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geejax.errors import GeeError
-from geejax.results.plots.figures import GUIDE, canvas, groups
+from geejax.results.plots.figures import GUIDE, canvas, groups, wrapped
 from geejax.results.study_table import varying
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def draw(replicates: pd.DataFrame, nominal: float | None) -> "Figure":
             axes.axhline(100 * (1 - nominal), **GUIDE | {"zorder": 3, "color": "0.2"})
         if (first := first_of.setdefault(rows["target"].iloc[0], axes)) is not axes:
             axes.sharex(first)
-        title = title if len(title) < 36 else title.replace(", ", "\n")
+        title = wrapped(title, 36)
         axes.set_title(f"{title}\n{np.mean(miss <= 1):.1%} cover".strip(), fontsize=9)
     for axes in first_of.values():
         axes.autoscale(axis="x")

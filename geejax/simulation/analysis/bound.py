@@ -149,10 +149,9 @@ class BoundAnalysis:
 
     def _pilot_frame(self, names: Sequence[str]) -> pd.DataFrame:
         """The fixed covariates, and values of the drawn `names` that show all their levels."""
-        frame, used = self._frame.copy(), self.padded.used
+        frame = self._frame.copy()
         for name in set(names) & set(self.padded.drawn):
-            values = self.padded.laws[name].typical() if name in self.padded.laws else None
-            values = self.padded.pilot.covariates[name][:, used] if values is None else values
+            values = self.padded.examples(name)
             levels = np.unique(values[np.isfinite(values)])
             shown = levels if len(levels) <= MOST_LEVELS else levels[:0]  # even the rare ones
             rows = np.append(shown, values[np.isfinite(values)][: len(frame)])

@@ -1,7 +1,7 @@
 """A `Method` on one setting: in a kernel that draws and sums, or on the host, frame by frame."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from geejax.simulation.draws import generator
 from geejax.simulation.draws.generator import Numbers, Recipe
 from geejax.simulation.experiment import replicate
 from geejax.simulation.experiment.chunks import CHUNK_NUMBERS, CHUNK_REPS
+from geejax.tensors.blocks import Values, library
 from geejax.user_functions import frozen, lapack, mistakes
 
 FIELDS = ("estimate", "std_error", "df", "p_value")
@@ -44,6 +45,19 @@ def _checked(result: object) -> dict[str, dict[str, Any]]:
         if "estimate" not in numbers and set(numbers) != {"p_value"}:
             raise GeeError(f"For {target!r} it needs an estimate, or only a p_value.")
     return {str(target): dict(numbers) for target, numbers in result.items()}
+
+
+def _valid(numbers: Mapping[str, Values]) -> dict[str, Values]:
+    """With NaN for a number that is out of its range, and for all of them if the estimate is."""
+    xp = library(numbers)
+    is_estimated = xp.isfinite(numbers.get("estimate", 0.0))
+    rules: dict[str, Callable[[Values], Values]] = {
+        "estimate": xp.isfinite,
+        "std_error": lambda error: (error > 0) & (error < np.inf),
+        "df": lambda df: df > 0,
+        "p_value": lambda p: (p >= 0) & (p <= 1),
+    }
+    return {n: xp.where(is_estimated & rules[n](v), v, np.nan) for n, v in numbers.items()}
 
 
 class BoundMethod:
@@ -100,7 +114,10 @@ class OnHost(BoundMethod):
                     column = given.setdefault(target, {})
                     column.setdefault(name, np.full(len(replicates), np.nan))
                     column[name][replicates.index(number)] = value
-        return [self._finding(*named) for named in given.items()]
+        if not given:
+            blank = dict.fromkeys(("p_value", "rejected"), np.full(len(replicates), np.nan))
+            return [Finding(Labels(), blank, np.full(len(replicates), "undefined"))]
+        return [self._finding(target, _valid(numbers)) for target, numbers in given.items()]
 
 
 @dataclass(frozen=True)
@@ -199,10 +216,9 @@ class OnDevice(BoundMethod):
                 raise GeeError("It returned no target.")
             fields.update({target: tuple(numbers) for target, numbers in result.items()})
             usual = dict.fromkeys(FIELDS, np.nan) | {"df": np.inf}
-            rows = (
-                map(jnp.squeeze, map(jnp.asarray, (usual | r).values())) for r in result.values()
-            )
-            return jnp.array(list(map(list, rows)), float)
+            scalars = jax.tree.map(lambda value: jnp.asarray(value, float).reshape(()), result)
+            valid = (_valid(scalars[target]) for target in result)
+            return jnp.array([list((usual | row).values()) for row in valid], float)
 
         names = [*self.padded.names, "y", *["trials"] * bool(self.trials)]
         data = dict.fromkeys(names, np.zeros(shape)) | {"mask": np.ones(shape, bool)}

@@ -1,6 +1,7 @@
 """The true values of an analysis's parameters, matched with the design's terms by meaning."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -39,6 +40,14 @@ class Truth(NamedTuple):
         return np.where(self.diluted, np.nan, self.stated)
 
 
+def _sources(names: Collection[str]) -> set[str]:
+    """These covariates, and those from which they follow: a level's factor, and `since`'s arm."""
+    whole = {
+        name[2 : name.index(")[")] if re.match(r"C\(\w+\)\[", name) else name for name in names
+    }
+    return {*names, *whole, *["arm"] * ("since" in whole)}
+
+
 def _written_in(pilot: Pilot, names: list[str]) -> Float[np.ndarray, " p"] | None:
     """A product of covariates as a combination of the columns, if it is one."""
     x, covariates = pilot
@@ -75,7 +84,8 @@ def _of_predictor(
             mix = np.where(steady, mixes[0], np.nan)
             truth += np.where(mix == 0, 0, value * mix)
         else:
-            absorbs |= [bool(set(column) & set(names)) for column in reads]
+            absorbs |= [bool(set(column) & _sources(names)) for column in reads]
+            truth[[bool(set(column) & _sources(names) - set(names)) for column in reads]] = np.nan
             diluted[:] = True
     return Truth(np.where(absorbs & ~plain, np.nan, truth), absorbs, diluted)
 
@@ -119,7 +129,7 @@ def of_mean(
     coding, pilots = family.coding(len(mean.names)), cache(partial(_pilots, padded, read))
     stated = np.full(coding.shape[1], np.nan)
     absorbs, moves = np.zeros((2, len(stated)), bool)
-    acting = {name for term, values in coef.items() if values.any() for name in factors(term)}
+    acting = _sources([name for term, b in coef.items() if b.any() for name in factors(term)])
     omits = any(setting.intercepts.values())
     if omits and coef and setting.link.name == "log":  # they multiply every mean alike
         coef = coef | {"Intercept": np.full(1, np.nan)}
@@ -186,13 +196,12 @@ def of_value(true: float, null: float = 0.0) -> tuple[float, str]:
 
 def _acting(setting: Setting, names: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
     """The design's terms that are not 0 and hold each of these covariates, in some form."""
-
-    def holds(term: str, name: str) -> bool:
-        sources = (name, "since") if name == "arm" else (name,)
-        return any(f == s or f.startswith(f"C({s})[") for f in factors(term) for s in sources)
-
-    acting = (t for t, b in setting.coef.items() if b.any() and all(holds(t, n) for n in names))
-    return {tuple(sorted(factors(term))): setting.coef[term] for term in acting}
+    stated = {t: np.full(1, b) for t, b in setting.truth.items() if t in setting.coef or t in names}
+    return {
+        tuple(sorted(factors(term))): b
+        for term, b in (dict(setting.coef) | stated).items()
+        if b.any() and _sources(factors(term)) >= set(names)
+    }
 
 
 def of_target(padded: PaddedSetting, target: str, link: str | None) -> tuple[float, str]:
@@ -204,8 +213,9 @@ def of_target(padded: PaddedSetting, target: str, link: str | None) -> tuple[flo
     collapses = own == "identity" or (own == "log" and bool(names))
     is_comparable = link in (None, own) and not setting.family.has_levels
     if is_comparable and (collapses or not any(setting.intercepts.values())):
-        true = float(acting[names][0]) if names in acting else 0.0
-        return (true, "rejection") if link and acting and not true else of_value(true)
+        others = [term for term in acting if term != names and names]
+        if not any(link or not set(names) <= set(term) for term in others):
+            return of_value(float(acting[names][0]) if names in acting else 0.0)
     if len(names) == 1 and not acting:
         return of_value(0.0)
     return np.nan, "power" if len(names) == 1 and list(acting) == [names] else "rejection"

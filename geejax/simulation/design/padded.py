@@ -136,7 +136,7 @@ class PaddedSetting:
             warn(
                 f"A fixed covariate {name!r} does not set the {name} of a replicate; generate can."
             )
-        self.laws = laws = {
+        self._laws = laws = {
             name: law for name, law in setting.random.items() if name not in generated
         }
         self.of_clusters = {name for name, law in laws.items() if law.per_cluster}
@@ -281,6 +281,12 @@ class PaddedSetting:
         """The first few replicates, with no outcome."""
         covariates = {name: self._pilots[name] for name in self.drawn}
         return Draws(y=np.ones((PILOTS, len(self.used))), covariates=covariates)
+
+    def examples(self, name: str) -> np.ndarray:
+        """Many values of a drawn covariate. No kernel is compiled where the host can draw them."""
+        law, count = self._laws.get(name), PILOTS * int(self.used.sum())
+        values = law.typical(self.drawn.index(name), count) if law else None
+        return self._pilots[name][:, self.used] if values is None else values
 
     @cached_property
     def blank(self) -> Draws:

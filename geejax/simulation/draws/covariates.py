@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float
+from scipy import special
 
 from geejax.errors import GeeError, choose
 from geejax.simulation.draws.noise import Places
@@ -28,11 +29,12 @@ class DrawnCovariate:
     parameters: tuple[Values, ...]
     per_cluster: bool = field(metadata={"static": True})
 
-    def typical(self) -> Float[np.ndarray, " m"] | None:
-        """Values that show any levels, if those can be had without drawing."""
-        a, b, share = self.parameters[0], self.parameters[-1], np.linspace(0.02, 0.98, 64)
-        by_law = {"normal": a + b * (4 * share - 2), "uniform": a + (b - a) * share}
-        return (by_law | {"bernoulli": share.round()}).get(self.distribution)
+    def typical(self, seed: int, count: int) -> Float[np.ndarray, " count"] | None:
+        """Values from its distribution, if the host can draw them. They are no replicate's."""
+        a, b = self.parameters[0], self.parameters[-1]
+        u = np.random.default_rng(seed).random(count)
+        by_law = {"normal": a + b * special.ndtri(u), "uniform": a + (b - a) * u}
+        return (by_law | {"bernoulli": 1.0 * (u < a)}).get(self.distribution)
 
     def draw(self, key: Array, places: Places) -> Float[Array, "#n K"]:
         places = places.with_rows(1) if self.per_cluster else places

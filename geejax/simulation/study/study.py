@@ -63,12 +63,6 @@ def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([described.reset_index(drop=True), table], axis=1)
 
 
-def _unless_empty(table: pd.DataFrame) -> pd.DataFrame:
-    if table.empty:
-        raise GeeError("No method gave a result in any replicate.")
-    return table
-
-
 def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
     identity = Identity(run.designs, list(run.analyses.values()), run.seed)
     store = Checkpoint(path, identity, run.reps, len(run.settings))
@@ -166,7 +160,7 @@ class Study:
                 replace(a, moments=a.moments | b.moments) for a, b in zip(totals, more, strict=True)
             ]
         rows = [{"setting": j, **row} for j, total in enumerate(totals) for row in total.rows()]
-        table = _unless_empty(pd.DataFrame(rows))
+        table = pd.DataFrame(rows)
         if "test" in table:
             table.insert(1, "test", table.pop("test"))
         counts = sorted(table.columns[table.columns.get_loc("shrunk") + 1 :])
@@ -185,7 +179,7 @@ class Study:
         results = _results(tasks.itemise, run, [0] * len(run.settings), progress, client)
         parts = sorted(results, key=lambda part: part[0].setting)
         tables = [table.assign(setting=task.setting) for task, table in parts]
-        return _labelled(run, _unless_empty(pd.concat(tables, ignore_index=True)))
+        return _labelled(run, pd.concat(tables, ignore_index=True))
 
     def draw(self, setting: int = 0, replicates: int | Sequence[int] = range(10)) -> pd.DataFrame:
         """Those data sets, as one long table. Settings count from 0, in the order of `run`."""

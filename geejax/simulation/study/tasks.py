@@ -193,4 +193,4 @@ def itemise(run: StudyRun, task: Task) -> pd.DataFrame:
         for name in run.analyses
         for columns in items(name)
     ]
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+    return pd.concat(frames, ignore_index=True)

@@ -85,9 +85,14 @@ class Totals:
         error = ratio * math.sqrt(relative**2 + 0.5 / max(count - 1, 1))
         yield self._row([*label[:-1], "se_error"], ratio - 1, error, n, label[1])
 
+    def _has_targets(self, analysis: str) -> bool:
+        return any(label[0] == analysis and label[-2] for label in map(json.loads, self.moments))
+
     def rows(self) -> Iterator[dict[str, Any]]:
         for text, (count, mean, squares) in self.moments.items():
             label, n = json.loads(text), int(count)
+            if label[-2:] == ["", "rejection"] and self._has_targets(label[0]):
+                continue  # it only stands in for the targets of a method that gave none
             spread = math.sqrt(squares / (n - 1)) if n > 1 else math.nan
             error = _rate_error(mean, n) if label[-1] in _RATES else spread / math.sqrt(max(n, 1))
             if label[-1] == "rms_se":
