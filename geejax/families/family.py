@@ -387,7 +387,10 @@ class Family:
     def drawn_by(self, method: str | None, scale: float) -> str:
         """The name of the method that draws it, given a user's choice and the scale."""
         if method is not None:
-            raise GeeError(f"method= is for binary outcomes, not for the {self.name} family.")
+            raise GeeError(
+                f"method={method!r} is for binary outcomes, not for the {self.name} family. "
+                'A Design of any family takes method="quickest".'
+            )
         return self._draw_method(scale)
 
     def _draw_method(self, scale: float) -> str:

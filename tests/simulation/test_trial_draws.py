@@ -1,9 +1,11 @@
 """The draws of trial designs have the stated means, variances and Pearson correlations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dense.designs import STRUCTURES, matrix, wedge
-from helpers import close, drawn
+from helpers import close, drawn, exchangeable
 from scipy import special, stats
 
 import geejax
@@ -138,3 +140,15 @@ def test_infeasible_correlations_are_refused_with_their_bounds():
     design = Design(**nested, corr_coef=[0.3, 0.3], family="binomial", coef={"arm": 3})
     with pytest.raises(GeeError, match=f"bounds are .* and {np.exp(-1.5):.4f}"):
         Study(design, geejax.Analysis(formula="~ C(period) + arm"), reps=2).run()
+
+
+@pytest.mark.parametrize("family", LAWS)
+def test_the_quickest_method_draws_rho_without_a_matrix(family):
+    plain = {"clusters": K, "size": M, "family": family, "rho": 0.15}
+    design = Design(**plain, coef={"Intercept": -0.4, "arm": 0.8}, method=[None, "quickest"])
+    by_matrix, quickest = settings(design)
+    assert isinstance(by_matrix.corr, np.ndarray) and isinstance(quickest.corr, CellCorrelation)
+    assert quickest.columns["rho"] == 0.15
+    mean = LAWS[family][0](-0.4 + 0.8 * (np.arange(K) % 2)[:, None])
+    y = by_cluster(drawn(replace(design, method="quickest"), REPS).y)
+    check_moments((y - mean) / np.sqrt(LAWS[family][1](mean)), exchangeable(0.15, M))

@@ -43,6 +43,7 @@ _GRID = (
 )
 _DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
 _RESULTS = (*KEYS, "value", "mc_se", "used", "failed")
+QUICKEST = "quickest"  # the family's own method, with no matrix where the structure needs none
 _BY_RHO = ("independence", "exchangeable", "ar1")
 
 
@@ -296,7 +297,8 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
         choose("covariate", name, {**covariates.fixed, **covariates.random})
     of_trial = _trial_columns(cell, roster, totals)
     intercepts = _intercepts(cell, family, roster)
-    plain = not (of_trial or is_model or intercepts) and cell["corr_coef"] is None
+    is_quickest = cell["method"] == QUICKEST
+    plain = not (of_trial or is_model or intercepts or is_quickest) and cell["corr_coef"] is None
     stated, corr = _correlation(cell, roster, covariates, totals, plain)
     columns = {
         "clusters": len(roster.sizes),
@@ -328,7 +330,7 @@ def _setting(design: Design, cell: dict[str, Any], coef: dict[str, Any]) -> Sett
         scale=between("scale", cell["scale"]),
         corr=corr,
         stated=None if intercepts else stated,
-        method=cell["method"],
+        method=None if is_quickest else cell["method"],
         geometric=not (is_model or roster.has_periods),
         leaving=leaving,
         coef=of_terms,
