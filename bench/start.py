@@ -115,8 +115,8 @@ def _beside_release(trial, old, folder):
     errors = _last_numbers(outputs)
     assert_allclose(errors, errors[[2] * 4], rtol=1e-8)
     for name, measure, ours, theirs, target in (
-        ("", "", own, released, 1 / 2),
-        (", cached", "", cached, released, 1 / 3),
+        ("", "", own, released, 0.35),
+        (", cached", "", cached, released, 0.2),
         (", cached", " with its cache", cached, released_cached, None),
     ):
         yield Row(

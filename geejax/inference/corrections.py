@@ -55,7 +55,7 @@ def bell_mccaffrey(clusters: WhitenedClusters, r: Array) -> Array:
     matrix = clusters.fit.model.correlation(block, clusters.fit.theta)
     columns = block.keep(jnp.broadcast_to(matrix, (n, n, r.shape[1])))
     low = clusters.factor.whiten(columns) * block.keep(spread)[:, None]  # L, as L⁻¹R = Lᵀ
-    metric = products(linalg.transposed(low), linalg.transposed(low))
+    metric = products(*[linalg.reused(linalg.transposed(low))] * 2)
     absent = linalg.identity_like(metric) * (linalg.diagonal(metric) == 0)[None].astype(float)
     inner = products(metric, metric) - _explained(clusters, metric) + absent
     regular = linalg.diagonal(clusters.complement_root).sum(0, keepdims=True) > 0

@@ -1,5 +1,7 @@
 """Estimators that pool the residuals of all clusters: Pan's, and its corrections."""
 
+from functools import partial, reduce
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -71,6 +73,15 @@ def wang_long(pieces: Pieces) -> Array:
     return _sandwich(pieces, corrections.mancl_derouen)
 
 
+def _half_shift(clusters: WhitenedClusters, r: Array) -> Array:
+    """(I − H_i)^(−½) = M = I + g(H_i)H_i, where g = 1/(√(1 − h) + 1 − h), which is (I + M)⁻¹M²."""
+    if not linalg.products_beat_lapack(len(clusters.hat)):
+        return clusters.spectral(lambda rest: 1 / (jnp.sqrt(rest) + rest), r)
+    half = clusters.complement_half
+    root = linalg.inverse_root(linalg.identity_like(half) + half, 0.0)
+    factors = (half, half, root, linalg.transposed(root))
+    return clusters.through(partial(reduce, lambda v, a: linalg.apply(a, v), factors), r)
+
+
 def westgate_burchett(pieces: Pieces) -> Array:
-    """(I − H_i)^(−½) = I + g(H_i)H_i, where g = 1/(√(1 − h) + 1 − h)."""
-    return _sandwich(pieces, lambda c, r: c.spectral(lambda rest: 1 / (jnp.sqrt(rest) + rest), r))
+    return _sandwich(pieces, _half_shift)

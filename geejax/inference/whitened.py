@@ -73,16 +73,16 @@ class WhitenedClusters:
     def scaled_design(self) -> Float[Array, "p n K"]:
         """S⁻¹D·root."""
         design = self.rows.coupled(linalg.mix(self.fit.whitener, self.block.x))
-        return design * self.scaled(self.rows.slope)[None]
+        return linalg.reused(design * self.scaled(self.rows.slope)[None])
 
     @cached_property
     def solved_design(self) -> Float[Array, "p n K"]:
         """R⁻¹S⁻¹D·root."""
-        return self.factor.solve(self.scaled_design)
+        return linalg.reused(self.factor.solve(self.scaled_design))
 
     @cached_property
     def unweighted_design(self) -> Float[Array, "p n K"]:
-        return self.factor.whiten(self.scaled_design)
+        return linalg.reused(self.factor.whiten(self.scaled_design))
 
     @cached_property
     def design(self) -> Float[Array, "p n K"]:
@@ -90,7 +90,9 @@ class WhitenedClusters:
 
     @cached_property
     def residual(self) -> Float[Array, "n K"]:
-        return self.weighted(self.factor.whiten(self.scaled(self.rows.pearson)[None])[0])
+        return linalg.reused(
+            self.weighted(self.factor.whiten(self.scaled(self.rows.pearson)[None])[0])
+        )
 
     @cached_property
     def leverage(self) -> Float[Array, "p p K"]:

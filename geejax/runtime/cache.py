@@ -49,7 +49,7 @@ def _is_whole(content: bytes) -> bool:
     return False
 
 
-def _remove_damaged(folder: Path) -> None:
+def remove_damaged(folder: Path) -> None:
     """JAX would warn of a damaged entry for ever, and never replace it. Each is read only once."""
     with suppress(OSError):
         marker, begun = folder / "checked", time.time()
@@ -79,7 +79,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
         raise GeeError(
             f"Others can write to {path}, and a cache holds code. Choose a private folder."
         )
-    _remove_damaged(path)
+    remove_damaged(path)
     from jax.experimental.compilation_cache import compilation_cache
 
     compilation_cache.reset_cache()
@@ -89,7 +89,7 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     return path
 
 
-def _folder() -> Path | None:
+def folder_in_use() -> Path | None:
     """The cache, if it has been turned on by a call or by the environment."""
     setting = os.environ.get("GEEJAX_CACHE", "")
     if not _folders and setting.lower() not in ("", "0", "false", "no", "off"):
@@ -170,7 +170,7 @@ def _write(path: Path, tree: object, exported: jax.export.Exported) -> None:
 
 def through_disk(function: Callable, identity: object, device: jax.Device) -> Callable:
     """`function`, traced only if the cache lacks its trace. It depends on `identity` alone."""
-    if (folder := _folder()) is None:
+    if (folder := folder_in_use()) is None:
         return function
     platform = device.platform
     if platform == "gpu":

@@ -84,6 +84,11 @@ def stored(values: Tree) -> Tree:
     return jax.tree.map(lax.optimization_barrier, values) if CODE.get().heeds_stores else values
 
 
+def reused(values: Tree) -> Tree:
+    """`stored` for unoptimised code, where that pays only for costly values with many readers."""
+    return values if CODE.get().vector_loops else jax.tree.map(lax.optimization_barrier, values)
+
+
 def stored_flat(values: Array) -> Array:
     """`stored`, in the order of their axes. XLA is free to keep a stored matrix in any order."""
     return stored(values.ravel()).reshape(values.shape)

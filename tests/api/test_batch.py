@@ -25,7 +25,8 @@ def test_a_large_batch_equals_its_single_fits(corr):
     """Large batches are compiled with other options than single fits, so this checks those too."""
     y, x = stack(300, 60, own_design=True)
     mask = np.random.default_rng(1).random(y.shape) < (1 if not isinstance(corr, str) else 0.85)
-    options = {"family": "binomial", "corr": corr, "cov": ["robust", "md", "gosho"], "tol": 1e-10}
+    covs = ["robust", "md", "gosho", *["westgate-burchett"] * (corr == "ar1")]
+    options = {"family": "binomial", "corr": corr, "cov": covs, "tol": 1e-10}
     batch = geejax.fit_batch(
         np.where(mask, y, np.nan), np.where(mask[..., None], x, np.inf), mask, **options
     )

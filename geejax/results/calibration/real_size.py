@@ -21,6 +21,7 @@ from geejax.packing.sample import Sample
 from geejax.results import tables
 from geejax.results.calibration import fit_generator
 from geejax.results.plots import figures
+from geejax.runtime import cache
 from geejax.runtime.compiler import meanwhile
 from geejax.runtime.plan import Plan
 from geejax.runtime.runner import first, shared
@@ -38,6 +39,7 @@ from geejax.solver.driver import Problem
 from geejax.tensors.blocks import Block
 
 QUICK_NUMBERS = 2**23  # in all replicates, below which they run sooner than they compile
+QUICK_IF_CACHED = 2**19  # the same, where later runs will not compile at all
 TASK_REPS = 2**14
 PAIRS = 2e7  # over all clusters: each has its own latent correlation
 
@@ -142,7 +144,8 @@ def calibrate(
         references = [reference for reference in references if reference != "k-p"]
     analysis = _compiled(solved.problem, InferenceRequest(covs, references, [hypothesis], alpha))
     experiment, data = Experiment([analysis]), solved.problem.data
-    plan = solved.problem.plan.sized(analysis.footprint * reps, QUICK_NUMBERS)
+    quick_below = QUICK_IF_CACHED if cache.folder_in_use() else QUICK_NUMBERS
+    plan = solved.problem.plan.sized(analysis.footprint * reps, quick_below)
     task = min(-(-reps // plan.workers()), TASK_REPS)
     y = np.zeros((1, sum(block.y.size for block in data.blocks) // sample.family.places))
     stand_in = Draws(y, {}, None if staying is None else y == 0)
