@@ -2,7 +2,6 @@
 
 import gc
 import os
-import tempfile
 
 import jax
 import matplotlib
@@ -11,6 +10,8 @@ import pytest
 from helpers import CACHE_VARIABLES, REFERENCE
 from hypothesis import HealthCheck, settings
 from samples.files import read
+
+from geejax.runtime import cache
 
 os.environ["GEEJAX_QUIET"] = "1"  # what a slow machine adds to standard error is no result
 matplotlib.use("Agg")
@@ -24,12 +25,12 @@ LONGEST = ("test_notebooks", "test_check", "test_docs", "test_dask", "test_exper
 
 
 def pytest_configure(config):
-    """The run's workers, notebooks and commands share what they compile, until the run ends."""
+    """Workers, notebooks and later runs share what they compile. --cache-clear starts afresh."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the other's core
-    if CACHE_VARIABLES[0] not in os.environ:
-        folder = tempfile.TemporaryDirectory(prefix="geejax-kernels-")
-        config.add_cleanup(folder.cleanup)
-        for name, value in zip(CACHE_VARIABLES, (folder.name, 0), strict=True):
+    if CACHE_VARIABLES[0] not in os.environ and hasattr(config, "cache"):
+        folder = config.cache.mkdir("kernels")
+        cache.remove_damaged(folder)
+        for name, value in zip(CACHE_VARIABLES, (str(folder), 0), strict=True):
             os.environ[name] = str(value)
             jax.config.update(name.lower(), value)
 
@@ -42,7 +43,7 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """Imports last and tracing leaves little garbage, so most collections would only cost time."""
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(50_000, 100)
 
 
 @pytest.fixture(scope="session")

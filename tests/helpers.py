@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import geejax
 from geejax.api.command import main
+from geejax.inference.covariances import Request
 from geejax.runtime import compiler
 from geejax.runtime.plan import Effort, Plan
 from geejax.simulation.design.grid import settings
@@ -46,6 +47,13 @@ def fit(data, formula="y ~ arm + x + t", **options):
 
 def linear(data, formula="score ~ arm + x + t", **options):
     return fit(data, formula, **{"family": "gaussian", **options})
+
+
+def together(fit, covs, part="mean"):
+    """Compute these covariances in one kernel, where asking for each in turn would compile each."""
+    requests = [Request(fit._report.estimator(cov), part != "mean") for cov in covs]
+    fit._solved.covariances(requests)
+    return covs
 
 
 def close(found, wanted, rtol=1e-7, atol=1e-9):

@@ -80,7 +80,7 @@ def results(name, data, **options):
     """All that a fit reports of its parameters. A number that is not finite needs a warning."""
     options = {"groups": "id", "time": "t", "tol": 1e-10, **MODELS[name][1], **options}
     with warnings.catch_warnings(record=True, action="always") as reasons:
-        fit = geejax.gee("y ~ arm + x", data, **options)
+        fit = geejax.gee("y ~ arm + x", data, cov=["robust", "md"], **options)
         numbers = {"coef": fit.coef, "corr": fit.corr_coef, "robust": fit.se(), "md": fit.se("md")}
         numbers["means"] = fit.marginal_means("arm").loc[:, "estimate":"std_error"]
     assert fit.converged

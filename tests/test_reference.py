@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import REFERENCE
+from helpers import REFERENCE, together
 from numpy.testing import assert_allclose
 
 import geejax
@@ -24,7 +24,7 @@ def test_scalar_outcomes(case):
         call["corr"] = geejax.pairs(call["corr"]["pairs"])
     if case["name"] == "yan-fine-gaussian-identity-unstructured":
         # One deletion has no positive definite root, and geepack's value is wherever its cycling
-        # stopped. runtime/test_refits.py checks this case against dense refits instead.
+        # stopped. resampling/test_refits.py checks this case against dense refits instead.
         expect["se_all"] = {k: v for k, v in expect["se_all"].items() if k != "fij"}
         expect["se"] = {k: v for k, v in expect["se"].items() if k != "jackknife"}
     data = pd.read_csv(REFERENCE / case["data"])
@@ -38,7 +38,7 @@ def test_scalar_outcomes(case):
         check(getattr(fit, name), expect.pop(name), name)
     for cov, wanted in expect.pop("se", {}).items():
         check(fit.se(cov), wanted, cov)
-    for cov, wanted in expect.pop("se_all", {}).items():
+    for cov, wanted in together(fit, expect.pop("se_all", {}), "all").items():
         check(fit.se(cov, part="all"), wanted, f"joint {cov}")
     for entry in expect.pop("df", []):
         check(fit.tidy(cov=entry["cov"], df=entry["df"])["df"], entry["value"], entry["df"])
@@ -59,7 +59,7 @@ def test_categories(case):
     assert fit.status == "converged"
     for cov, wanted in expect.pop("se").items():
         assert_allclose(fit.se(cov), wanted, rtol=1e-6, err_msg=cov)
-    for cov, wanted in expect.pop("se_all", {}).items():
+    for cov, wanted in together(fit, expect.pop("se_all", {}), "all").items():
         assert_allclose(fit.se(cov, part="all"), wanted, rtol=1e-6, err_msg=f"joint {cov}")
     for name, wanted in expect.items():
         assert_allclose(getattr(fit, name), wanted, rtol=1e-6, err_msg=name)
@@ -78,6 +78,6 @@ def test_trials_and_dropout(case):
         assert_allclose(getattr(fit, name), expect.pop(name), rtol=1e-6, err_msg=name)
     for cov, wanted in expect.pop("se").items():
         assert_allclose(fit.se(cov), wanted, rtol=1e-6, err_msg=cov)
-    for cov, wanted in expect.pop("se_all", {}).items():
+    for cov, wanted in together(fit, expect.pop("se_all", {}), "all").items():
         assert_allclose(fit.se(cov, part="all"), wanted, rtol=1e-6, err_msg=f"joint {cov}")
     assert not expect

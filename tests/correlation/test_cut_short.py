@@ -12,12 +12,13 @@ def test_a_batch_with_dropout_equals_its_single_fits(size, corr):
     y, x = stack(3, clusters=40, size=size)
     y = y + np.random.default_rng(0).normal(size=y.shape)
     mask = np.arange(size) < np.random.default_rng(1).integers(1, size + 1, (3, 40, 1))
-    batch = geejax.fit_batch(y, x, mask, corr=corr, tol=1e-10)
+    options = {"corr": corr, "cov": ["md", "cr2", "jackknife"], "tol": 1e-10}
+    batch = geejax.fit_batch(y, x, mask, **options)
     assert batch._solved.problem.data.blocks[0].layout.is_cut_short
     frame = as_frame(y[2], x, mask[2])
-    single = geejax.gee("y ~ arm + x", frame, groups="id", time="t", corr=corr, tol=1e-10)
+    single = geejax.gee("y ~ arm + x", frame, groups="id", time="t", **options)
     close(batch.coef[2], single.coef)
-    for cov in ("md", "cr2", "jackknife"):
+    for cov in options["cov"]:
         close(batch.se(cov)[2], single.se(cov))
     close(np.asarray(batch.criteria()["gpl"])[2], single.criteria()["gpl"])
 

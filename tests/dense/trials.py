@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from helpers import close
+from helpers import close, together
 
 import geejax
 from dense.model import LINKS, VARIANCES, derivative, parameters
@@ -193,6 +193,8 @@ def check(fit, trial):
     theta, p = parameters(fit), len(fit.coef)
     assert fit.status == "converged"
     assert trial.imbalance(theta).max() < 1e-7
-    for name, wanted in trial.covariances(theta).items():
+    covariances = trial.covariances(theta)
+    for name, wanted in together(fit, covariances).items():
         close(fit.vcov(name), wanted[:p, :p], 1e-6)
+    for name, wanted in together(fit, covariances, "all").items():
         close(fit.vcov(name, part="all"), wanted, 1e-6)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense.stacked import by_cluster, sandwich
-from helpers import RESEARCH, as_frame, close, fit, linear, stack
+from helpers import RESEARCH, as_frame, close, fit, linear, stack, together
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -43,7 +43,7 @@ def test_alone_against_the_reference(visits):
     found, wanted = solved(RATIO, visits), RESEARCH["own_equation"]
     assert list(found.coef.index) == ["rate", "variance"] and found.status == "converged"
     close(found.coef, wanted["estimate"])
-    for cov in ("robust", "md", "fg", "jackknife"):
+    for cov in together(found, ("robust", "md", "fg", "jackknife")):
         close(found.se(cov), wanted[cov], 1e-6)
     count = found.n_clusters
     close(found.vcov("df"), found.vcov() * count / (count - 2))
@@ -116,7 +116,7 @@ def test_after_a_gee_against_the_reference(visits):
     found, wanted = fit(visits, "y ~ arm + x", equations=[RISK]), RESEARCH["after_a_gee"]
     plain = fit(visits, "y ~ arm + x")
     close(found.tidy(part="risk")["estimate"], wanted["estimate"])
-    for cov in ("robust", "md", "fg"):
+    for cov in together(found, ("robust", "md", "fg"), "all"):
         close(found.se(cov, "risk"), wanted[cov], 1e-6)
     margin = plain.contrast("arm", unconditional=True)
     close(found.combination("risk:treated - control")["std_error"], margin["std_error"])

@@ -58,6 +58,7 @@ def answers(fitted, covs):
     ],
 )
 def test_a_fit_to_cells_is_the_fit_to_rows(outcome, options, covs, monkeypatch):
+    options = options | {"cov": ["kc", *covs]}
     reduced = fit(outcome, trial(), **options)
     assert places(reduced) == 3
     found = answers(reduced, covs)
@@ -155,7 +156,7 @@ def test_odds_ratios_and_a_fit_that_stops_early_keep_their_rows():
 
 def test_large_clusters_in_several_tiles_keep_their_order(monkeypatch):
     data = trial(people=9000).sort_values(["cluster", "period"])
-    reduced = fit("score", data, corr=NESTED)
+    reduced = fit("score", data, corr=NESTED, cov=["md", "j1s"])
     tiles = [
         problem.data.blocks[0].y.shape[1]
         for problem in (reduced._solved.problem, reduced._solved.problem.by_cell)
@@ -163,7 +164,7 @@ def test_large_clusters_in_several_tiles_keep_their_order(monkeypatch):
     assert tiles[0] > tiles[1] == 1
     found = np.r_[reduced.se("md"), reduced.se("j1s")]
     monkeypatch.setattr(cells, "find", lambda *_: None)
-    by_row = fit("score", data, corr=NESTED)
+    by_row = fit("score", data, corr=NESTED, cov=["md", "j1s"])
     close(found, np.r_[by_row.se("md"), by_row.se("j1s")])
 
 

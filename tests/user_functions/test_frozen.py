@@ -127,16 +127,19 @@ def test_gradients_pass_through_lapack_in_a_batch():
     rng = np.random.default_rng(1)
     y, x = rng.normal(size=(3, 20, 3)) + rng.normal(size=(3, 20, 1)), rng.normal(size=(20, 3, 1))
 
-    def slopes(corr, cov):
-        def result(y):
-            found = geejax.fit_arrays(y, x, corr=corr, cov=cov)
-            return found.coef[0] + found.vcov[0, 0]
-
-        with jax.enable_x64():
-            return np.asarray(quick_jit(jax.vmap(jax.grad(result)))(y))
-
     own = geejax.Correlation(exchangeable, start=[0.1])
-    assert_allclose(slopes(own, scaled_sandwich), slopes("exchangeable", "robust"), atol=1e-7)
+
+    def result(y):
+        found = geejax.fit_arrays(y, x, corr=own, cov=scaled_sandwich)
+        return found.coef[0] + found.vcov[0, 0]
+
+    with jax.enable_x64():
+        slopes = np.asarray(quick_jit(jax.vmap(jax.grad(result)))(y))
+    steps = 1e-3 * np.eye(60).reshape(60, 20, 3)
+    moved = np.stack([y[:, None] + steps, y[:, None] - steps]).reshape(-1, 20, 3)
+    batch = geejax.fit_batch(moved, x, corr="exchangeable", tol=1e-12)
+    above, below = (batch.coef[:, 0] + batch.vcov()[:, 0, 0]).reshape(2, *y.shape)
+    assert_allclose(slopes, (above - below) / 2e-3, atol=1e-7)
 
 
 def test_a_study_draws_with_what_generate_reads_now():
