@@ -134,7 +134,10 @@ class Fit(Standardisation):
         level: float = 0.95,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """One row a parameter. `exponentiate` acts on the mean's estimates and intervals."""
+        """One row a parameter. `exponentiate` acts on the mean's estimates and intervals.
+
+        `std_error` always stays on the link's scale.
+        """
         return tables.tidy(self._report, self._checked(cov, part), df, part, level, exponentiate)
 
     def icc(

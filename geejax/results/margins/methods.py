@@ -99,6 +99,8 @@ class Standardisation(Inspection):
         Two variables give the difference in differences, or the ratio of ratios. `pairs` compares
         all pairs of values. `adjust` adds `p_adjusted`, over all of the table's rows: "holm",
         "bonferroni", "fdr", or "max-t", which also makes the intervals simultaneous.
+
+        A ratio's `std_error` is that of the ratio itself. Its test and interval use the log scale.
         """
         margins = self._margins(cov, df, level, over, average, unconditional)
         return margins.contrast(variable, kind, values, at, pairs, adjust)
