@@ -11,6 +11,13 @@ PATIENCE = 2.0  # seconds before the first line; each later one comes after four
 _TICK = 0.1
 
 
+def notice(text: str) -> None:
+    """Tell of a wait. It is no warning, since no result is in doubt."""
+    if sys.stderr is not None and not os.environ.get("GEEJAX_QUIET"):
+        with suppress(OSError, ValueError):  # the stream may have been closed
+            print(f"geejax: {text}", file=sys.stderr, flush=True)
+
+
 class _Watch:
     """The open activities of all threads, oldest first, and one thread that reports on them."""
 
@@ -42,16 +49,15 @@ class _Watch:
     def _report(self) -> None:
         while True:
             time.sleep(_TICK)
-            with self.lock, suppress(OSError, ValueError):  # the stream may have been closed
+            with self.lock:
                 names, waited = list(self.activities.values()), time.monotonic() - self.begun
                 if not names:
                     self.thread = None
                     return
-                is_heard = sys.stderr is not None and not os.environ.get("GEEJAX_QUIET")
-                if waited >= self.due and names[0] and is_heard:
+                if waited >= self.due and names[0]:
                     self.due = 4 * waited
                     doing = ": ".join(dict.fromkeys(filter(None, (names[0], names[-1]))))
-                    print(f"geejax: {doing} ({waited:.0f} s so far)", file=sys.stderr, flush=True)
+                    notice(f"{doing} ({waited:.0f} s so far)")
 
 
 _watch = _Watch()

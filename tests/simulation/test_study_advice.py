@@ -54,3 +54,11 @@ def test_the_other_binary_method_is_advised_only_if_it_can_draw_the_target():
                 advised.append(f'method="{other}"' in said[method])
                 assert advised[-1] == (said[other] is None)
     assert set(advised) == {False, True}
+
+
+def test_a_study_of_large_plain_clusters_names_the_quickest_method(monkeypatch, capsys):
+    monkeypatch.delenv("GEEJAX_QUIET")
+    for method in (None, "quickest"):
+        design = Design(clusters=6, size=200, rho=0.1, coef={"Intercept": 0}, method=method)
+        assert Study(design, reps=2).run()["used"].all()
+        assert ('method="quickest"' in capsys.readouterr().err) == (method is None)

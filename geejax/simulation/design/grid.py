@@ -44,6 +44,7 @@ _GRID = (
 _DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
 _RESULTS = (*KEYS, "value", "mc_se", "used", "failed")
 QUICKEST = "quickest"  # the family's own method, with no matrix where the structure needs none
+SLOW_ROWS = 200  # from which a matrix makes the draws cost more than the fits
 _BY_RHO = ("independence", "exchangeable", "ar1")
 
 
@@ -134,6 +135,14 @@ class Setting:
     @property
     def generates_outcome(self) -> bool:
         return self.generate is not None and "y" in self.generated.names
+
+    @property
+    def draws_slowly(self) -> bool:
+        """Whether its clusters are drawn by a large matrix, which `QUICKEST` would spare."""
+        is_exchangeable = self.columns["true_corr"] in _BY_RHO[:2]
+        is_large = isinstance(self.corr, np.ndarray) and len(self.corr) >= SLOW_ROWS
+        has_choice = not (self.method or self.family.has_levels or self.generates_outcome)
+        return is_exchangeable and is_large and has_choice
 
     @property
     def aggregated(self) -> bool:

@@ -12,7 +12,7 @@ from geejax.errors import GeeError, between, choose, several, warn, whole
 from geejax.inference import degrees
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, accelerators, in_order
-from geejax.runtime.waiting import activity
+from geejax.runtime.waiting import activity, notice
 from geejax.simulation.analysis import data_sets
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.method import Method
@@ -139,6 +139,8 @@ class Study:
     ) -> pd.DataFrame:
         run = self._start(plan, client, intervals=further)
         store = None if checkpoint is None else _opened(checkpoint, run)
+        if progress is not False and any(setting.draws_slowly for setting in run.settings):
+            notice('Design(method="quickest") draws such large clusters sooner, as other numbers.')
 
         def summed(function: Callable, run: StudyRun, stored: list[Totals] | None) -> list[Totals]:
             totals = stored or [Totals() for _ in run.settings]
