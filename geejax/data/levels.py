@@ -15,7 +15,7 @@ _NEVER_MEANT = ("", "nan", "NaN", "<NA>", "NaT")
 _CODES = {*MISSING, *_NEVER_MEANT}
 _MOST_LEVELS = 20  # a column with more is taken for an id, whose order means nothing
 _UNSEEN = re.compile(r"[\s\u200b\ufeff\xad]")
-_PADDING = re.compile(r"(?<=\0)0+(?=\d)|\.0+(?=\0)")
+_PADDING = re.compile(r"(?<=\0)0+(?=\d)|\.0*(?=\0)")
 _AMOUNT = re.compile(
     r"([$€£¥₹<>≤≥~]*) *[-+−]? *(\d[\d.,' \xa0]*|[.,]\d+)([%$€£¥₹]|[^\W\d][^\d]{0,7})?"
 )
@@ -51,7 +51,7 @@ def unless_by_appearance(column: pd.Series, name: str) -> pd.Series:
 
 
 def _folded(levels: list[str]) -> list[str]:
-    """The levels without case, spaces, padding zeros, or the several encodings of one letter."""
+    """The levels without case, spaces, padding zeros, a last dot, or a letter's encodings."""
     joined = "\0".join(["", *(level.replace("\0", "") for level in levels), ""])
     text = unicodedata.normalize("NFKC", joined)
     return _PADDING.sub("", _UNSEEN.sub("", text.casefold())).split("\0")[1:-1]
@@ -68,9 +68,9 @@ def check_spelling(index: pd.Index, name: str) -> None:
         if (first := next(twice, None)) is not None:
             twins = [level for level, key in zip(levels, keys, strict=True) if key == first]
             warn(
-                f"Column {name!r} has values that differ only in case, spaces, zeros or how a "
-                f"letter is encoded: {listing(map(ascii, twins))}. They were kept apart. If they "
-                "mean the same, spell them alike."
+                f"Column {name!r} has values that differ only in case, spaces, zeros, a last dot "
+                f"or how a letter is encoded: {listing(map(ascii, twins))}. They were kept apart. "
+                "If they mean the same, spell them alike."
             )
     codes = [level for level in levels if level.strip() in _CODES]
     if not codes:

@@ -85,6 +85,7 @@ def test_long_ids_stay_apart_beside_a_missing_one(library):
         (["low dose", "low\xa0dose "], "differ only"),
         (["007", "7"], "differ only"),
         (["7.0", "7"], "differ only"),
+        (["placebo.", "placebo"], "differ only"),
         (["a", " "], "counts as a level"),
         (["a", "nan"], "counts as a level"),
         (["1.5", "2.5", "NA"], "counts as a level"),
