@@ -47,8 +47,8 @@ def on(devices, **options):
 class Crowd:
     """Counts the most threads that were inside at once."""
 
-    def __init__(self):
-        self.inside, self.most, self.lock = 0, 0, threading.Lock()
+    def __init__(self, answer):
+        self.inside, self.most, self.lock, self.answer = 0, 0, threading.Lock(), answer
 
     def visit(self, *_):
         with self.lock:
@@ -57,7 +57,7 @@ class Crowd:
         time.sleep(0.01)
         with self.lock:
             self.inside -= 1
-        return [np.zeros(1)]
+        return self.answer
 
 
 @settings(max_examples=300)
@@ -74,7 +74,7 @@ def test_a_count_just_above_a_power_of_two_is_hardly_padded():
 
 
 def test_an_accelerator_holds_two_chunks_of_a_batch_however_many_threads_are_asked(monkeypatch):
-    crowd = Crowd()
+    crowd = Crowd([np.zeros(1)])
     monkeypatch.setattr(runner, "call", crowd.visit)
     monkeypatch.setattr(runner, "placed", lambda tree, _: tree)
     plan = on([Accelerator(0)], threads=32, chunk_size=1)
@@ -85,10 +85,9 @@ def test_an_accelerator_holds_two_chunks_of_a_batch_however_many_threads_are_ask
 @pytest.mark.parametrize("method", ["sums", "results"])
 @pytest.mark.parametrize("accelerated", [True, False])
 def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, monkeypatch):
-    crowd, threads = Crowd(), 8 * cores()
-    monkeypatch.setattr(chunks.Experiment, "_sums", crowd.visit)
-    monkeypatch.setattr(chunks.Experiment, "_results", crowd.visit)
     task = getattr(STUDY._start(Plan(), None).prepared(0).experiment, method)
+    crowd, threads = Crowd(task(range(8), 8, Plan().sized(1))), 8 * cores()
+    monkeypatch.setattr(chunks.Experiment, f"_{method}", crowd.visit)
     plan = on([Accelerator(0)] if accelerated else jax.devices("cpu"))
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda _: task(range(8), 8, plan), range(threads)))
