@@ -29,6 +29,7 @@ SLAB_NUMBERS, SLAB = 2**22, 2**13  # the most that the host holds, and the most 
 QUICK_NUMBERS = 2**22  # in all refits, below which they run sooner than they compile
 FARTHEST = 1e3  # standard errors, beyond which a limit is taken as infinite
 PRECISION = 1e-4  # of a limit, in standard errors
+SEARCHED = 20  # about how many tests an interval takes
 
 
 def _on_cells(problem: Problem) -> Problem:
@@ -102,8 +103,12 @@ class PermutationTest:
         nested = self.estimator and self.estimator.refits
         count = self.scheme.size * (1 + nested.count(len(self.scheme.slots)) if nested else 1)
         refits.check_refits(problem, count)
-        work = count * problem.footprint * (10 if self.with_interval else 1)
-        return replace(problem, plan=problem.plan.sized(work, QUICK_NUMBERS))
+        work = count * problem.footprint * (SEARCHED if self.with_interval else 1)
+        plan = problem.plan.sized(work, QUICK_NUMBERS)
+        if self.with_interval:  # a chunk's padding, or an idle core, would cost in each test
+            chunks = (self.scheme.size + 1) / plan.chunk(problem.footprint, self.scheme.size + 1)
+            plan = replace(plan, smaller=max(int(plan.workers() / 2 / chunks), 1))
+        return replace(problem, plan=plan)
 
     @cached_property
     def _error(self) -> float:
