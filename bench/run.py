@@ -1,4 +1,7 @@
-"""Print the table of speed and memory ratios, and draw it: python bench/run.py [WORKLOAD ...]."""
+"""Print the table of speed and memory ratios, and draw it: python bench/run.py [WORKLOAD ...].
+
+With no names, the workloads are those of docs/performance.md.
+"""
 
 import argparse
 import os
@@ -17,6 +20,12 @@ import trials
 import workloads
 
 import geejax
+
+OF_THE_MANUAL = [
+    *("grids", "cold", "small", "million", "wide", "permutations", "wild"),
+    *("study", "trial", "jackknife", "missed", "ordinal", "propensity"),
+    *("scaling", "cells", "memory", "study_memory"),
+]
 
 
 def meets(row):
@@ -57,7 +66,7 @@ def main():
     )
     print("| Workload | Measure | Ratio | geejax and the other |\n|---|---|---|---|")
     rows = []
-    for name in args.names or known:
+    for name in args.names or OF_THE_MANUAL:
         for row in known[name]():
             ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
             print(f"| {row.workload} | {row.measure} | {ratio} | {row.detail} |", flush=True)
