@@ -1,7 +1,5 @@
 """A study's totals are made on the device, and equal those of its replicates one by one."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 import pytest
@@ -25,8 +23,8 @@ ANALYSIS = Analysis(corr=["exchangeable", "ar1"], cov="md", df=["k-p", "pan-wall
 
 
 def test_totals_equal_those_of_the_replicates_with_stragglers_and_rescues():
-    study = Study(DESIGN, ANALYSIS, reps=640)
-    table, rows = study.run(chunk_size=64), study.replicates()
+    study = Study(DESIGN, ANALYSIS, reps=1100)  # more than a chunk
+    table, rows = study.run(), study.replicates()
     assert table["shrunk"].any() and table["failed"].any()
     keys = ["working", "cov", "df", "target"]
     for metrics, item, function in [
@@ -48,11 +46,7 @@ def test_totals_equal_those_of_the_replicates_with_stragglers_and_rescues():
 
 
 def test_a_further_replicate_moves_a_few_bytes_even_with_rescues(monkeypatch):
-    analyses = [
-        replace(ANALYSIS, df="k-p"),
-        Analysis(corr="unstructured", name="other"),
-        cluster_means(),
-    ]
+    analyses = [ANALYSIS, Analysis(corr="unstructured", name="other"), cluster_means()]
     moved, call, put, to_host = [], runner.call, jax.device_put, np.asarray
 
     def count(tree, kind):
@@ -68,7 +62,7 @@ def test_a_further_replicate_moves_a_few_bytes_even_with_rescues(monkeypatch):
         return sum(moved)
 
     traffic(1024)
-    assert 4 <= (traffic(3072) - traffic(1024)) / 2048 < 16
+    assert 4 <= (traffic(2048) - traffic(1024)) / 1024 < 16
 
 
 @pytest.mark.filterwarnings("ignore::geejax.GeeWarning")
