@@ -23,6 +23,7 @@ from geejax.solver.stacked import in_order
 from geejax.tensors.blocks import Data, Params, Values, reweighted, with_spare_columns
 
 QUORUM = 0.04  # a chunk does not wait for this share of its fits. They are solved again together.
+CHUNKS_FOR_QUORUM = 4  # a smaller batch gains less than that one further chunk costs
 RESCUE_WEIGHT = 16  # rescues take unequal times, so their chunks are this much smaller
 
 Resampled = Callable[[Data, Values], Data]  # one data set, as one resample has it
@@ -128,13 +129,15 @@ class Solver:
     def first_attempt(self) -> Solution:
         """Plain scoring of all fits, of which the slowest may be left running."""
         problem, p = self.problem, self.problem.data.basis.shape[-1]
+        again = problem.plan.chunk(problem.footprint, math.ceil(QUORUM * problem.count) or 1)
+        quorum = QUORUM * (problem.count >= CHUNKS_FOR_QUORUM * again)
         widens = all(equation.accepts_spare_columns for equation in problem.model.equations)
         if not (problem.is_small and self.start.theta is None and p and widens):
-            return self.attempt(solve, quorum=QUORUM)
+            return self.attempt(solve, quorum=quorum)
         wider = Solver(
             replace(problem, data=with_spare_columns(problem.data)), guess=self.guess or {}
         )
-        solution, lead = wider.attempt(solve, quorum=QUORUM), problem.model.lead.name
+        solution, lead = wider.attempt(solve), problem.model.lead.name
         solution.theta[lead] = solution.theta[lead][:, :p]
         return solution._replace(step=solution.step[:, :p])
 
