@@ -51,14 +51,17 @@ def propensity():
         batch = geejax.fit_batch(y, design, propensity="treat ~ x + arm", **options)
         return batch.coef, batch.se()
 
-    (coef, errors), _, warm = timed(run)
-    covariates = np.stack(np.broadcast_arrays(1.0, x[:PEER_REPS], arm), -1)
-    theta, theirs, seconds = zip(
-        *map(_delicatessen, y[:PEER_REPS], treat[:PEER_REPS], covariates), strict=True
-    )
+    def peer_run():
+        covariates = np.stack(np.broadcast_arrays(1.0, x[:PEER_REPS], arm), -1)
+        fits = map(_delicatessen, y[:PEER_REPS], treat[:PEER_REPS], covariates)
+        return tuple(zip(*fits, strict=True))
+
+    turns = [(timed(run, 1), peer_run()) for _ in range(9)]  # in turns, as the machine drifts
+    ((coef, errors), _, _), (theta, theirs, _) = turns[0]
     assert_allclose(coef[:PEER_REPS], np.array(theta)[:, :2], atol=1e-6)
     assert_allclose(errors[:PEER_REPS], np.array(theirs)[:, :2], rtol=1e-4)
-    ours, peer = REPS / warm, 1 / np.median(seconds)
+    warm, seconds = np.median([(own[2], np.median(other[2])) for own, other in turns], 0)
+    ours, peer = REPS / warm, 1 / seconds
     yield Row(
         "propensity", "vs delicatessen", ours / peer, 100, f"{ours:,.0f} and {peer:,.0f} fits/s"
     )

@@ -38,11 +38,12 @@ class _Linearised(NamedTuple):
 
     position: Float[Array, " d"]
     score: Float[Array, " d"]
-    inverses: Float[Array, "2 d d"]  # of the slope: the exact one, or NaN, and the ridge's
+    scaled: Float[Array, "d d"]  # the slope, with no row or column above 1
+    units: Float[Array, "d d"]  # what turns an inverse of that into one of the slope
+    inverse: Float[Array, "d d"]  # NaN if the slope is singular
     spread: Float[Array, " d"]  # of one cluster's estimate, by the sandwich
     is_finite: Bool[Array, " d"]
     excess: Float[Array, " d"]  # the score, beside its clusters' own
-    unresolved: Float[Array, " d"]  # each parameter's share in the slope's null space
 
     @staticmethod
     def at(scores: Scores, position: Array) -> "_Linearised":
@@ -51,34 +52,53 @@ class _Linearised(NamedTuple):
             return -by_cluster.sum(0), by_cluster
 
         slope, by_cluster = jax.jacfwd(total, has_aux=True)(position)
-        score, eye = by_cluster.sum(0), jnp.eye(len(position))
+        by_cluster, eye = by_cluster.T, jnp.eye(len(position))
+        score = by_cluster.sum(1)
         rows = _reciprocal(abs(slope).max(1))[:, None]
         columns = _reciprocal(abs(slope * rows).max(0))[None]
-        scaled = slope * rows * columns
-        exact = linalg.solve(scaled, eye, linalg.SINGULAR)
-        ridge = linalg.solve(scaled.T @ scaled + RIDGE * eye, scaled.T)
-        inverses = jnp.stack([columns.T * inverse * rows.T for inverse in (exact, ridge)])
-        moves, clusters = by_cluster @ inverses[0].T, (by_cluster != 0).any(1).sum()
+        scaled, units = slope * rows * columns, (rows * columns).T
+        inverse = units * linalg.solve(scaled, eye, linalg.SINGULAR)
+        moves = linalg.stored(linalg.mix(inverse, by_cluster[:, None]))[:, 0]
+        clusters = (by_cluster != 0).any(0).sum()
         return _Linearised(
             position=position,
             score=score,
-            inverses=inverses,
-            spread=jnp.sqrt((moves * moves).sum(0) * clusters),
+            scaled=scaled,
+            units=units,
+            inverse=inverse,
+            spread=jnp.sqrt((moves * moves).sum(1) * clusters),
             is_finite=jnp.isfinite(score) & jnp.isfinite(slope).all(1),
-            excess=abs(score) * _reciprocal(abs(by_cluster).sum(0)),
-            unresolved=1 - jnp.diag(ridge @ scaled),
+            excess=abs(score) * _reciprocal(abs(by_cluster).sum(1)),
         )
 
     @property
+    def unresolved(self) -> Float[Array, " d"]:
+        """Each parameter's share in the slope's null space."""
+        return 1 - jnp.diag(_ridge_inverse(self.scaled) @ self.scaled)
+
+    def inverse_for(self, by_ridge: Bool[Array, ""]) -> Float[Array, "d d"]:
+        """A batch skips a loop that no member enters, where it would take both arms of a `cond`."""
+
+        def ridge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.zeros((), bool), self.units * _ridge_inverse(state[1])
+
+        start = (by_ridge, jnp.where(by_ridge, self.scaled, self.inverse))
+        return lax.while_loop(lambda state: state[0], ridge, start)[1]
+
+    @property
     def is_regular(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.inverses[0]).all()
+        return jnp.isfinite(self.inverse).all()
 
     @property
     def step(self) -> Float[Array, " d"]:
-        return self.inverses[0] @ self.score
+        return self.inverse @ self.score
 
     def is_within(self, tol: Array | float, rounding: Array) -> Bool[Array, ""]:
         return ((abs(self.step) <= tol * self.spread + rounding) & jnp.isfinite(self.spread)).all()
+
+
+def _ridge_inverse(slope: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    return linalg.solve(slope.T @ slope + RIDGE * jnp.eye(len(slope)), slope.T)
 
 
 def _reciprocal(values: Array) -> Array:
@@ -97,7 +117,7 @@ class _State(NamedTuple):
 def _advance(scores: Scores, tol: Array, state: _State) -> _State:
     """Try one step. The first is of length 0, and only looks at the start."""
     best, is_first = state.best, state.n_iter == 0
-    inverse = jnp.where(state.by_ridge, best.inverses[1], best.inverses[0])
+    inverse = best.inverse_for(state.by_ridge)
     step, unit = inverse @ best.score, 1 + abs(best.position)
     length = 0.5**state.halvings / jnp.maximum(abs(step / unit).max() / LONGEST, 1)
     new = _Linearised.at(scores, best.position + length * step)
@@ -127,7 +147,8 @@ def root(scores: Scores, start: Float[Array, " d"], tol: Array, max_iter: Array)
         return ~state.is_solved & (state.halvings < HALVINGS) & (state.n_iter < max_iter)
 
     zero, no, count = jnp.zeros_like(start), jnp.zeros((), bool), jnp.int32(0)
-    blank = _Linearised(start, zero, jnp.zeros((2, *zero.shape * 2)), zero, zero == 0, zero, zero)
+    square = jnp.zeros(zero.shape * 2)
+    blank = _Linearised(start, zero, square, square, square, zero, zero == 0, zero)
     state = _State(blank, no, count, count, no, no)
     state = lax.while_loop(unfinished, lambda state: _advance(scores, tol, state), state)
     best = state.best
