@@ -2,6 +2,7 @@
 
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from hypothesis import strategies as st
 import geejax
 from geejax.inference.covariances import Request
 from geejax.runtime import runner
+from geejax.runtime.interpreter import no_collection
 from geejax.runtime.plan import BYTES_A_NUMBER, Plan
 from geejax.runtime.runner import Kernel
 from geejax.runtime.threads import cores
@@ -92,6 +94,17 @@ def test_the_threads_of_a_worker_take_turns_on_a_device(method, accelerated, mon
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda _: task(range(8), 8, plan), range(threads)))
     assert 1 <= crowd.most <= (2 if accelerated else 2 * cores())
+
+
+def test_a_setting_is_freed_without_waiting_for_the_garbage_collector():
+    """A study of large clusters makes few objects, so it may collect only once a minute."""
+    coef, covariates = {"Intercept": 0, "x": 0.2}, {"x": "normal(0, 1)"}
+    design = geejax.Design(clusters=10, size=3, family="binomial", coef=coef, covariates=covariates)
+    with no_collection():
+        (bound,) = geejax.Study(design)._start(Plan(), None).prepared(0).analyses.values()
+        held = list(map(weakref.ref, (bound, bound.compiled, bound.padded)))
+        del bound
+        assert [each() for each in held] == [None] * 3
 
 
 @pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])  # JAX raises both

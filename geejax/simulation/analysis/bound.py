@@ -307,9 +307,10 @@ class BoundAnalysis:
         sharing = packer if found else packer.sharing(columns, padded.room.pads)
         if sharing.padding.slots is not None:
             design, template = self._template(packer := sharing)
+        read = self.read  # a cycle through `self` would keep its rows until Python next collects
 
         def pack(draws: Draws, plan: Plan) -> Data:
-            drawn = self.read(draws)
+            drawn = read(draws)
             return packer.pack(drawn, design or packer.replicate_designs(drawn, plan))
 
         weights = [name for role, name in self.reader.roles if role not in ("offset", "exposure")]

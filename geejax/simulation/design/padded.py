@@ -247,7 +247,8 @@ class PaddedSetting:
                 t: b for t, b in setting.coef.items() if b.any() or {*factors(t)} <= {*self.names}
             }
             numbers = numbers._replace(coef=coef, scale=setting.scale)
-            explain = None if method.is_latent else partial(self._explain, method)
+            # A copy, since this object keeps its generator, and a cycle would be freed late.
+            explain = None if method.is_latent else partial(copy.copy(self)._explain, method)
         return DataGenerator((self.recipe,), (numbers,), explain)
 
     @cached_property
