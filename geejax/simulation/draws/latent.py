@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from geejax.tensors import linalg
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+NODES, FIRST_NODES = 12, 4  # of Gauss's rule, and of the rough one that improves the start
 
 
 def invert(
@@ -50,10 +50,10 @@ def tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
         exponent = (2 * t * product - squares * wide) * wide * wide * share
         return jnp.exp(exponent) * narrow * share / math.pi
 
-    def integral(t: Array) -> tuple[Array, Array]:
+    def integral(t: Array, count: int = NODES) -> tuple[Array, Array]:
         """With the slope that turns Newton's method into Halley's, which is of order 3."""
-        nodes = zip((_NODES + 1) / 2, _WEIGHTS / 2, strict=True)
-        value = linalg.stored(t * sum(weight * slope(t * node) for node, weight in nodes))
+        nodes = zip(*np.polynomial.legendre.leggauss(count), strict=True)
+        value = linalg.stored(t * sum(w / 2 * slope(t * ((x + 1) / 2)) for x, w in nodes))
         rise, bend = jax.jvp(slope, (t,), (jnp.ones_like(t),))
         return value, jnp.clip(rise - (value - covariance) * bend / (2 * rise), rise / 2, 2 * rise)
 
@@ -61,7 +61,10 @@ def tetrachoric(left: Array, right: Array, covariance: Array) -> Array:
     first = covariance / slope(jnp.zeros_like(covariance))
     cubic = 2 * product**2 - (2 * product**2 - 4 * squares - 1) / 3
     start = first * jnp.clip(1 - product * first + cubic * first**2, 0.5, 2)
-    t = invert(integral, covariance, start, order=3)
+    start = linalg.stored(jnp.clip(start, -0.9, 0.9))
+    value, rise = linalg.stored(integral(start, FIRST_NODES))
+    step = (covariance - value) / rise
+    t = invert(integral, covariance, start + jnp.where(abs(step) < 0.2, step, 0), order=3)
     return 2 * t / (1 + t * t)
 
 
