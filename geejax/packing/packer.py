@@ -334,8 +334,8 @@ def _placed_column(values: Values, rows: Values, xp: ModuleType) -> Values:
     """A design's columns are placed one by one, as if each were a replicate's."""
     if values.ndim == 2:
         return _placed(values, rows, xp)
-    placed = _placed(xp.moveaxis(values, 2, 0).reshape(-1, values.shape[1]), rows, xp)
-    return xp.moveaxis(placed.reshape(values.shape[2], len(values), *rows.shape), 0, 2)
+    placed = _placed(values.swapaxes(1, 2).reshape(-1, values.shape[1]), rows, xp)
+    return placed.reshape(len(values), values.shape[2], *rows.shape).swapaxes(1, 2)
 
 
 def _dropout(columns: Columns, rows: Values, xp: ModuleType) -> DropoutDesign | None:

@@ -160,7 +160,7 @@ def _products(
     columns = [
         reduce(lambda a, b: 1.0 * a * b, each) if each else np.ones((1, rows)) for each in factors
     ]
-    return built, xp.moveaxis(xp.stack(xp.broadcast_arrays(*columns)), 0, 2)
+    return built, xp.stack(xp.broadcast_arrays(*columns), 1).swapaxes(1, 2)
 
 
 def _long(

@@ -14,7 +14,7 @@ from geejax.data.basis import checked_basis
 from geejax.errors import GeeError
 from geejax.packing.padding import Padding
 from geejax.runtime import copies
-from geejax.runtime.runner import aligned, shared
+from geejax.runtime.runner import shared
 from geejax.runtime.threads import cores, worker_pool
 from geejax.tensors import linalg
 from geejax.tensors.blocks import Values
@@ -61,7 +61,8 @@ def in_basis(
     """A shared design in a given basis. `rows` are those of x that are in use, if not all are."""
     rows = x if rows is None else rows
     blocks = [
-        aligned((len(b.design_rows), x.shape[1], *b.design_rows.shape[1:])) for b in padding.blocks
+        copies.aligned((len(b.design_rows), x.shape[1], *b.design_rows.shape[1:]))
+        for b in padding.blocks
     ]
 
     def fill(tile: np.ndarray, index: np.ndarray) -> float:

@@ -1,17 +1,37 @@
 """Host copies of users' arrays, made so that a device can take them quickly."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Array, Int, Shaped
+from numpy.typing import DTypeLike
 
 from geejax.runtime.threads import cores, worker_pool
 
 LARGE = 2**21  # numbers from which a copy is shared among the cores, and narrowed if it can be
 SLAB = 2**16  # numbers that one core copies at a time
+ALIGNMENT = 64  # bytes
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """An empty array that a CPU device can use without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def joined(chunks: Sequence[np.ndarray]) -> np.ndarray:
+    """One after another. A large result is `aligned`, since another kernel may read it."""
+    if len(chunks) == 1:
+        return chunks[0].copy()
+    shape = (sum(map(len, chunks)), *chunks[0].shape[1:])
+    return np.concatenate(chunks, out=aligned(shape, chunks[0].dtype))
 
 
 def _copied(values: np.ndarray, rows: np.ndarray, dtype: type) -> np.ndarray | None:
     """These rows as `dtype`, copied on all cores. None if that type cannot hold the values."""
-    copy: np.ndarray = np.empty((len(values), *rows.shape, *values.shape[2:]), dtype)
+    copy = aligned((len(values), *rows.shape, *values.shape[2:]), dtype)
     step = max(SLAB // rows.size, 1)
 
     def fill(starts: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool
 from geejax.errors import GeeError
 from geejax.runtime.cache import through_disk
 from geejax.runtime.compiler import compiled
-from geejax.runtime.copies import widened
+from geejax.runtime.copies import joined, widened
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.threads import one_blas_thread, stop_if_abandoned, worker_pool
 from geejax.runtime.waiting import activity
@@ -61,13 +61,6 @@ def shared(tree: Tree) -> Tree:
 def first(tree: Tree) -> Tree:
     """The only replicate of a batch of one."""
     return jax.tree.map(lambda a: a[0], tree)
-
-
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty array that a CPU device can use without copying it."""
-    raw = np.empty(int(np.prod(shape)) + 8)
-    skip = -raw.ctypes.data % 64 // 8
-    return raw[skip : skip + len(raw) - 8].reshape(shape)
 
 
 def select(tree: Any, index: np.ndarray) -> Any:
@@ -220,7 +213,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
 
     with activity("computing"):
         parts = within_memory(in_chunks, 1 if single else plan.chunk(numbers, count))
-    return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+    return jax.tree.map(lambda *part: joined(part)[:count], *parts)
 
 
 def once(function: Callable[..., Any], static: tuple[Any, ...], *arguments: Any) -> Any:
