@@ -72,6 +72,8 @@ class Residuals(NamedTuple):
             return others + (own.sum(-1, keepdims=True) if pooled else own)
         if not pooled:
             return jnp.where(pairs, self.earlier[:, None] * later[None], 0)
+        if self.earlier.shape[-1] == 1:
+            later = later.sum(-1, keepdims=True)
         earlier = jnp.broadcast_to(self.earlier, later.shape)
         return jnp.where(pairs, linalg.gram(earlier[:, None], later[:, None])[:, :, None], 0)
 

@@ -92,8 +92,10 @@ class Scale(Equation):
         phi, slope_of = jax.linearize(scale, held)
         slope = block.keep(jax.vmap(slope_of)(jnp.eye(len(held))))
         weighted = block.weighted(block.by_presence(slope)) / self.variance(phi, rows.mean)[None]
-        score = jnp.tensordot(weighted, rows.squares - block.counted(scale(gamma)), 2)
-        return score, jnp.einsum("ank,bnk->ab", weighted, block.counted(slope))
+        excess = rows.squares - block.counted(scale(gamma))
+        return linalg.gram(weighted, excess[None])[:, 0], linalg.gram(
+            weighted, block.counted(slope)
+        )
 
     def scores(self, tile: Tile) -> Array:
         gamma, held = tile.theta["scale"], tile.held["scale"]
