@@ -106,8 +106,8 @@ class PermutationTest:
         work = count * problem.footprint * (SEARCHED if self.with_interval else 1)
         plan = problem.plan.sized(work, QUICK_NUMBERS)
         if self.with_interval:  # a chunk's padding, or an idle core, would cost in each test
-            chunks = (self.scheme.size + 1) / plan.chunk(problem.footprint, self.scheme.size + 1)
-            plan = replace(plan, smaller=max(int(plan.workers() / 2 / chunks), 1))
+            fits = self.scheme.size + 1
+            plan = plan.with_chunks_of(2 * fits / plan.workers(), problem.footprint, fits)
         return replace(problem, plan=plan)
 
     @cached_property

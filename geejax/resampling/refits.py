@@ -50,7 +50,7 @@ def refit(problem: Problem, solution: Solution, scheme: Resampling) -> Refits:
     status, plan = np.full(wanted.shape, Status.RUNNING, np.int8), replace(problem.plan, smaller=1)
     if problem.count == 1:
         plan = plan.sized(int(wanted.sum()) * problem.footprint, QUICK_NUMBERS)
-        plan = replace(plan, smaller=max(plan.chunk(problem.footprint, SLAB) // FEW_REFITS, 1))
+        plan = plan.with_chunks_of(FEW_REFITS, problem.footprint, SLAB)
 
     def refit_slab(owner: np.ndarray, member: np.ndarray) -> None:
         batch = replace(problem, data=select(problem.data, owner), count=len(owner), plan=plan)

@@ -8,7 +8,7 @@ import re
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -84,6 +84,7 @@ class Kernel:
     static: tuple[Hashable, ...]
     collective: bool = False  # takes `batched`, and may then use the axis `BATCH`
     of_chunk: bool = False  # takes a whole chunk, and maps over it by `in_slabs`
+    slab: int | None = None  # set by `run`: so many are mapped at once, up to a count that it adds
 
 
 def _over_chunk(kernel: Kernel, layout: Any, common: Leaves, each: Leaves) -> Any:
@@ -96,6 +97,12 @@ def _over_chunk(kernel: Kernel, layout: Any, common: Leaves, each: Leaves) -> An
 
     if kernel.of_chunk:
         return one(each)
+    if kernel.slab:
+        count, common, each = common[-1], common[:-1], each[:-1]
+        members = jnp.arange(max(map(len, jax.tree.leaves(each))))
+        return in_slabs(
+            lambda j: one(jax.tree.map(itemgetter(j), each)), members, count, kernel.slab
+        )
     if not batched:
         return jax.tree.map(lambda a: a[None], one(each))
     traced_once = jax.jit(one, inline=True)  # batching a finished trace is quicker
@@ -189,8 +196,10 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
     common = [a[0] if is_shared(a) else None for a in leaves]
     single = all(map(is_shared, leaves))
     effort = plan.effort or Effort.FULL
+    most, slab = (1, None) if single else plan.launch(numbers, count)
 
     def in_chunks(size: int) -> list[Any]:
+        looped = replace(kernel, slab=slab) if slab and size > slab else kernel
         starts = range(0, count, size)
         devices = plan.devices()[: len(starts)]
         on_device = [common] if single else [placed(common, device) for device in devices]
@@ -201,7 +210,10 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
             rows = [index if isinstance(a, Lazy) else view for a in leaves]
             each = [None if is_shared(a) else a[at] for a, at in zip(leaves, rows, strict=True)]
             turn = start // size % len(devices)
-            result = call(kernel, layout, devices[turn], effort, on_device[turn], each)
+            arrays = on_device[turn], each
+            if looped.slab:
+                arrays = [*on_device[turn], np.int32(min(size, count - start))], [*each, None]
+            result = call(looped, layout, devices[turn], effort, *arrays)
             return jax.tree.map(np.asarray, result)
 
         workers = min(plan.workers(), len(starts))
@@ -212,7 +224,7 @@ def run(kernel: Kernel, arguments: tuple[Any, ...], count: int, plan: Plan, numb
             return list(pool.map(work, starts))
 
     with activity("computing"):
-        parts = within_memory(in_chunks, 1 if single else plan.chunk(numbers, count))
+        parts = within_memory(in_chunks, most)
     return jax.tree.map(lambda *part: joined(part)[:count], *parts)
 
 

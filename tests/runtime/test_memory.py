@@ -18,7 +18,7 @@ import geejax
 from geejax.inference.covariances import Request
 from geejax.runtime import runner
 from geejax.runtime.interpreter import no_collection
-from geejax.runtime.plan import BYTES_A_NUMBER, Plan
+from geejax.runtime.plan import BYTES_A_NUMBER, CACHE_NUMBERS, Plan
 from geejax.runtime.runner import Kernel
 from geejax.runtime.threads import cores
 from geejax.simulation.experiment import chunks
@@ -69,6 +69,15 @@ def test_an_accelerator_gets_even_chunks_that_fit(count, numbers, devices, power
     chunks, fitting = -(-count // size), 2**power / BYTES_A_NUMBER / numbers
     assert size <= fitting and chunks <= 2 * count / int(fitting) + devices
     assert chunks * size - count <= count / 7 + devices
+
+
+@pytest.mark.parametrize("count", [3, 64, 150])
+def test_a_long_batch_runs_in_slabs_whatever_is_left_for_the_last_launch(count):
+    plan, numbers, rows = Plan(is_long=True), CACHE_NUMBERS / 16, np.arange(2.0 * count)
+    assert plan.launch(numbers, count) == (64, 16)
+    arguments = (rows.reshape(count, 2), np.array([[10.0, 1]]))
+    found = runner.run(Kernel(jnp.dot, ()), arguments, count, plan, numbers)
+    close(found, 10 * rows[::2] + rows[1::2], 0)
 
 
 def test_a_count_just_above_a_power_of_two_is_hardly_padded():
