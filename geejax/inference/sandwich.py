@@ -40,22 +40,34 @@ class Sandwich:
         return lax.rsqrt(jnp.where(diagonal == 0, 1, diagonal))
 
     @cached_property
+    def _scaled(self) -> Float[Array, "d d"]:
+        total, unit = self.scores_and_slopes[1].sum(0), self._unit
+        return total * jnp.outer(unit, unit) + jnp.diag((total == 0).all(1).astype(float))
+
+    @cached_property
     def inverse(self) -> Float[Array, "d d"]:
         """H⁻¹, where H = ΣH_i."""
-        total, unit = self.scores_and_slopes[1].sum(0), self._unit
-        scaled = total * jnp.outer(unit, unit) + jnp.diag((total == 0).all(1).astype(float))
-        return unit[:, None] * linalg.solve(scaled, jnp.diag(unit), 1e-13)
+        return self._unit[:, None] * linalg.solve(self._scaled, jnp.diag(self._unit), 1e-13)
+
+    def _deletions(self) -> Float[Array, "K d"]:
+        """(H − H_i)⁻¹U_i: Yan and Fine (B1). By way of H⁻¹H_i, an uncentred design loses digits.
+
+        A leverage is full if it leaves a pivot far below H's least, or one of mere rounding.
+        """
+        (scores, slopes), unit = self.scores_and_slopes, self._unit
+        both = jnp.outer(unit, unit)
+        size = jnp.clip(abs(self.inverse / both).max(), 1, FULL_LEVERAGE / linalg.SINGULAR)
+        rest = size * (self._scaled[:, :, None] - jnp.moveaxis(slopes, 0, -1) * both[:, :, None])
+        right = (scores * unit[None]).T[:, None]
+        return linalg.solve(rest, right, FULL_LEVERAGE)[:, 0].T * (size * unit)[None]
 
     def shifts(self, correction: Correction) -> Float[Array, "K d"]:
         """How far each cluster moves the estimate. β alone has a quicker `WhitenedSandwich`."""
         (scores, slopes), inverse = self.scores_and_slopes, self.inverse
         if correction is corrections.plain:
             return scores @ inverse.T
-        if correction is corrections.mancl_derouen:  # (H − H_i)⁻¹U_i: Yan and Fine (B1)
-            scaled = inverse / self._unit[:, None]
-            leverage = jnp.einsum("ia,kab->ibk", scaled, slopes) * self._unit[None, :, None]
-            rest, right = linalg.identity_like(leverage) - leverage, (scaled @ scores.T)[:, None]
-            return linalg.solve(rest, right, FULL_LEVERAGE)[:, 0].T * self._unit[None]
+        if correction is corrections.mancl_derouen:
+            return self._deletions()
         assert correction is corrections.fay_graubard  # the others rest on the working model
         leverage = jnp.einsum("ai,kab,ib->ki", self.cobasis, slopes, self.basis @ inverse.T)
         inflated = whitened.bounded_inflation(leverage) * (scores @ self.cobasis)

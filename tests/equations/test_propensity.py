@@ -37,6 +37,11 @@ def test_against_the_reference(visits):
     assert "propensity weights (ate)" in str(found.summary())
 
 
+def test_a_covariate_far_from_zero_costs_the_correction_few_digits(visits):
+    far = linear(visits.assign(x=visits["x"] + 3e5), "score ~ side", **WEIGHTED)
+    close(far.se("md"), RESEARCH["propensity"]["md"][-2:], 1e-4)
+
+
 @pytest.mark.parametrize("estimand", ["att", "overlap"])
 def test_the_estimates_are_those_of_plain_weights(estimand, visits):
     plain = linear(visits, corr="independence", sampling_weights=weights(visits, estimand))
