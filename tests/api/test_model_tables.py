@@ -33,5 +33,7 @@ def test_a_table_shows_each_fits_own_ratios_in_every_format(visits, tmp_path):
 def test_a_table_refuses_what_it_cannot_show(visits):
     with pytest.raises(geejax.GeeError, match="Did you mean 'arm'"):
         geejax.table([fit(visits)], keep="arms")
+    with pytest.raises(geejax.GeeError, match="Did you mean 'caption'"):
+        geejax.table([fit(visits)], tex_style={}, captions="Models")
     with pytest.raises(geejax.GeeError, match="list or a dict of fits"):
         geejax.table([fit(visits).tidy()])
