@@ -156,6 +156,12 @@ def test_a_difference_of_means_is_not_a_log_odds_ratio():
     close(named["mean"] - named["bias"], 0.23)
 
 
+def test_a_true_value_for_no_target_is_reported():
+    design = Design(clusters=8, size=3, family="binomial", coef={"arm": 1}, truth={"r": 0.23})
+    with pytest.warns(GeeWarning, match="truth names r, which no analysis .* targets are rd"):
+        Study(design, geejax.cluster_means(target="rd", name="named"), reps=20).run()
+
+
 def test_a_papers_table(table):
     own = table.query("target == 'arm' and df != 'pan-wall'")
     wide = geejax.study_table(own, ["bias", "coverage"], rows="clusters", digits=3)
