@@ -86,8 +86,8 @@ def table(
         raise GeeError(f"exponentiate is True or False for the whole table, not {exponentiate!r}.")
     if failed := [j + 1 for j, fit in enumerate(models) if not fit.converged]:
         warn(f"The fit in column {listing(failed)} did not converge, so its numbers mean nothing.")
-    signatures = (inspect.signature(kind.__init__) for kind in _table_class().__mro__[1:-1])
-    accepted = {name: None for each in signatures for name in list(each.parameters)[2:-1]}
+    signatures = map(inspect.signature, _table_class().__mro__[1:-1])
+    accepted = {name: None for each in signatures for name in list(each.parameters)[1:-1]}
     for name in (name for name in options if name not in accepted):  # maketables would ignore it
         raise unknown("option of table", name, accepted)
     kept = None if keep is None else several(keep)
