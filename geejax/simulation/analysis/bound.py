@@ -41,8 +41,8 @@ from geejax.simulation.analysis.assembly import (
 )
 from geejax.simulation.analysis.regressors import Regressors
 from geejax.simulation.analysis.specification import Analysis, options_of
-from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.draws.attrition import LAG
 from geejax.simulation.draws.generator import Draws
 from geejax.simulation.experiment.analyses import (

@@ -16,8 +16,8 @@ from geejax.packing.columns import Columns
 from geejax.packing.packer import Packer
 from geejax.runtime.runner import once, shared
 from geejax.simulation.analysis.regressors import Regressors
-from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.design.true_correlation import BY_CELL
 from geejax.simulation.draws.covariates import factors
 from geejax.simulation.draws.generator import Draws

@@ -17,7 +17,7 @@ from geejax import limits
 from geejax.correlation.binding import WorkingCorrelation
 from geejax.correlation.by_time import correlation_matrix
 from geejax.errors import GeeError, between, choose, several, warn, whole
-from geejax.families.family import Coefficients, Family, FamilyLike
+from geejax.families.family import Family, FamilyLike
 from geejax.families.links import LinkLike, ModelLink, resolve_link
 from geejax.families.standard import BINOMIAL
 from geejax.options import lookup
@@ -25,9 +25,10 @@ from geejax.simulation.design import true_correlation
 from geejax.simulation.design.covariates import Covariates
 from geejax.simulation.design.identity import digest
 from geejax.simulation.design.roster import Roster
+from geejax.simulation.design.setting import EXCHANGEABLE, Setting
 from geejax.simulation.design.true_correlation import TrueStructure
 from geejax.simulation.draws.attrition import LAG
-from geejax.simulation.draws.covariates import DrawnCovariate, Generate, Generated, factors
+from geejax.simulation.draws.covariates import Generate, factors
 from geejax.simulation.draws.intercepts import LEVELS
 from geejax.simulation.draws.target import CellCorrelation
 
@@ -44,8 +45,7 @@ _GRID = (
 _DEPTHS = {"schedule": 2, "corr": 2, "corr_coef": 1, "cuts": 1}  # of the lists that are one value
 _RESULTS = (*KEYS, "value", "mc_se", "used", "failed")
 QUICKEST = "quickest"  # the family's own method, with no matrix where the structure needs none
-SLOW_ROWS = 200  # from which a matrix makes the draws cost more than the fits
-_BY_RHO = ("independence", "exchangeable", "ar1")
+_BY_RHO = (*EXCHANGEABLE, "ar1")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,64 +89,6 @@ class Design:
         for name, label in (self.labels or {}).items():
             if name in _RESULTS or columns[name] is not label:
                 warn(f"A study's table has its own column {name!r}. Give the label another name.")
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """One cell of a design's grid. Arrays are (size, clusters), or 1 on an axis they share."""
-
-    columns: dict[str, Any]  # what the table says of it
-    key: int  # seeds its draws
-    roster: Roster
-    family: Family
-    link: ModelLink
-    scale: float
-    corr: np.ndarray | CellCorrelation
-    stated: TrueStructure | None  # None: `corr` was given as a matrix, or by `rho` alone
-    method: str | None
-    leaving: dict[str, float]  # the terms of the log odds of leaving before each visit
-    geometric: bool  # that chance is constant, and each row is a visit
-    coef: Coefficients
-    fixed: dict[str, np.ndarray]
-    random: dict[str, DrawnCovariate]
-    roles: dict[str, str]  # the covariates that are the trials and the exposure
-    generate: Generate | None
-    parameters: dict[str, float]  # of `generate`
-    intercepts: dict[str, float]  # the standard deviations of the random ones, by level
-    truth: dict[str, float]  # as the user states it, by target
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.roster.shape
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return self.roster.sizes
-
-    @property
-    def varies_trials(self) -> bool:
-        """Whether `size_cv` draws the number of people whom each row totals."""
-        return self.aggregated and "size_cv" in self.columns
-
-    @property
-    def generated(self) -> Generated:
-        return Generated.of(self.generate, self.shape, self.parameters)
-
-    @property
-    def generates_outcome(self) -> bool:
-        return self.generate is not None and "y" in self.generated.names
-
-    @property
-    def draws_slowly(self) -> bool:
-        """Whether its clusters are drawn by a large matrix, which `QUICKEST` would spare."""
-        is_exchangeable = self.columns["true_corr"] in _BY_RHO[:2]
-        is_large = isinstance(self.corr, np.ndarray) and len(self.corr) >= SLOW_ROWS
-        has_choice = not (self.method or self.family.has_levels or self.generates_outcome)
-        return is_exchangeable and is_large and has_choice
-
-    @property
-    def aggregated(self) -> bool:
-        return isinstance(self.corr, CellCorrelation) and self.corr.totals
 
 
 def _table(name: str, value: object) -> Mapping[Any, Any]:
@@ -270,7 +212,7 @@ def _intercepts(cell: Mapping[str, Any], family: Family, roster: Roster) -> dict
         ):
             raise GeeError(f"Random intercepts by {level} need periods. Without, use 'cluster'.")
     others = {
-        "corr": not (isinstance(cell["corr"], str) and cell["corr"] in _BY_RHO[:2]),
+        "corr": not (isinstance(cell["corr"], str) and cell["corr"] in EXCHANGEABLE),
         "rho": cell["rho"] != 0,
         "corr_coef": cell["corr_coef"] is not None,
         "aggregated": cell["aggregated"],

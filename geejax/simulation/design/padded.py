@@ -14,8 +14,8 @@ from geejax.errors import GeeError, choose, warn
 from geejax.families.standard import POISSON
 from geejax.runtime.plan import Effort, Plan
 from geejax.runtime.runner import Kernel, run, shared
-from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.room import NEVER, Room
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.draws import attrition
 from geejax.simulation.draws.attrition import Attrition
 from geejax.simulation.draws.covariates import factors

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from geejax.simulation.design.grid import Setting
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.draws.covariates import factors
 
 NEVER = {"Intercept": -1e3}  # the log odds of dropout in a setting that has none

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import special
 
 from geejax.errors import GeeError
-from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.roster import Roster
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.design.true_correlation import BoundStructure, ReducedCluster
 
 SIZES = 100  # the most that stand for the distribution of a cluster's size

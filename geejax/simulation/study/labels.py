@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from geejax.simulation.design.grid import Design, Setting
+from geejax.simulation.design.grid import Design
+from geejax.simulation.design.setting import Setting
 
 _ONLY_IF_VARIED = ("family", "link", "scale", "method", "dropout", "coef_", "cohort", "aggregated")
 _OF_TRIALS = ("periods", "schedule", "cohort", "size_cv", "trials", "exposure", "corr_coef")

@@ -22,9 +22,9 @@ from geejax.runtime.plan import Effort
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.specification import Analysis
 from geejax.simulation.design import padded
-from geejax.simulation.design.grid import Setting
 from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.design.room import Room
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.experiment.analyses import CompiledAnalysis
 
 COMPILING_DRAWS, COMPILING_A_FIT = 0.7, 3.0

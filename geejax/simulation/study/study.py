@@ -18,8 +18,9 @@ from geejax.simulation.analysis import data_sets
 from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.method import Method
 from geejax.simulation.analysis.specification import Analysis
-from geejax.simulation.design.grid import Design, Setting
+from geejax.simulation.design.grid import Design
 from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import EffectSize, PowerEstimate, SampleSize
 from geejax.simulation.study import labels, records, study_files, tasks

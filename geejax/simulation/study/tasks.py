@@ -17,8 +17,9 @@ from geejax.simulation.analysis.bound import BoundAnalysis
 from geejax.simulation.analysis.bound_method import BoundMethod, OnDevice, OnHost
 from geejax.simulation.analysis.method import Method
 from geejax.simulation.analysis.specification import Analysis
-from geejax.simulation.design.grid import Design, Setting, settings
+from geejax.simulation.design.grid import Design, settings
 from geejax.simulation.design.padded import PaddedSetting
+from geejax.simulation.design.setting import Setting
 from geejax.simulation.experiment.chunks import Experiment
 from geejax.simulation.study import measures, planning, records
 from geejax.simulation.study.planning import Assignment
