@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import close
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from geejax import Analysis, Design, GeeError, Study
 from geejax.simulation.analysis import truth
@@ -131,6 +131,35 @@ def test_the_effect_that_is_needed_has_a_closed_form():
     found = study.effect_needed(0.9, method="analytic")
     close([found.effect, found.power], [-error * stats.norm.ppf([0.975, 0.9]).sum(), 0.9], 1e-4)
     close(study.effect_needed(0.9).effect, found.effect, 0.08)
+
+
+def rates(link, intercept, arm):
+    coef = {"Intercept": intercept, "arm": arm}
+    return Study(Design(clusters=20, size=10, family="binomial", link=link, rho=0.05, coef=coef))
+
+
+@pytest.mark.parametrize(
+    "link, intercept, start",
+    [("logit", -1.2, -0.01), ("logit", -1.2, -4), ("logit", -1.2, -20), ("identity", 0.3, -0.16)],
+)
+def test_the_least_effect_is_found_where_power_falls_again_or_means_end(link, intercept, start):
+    def shortfall(arm):
+        eta = intercept + np.array([0, arm])
+        mean = special.expit(eta) if link == "logit" else eta
+        error = np.sqrt(((mean * (1 - mean)) ** (-1 if link == "logit" else 1)).sum() * 1.45 / 100)
+        return stats.norm.cdf(np.array([arm, -arm]) / error - stats.norm.ppf(0.975)).sum() - 0.8
+
+    wanted = optimize.brentq(shortfall, -2 if link == "logit" else -0.29, 0)
+    close(rates(link, intercept, start).effect_needed(method="analytic").effect, wanted, 1e-4)
+
+
+def test_a_power_that_no_effect_has_is_refused():
+    with pytest.raises(GeeError, match=r"No effect of this sign .* The most is 0\.6"):
+        rates("logit", -1.7, -0.5).effect_needed(method="analytic")
+    with pytest.raises(GeeError, match="A larger effect is refused"):
+        rates("identity", 0.03, -0.01).effect_needed(method="analytic")
+    with pytest.raises(GeeError, match="at or beyond a bound"):
+        rates("logit", 0, -56).analytic_power()
 
 
 def test_a_model_of_immediate_effects_has_no_truth_under_time_on_treatment():

@@ -21,6 +21,8 @@ from geejax.simulation.design.true_correlation import ReducedCluster
 from geejax.simulation.power import expected_sandwich
 from geejax.simulation.power.expected_sandwich import PlannedRows
 
+RAREST = 1e-13  # a variance of events below which a link's slope is no longer exact
+
 
 def _refusal(cause: str) -> GeeError:
     return GeeError(f"There is no analytic power {cause}. Simulate it with run().")
@@ -72,6 +74,8 @@ def _rows(bound: BoundAnalysis) -> tuple[PlannedRows, Float[np.ndarray, " p"]]:
     static = (outcome.family, outcome.link, model.family.frozen(), model.link.frozen())
     eta = outcome.predictors(setting.coef, padded.known, used.shape)[0]
     variance, eta, slope, assumed = once(_moments, static, eta[used])
+    if not variance.min() > RAREST * outcome.family.has_events or not np.isfinite(eta).all():
+        raise GeeError(f"The design has means at or beyond a bound of {setting.family.name} data.")
     x, offset, precision = columns.x[0, used], columns.total_offset(), columns.precision()
     eta = eta if offset is None else eta - offset[0, used]
     length = np.linalg.norm(x, axis=0)

@@ -8,6 +8,8 @@ import pandas as pd
 from geejax.errors import GeeError
 
 DOUBLINGS = 24  # or halvings, of the design's own effect
+FLAT = 6  # halvings, after which an effect with no clear power is taken to lie before any peak
+CLEAR = 0.01  # a difference in power, beyond its Monte Carlo error
 
 
 class PowerEstimate(NamedTuple):
@@ -63,28 +65,79 @@ def fewest(
     return SampleSize(high, tried[high].power, tried[high].mc_se, table)
 
 
+class _Curve:
+    """The power at multiples of an effect. It rises from 0, and may fall again or end.
+
+    A Wald test loses power as means near a bound, and beyond it there is no design.
+    """
+
+    def __init__(self, estimate: Callable[[float], PowerEstimate], start: float) -> None:
+        self.estimate, self.start = estimate, start
+        self.tried, self.refusals = {1.0: estimate(start)}, dict[float, GeeError]()
+
+    def power(self, size: float) -> float:
+        """Below 0 if there is no such design."""
+        if size not in self.tried:
+            try:
+                self.tried[size] = self.estimate(size * self.start)
+            except GeeError as refusal:
+                self.tried[size], self.refusals[size] = PowerEstimate(-1.0), refusal
+        return self.tried[size].power
+
+    def exceeds(self, size: float, other: float) -> bool:
+        """Whether the power is clearly higher than at the other size."""
+        gain = self.power(size) - self.power(other)
+        return gain > CLEAR + 3 * (self.tried[size].mc_se + self.tried[other].mc_se)
+
+    @property
+    def best(self) -> float:
+        return max(sorted(self.tried), key=self.power)
+
+    def descend(self, power: float) -> None:
+        """Halve the effect until it is short of the power, and before any peak."""
+        for halvings in range(1, DOUBLINGS):
+            size = 0.5**halvings
+            if self.power(size) < power and (self.exceeds(2 * size, size) or halvings >= FLAT):
+                return
+        raise GeeError(
+            f"The power is still {self.power(size):.3f} at an effect of {size * self.start:.3g}. "
+            "Check that the hypothesis is about this term."
+        )
+
+    def climb(self, power: float, precision: float) -> None:
+        """Double the effect, and then close in on a peak, until it has the power."""
+        while self.power(best := self.best) < power:
+            sizes = [0.0, *sorted(self.tried)]
+            if sizes[-1] < 2**DOUBLINGS and not self.exceeds(best, sizes[-1]):
+                self.power(2 * sizes[-1])
+                continue
+            around = sizes[sizes.index(best) - 1 : sizes.index(best) + 2]
+            farther = max(around, key=lambda size: abs(size - best))
+            if abs(farther - best) <= precision * best or len(sizes) > 4 * DOUBLINGS:
+                raise self._shortfall(around[-1])
+            self.power((best + farther) / 2)
+
+    def _shortfall(self, beyond: float) -> GeeError:
+        usual = "Use more clusters, or check that the hypothesis is about this term."
+        cause = f"A larger effect is refused. {self.refusals.get(beyond)}"
+        return GeeError(
+            f"No effect of this sign has that power. The most is {self.power(self.best):.3f}, at "
+            f"{self.best * self.start:.3g}. {cause if beyond in self.refusals else usual}"
+        )
+
+
 def smallest(
     estimate: Callable[[float], PowerEstimate], power: float, start: float, precision: float
 ) -> EffectSize:
     """The least effect with this power and the sign of `start`, to a relative `precision`."""
-    tried: dict[float, PowerEstimate] = {}
-
-    def enough(effect: float) -> bool:
-        tried[effect] = estimate(effect)
-        return tried[effect].power >= power
-
-    is_enough = enough(near := start)
-    while enough(far := near * (0.5 if is_enough else 2)) == is_enough:
-        if len(tried) > DOUBLINGS:
-            raise GeeError(
-                f"The power is still {tried[far].power:.3f} at an effect of {far:.3g}. Check that "
-                "the hypothesis is about this term, and that the fits converge."
-            )
-        near = far
-    low, high = (far, near) if is_enough else (near, far)
-    while abs(high - low) > precision * abs(high):
+    curve = _Curve(estimate, start)
+    curve.descend(power)
+    curve.climb(power, precision)
+    high = min(size for size in curve.tried if curve.power(size) >= power)
+    low = max(size for size in curve.tried if size < high)
+    while high - low > precision * high:
         middle = (low + high) / 2
-        low, high = (low, middle) if enough(middle) else (middle, high)
-    rows = [(effect, *tried[effect]) for effect in sorted(tried)]
+        low, high = (low, middle) if curve.power(middle) >= power else (middle, high)
+    rows = sorted((s * start, *e) for s, e in curve.tried.items() if s not in curve.refusals)
     table = pd.DataFrame(rows, columns=["effect", *PowerEstimate._fields])
-    return EffectSize(high, tried[high].power, tried[high].mc_se, table)
+    return EffectSize(high * start, curve.power(high), curve.tried[high].mc_se, table)
