@@ -8,6 +8,7 @@ from scipy import stats
 
 import geejax
 from geejax import Analysis, Design, GeeError, Study
+from geejax.errors import kept_warnings
 
 
 def test_a_design_names_the_column_that_its_correlation_lacks():
@@ -62,3 +63,9 @@ def test_a_study_of_large_plain_clusters_names_the_quickest_method(monkeypatch, 
         design = Design(clusters=6, size=200, rho=0.1, coef={"Intercept": 0}, method=method)
         assert Study(design, reps=2).run()["used"].all()
         assert ('method="quickest"' in capsys.readouterr().err) == (method is None)
+
+
+def test_trying_an_analysis_on_other_families_leaves_no_warning():
+    with kept_warnings() as messages:  # as in a study's worker
+        geejax.Analysis(exposure="weeks")
+    assert not messages

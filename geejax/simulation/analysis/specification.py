@@ -1,6 +1,5 @@
 """How a study's data are analysed."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ from geejax.correlation.structure import CorrVariance
 from geejax.data.formulas import syntax
 from geejax.equations.model import PARTS
 from geejax.equations.scale import ScaleVariance
-from geejax.errors import GeeError, between, choose, several
+from geejax.errors import GeeError, between, choose, kept_warnings, several
 from geejax.families.family import FamilyLike
 from geejax.families.links import LinkLike
 from geejax.inference import criteria, degrees
@@ -115,7 +114,7 @@ class Analysis:
         refusals, trials = [], "trials" if self.aggregated and self.trials is None else self.trials
         for family in ("binomial", *lookup.FAMILIES):
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with kept_warnings():
                     corrs = lookup.correlations(self.corr).values()
                     return [options_of(self, c, family, None, trials=trials) for c in corrs][0]
             except GeeError as refusal:
