@@ -162,6 +162,26 @@ def test_a_true_value_for_no_target_is_reported():
         Study(design, geejax.cluster_means(target="rd", name="named"), reps=20).run()
 
 
+def test_one_true_value_for_two_scales_is_reported():
+    design = Design(clusters=8, size=3, family="binomial", coef={"arm": 1}, truth={"arm": 0.8})
+    logit = Method(lambda *_: {"arm": {"estimate": [1.0]}}, name="logit", host=True)
+    with pytest.warns(GeeWarning, match="one value for arm, .* different links"):
+        table = Study(design, [logit, geejax.cluster_means()], reps=20).run()
+    close(table.query("analysis == 'logit' and metric == 'bias'")["value"], [0.2])
+
+
+def test_cluster_means_that_differ_by_rounding_give_no_estimate():
+    trial = {"clusters": 15, "size": 5, "periods": 3, "schedule": np.eye(3), "rho": 0.1}
+    study = Study(Design(**trial, coef={"Intercept": 2, "arm": 1}), geejax.cluster_means(), reps=4)
+    assert set(study.run()["failed"]) == {4}
+
+
+def test_a_covariate_cannot_stand_for_the_replicates_numbers():
+    design = replace(DESIGN, clusters=8, covariates={"replicate": np.ones((8, 3))})
+    with pytest.raises(GeeError, match="their own column 'replicate'"):
+        Study(design).draw()
+
+
 def test_a_papers_table(table):
     own = table.query("target == 'arm' and df != 'pan-wall'")
     wide = geejax.study_table(own, ["bias", "coverage"], rows="clusters", digits=3)
@@ -193,11 +213,14 @@ def test_a_study_file_and_the_command(tmp_path, capsys):
         estimands = {a = {effect = "arm"}}
         [[analysis]]
         cluster_means = "arm"
+        name = "t test"
         """
     )
     design = Design(clusters=8, size=3, coef={"arm": 0}, random={"cluster": 1}, truth={"a": 1})
     analysis = Analysis(test=["wald", geejax.wild(reps=9)], estimands={"a": geejax.effect("arm")})
-    wanted = Study(design, [analysis, geejax.cluster_means()], reps=4).run(metrics="all")
+    wanted = Study(design, [analysis, geejax.cluster_means(name="t test")], reps=4).run(
+        metrics="all"
+    )
     code, out, _ = command(capsys, "simulate", path, "--metrics", "all", "--format", "json")
     assert code == 0
     close([row["value"] for row in json.loads(out)], wanted["value"])

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -33,8 +34,12 @@ LARGE_DF = 1e9  # from which a t distribution is taken as normal
 _CALLING = threading.Lock()  # a host's function may seed a global generator, or call R
 
 
-def _checked(result: object) -> dict[str, dict[str, Any]]:
+def _checked(result: object, xp: ModuleType) -> dict[str, dict[str, Values]]:
     """A function's result, with one number for each target and field."""
+
+    def scalar(value: object) -> Values:
+        return xp.asarray(value, float).reshape(())
+
     if not (isinstance(result, Mapping) and all(isinstance(v, Mapping) for v in result.values())):
         raise GeeError('It must return a dict by target, as in {"arm": {"estimate": 0.3}}.')
     for target, numbers in result.items():
@@ -44,7 +49,7 @@ def _checked(result: object) -> dict[str, dict[str, Any]]:
                 raise GeeError(f"Its {name} of {target!r} has shape {np.shape(value)}, not ().")
         if "estimate" not in numbers and set(numbers) != {"p_value"}:
             raise GeeError(f"For {target!r} it needs an estimate, or only a p_value.")
-    return {str(target): dict(numbers) for target, numbers in result.items()}
+    return {str(t): {n: scalar(v) for n, v in result[t].items()} for t in result}
 
 
 def _valid(numbers: Mapping[str, Values]) -> dict[str, Values]:
@@ -103,8 +108,7 @@ class OnHost(BoundMethod):
                     )
                 return {}
         with mistakes.explained(f"{self.title} failed."):
-            checked = _checked({} if result is None else result)
-            return jax.tree.map(lambda value: np.asarray(value, float).item(), checked)
+            return _checked({} if result is None else result, np)
 
     def findings(self, replicates: range, plan: Plan) -> list[Finding]:
         table, given = data_sets.of(self.padded, replicates, plan), dict[str, dict[str, Any]]()
@@ -211,13 +215,12 @@ class OnDevice(BoundMethod):
         fields, shape = dict[str, tuple[str, ...]](), self.padded.shape[::-1]
 
         def stacked(data: Mapping[str, Array], key: Array) -> Array:
-            result = _checked(self.method.function(mistakes.Strict("covariate", data), key))
+            result = _checked(self.method.function(mistakes.Strict("covariate", data), key), jnp)
             if not result:
                 raise GeeError("It returned no target.")
             fields.update({target: tuple(numbers) for target, numbers in result.items()})
             usual = dict.fromkeys(FIELDS, np.nan) | {"df": np.inf}
-            scalars = jax.tree.map(lambda value: jnp.asarray(value, float).reshape(()), result)
-            valid = (_valid(scalars[target]) for target in result)
+            valid = map(_valid, result.values())
             return jnp.array([list((usual | row).values()) for row in valid], float)
 
         names = [*self.padded.names, "y", *["trials"] * bool(self.trials)]

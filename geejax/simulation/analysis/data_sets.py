@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geejax import limits
+from geejax.errors import GeeError
 from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.simulation.analysis.bound import narrowed
 from geejax.simulation.design.padded import PaddedSetting
@@ -25,6 +26,8 @@ def of(padded: PaddedSetting, replicates: Sequence[int], plan: Plan = DEFAULT_PL
     shape = (len(replicates), len(padded.used))
     numbers = 2.0 * shape[0] * shape[1] * (3 + len(padded.names))
     limits.check_numbers(numbers, "The drawn data sets", "Draw fewer replicates at once.")
+    if "replicate" in padded.names:
+        raise GeeError("Drawn data sets have their own column 'replicate'. Rename the covariate.")
     drawn = draws(padded, replicates, plan)
     planned = np.broadcast_to(
         padded.used & (True if drawn.planned is None else drawn.planned), shape

@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from geejax.errors import GeeError, between
 
+ROUNDING = 1e-26  # of a square
+
 
 @dataclass(frozen=True)
 class Method:
@@ -58,8 +60,9 @@ def _t_test(
         return jnp.where(exists, means - means.sum() / exists.sum(), 0)
 
     x, y, df = centred(people * data[term]), centred(weight * data["y"]), exists.sum() - 2.0
-    slope = x @ y / (x @ x)
-    variance = ((y - slope * x) ** 2).sum() / df / (x @ x)
+    spread = jnp.where(x @ x > ROUNDING * exists.sum() * (data[term] ** 2).max(), x @ x, jnp.nan)
+    slope = x @ y / spread
+    variance = ((y - slope * x) ** 2).sum() / df / spread
     return {target: {"estimate": slope, "std_error": jnp.sqrt(variance), "df": df}}
 
 

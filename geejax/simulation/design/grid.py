@@ -353,6 +353,8 @@ def settings(design: Design) -> list[Setting]:
         raise GeeError('A design needs a term in coef, as in {"Intercept": 0, "arm": 0.5}.')
     axes, coefs = [_axis(name, getattr(design, name)) for name in _GRID], _crossed(design.coef)
     _check_count(math.prod(map(len, [*axes, coefs])))
+    if design.parameters and design.generate is None:
+        raise GeeError("parameters are the keywords of generate, but the design has no generate.")
     if design.generate is not None and not callable(design.generate):
         raise GeeError("generate must be a JAX function of (key, clusters, size), given in Python.")
     if design.parameters:

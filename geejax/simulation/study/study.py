@@ -1,7 +1,6 @@
 """A study: designs crossed with analyses."""
 
 import os
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
@@ -9,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import pandas as pd
 
 from geejax import limits
-from geejax.errors import GeeError, between, choose, listing, several, warn, whole
+from geejax.errors import GeeError, between, choose, several, warn, whole
 from geejax.inference import degrees
 from geejax.runtime.plan import Plan
 from geejax.runtime.scheduling import Client, Result, accelerators, in_order
@@ -23,7 +22,7 @@ from geejax.simulation.design.padded import PaddedSetting
 from geejax.simulation.design.setting import Setting
 from geejax.simulation.power import analytic, search
 from geejax.simulation.power.search import EffectSize, PowerEstimate, SampleSize
-from geejax.simulation.study import labels, records, study_files, tasks
+from geejax.simulation.study import labels, records, stated_truths, study_files, tasks
 from geejax.simulation.study.checkpoint import Checkpoint, Identity, reserved
 from geejax.simulation.study.progress import ProgressBar
 from geejax.simulation.study.tasks import StudyRun, Task
@@ -63,17 +62,6 @@ def _labelled(run: StudyRun, table: pd.DataFrame) -> pd.DataFrame:
             named.fillna(is_wald.map({True: "wald", False: ""})),
         )
     return pd.concat([described.reset_index(drop=True), table], axis=1)
-
-
-def _warn_of_idle_truths(settings: Sequence[Setting], targets: Sequence[str]) -> None:
-    """A mistyped name would leave its target with no true value, or with another."""
-    stated = {n for s in settings for n in s.truth if n not in (*s.coef, *s.fixed, *s.random)}
-    text = "\n".join(targets)
-    if idle := sorted(n for n in stated if not re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text)):
-        warn(
-            f"The design's truth names {listing(idle)}, which no analysis estimates or tests. "
-            f"The targets are {listing(targets, 12)}."
-        )
 
 
 def _opened(path: str | os.PathLike[str], run: StudyRun) -> Checkpoint:
@@ -176,7 +164,7 @@ class Study:
             ]
         rows = [{"setting": j, **row} for j, total in enumerate(totals) for row in total.rows()]
         table = pd.DataFrame(rows)
-        _warn_of_idle_truths(run.settings, list(filter(None, table["target"].unique())))
+        stated_truths.check(run, table)
         if "test" in table:
             table.insert(1, "test", table.pop("test"))
         counts = sorted(table.columns[table.columns.get_loc("shrunk") + 1 :])

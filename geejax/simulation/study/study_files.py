@@ -53,8 +53,11 @@ def _made(value: Any, *makers: Callable[..., object]) -> Any:
 
 
 def _analysis(table: Any) -> Analysis | Method:
-    if isinstance(table, Mapping) and set(table) == {"cluster_means"}:
-        return _made(table, cluster_means)
+    if isinstance(table, Mapping) and "cluster_means" in table:
+        beside = dict(table)
+        given = beside.pop("cluster_means")
+        given = given if isinstance(given, Mapping) else {"term": given}
+        return _made({"cluster_means": {**given, **beside}}, cluster_means)
     if isinstance(table, Mapping) and isinstance(table.get("test"), list | Mapping):
         table = {
             **table,
