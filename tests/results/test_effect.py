@@ -140,3 +140,13 @@ def test_dropped_rows_and_an_exposure_are_spoken_of():
     assert "completely at random" in parallel("left ~ arm").effect("arm").assumptions
     with pytest.warns(GeeWarning, match="not rates"):
         parallel("band ~ arm", family="poisson", exposure="w").effect("arm")
+
+
+def test_another_column_that_carries_the_treatment_is_noticed():
+    labelled = UNEQUAL.assign(label=UNEQUAL["arm"].map({0: "usual", 1: "new"}))
+    with pytest.raises(GeeError, match="Other terms of the model determine 'label'"):
+        parallel("y ~ arm", labelled).effect("label")
+    start = WEDGE["period"].where(WEDGE["treat"] == 1).groupby(WEDGE["cluster"]).transform("min")
+    data = WEDGE.assign(x=(WEDGE["period"] - start + 1).clip(lower=0))
+    with pytest.warns(GeeWarning, match="x alone tells the treatments apart"):
+        wedge(data=data).effect("treat", period="period")

@@ -136,3 +136,10 @@ def test_an_estimators_own_degrees_of_freedom():
 def test_refusals(message, options):
     with pytest.raises(GeeError, match=message):
         Study(TRIAL, Analysis(**options), reps=3).run()
+
+
+def test_an_effect_is_refused_if_time_on_treatment_would_take_a_share_of_it():
+    effect = geejax.effect("arm", period="period")
+    analysis = Analysis(formula="~ C(period) + C(since)", estimands={"e": effect})
+    with pytest.raises(GeeError, match="since, which follows from arm"):
+        Study(WEDGE, analysis, reps=2).run()

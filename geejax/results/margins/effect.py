@@ -63,6 +63,29 @@ def _check(report: Report, treatment: Treatment) -> None:
         )
 
 
+def _check_other_terms(sample: Sample, treatment: Treatment, cells: TrialCells) -> None:
+    """Only the treatment's own column is set, so no other may carry it."""
+    designs, name = np.array([rows.design for rows in cells.rows]), treatment.name
+    is_held = (designs == designs[0]).all((0, 1))
+    held, code = designs[0][:, is_held], treatment.codes.ravel()[cells.cell]
+    held, arms = held / abs(held).max(0).clip(min=1e-300), np.eye(len(designs))[code]
+    cure = f"Write such a term in the formula from {name!r}, or leave it out."
+    if (abs(held @ np.linalg.lstsq(held, arms)[0] - arms).max(0) < 1e-8).any():
+        raise GeeError(
+            f"Other terms of the model determine {name!r}, so they would take its effect. {cure}"
+        )
+    counts = (cells.arms.sum(1) > 0).all(0)[cells.cell % len(treatment.periods)]
+    held, code = held[counts], code[counts]
+    for arm in np.unique(code):
+        marks = ((held == held[code == arm][0]) == (code == arm)[:, None]).all(0)
+        if marks.any():
+            warn(
+                f"{listing(np.array(sample.terms.names)[is_held][marks])} alone tells the "
+                f"treatments apart. If it follows from {name!r}, the effect lacks its share. {cure}"
+            )
+            return
+
+
 def _equality(
     values: Float[np.ndarray, "A m"], deviations: Float[np.ndarray, "A m K"], df: float
 ) -> Test:
@@ -119,6 +142,7 @@ def effect(
             f"Without cluster {listing(clusters[alone])} the treatments cannot be compared, so the "
             "effect has no standard error. Each treatment needs at least two clusters."
         )
+    _check_other_terms(sample, treatment, cells)
     if doubts := list(notes.refit_doubts(solved, sample.slots, clusters, "the effect", scheme)):
         warn(" ".join(doubts))
     with np.errstate(all="ignore"):

@@ -33,6 +33,10 @@ def _treatments(bound: BoundAnalysis, wanted: effect) -> Float[np.ndarray, " 2"]
         "an analysis's own groups": options.groups is not None,
         f"{options.model.family.name} outcomes": options.model.family.has_levels,
     }
+    read = {covariate for names in bound.mean.reads for covariate in names}
+    obstacles["since, which follows from arm, in the analysis's terms"] = name == "arm" and any(
+        covariate == "since" or covariate.startswith("C(since)") for covariate in read
+    )
     for cause in (cause for cause, applies in obstacles.items() if applies):
         raise GeeError(f"In a study, geejax.effect cannot allow for {cause}.")
     choose("covariate", name, dict.fromkeys(padded.names))
