@@ -61,6 +61,16 @@ def _whole_vcov(table: pd.DataFrame) -> np.ndarray | None:
     return vcov if is_whole else None
 
 
+def _may_hide_a_scale(table: pd.DataFrame) -> bool:
+    """Whether some rows may have been tested on another scale. Joined tables lose their notes."""
+    if table.attrs:
+        return bool(table.attrs.get("exponentiated"))
+    if not {"conf_low", "conf_high"} <= set(table):
+        return "contrast" in table
+    middle = (table["conf_low"] + table["conf_high"]) / 2
+    return bool((abs(middle - table["estimate"]) > 0.01 * table["std_error"]).any())
+
+
 @np.errstate(all="ignore")
 def _ratios(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Which rows are ratios, and which have the ratio's own error, as in margins but not `tidy`.
@@ -68,7 +78,7 @@ def _ratios(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     A row shows that by its statistic, so tables that a user has joined are read too.
     """
     known = np.full(len(table), table.attrs.get("ratios", False))
-    if known.all() or ("statistic" not in table and not table.attrs.get("exponentiated")):
+    if known.all() or ("statistic" not in table and not _may_hide_a_scale(table)):
         return known, known
     value, error = (table[name].to_numpy(float) for name in ("estimate", "std_error"))
     product = np.asarray(table.get("statistic", np.inf), float) * error
@@ -77,7 +87,7 @@ def _ratios(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     if not (is_plain | is_raised | is_ratio | np.isnan(product)).all():
         raise GeeError(
             "pool tells ratios from differences by their statistic, so of must keep that column, "
-            "and change no numbers. Round and select after pooling."
+            "and change no numbers. Round, select and join after pooling."
         )
     return is_raised | is_ratio, is_ratio
 
@@ -102,7 +112,7 @@ def _labels(table: pd.DataFrame) -> pd.DataFrame:
 
 
 @np.errstate(all="ignore")
-def _on_tested_scale(table: pd.DataFrame) -> Estimates:
+def _on_tested_scale(table: pd.DataFrame, fit: Fit) -> Estimates:
     """A table's estimates as they were tested: ratios as their logarithms."""
     if not isinstance(table, pd.DataFrame) or not {"estimate", "std_error"} <= set(table):
         raise GeeError("of must give a table with estimate and std_error, as fit.contrast does.")
@@ -110,7 +120,7 @@ def _on_tested_scale(table: pd.DataFrame) -> Estimates:
     is_log, has_own_error = _ratios(table)
     unit, vcov = np.where(has_own_error, value, 1), _whole_vcov(table)
     covariance = (error / unit) ** 2 if vcov is None else vcov / np.outer(unit, unit)
-    df = table["df"].to_numpy(float) if "df" in table else np.full(len(table), np.inf)
+    df = np.full(len(table), table["df"] if "df" in table else fit.tidy()["df"].min(), float)
     value, of_means = np.where(is_log, np.log(value), value), table.attrs.get("of_means", False)
     return Estimates(_labels(table), value, covariance, df, is_log, _sides(table, df), of_means)
 
@@ -172,7 +182,7 @@ def pool(
         )
     reference = fits[0]._report.reference(df)
     tables = [of(fit) if of else fit.tidy(cov, reference, part, 0.95, exponentiate) for fit in fits]
-    _require_same_rows(parts := list(map(_on_tested_scale, tables)))
+    _require_same_rows(parts := list(map(_on_tested_scale, tables, fits)))
     if differences := _differences(fits, part, of is None):
         warn(f"The fits' coefficients do not mean the same, since {'; '.join(differences)}.")
     pooled, share = _rubin(parts)

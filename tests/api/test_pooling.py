@@ -72,7 +72,9 @@ def test_ratios_are_pooled_on_the_log_scale_even_in_a_joined_table(fits):
     close(table["statistic"], mean / error)
     close(table["conf_high"][1], ratio * np.exp(stats.t.ppf(0.975, table["df"][1]) * error[1]))
     few = geejax.pool(fits, of=lambda f: f.contrast("arm", kind="ratio")[["estimate", "std_error"]])
-    close(few["estimate"], ratio)
+    close(few[["estimate", "df"]], table.loc[[1], ["estimate", "df"]])
+    with pytest.raises(geejax.GeeError, match="keep that column"):
+        geejax.pool(fits, of=lambda f: both(f)[["contrast", "estimate", "std_error"]])
 
 
 def test_every_way_to_a_coefficients_ratio_agrees(fits):
@@ -122,6 +124,7 @@ def test_pooled_margins_keep_their_covariance_adjustment_and_limits(fits):
         ({"of": lambda f: f.contrast("arm"), "cov": "md"}, "also chooses any cov"),
         ({"of": lambda f: f.marginal_means({"x": f.coef["x"]})}, "same rows"),
         ({"of": lambda f: f.contrast("t", adjust="holm")[:1]}, "each table whole"),
+        ({"of": lambda f: pd.concat(map(f.marginal_means, ["arm", "t"]))}, "join after pooling"),
         ({"of": lambda f: f.tidy(exponentiate=True).round(3)}, "change no numbers"),
         (
             {"of": lambda f: f.tidy(exponentiate=True)[["estimate", "std_error"]]},
