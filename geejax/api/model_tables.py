@@ -2,14 +2,14 @@
 
 import copy
 import inspect
+import os
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from geejax.errors import GeeError, listing, optional, several, unknown, warn
+from geejax.errors import GeeError, listing, optional, several, unknown, warn, whole
 from geejax.results import tables
 from geejax.results.fit import Fit
 from geejax.results.summary import as_latex
@@ -18,18 +18,20 @@ from geejax.results.summary import as_latex
 class _Column:
     """A fit as maketables reads it, with only some coefficients, which may be ratios."""
 
-    def __init__(self, fit: Fit, exponentiate: bool, keep: Sequence[str] | None) -> None:
+    def __init__(
+        self, fit: Fit, exponentiate: bool, keep: Sequence[str] | None, drop: Sequence[str]
+    ) -> None:
         self.fit, table = fit, fit.__maketables_coef_table__
         if exponentiate:
             tables.warn_unless_ratios(fit._solved.model)
             table[["b", "ci95l", "ci95u"]] = np.exp(table[["b", "ci95l", "ci95u"]])
         names = fit._report.names.lookup("mean")
-        kept = dict.fromkeys(
-            j for name in keep or () for j in names.get(name, ()) if j < len(table)
-        )
-        self.__maketables_coef_table__: pd.DataFrame = (
-            table if keep is None else table.iloc[list(kept)]
-        )
+
+        def rows(terms: Sequence[str]) -> list[int]:
+            return [j for name in terms for j in names.get(name, ()) if j < len(table)]
+
+        kept = dict.fromkeys(range(len(table)) if keep is None else rows(keep))
+        self.__maketables_coef_table__ = table.iloc[[j for j in kept if j not in rows(drop)]]
 
     def __getattr__(self, name: str) -> object:
         if not name.startswith("__maketables_"):
@@ -56,6 +58,12 @@ def _table_class() -> type:
             safe.df = self.df.rename(index=_escaped, columns=_escaped)
             return super(ModelTable, safe)._output_tex(**options)
 
+        def save(self, type: str = "html", file_name: object = None, **options: object) -> object:
+            """maketables takes only text, and no name without a folder."""
+            if isinstance(file_name, str | os.PathLike) and not self.default_paths.get(type):
+                file_name = os.path.abspath(file_name)
+            return super().save(type, file_name, **options)
+
         def to_latex(self) -> str:
             return self.make("tex")
 
@@ -65,16 +73,33 @@ def _table_class() -> type:
     return ModelTable
 
 
+def _format(exponentiate: bool, digits: int | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that write the cells, and the note that explains them."""
+    if "coef_fmt" in options:
+        note = "Estimates and limits are exponentiated. Standard errors are on the log scale."
+        return {"digits": digits, "notes": note if exponentiate else ""}
+    number = f":.{3 - exponentiate if digits is None else whole('digits', digits, 0, 17)}f"
+    stars = "*" * bool(cutoffs := options.get("signif_code"))
+    beside, note = f"se{number}", "Estimates, with standard errors."
+    if exponentiate:
+        beside = f"ci95l{number}, ci95u{number}"
+        note = "Exponentiated estimates, with confidence intervals of level 0.95."
+    note += f" Each star is for a p-value below one of {listing(cutoffs)}." if cutoffs else ""
+    return {"coef_fmt": f"b{number}{stars} ({beside})", "notes": note}
+
+
 def table(
     fits: Fit | Sequence[Fit] | Mapping[str, Fit],
     *,
     exponentiate: bool = False,
     keep: str | Sequence[str] | None = None,
+    drop: str | Sequence[str] = (),
+    digits: int | None = None,
     **options: Any,
 ) -> Any:
     """A column for each fit, under its own `cov` and `df`. A dict's keys head the columns.
 
-    `keep` names the terms or coefficients to show. `exponentiate` gives ratios with their 95%
+    `keep` and `drop` name terms or coefficients. `exponentiate` gives ratios with their 95%
     intervals. The result is a `maketables.ETable`, which takes the other options. It has
     `to_latex()`, `to_html()` and `save("docx", path)`.
     """
@@ -92,7 +117,7 @@ def table(
         raise unknown("option of table", name, accepted)
     kept = None if keep is None else several(keep)
     known = {name: None for fit in models for name in fit._report.names.lookup("mean")}
-    for name in (name for name in kept or () if name not in known):
+    for name in (name for name in (*(kept or ()), *several(drop)) if name not in known):
         raise unknown("term", name, known)
     inference = {
         "Working correlation": [fit._sample.corr_name for fit in models],
@@ -100,8 +125,5 @@ def table(
         "Degrees of freedom": [str(fit._report.df) for fit in models],
     }
     usual = {"model_heads": heads, "custom_model_stats": inference, "stats_order": "sc"}
-    usual |= {"coef_fmt": "b:.3f (se:.3f)", "notes": "Estimates, with standard errors."}
-    if exponentiate:
-        usual |= {"coef_fmt": "b:.2f (ci95l:.2f, ci95u:.2f)"}
-        usual |= {"notes": "Exponentiated estimates, with confidence intervals of level 0.95."}
-    return _table_class()([_Column(fit, exponentiate, kept) for fit in models], **usual | options)
+    columns = [_Column(fit, exponentiate, kept, several(drop)) for fit in models]
+    return _table_class()(columns, **usual | _format(exponentiate, digits, options) | options)

@@ -30,6 +30,18 @@ def test_a_table_shows_each_fits_own_ratios_in_every_format(visits, tmp_path):
     assert "arm" not in factor
 
 
+def test_a_table_drops_whole_terms_and_takes_digits_stars_and_a_bare_file_name(
+    visits, tmp_path, monkeypatch
+):
+    found = fit(visits.rename(columns={"t": "xx"}), "y ~ arm + x + xx", time="xx")
+    table = geejax.table(found, drop="x", digits=5, signif_code=[0.9997, 0.9998, 0.9999])
+    assert list(table.df.index.get_level_values(1)[:3]) == ["arm", "xx", "Intercept"]
+    assert f"{found.coef['xx']:.5f}*** ({found.se()['xx']:.5f})" in repr(table)
+    monkeypatch.chdir(tmp_path)
+    table.save("tex", "models.tex")
+    assert (tmp_path / "models.tex").read_text() == table.to_latex()
+
+
 def test_a_table_refuses_what_it_cannot_show(visits):
     with pytest.raises(geejax.GeeError, match="Did you mean 'arm'"):
         geejax.table([fit(visits)], keep="arms")
