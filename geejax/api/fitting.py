@@ -36,6 +36,7 @@ from geejax.runtime.plan import DEFAULT_PLAN, Plan
 from geejax.runtime.threads import side_by_side
 from geejax.runtime.waiting import activity
 from geejax.solver.driver import Guess, Problem
+from geejax.solver.rescues import FEW_ITERATIONS
 from geejax.tensors.blocks import Data
 
 
@@ -183,6 +184,8 @@ def solve(
     _, status, n_iter, *_ = solved.solution
     if guess and "corr" in guess and status[0] == Status.SINGULAR and n_iter[0] <= 1:
         raise GeeError("The correlations in start do not give a positive definite matrix.")
+    if guess and not solved.converged[0] and options.max_iter >= FEW_ITERATIONS:
+        warn("The fit failed from the values in start, which may be the cause. Try without them.")
     return Report(solved, names, options.estimators, options.reference)
 
 

@@ -93,3 +93,9 @@ def test_a_wild_test_warns_if_its_null_fit_points_the_other_way(wedge):
         first = of_wedge(wedge)
     with pytest.warns(GeeWarning, match="opposite sides"):
         assert first.wild_test("trt = 2.5").statistic > 0  # though the estimate is 0.08
+
+
+def test_a_fit_that_fails_from_its_start_says_so(visits):
+    with pytest.warns(geejax.GeeWarning) as caught:
+        fit(visits, start={"mean": [0, 0, 0, 40]})
+    assert any("values in start" in str(warning.message) for warning in caught)

@@ -88,6 +88,8 @@ class Population:
         for name, whole in self.sample.columns(
             "over", list(named) if over is named else over
         ).items():
+            if name in ("term", "contrast", "estimate"):
+                raise GeeError(f"A table of margins has its own column {name!r}. Rename yours.")
             columns[name], levels = whole.loc[self.sample.frame.index], distinct(whole)
             is_factor = whole.dtype == "category" or self.sample.terms.is_factor(name)
             few = levels if is_factor or len(levels) <= MOST_VALUES else None

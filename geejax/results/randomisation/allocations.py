@@ -101,7 +101,11 @@ def _in_order(allocations: object, clusters: pd.Index) -> np.ndarray:
             and clusters.isin(frame.columns).all()
         ):
             return frame[clusters].to_numpy(object)
-    raise GeeError(f"The allocations' columns must be the fit's clusters: {listing(clusters)}.")
+    others = allocations.columns[~allocations.columns.isin(clusters)]
+    lacking = f" The fit has no rows of {listing(others)}." * (0 < len(others) < len(allocations.T))
+    raise GeeError(
+        f"The allocations' columns must be the fit's clusters: {listing(clusters)}.{lacking}"
+    )
 
 
 def _listed(
@@ -154,9 +158,10 @@ class Allocations:
             allowed = allowed.reshape(-1, count)
             is_real = ((codes == treatment.codes) | (treatment.codes == UNKNOWN)).all((1, 2))
             if not is_real.any():
+                in_time = f" Their periods too: {listing(treatment.periods)}." * (periods > 1)
                 raise GeeError(
                     "The trial's own allocation is not among the allocations. Their clusters must "
-                    f"be in this order: {listing(clusters)}."
+                    f"be in this order: {listing(clusters)}.{in_time}"
                 )
             real = allowed[is_real.argmax()]
             scheme = Constrained(reps, seed, sample.slots, real, np.unique(allowed, axis=0))

@@ -143,7 +143,7 @@ def _interval(test: PermutationTest, level: float, failed: int) -> tuple[float, 
     if math.isinf(low.value) or math.isinf(high.value):
         cause = f"{size:,} allocations are too few to reject at {1 - level:.3g}. Lower the level"
         cause += "." if test.scheme.exact else ", or raise reps."
-        if size * (1 - level) > 4 and most:
+        if size * (1 - level) >= 2 and most:
             cause = f"so many refits fail, {most:,} of {size:,} far out, that nothing is rejected."
         warn(f"The interval has an infinite limit: {cause}")
     elif most > failed:
