@@ -68,7 +68,7 @@ def _quantile(x: Array, inside: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     log = exponent.astype(float) * math.log(2) + _interpolated(np.log, (1, 2), 20, mantissa)
     # As integers, since XLA does not vectorise a loop whose result takes its input's place.
-    root = linalg.stored(lax.bitcast_convert_type(1 / lax.sqrt(7 - log), np.int64))
+    root = linalg.stored(lax.bitcast_convert_type(lax.sqrt(1 / (7 - log)), np.int64))
     ends = ((7 + FARTHEST) ** -0.5, 7**-0.5)
     return x * _interpolated(_ratio, ends, 30, lax.bitcast_convert_type(root, np.float64))
 
